@@ -1,0 +1,303 @@
+//! Row feedback: where the planner's row counts have been wrong, and by how much.
+//!
+//! A node is judged on what it did with the rows that it really got, so that one error is not
+//! learned again at every node above it. Corrections then compose from the leaves up. They
+//! change the estimate alone, never the plan.
+
+use serde::{Deserialize, Serialize};
+
+use super::book::{Book, Drafts};
+use super::lesson::{Belief, Lesson, Observation, Tally};
+use super::signature::Signature;
+use crate::digest::Digest;
+use crate::flow::{Cardinality, Flow, RowCounts, filters_its_input, input_rows};
+use crate::plan::{Fact, JoinKind, Operator, Shape};
+use crate::sample::{Counter, Sample};
+use crate::values::{bounded, ratio};
+
+/// The lessons kept at each level, and how much observations differ there a priori. The levels
+/// are: nodes of one kind on any table; a node's own conditions; its context; that at one table
+/// size; its context with the same literals; with those of its smaller side, at one size; and
+/// with all of them, at one size.
+const LEVELS: [(usize, f64); 7] =
+    [(1000, 3.0), (3000, 1.5), (3000, 0.8), (2000, 1.0), (3000, 0.5), (3000, 0.3), (5000, 0.05)];
+/// What no row at all counts as, and the expectation under which none is the likeliest outcome.
+const NO_ROWS: f64 = 0.15;
+const LIKELY_NONE: f64 = 0.35;
+/// Under this variance, the workload has shown that there are none.
+const SETTLED: f64 = 0.3;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RowFeedback([Book<Lesson>; 7]);
+
+/// A plan's row counts after feedback.
+pub struct Corrected {
+    pub cardinalities: Vec<Cardinality>,
+    /// The variance that each node adds to the logarithm of its examined rows, and of its rows.
+    pub variances: Vec<[f64; 2]>,
+    /// The first node that was taken to have no rows, and may well have some.
+    pub empty: Option<usize>,
+}
+
+/// The two things that a node can be wrong about.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Quantity {
+    Examined,
+    Selectivity,
+}
+
+/// One such quantity, as a share of something that makes it comparable across table sizes.
+struct Question {
+    keys: [Digest; 7],
+    size: f64,
+    expected: f64,
+    /// What to believe without a lesson.
+    prior: f64,
+    unit: f64,
+    prior_variance: f64,
+}
+
+impl Question {
+    fn log(&self, amount: f64) -> f64 {
+        (amount / self.unit).ln()
+    }
+}
+
+impl RowFeedback {
+    /// Later samples count for more.
+    pub fn learn<'a>(samples: impl IntoIterator<Item = &'a Sample>) -> Self {
+        let mut drafts: [Drafts<Tally>; 7] = Default::default();
+        for sample in samples {
+            let shape = Shape::of(&sample.plan);
+            let flows = RowCounts::Actual.flows(&shape, sample);
+            walk(&shape, false, |question, quantity, at, current| {
+                let (actual, per) = observe(&shape, sample, &flows, current, quantity, at)
+                    .filter(|(_, per)| *per > 0.0)?;
+                // No row at all is no surprise where hardly one was expected.
+                let actual = actual.max((question.expected * per).min(NO_ROWS)) / per;
+                let observation = Observation {
+                    expected: question.log(question.expected),
+                    actual: question.log(actual),
+                    size: question.size,
+                };
+                drafts
+                    .iter_mut()
+                    .zip(question.keys)
+                    .for_each(|(drafts, key)| drafts.touch(key).add(observation));
+                Some(Belief { value: observation.actual, variance: 0.0 })
+            });
+        }
+        let mut levels = LEVELS.into_iter();
+        Self(drafts.map(|drafts| {
+            let (limit, spread) = levels.next().unwrap_or_default();
+            drafts.bind(limit, |tally| tally.lesson(spread))
+        }))
+    }
+
+    /// With `allow_empty`, a node that most likely has no rows gets none.
+    pub fn correct(&self, shape: &Shape, allow_empty: bool) -> Corrected {
+        walk(shape, allow_empty, |question, _, _, _| {
+            let expected = question.log(question.expected);
+            let lessons = self.0.iter().zip(question.keys).filter_map(|(book, key)| book.get(key));
+            let prior =
+                Belief { value: question.log(question.prior), variance: question.prior_variance };
+            Some(
+                lessons
+                    .fold(prior, |belief, lesson| lesson.update(belief, expected, question.size)),
+            )
+        })
+    }
+
+    pub(crate) fn is_valid(&self) -> bool {
+        self.0.iter().flat_map(Book::values).all(Lesson::is_valid)
+    }
+}
+
+/// Goes through the plan from the leaves up, and lets `answer` replace each uncertain quantity.
+fn walk(
+    shape: &Shape,
+    allow_empty: bool,
+    mut answer: impl FnMut(&Question, Quantity, usize, &[Cardinality]) -> Option<Belief>,
+) -> Corrected {
+    let (planned, signatures) = (Cardinality::informed(shape), Signature::all(shape));
+    let (mut current, mut empty) = (planned.clone(), None);
+    let mut variances = vec![[0.0; 2]; planned.len()];
+    for at in shape.positions().rev() {
+        current[at] = Cardinality::rescaled(shape, &planned, &current, at);
+        for quantity in [Quantity::Examined, Quantity::Selectivity] {
+            let Some(question) = ask(shape, &signatures[at], &current, quantity, at) else {
+                continue;
+            };
+            let Some(belief) = answer(&question, quantity, at, &current) else { continue };
+            let amount =
+                bounded(question.expected * (belief.value - question.log(question.expected)).exp());
+            let Cardinality { rows, examined } = current[at];
+            current[at] = match quantity {
+                Quantity::Examined => {
+                    let amount = amount.min(most_examined(shape, &current, at).max(examined));
+                    Cardinality { rows: bounded(rows * ratio(amount, examined)), examined: amount }
+                }
+                Quantity::Selectivity => Cardinality { rows: amount.min(examined), examined },
+            };
+            variances[at][quantity as usize] = belief.variance;
+        }
+        let node = shape.node(at);
+        if allow_empty
+            && planned[at].rows >= LIKELY_NONE
+            && !node.has(Fact::Driver)
+            && current[at].rows < LIKELY_NONE
+        {
+            current[at].rows = 0.0;
+            empty = empty.or((variances[at].iter().sum::<f64>() > SETTLED).then_some(at));
+        }
+    }
+    Corrected { cardinalities: current, variances, empty }
+}
+
+fn most_examined(shape: &Shape, current: &[Cardinality], at: usize) -> f64 {
+    match shape.node(at).operator {
+        operator if operator.is_seek() => shape.node(at).fact(Fact::TableRows),
+        operator if operator.groups() => {
+            input_rows(shape, current, at) * shape.node(at).fact(Fact::GroupingSets).max(1.0)
+        }
+        _ => f64::INFINITY,
+    }
+}
+
+/// The quantity, if the node has any doubt about it.
+fn ask(
+    shape: &Shape,
+    signature: &Signature,
+    current: &[Cardinality],
+    quantity: Quantity,
+    at: usize,
+) -> Option<Question> {
+    use Operator::*;
+    let node = shape.node(at);
+    let (conditions, guessed) = (node.fact(Fact::Conditions), node.fact(Fact::GuessedConditions));
+    let blind = if node.has(Fact::NeverAnalyzed) { 2.0 } else { 0.0 };
+    let (keys, probes) = (node.fact(Fact::Keys), node.has(Fact::Driver));
+    let outer_rows = shape.outer(at).map_or(1.0, |outer| current[outer].rows);
+    let (expected, unit, prior_variance) = match (quantity, node.operator) {
+        // A nested loop examines what its inner side returns, so its filter is all there is to ask.
+        (Quantity::Selectivity, NestedLoop) => return None,
+        (Quantity::Selectivity, _) if conditions > 0.0 || node.has(Fact::Rarity) => {
+            let selectivity = ratio(current[at].rows, current[at].examined);
+            // Statistics are good for one condition, and assume that the others are independent.
+            let variance =
+                0.03 + 0.25 * (conditions - guessed - 1.0).max(0.0) + guessed.min(2.0) + blind;
+            (current[at].rows, current[at].examined, variance.min(0.1 + selectivity.ln().powi(2)))
+        }
+        (Quantity::Selectivity, _) => return None,
+        (_, operator) if operator.is_seek() && keys > 0.0 => {
+            let unit = if probes { 1.0 } else { node.fact(Fact::TableRows) };
+            (current[at].examined, unit, if probes { 0.15 } else { 0.05 } + blind)
+        }
+        (_, operator) if operator.is_join() => {
+            let filtering = matches!(node.join_kind(), JoinKind::Semi | JoinKind::Anti)
+                || (operator == NestedLoop && conditions > 0.0);
+            (current[at].examined, outer_rows, if filtering || keys > 1.0 { 0.8 } else { 0.2 })
+        }
+        (_, operator) if operator.groups() => {
+            (current[at].examined, outer_rows, 0.4 * keys.min(3.0))
+        }
+        (_, ProjectSet) => (current[at].examined, outer_rows, 2.0),
+        (_, BitmapAnd) => (current[at].examined, input_rows(shape, current, at), 0.3),
+        (_, FunctionScan | TableFunctionScan | ForeignScan | RecursiveUnion | WorkTableScan) => {
+            (current[at].examined, 1.0, 2.0)
+        }
+        _ => return None,
+    };
+    debug_assert!(quantity == Quantity::Selectivity || !filters_its_input(shape, at));
+    // A filter's share is of what the index condition leaves, so the split between them counts.
+    let keyed = |digest: Digest| {
+        digest.number(quantity as u64).then(if node.operator.reads_table() {
+            node.condition
+        } else {
+            Digest(0)
+        })
+    };
+    let own = if quantity == Quantity::Examined && node.operator.is_seek() {
+        node.relation
+    } else {
+        signature.own
+    };
+    let rarity =
+        [3.0, 30.0].into_iter().filter(|&step| node.fact(Fact::Rarity) > step).count() as u64;
+    let family = if node.operator.is_join() { 1 + node.join_kind() as u64 } else { 0 };
+    let traits =
+        [quantity as u64, family, u64::from(node.operator.groups()), u64::from(probes), rarity];
+    let counts =
+        [keys, conditions, guessed].map(|count| if rarity > 0 { 0 } else { count.min(3.0) as u64 });
+    let kind = traits.into_iter().chain(counts).fold(Digest::default(), Digest::number);
+    let (context, exact) = (keyed(signature.context).number(rarity), keyed(signature.exact));
+    let at_this_size = |key: Digest| key.number((signature.size / std::f64::consts::LN_2) as u64);
+    // Conditions that the planner expects a third of a row to pass most likely pass none.
+    let is_rare = node.fact(Fact::Rarity) * LIKELY_NONE > node.fact(Fact::GuessFactor).max(1.0);
+    let (prior, prior_variance) = if is_rare && quantity == Quantity::Selectivity {
+        (expected.min(NO_ROWS), prior_variance + 1.0)
+    } else {
+        (expected, prior_variance)
+    };
+    (expected > 0.0 && unit > 0.0).then(|| Question {
+        keys: [
+            kind,
+            keyed(own).number(rarity),
+            context,
+            at_this_size(context),
+            exact,
+            at_this_size(keyed(signature.keyed).number(rarity)),
+            at_this_size(exact),
+        ],
+        size: signature.size,
+        expected,
+        prior,
+        unit,
+        prior_variance,
+    })
+}
+
+/// What the sample shows of a quantity: a total, and what to divide it by. A node that was not
+/// read to its end shows only what it makes of each input row.
+fn observe(
+    shape: &Shape,
+    sample: &Sample,
+    flows: &[Flow],
+    current: &[Cardinality],
+    quantity: Quantity,
+    at: usize,
+) -> Option<(f64, f64)> {
+    let (flow, operator) = (flows[at], shape.node(at).operator);
+    if quantity == Quantity::Selectivity {
+        return Some((flow.rows, ratio(flow.examined, current[at].examined)));
+    }
+    let total = match operator {
+        Operator::NestedLoop => flow.rows * ratio(current[at].examined, current[at].rows),
+        // The server does not count the rows of a bitmap, but the scan above it does.
+        Operator::BitmapAnd => {
+            flows[shape
+                .node(at)
+                .parent
+                .filter(|&above| !shape.node(above).operator.builds_bitmap())?]
+            .examined
+        }
+        _ => flow.examined,
+    };
+    let finished = sample.measurements[at].counters.get(Counter::FinishedLoops) >= 0.9 * flow.loops;
+    let parent = shape.node(at).parent.map(|parent| shape.node(parent));
+    // A unique probe is left at its one row.
+    let unique = current[at].rows <= 1.0
+        && parent.is_some_and(|parent| {
+            parent.has(Fact::InnerUnique) || parent.operator == Operator::Memoize
+        });
+    let outer = shape.outer(at);
+    if outer.is_some_and(|outer| flows[outer].rows == 0.0) {
+        None
+    } else if finished || unique {
+        Some((total, flow.runs))
+    } else {
+        outer
+            .filter(|_| !operator.blocks())
+            .map(|outer| (total, ratio(flows[outer].rows, current[outer].rows)))
+    }
+}

@@ -1,0 +1,199 @@
+//! MART: stochastic gradient boosting of regression trees (paper, section 4).
+
+mod bins;
+mod grow;
+mod tree;
+
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Result, intact};
+use crate::monitor::Monitor;
+use bins::Bins;
+use grow::Grower;
+use tree::Tree;
+
+/// The most leaves that a tree can address.
+pub const MAX_LEAVES: usize = tree::LEAF as usize;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Loss {
+    Squared,
+    /// Squared up to the given residual and linear beyond it, so that outliers pull no harder.
+    Huber(f64),
+}
+
+impl Loss {
+    pub fn of(self, residual: f64) -> f64 {
+        let pull = self.pull(residual);
+        pull * (residual - pull / 2.0)
+    }
+
+    /// The negative gradient.
+    pub fn pull(self, residual: f64) -> f64 {
+        match self {
+            Self::Squared => residual,
+            Self::Huber(limit) => residual.clamp(-limit, limit),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Params {
+    pub iterations: usize,
+    /// At most [`MAX_LEAVES`].
+    pub max_leaves: usize,
+    pub learning_rate: f64,
+    /// The share of the training rows that each tree sees.
+    pub subsample: f64,
+    pub min_leaf_rows: u32,
+    /// Weight added to every leaf, which draws small leaves towards zero.
+    pub ridge: f64,
+    /// Stop after this many trees without progress on the held-out rows.
+    pub patience: usize,
+    pub loss: Loss,
+    pub seed: u64,
+}
+
+impl Default for Params {
+    fn default() -> Self {
+        Self {
+            iterations: 1000,
+            max_leaves: 10,
+            learning_rate: 0.1,
+            subsample: 0.7,
+            min_leaf_rows: 5,
+            ridge: 0.0,
+            patience: 20,
+            loss: Loss::Squared,
+            seed: 0,
+        }
+    }
+}
+
+/// Rows to learn from, of up to 256 features each.
+pub struct Table {
+    width: usize,
+    cells: Vec<f32>,
+    targets: Vec<f64>,
+    weights: Vec<f32>,
+    held_out: Vec<bool>,
+}
+
+impl Table {
+    pub fn new(width: usize) -> Self {
+        assert!(width <= 256, "a split stores its column in one byte");
+        Self { width, cells: vec![], targets: vec![], weights: vec![], held_out: vec![] }
+    }
+
+    /// A held-out row shapes no tree; it only decides when to stop.
+    pub fn push(&mut self, features: &[f32], target: f64, weight: f32, held_out: bool) {
+        assert_eq!(features.len(), self.width);
+        self.cells.extend_from_slice(features);
+        self.targets.push(target);
+        self.weights.push(weight);
+        self.held_out.push(held_out);
+    }
+
+    fn len(&self) -> usize {
+        self.targets.len()
+    }
+
+    fn row(&self, row: usize) -> &[f32] {
+        &self.cells[row * self.width..][..self.width]
+    }
+
+    fn weighted_mean(&self, rows: &[u32], value: impl Fn(usize) -> f64) -> f64 {
+        let (sum, weight) = rows.iter().fold((0.0, 0.0), |(sum, total), &row| {
+            let weight = f64::from(self.weights[row as usize]);
+            (sum + weight * value(row as usize), total + weight)
+        });
+        crate::values::ratio(sum, weight)
+    }
+
+    /// The constant with the least loss.
+    fn centre(&self, rows: &[u32], loss: Loss) -> f64 {
+        let median = crate::metrics::median(rows.iter().map(|&row| self.targets[row as usize]));
+        (0..20).fold(median.unwrap_or(0.0), |centre, _| {
+            centre + self.weighted_mean(rows, |row| loss.pull(self.targets[row] - centre))
+        })
+    }
+}
+
+/// A constant plus a sum of trees.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Mart {
+    base: f64,
+    trees: Vec<Tree>,
+}
+
+impl Mart {
+    /// The same table and parameters always give the same model. `monitor` is asked before
+    /// every tree whether to go on.
+    pub fn fit(table: &Table, params: &Params, monitor: &mut dyn Monitor) -> Result<Self> {
+        // Held-out loss has to fall by this share to count as progress.
+        const PROGRESS: f64 = 1e-2;
+
+        let (held_out, training): (Vec<u32>, Vec<u32>) =
+            (0..table.len() as u32).partition(|&row| table.held_out[row as usize]);
+        let base = table.centre(&training, params.loss);
+        let bins = Bins::of(table, &training);
+        let mut grower = Grower::new(&bins, params, &table.weights);
+        let mut random = Pcg64Mcg::seed_from_u64(params.seed);
+        let mut residuals: Vec<f64> = table.targets.iter().map(|target| target - base).collect();
+        let mut pulls = vec![0.0; table.len()];
+        let held_out_loss = |residuals: &[f64]| {
+            table.weighted_mean(&held_out, |row| params.loss.of(residuals[row]))
+        };
+
+        let mut trees = Vec::new();
+        let (mut best_loss, mut best_count, mut idle) = (held_out_loss(&residuals), 0, 0);
+        let mut chosen = Vec::with_capacity(training.len());
+        for _ in 0..params.iterations {
+            monitor.checkpoint()?;
+            chosen.clear();
+            chosen.extend(training.iter().filter(|_| random.random_bool(params.subsample)));
+            for &row in &chosen {
+                pulls[row as usize] = params.loss.pull(residuals[row as usize]);
+            }
+            idle += 1;
+            if let Some(tree) = grower.grow(&mut chosen, &pulls) {
+                for (row, residual) in residuals.iter_mut().enumerate() {
+                    *residual -= f64::from(tree.predict(table.row(row)));
+                }
+                trees.push(tree);
+                let loss = held_out_loss(&residuals);
+                if held_out.is_empty() || loss < best_loss * (1.0 - PROGRESS) {
+                    (best_loss, best_count, idle) = (loss, trees.len(), 0);
+                }
+            }
+            if idle >= params.patience || monitor.is_out_of_time() {
+                break;
+            }
+        }
+        trees.truncate(best_count);
+        Ok(Self { base, trees })
+    }
+
+    /// A model that predicts the sum of the two.
+    #[must_use]
+    pub fn plus(mut self, other: Self) -> Self {
+        self.base += other.base;
+        self.trees.extend(other.trees);
+        self
+    }
+
+    pub fn predict(&self, row: &[f32]) -> f64 {
+        self.base + self.trees.iter().map(|tree| f64::from(tree.predict(row))).sum::<f64>()
+    }
+
+    pub fn trees(&self) -> usize {
+        self.trees.len()
+    }
+
+    pub(crate) fn validate(&self, width: usize) -> Result<()> {
+        intact(self.base.is_finite(), "a model's constant is not a number")?;
+        self.trees.iter().try_for_each(|tree| tree.validate(width))
+    }
+}

@@ -1,0 +1,209 @@
+use crate::named::named_enum;
+
+named_enum! {
+    /// Something known about a node before it runs. Flags are 0 or 1, and row counts are as
+    /// EXPLAIN prints them: per loop and per process.
+    pub enum Fact {
+        Rows = "rows",
+        /// Rows before the node's filter: tuples fetched, pairs joined, or groups formed.
+        ExaminedRows = "examined_rows",
+        Width = "width",
+        Columns = "columns",
+        /// The planner's cost of this node and its inputs.
+        TotalCost = "total_cost",
+        /// Evaluates a target list, instead of passing its input row on.
+        Projects = "projects",
+        /// The last input column that is needed for every input row.
+        InputLastColumn = "input_last_column",
+        /// The last input column that is needed for every output row.
+        OutputLastColumn = "output_last_column",
+        /// One more than the position of the nearest inner side or SubPlan above whose
+        /// parameters this node depends on; zero when a rescan gives the same rows.
+        Driver = "driver",
+        ParallelAware = "parallel_aware",
+
+        TableRows = "table_rows",
+        TablePages = "table_pages",
+        TableColumns = "table_columns",
+        AllVisibleShare = "all_visible_share",
+        NeverAnalyzed = "never_analyzed",
+        /// The size of the buffer pool that holds the table.
+        CachePages = "cache_pages",
+
+        IndexPages = "index_pages",
+        /// Levels above the leaves; for a modified table, levels summed over its indexes.
+        IndexHeight = "index_height",
+        /// How closely the table follows the index's order, from 0 to 1.
+        IndexCorrelation = "index_correlation",
+        /// Table rows that share one key; the index returns those in table order.
+        IndexKeyRows = "index_key_rows",
+        /// Descents per scan: the product of the lengths of the IN lists.
+        IndexDescents = "index_descents",
+        /// No condition bounds the leading column, so the whole index is read.
+        IndexUnbounded = "index_unbounded",
+        IndexNotBtree = "index_not_btree",
+
+        /// Join, sort, hash, grouping or index columns.
+        Keys = "keys",
+        NumericKeys = "numeric_keys",
+        /// Keys of variable length other than numeric, compared byte by byte.
+        TextKeys = "text_keys",
+        /// Text keys whose order takes a call into the locale library.
+        CollatedKeys = "collated_keys",
+        /// What kind of key comes first: a [`KeyKind`](super::KeyKind).
+        LeadingKey = "leading_key",
+        /// Distinct values of the first key, where statistics tell.
+        LeadingKeyDistinct = "leading_key_distinct",
+        /// How closely the first key follows the order of its table, from 0 to 1.
+        LeadingKeyCorrelation = "leading_key_correlation",
+
+        /// A [`JoinKind`](super::JoinKind).
+        JoinKind = "join_kind",
+        InnerUnique = "inner_unique",
+        HasJoinFilter = "has_join_filter",
+        /// The share of each side that a merge join leaves unread, as the other side has ended.
+        OuterUnread = "outer_unread",
+        InnerUnread = "inner_unread",
+
+        /// Groups of an aggregate or an Incremental Sort, or distinct keys of a Memoize.
+        Groups = "groups",
+        GroupingSets = "grouping_sets",
+        /// Aggregates or window functions, by the cost of their state.
+        PlainAggregates = "plain_aggregates",
+        NumericAggregates = "numeric_aggregates",
+        OtherAggregates = "other_aggregates",
+        /// Aggregates with DISTINCT or ORDER BY, which sort each group.
+        SortingAggregates = "sorting_aggregates",
+        /// Emits aggregate states for a later stage to combine.
+        PartialAggregate = "partial_aggregate",
+        CombinesAggregates = "combines_aggregates",
+
+        /// Rows that a Limit returns, or that the client fetched, when known.
+        LimitRows = "limit_rows",
+        OffsetRows = "offset_rows",
+        /// What the node may hold before it spills.
+        MemoryLimitBytes = "memory_limit_bytes",
+        Workers = "workers",
+        LeaderIdle = "leader_idle",
+        RuntimePruning = "runtime_pruning",
+        /// One more than the position of the CTE that a CTE Scan reads.
+        Source = "source",
+        /// On the root of a SubPlan: evaluations for each row of the [`Slot`] that holds it.
+        Reach = "reach",
+        /// On the root of a SubPlan: which [`Slot`] of the parent holds it.
+        ParentSlot = "parent_slot",
+        /// On the root of a SubPlan or InitPlan: EXISTS, which wants one row.
+        WantsOneRow = "wants_one_row",
+        /// On the root of a SubPlan: ANY or ALL, which stops at the first row that decides.
+        StopsAtMatch = "stops_at_match",
+
+        Indexes = "indexes",
+        UpdatesIndexedColumn = "updates_indexed_column",
+        Unlogged = "unlogged",
+        ForeignKeyTriggers = "foreign_key_triggers",
+        UserTriggers = "user_triggers",
+
+        /// On Output: rows are converted to text or to the wire format.
+        Formats = "formats",
+        /// On Output: rows are written to a new table.
+        StoresRows = "stores_rows",
+        JitOptimizes = "jit_optimizes",
+        JitInlines = "jit_inlines",
+        /// Steps in the node's expressions, whether or not a row reaches them.
+        ExpressionSteps = "expression_steps",
+        /// Conditions in the node's filter.
+        Conditions = "conditions",
+        /// Those of them that no column statistics cover, whose selectivity is a guess.
+        GuessedConditions = "guessed_conditions",
+        /// Those of them that are equalities with a constant, and how many times more rows than
+        /// the planner's guess they are likely to keep.
+        GuessedEqualities = "guessed_equalities",
+        GuessFactor = "guess_factor",
+        /// How closely any column that the node's conditions bound follows its table's order.
+        FilterCorrelation = "filter_correlation",
+        /// For a join clause on a unique key: one more than the position of the key's scan, and
+        /// the share of the keys that the other side can refer to.
+        KeyTable = "key_table",
+        KeyCoverage = "key_coverage",
+        /// One over the rows that the planner expected, where it rounded them up to one.
+        Rarity = "rarity",
+        /// Distinct combinations of all keys, where statistics tell.
+        KeysDistinct = "keys_distinct",
+        StartupCost = "startup_cost",
+    }
+}
+
+named_enum! {
+    /// Which rows an expression is evaluated for.
+    pub enum Slot {
+        Input = "input",
+        Filter = "filter",
+        Output = "output",
+    }
+}
+
+named_enum! {
+    /// Kinds of expression step that cost about the same wherever they run.
+    pub enum Step {
+        /// Fetching a column or a parameter, a Boolean connective, a NULL test.
+        Plain = "plain",
+        /// An operator or function over fixed-width values.
+        Fixed = "fixed",
+        NumericCompare = "numeric_compare",
+        NumericArithmetic = "numeric_arithmetic",
+        NumericDivide = "numeric_divide",
+        TextCompare = "text_compare",
+        CollatedCompare = "collated_compare",
+        /// Counted per 32 bytes of the subject, as are the next three.
+        Like = "like",
+        CaseFold = "case_fold",
+        Regex = "regex",
+        TextFunction = "text_function",
+        Json = "json",
+        /// Calendar arithmetic, and conversion to or from text.
+        Convert = "convert",
+        /// Any other built-in function, per unit of `procost`.
+        Builtin = "builtin",
+        /// A function in SQL or a procedural language, per 100 units of `procost`.
+        Opaque = "opaque",
+        /// A probe of a hashed SubPlan or a hashed IN list.
+        HashProbe = "hash_probe",
+        /// Values fetched from a TOAST table.
+        Detoast = "detoast",
+        /// The pages that those values fill.
+        ToastPage = "toast_page",
+    }
+}
+
+/// The key of an expression's work: how many steps of one kind run for each row of a slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SlotStep(pub Slot, pub Step);
+
+impl From<SlotStep> for usize {
+    fn from(SlotStep(slot, step): SlotStep) -> usize {
+        step as usize * Slot::COUNT + slot as usize
+    }
+}
+
+const _: () = assert!(Fact::COUNT <= 128 && Step::COUNT * Slot::COUNT <= 128);
+
+named_enum! {
+    pub enum JoinKind {
+        Inner = "Inner",
+        Left = "Left",
+        Right = "Right",
+        Full = "Full",
+        Semi = "Semi",
+        Anti = "Anti",
+    }
+}
+
+named_enum! {
+    /// Key types, from the cheapest to compare to the dearest.
+    pub enum KeyKind {
+        Fixed = "fixed",
+        Numeric = "numeric",
+        Text = "text",
+        Collated = "collated",
+    }
+}

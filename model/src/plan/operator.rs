@@ -1,0 +1,136 @@
+use crate::named::named_enum;
+
+named_enum! {
+    /// What a model is trained for: a plan node type, split by strategy where the strategies
+    /// share no code, or one of the pseudo-operators that hold the rest of a statement's work.
+    pub enum Operator {
+        Startup = "Startup",
+        Output = "Output",
+        Jit = "JIT",
+        Triggers = "Triggers",
+        SeqScan = "Seq Scan",
+        SampleScan = "Sample Scan",
+        IndexScan = "Index Scan",
+        IndexOnlyScan = "Index Only Scan",
+        BitmapIndexScan = "Bitmap Index Scan",
+        BitmapAnd = "BitmapAnd",
+        BitmapOr = "BitmapOr",
+        BitmapHeapScan = "Bitmap Heap Scan",
+        TidScan = "Tid Scan",
+        TidRangeScan = "Tid Range Scan",
+        SubqueryScan = "Subquery Scan",
+        FunctionScan = "Function Scan",
+        TableFunctionScan = "Table Function Scan",
+        ValuesScan = "Values Scan",
+        CteScan = "CTE Scan",
+        NamedTuplestoreScan = "Named Tuplestore Scan",
+        WorkTableScan = "WorkTable Scan",
+        ForeignScan = "Foreign Scan",
+        CustomScan = "Custom Scan",
+        NestedLoop = "Nested Loop",
+        MergeJoin = "Merge Join",
+        HashJoin = "Hash Join",
+        Hash = "Hash",
+        Materialize = "Materialize",
+        Memoize = "Memoize",
+        Sort = "Sort",
+        IncrementalSort = "Incremental Sort",
+        Group = "Group",
+        Aggregate = "Aggregate",
+        GroupAggregate = "GroupAggregate",
+        HashAggregate = "HashAggregate",
+        MixedAggregate = "MixedAggregate",
+        WindowAgg = "WindowAgg",
+        Unique = "Unique",
+        SetOp = "SetOp",
+        HashSetOp = "HashSetOp",
+        Gather = "Gather",
+        GatherMerge = "Gather Merge",
+        LockRows = "LockRows",
+        Limit = "Limit",
+        Result = "Result",
+        ProjectSet = "ProjectSet",
+        Append = "Append",
+        MergeAppend = "Merge Append",
+        RecursiveUnion = "Recursive Union",
+        Insert = "Insert",
+        Update = "Update",
+        Delete = "Delete",
+        Merge = "Merge",
+    }
+}
+
+impl Operator {
+    pub fn is_pseudo(self) -> bool {
+        matches!(self, Self::Startup | Self::Output | Self::Jit | Self::Triggers)
+    }
+
+    pub fn is_join(self) -> bool {
+        matches!(self, Self::NestedLoop | Self::MergeJoin | Self::HashJoin)
+    }
+
+    /// The paper's Scan: reads a table from end to end.
+    pub fn is_full_scan(self) -> bool {
+        matches!(self, Self::SeqScan | Self::SampleScan | Self::TidRangeScan)
+    }
+
+    /// The paper's Seek: descends an index.
+    pub fn is_seek(self) -> bool {
+        matches!(self, Self::IndexScan | Self::IndexOnlyScan | Self::BitmapIndexScan)
+    }
+
+    pub fn reads_table(self) -> bool {
+        self.is_full_scan()
+            || self.is_seek()
+            || matches!(self, Self::BitmapHeapScan | Self::TidScan)
+    }
+
+    pub fn is_aggregate(self) -> bool {
+        use Operator::*;
+        matches!(self, Aggregate | GroupAggregate | HashAggregate | MixedAggregate)
+    }
+
+    /// Makes one row of each group of equal keys.
+    pub fn groups(self) -> bool {
+        use Operator::*;
+        matches!(
+            self,
+            GroupAggregate | HashAggregate | MixedAggregate | Group | Unique | SetOp | HashSetOp
+        )
+    }
+
+    pub fn is_gather(self) -> bool {
+        matches!(self, Self::Gather | Self::GatherMerge)
+    }
+
+    pub fn modifies(self) -> bool {
+        matches!(self, Self::Insert | Self::Update | Self::Delete | Self::Merge)
+    }
+
+    pub fn hashes(self) -> bool {
+        use Operator::*;
+        matches!(self, HashJoin | Hash | HashAggregate | MixedAggregate | HashSetOp | Memoize)
+    }
+
+    pub fn sorts(self) -> bool {
+        matches!(self, Self::Sort | Self::IncrementalSort | Self::MergeAppend | Self::GatherMerge)
+    }
+
+    /// Hands its parent a bitmap instead of rows.
+    pub fn builds_bitmap(self) -> bool {
+        matches!(self, Self::BitmapIndexScan | Self::BitmapAnd | Self::BitmapOr)
+    }
+
+    /// Reads all of its input, however few rows its parent asks for.
+    pub fn blocks(self) -> bool {
+        use Operator::*;
+        self.modifies()
+            || self.builds_bitmap()
+            || matches!(self, Sort | Hash | Aggregate | HashAggregate | HashSetOp | BitmapHeapScan)
+    }
+
+    /// Answers a rescan from memory, unless a parameter of its input has changed.
+    pub fn keeps_result(self) -> bool {
+        matches!(self, Self::Sort | Self::Materialize | Self::HashAggregate | Self::HashSetOp)
+    }
+}

@@ -1,0 +1,101 @@
+use super::{Fact, Node, Operator, Plan, Role};
+
+/// The links and the parallel structure of a [`Plan`], worked out once.
+pub struct Shape<'a> {
+    pub plan: &'a Plan,
+    children: Vec<Vec<usize>>,
+    /// The Gather above each node.
+    gather: Vec<Option<usize>>,
+    partial: Vec<bool>,
+}
+
+impl<'a> Shape<'a> {
+    pub fn of(plan: &'a Plan) -> Self {
+        let nodes = &plan.nodes;
+        let mut children = vec![Vec::new(); nodes.len()];
+        let mut gather = vec![None; nodes.len()];
+        for (at, node) in nodes.iter().enumerate() {
+            let Some(parent) = node.parent else { continue };
+            children[parent].push(at);
+            gather[at] = match node.role {
+                // The leader evaluates these and hands the value to its workers.
+                Role::InitPlan | Role::Cte => None,
+                Role::Outer if nodes[parent].operator.is_gather() => Some(parent),
+                _ => gather[parent],
+            };
+        }
+        let mut partial: Vec<bool> = nodes.iter().map(|n| n.has(Fact::ParallelAware)).collect();
+        for (at, node) in nodes.iter().enumerate().rev() {
+            if let Some(parent) = node.parent
+                && partial[at]
+                && matches!(node.role, Role::Outer | Role::Member)
+                && !nodes[parent].operator.is_gather()
+            {
+                partial[parent] = true;
+            }
+        }
+        Self { plan, children, gather, partial }
+    }
+
+    pub fn node(&self, at: usize) -> &'a Node {
+        &self.plan.nodes[at]
+    }
+
+    pub fn positions(&self) -> std::ops::Range<usize> {
+        0..self.plan.nodes.len()
+    }
+
+    pub fn children(&self, at: usize) -> &[usize] {
+        &self.children[at]
+    }
+
+    /// The children that feed the node rows.
+    pub fn inputs(&self, at: usize) -> impl Iterator<Item = usize> {
+        self.children[at].iter().copied().filter(|&child| self.node(child).role.is_input())
+    }
+
+    pub fn outer(&self, at: usize) -> Option<usize> {
+        self.inputs(at).next()
+    }
+
+    pub fn inner(&self, at: usize) -> Option<usize> {
+        self.inputs(at).nth(1).filter(|&child| self.node(child).role == Role::Inner)
+    }
+
+    /// The first node down the outer side, starting at `at` itself, that satisfies `wanted`.
+    pub fn below(&self, at: usize, wanted: impl Fn(Operator) -> bool) -> Option<&'a Node> {
+        // What lies deeper says little about this node, and the bound keeps long chains linear.
+        const REACH: usize = 4;
+        std::iter::successors(Some(at), |&at| self.outer(at))
+            .take(REACH)
+            .map(|at| self.node(at))
+            .find(|node| wanted(node.operator))
+    }
+
+    /// Whether the processes under a Gather share the node's rows, each seeing a part.
+    pub fn is_partial(&self, at: usize) -> bool {
+        self.partial[at]
+    }
+
+    /// How many processes are planned to run the node.
+    pub fn processes(&self, at: usize) -> f64 {
+        self.gather[at].map_or(1.0, |gather| {
+            let gather = self.node(gather);
+            (gather.fact(Fact::Workers) + 1.0 - gather.fact(Fact::LeaderIdle)).max(1.0)
+        })
+    }
+
+    /// How many processes take part in one run of the node.
+    pub fn sharers(&self, at: usize) -> f64 {
+        if self.partial[at] { self.processes(at) } else { 1.0 }
+    }
+
+    /// What the planner divided a partial node's rows by; see `get_parallel_divisor`.
+    pub fn parallel_divisor(&self, at: usize) -> f64 {
+        let Some(gather) = self.gather[at].filter(|_| self.partial[at]) else { return 1.0 };
+        let gather = self.node(gather);
+        let workers = gather.fact(Fact::Workers);
+        let leader = if gather.has(Fact::LeaderIdle) { 0.0 } else { 1.0 - 0.3 * workers };
+        (workers + leader.max(0.0)).max(1.0)
+    }
+}

@@ -1,0 +1,90 @@
+//! A small sparse map from an enum to non-negative numbers.
+
+use std::marker::PhantomData;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Result, intact};
+
+/// Larger inputs are clamped to this, which keeps every product of a few values finite.
+pub const MAX_VALUE: f64 = 1e18;
+
+/// Numbers by key, for an enum of up to 128 variants. A key that was never set reads as zero,
+/// which is how a stored sample outlives the addition of a key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Values<K> {
+    present: u128,
+    /// One value for each bit of `present`, lowest bit first.
+    packed: Vec<f32>,
+    #[serde(skip)]
+    key: PhantomData<K>,
+}
+
+impl<K> Default for Values<K> {
+    fn default() -> Self {
+        Self { present: 0, packed: Vec::new(), key: PhantomData }
+    }
+}
+
+impl<K: Into<usize> + Copy> Values<K> {
+    pub fn get(&self, key: K) -> f64 {
+        self.find(key).map_or(0.0, |at| f64::from(self.packed[at]))
+    }
+
+    pub fn has(&self, key: K) -> bool {
+        self.get(key) > 0.0
+    }
+
+    /// Stores `value`, taking anything negative or NaN as zero.
+    pub fn set(&mut self, key: K, value: f64) {
+        let value = bounded(value) as f32;
+        match self.find(key) {
+            Ok(at) => self.packed[at] = value,
+            Err(at) if value > 0.0 => {
+                self.present |= 1 << key.into();
+                self.packed.insert(at, value);
+            }
+            Err(_) => {}
+        }
+    }
+
+    pub fn add(&mut self, key: K, value: f64) {
+        self.set(key, self.get(key) + value);
+    }
+
+    pub fn flag(&mut self, key: K, on: bool) {
+        self.set(key, f64::from(u8::from(on)));
+    }
+
+    fn find(&self, key: K) -> std::result::Result<usize, usize> {
+        let bit = 1u128 << key.into();
+        let at = (self.present & (bit - 1)).count_ones() as usize;
+        if self.present & bit == 0 { Err(at) } else { Ok(at) }
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        intact(self.present.count_ones() as usize == self.packed.len(), "a value is missing")?;
+        let in_range = |value: &f32| (0.0..=MAX_VALUE as f32).contains(value);
+        intact(self.packed.iter().all(in_range), "a value is out of range")
+    }
+}
+
+impl<K: Into<usize> + Copy> FromIterator<(K, f64)> for Values<K> {
+    fn from_iter<I: IntoIterator<Item = (K, f64)>>(pairs: I) -> Self {
+        let mut values = Self::default();
+        for (key, value) in pairs {
+            values.set(key, value);
+        }
+        values
+    }
+}
+
+/// Forces a number into `0..=MAX_VALUE`; NaN becomes zero.
+pub(crate) fn bounded(value: f64) -> f64 {
+    if value > 0.0 { value.min(MAX_VALUE) } else { 0.0 }
+}
+
+/// `part / whole`, or zero when there is no whole.
+pub(crate) fn ratio(part: f64, whole: f64) -> f64 {
+    if whole > 0.0 { part / whole } else { 0.0 }
+}
