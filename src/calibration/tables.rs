@@ -1,0 +1,102 @@
+//! The synthetic tables: a wide and a narrow one at each size, and a few for special purposes.
+
+use std::time::{Duration, Instant};
+
+use crate::error::Result;
+use crate::pg::{spi, statement};
+
+/// Each size is made if the time allows; the first two always are.
+const SIZES: [u64; 8] = [50, 500, 4_000, 20_000, 80_000, 250_000, 800_000, 2_500_000];
+
+/// Makes the tables within about `time`, and returns the sizes that there was time for.
+pub fn create(time: Duration) -> Result<Vec<u64>> {
+    let started = Instant::now();
+    special()?;
+    let mut sizes = Vec::new();
+    let mut per_row = Duration::ZERO;
+    for rows in SIZES {
+        // Small tables are mostly overhead, so their pace overstates that of the next size.
+        let expected = per_row.mul_f64(rows as f64 * if rows <= 20_000 { 0.5 } else { 1.1 });
+        if sizes.len() >= 2 && started.elapsed() + expected > time {
+            break;
+        }
+        let before = Instant::now();
+        sized(rows)?;
+        per_row = before.elapsed().div_f64(rows as f64);
+        sizes.push(rows);
+    }
+    Ok(sizes)
+}
+
+/// `id` follows the table's order, `loose` does so roughly, and `shuffled` not at all. `few`,
+/// `some` and `many` have 10, 200 and a tenth as many values as there are rows.
+fn sized(rows: u64) -> Result<()> {
+    let random = |salt: u32, values: u64| {
+        format!("((hashint4extended(i, {salt}) & 2147483647) % {values})::int")
+    };
+    let keys = format!(
+        "i AS id, (i::bigint * 1000003 % {rows} + 1)::int AS shuffled, {} AS few, {} AS many, ({} / 100.0)::numeric(12, 2) AS amount",
+        random(1, 10),
+        random(2, rows / 10) + " + 1",
+        random(3, 1_000_000),
+    );
+    let wide = format!(
+        "SELECT {keys}, (i / 2 + {loose})::int AS loose, {some} AS some_, ({rate} / 100.0)::numeric(4, 2) AS rate,
+                {score} / 1e6::float8 AS score, ('code-' || {code})::char(12) AS code, date '2020-01-01' + {day} AS day,
+                timestamptz '2020-01-01' + i * interval '1 min' AS at, md5(i::text) AS name,
+                repeat('lorem ipsum ', 1 + i % 7) || {word} || ' dolor' AS note, {last} AS last_
+         FROM generate_series(1, {rows}) i",
+        loose = random(4, rows / 2),
+        some = random(5, 200),
+        rate = random(6, 100),
+        score = random(7, 1_000_000),
+        code = random(8, 25),
+        day = random(9, 2000),
+        word = random(10, 1000),
+        last = random(11, 1000),
+    );
+    statement::load_frozen(&format!("wide_{rows}"), &wide)?;
+    statement::load_frozen(
+        &format!("narrow_{rows}"),
+        &format!("SELECT {keys} FROM generate_series(1, {rows}) i"),
+    )?;
+    spi::run_generated(&format!(
+        "CREATE UNIQUE INDEX ON wide_{rows} (id); CREATE UNIQUE INDEX ON wide_{rows} (shuffled);
+         CREATE INDEX ON wide_{rows} (loose); CREATE INDEX ON wide_{rows} (many); CREATE INDEX ON wide_{rows} (some_);
+         CREATE UNIQUE INDEX ON narrow_{rows} (id); CREATE UNIQUE INDEX ON narrow_{rows} (shuffled);
+         CREATE INDEX ON narrow_{rows} (many); ANALYZE wide_{rows}, narrow_{rows}"
+    ));
+    Ok(())
+}
+
+fn special() -> Result<()> {
+    statement::load_frozen(
+        "documents",
+        "SELECT i AS id, ARRAY[i % 50, i % 7 + 100, i % 400 + 200] AS tags, md5(i::text) AS name,
+                jsonb_build_object('kind', i % 20, 'name', md5(i::text), 'size', i % 1000, 'flag', i % 2 = 0) AS body
+         FROM generate_series(1, 4000) i",
+    )?;
+    statement::load_frozen(
+        "toasted",
+        "SELECT i AS id, (SELECT string_agg(md5((i * j)::text), '') FROM generate_series(1, 100 + i * 3) j) AS body
+         FROM generate_series(1, 60) i",
+    )?;
+    spi::run_generated(
+        "CREATE INDEX ON documents USING gin (tags); CREATE INDEX ON documents USING hash (name);
+         CREATE INDEX ON documents (name); CREATE UNIQUE INDEX ON documents (id);
+         CREATE FUNCTION opaque(i int) RETURNS int LANGUAGE plpgsql STABLE AS 'BEGIN RETURN i % 7 + 1; END';
+         CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.few = NEW.few + 0; RETURN NEW; END';
+
+         CREATE TABLE owners AS SELECT i AS id FROM generate_series(0, 9) i; ALTER TABLE owners ADD PRIMARY KEY (id);
+         CREATE TABLE plain AS
+             SELECT i AS id, i % 10 AS few, i % 997 AS many, i::numeric(12, 2) AS amount, md5(i::text) AS name
+             FROM generate_series(1, 5000) i;
+         CREATE TABLE keyed AS TABLE plain; CREATE TABLE guarded AS TABLE plain;
+         CREATE INDEX ON keyed (id);
+         CREATE INDEX ON guarded (id); CREATE INDEX ON guarded (many); CREATE INDEX ON guarded (name);
+         ALTER TABLE guarded ADD FOREIGN KEY (few) REFERENCES owners;
+         CREATE TRIGGER touch BEFORE UPDATE ON guarded FOR EACH ROW EXECUTE FUNCTION touch();
+         ANALYZE documents, toasted, owners, plain, keyed, guarded",
+    );
+    Ok(())
+}

@@ -1,0 +1,391 @@
+//! The statements of the synthetic workload: each kind exercises a family of operators.
+
+use super::dice::{Dice, Source};
+use super::{Probe, Setting};
+
+pub const SEQ_SCAN: &[Setting] = &[(c"enable_indexscan", c"off"), (c"enable_bitmapscan", c"off")];
+pub const INDEX_SCAN: &[Setting] = &[(c"enable_seqscan", c"off"), (c"enable_bitmapscan", c"off")];
+const BITMAP_SCAN: &[Setting] = &[(c"enable_seqscan", c"off"), (c"enable_indexscan", c"off")];
+pub const HASH_JOIN: &[Setting] = &[(c"enable_mergejoin", c"off"), (c"enable_nestloop", c"off")];
+pub const MERGE_JOIN: &[Setting] = &[(c"enable_hashjoin", c"off"), (c"enable_nestloop", c"off")];
+pub const NESTED_LOOP: &[Setting] = &[(c"enable_hashjoin", c"off"), (c"enable_mergejoin", c"off")];
+pub const NO_SORT: &[Setting] = &[(c"enable_sort", c"off")];
+const NO_HASHING: &[Setting] = &[(c"enable_hashagg", c"off")];
+pub const ALL_IN_MEMORY: &[Setting] = &[(c"work_mem", c"64MB")];
+const SPILLING: &[Setting] = &[(c"work_mem", c"256kB")];
+const PARALLEL: &[Setting] = &[
+    (c"parallel_setup_cost", c"0"),
+    (c"parallel_tuple_cost", c"0.002"),
+    (c"min_parallel_table_scan_size", c"256kB"),
+    (c"min_parallel_index_scan_size", c"64kB"),
+];
+const COMPILED: &[Setting] = &[(c"jit", c"on"), (c"jit_above_cost", c"0")];
+const OPTIMIZED: &[Setting] =
+    &[(c"jit_optimize_above_cost", c"0"), (c"jit_inline_above_cost", c"0")];
+const UNOPTIMIZED: &[Setting] =
+    &[(c"jit_optimize_above_cost", c"-1"), (c"jit_inline_above_cost", c"-1")];
+
+/// A kind that is listed twice runs twice as often.
+const KINDS: &[fn(&mut Dice) -> Probe] = &[
+    scan,
+    lookup,
+    join,
+    group,
+    seek,
+    sort,
+    write,
+    subquery,
+    probe_join,
+    lookup,
+    window,
+    set_operation,
+    scan,
+    join,
+    seek,
+    oddity,
+    group,
+    write,
+    star_join,
+    special_type,
+    lookup,
+    probe_join,
+    oddity,
+    bitmap_logic,
+];
+
+/// One statement of each kind.
+pub fn round(dice: &mut Dice) -> Vec<Probe> {
+    KINDS.iter().map(|kind| varied(kind(dice), dice)).collect()
+}
+
+/// Now and then with little or much memory, in parallel, or compiled.
+fn varied(mut probe: Probe, dice: &mut Dice) -> Probe {
+    if dice.chance(0.15) {
+        probe.settings.extend(dice.pick(&[SPILLING, SPILLING, ALL_IN_MEMORY]));
+    }
+    if dice.chance(0.12) {
+        probe.settings.extend(PARALLEL);
+        probe.settings.push((c"max_parallel_workers_per_gather", dice.pick(&[c"1", c"2", c"2"])));
+    }
+    // Only large plans are compiled in earnest, so those are what to learn from.
+    if dice.chance(if probe.sql.matches("JOIN").count() > 1 { 0.25 } else { 0.025 }) {
+        probe.settings.extend(
+            [COMPILED, dice.pick(&[UNOPTIMIZED, UNOPTIMIZED, UNOPTIMIZED, OPTIMIZED])].concat(),
+        );
+    }
+    probe
+}
+
+fn probe(sql: String, settings: &[Setting]) -> Probe {
+    Probe { sql, settings: settings.to_vec() }
+}
+
+/// Rows for the client, or a few aggregates over them.
+fn result(dice: &mut Dice, source: Source) -> String {
+    if dice.chance(0.35) { dice.values(source, 6) } else { dice.aggregates(source, 5) }
+}
+
+/// Sometimes keeps a query's rows from the client, whose formatting would take most of the time.
+fn maybe_unseen(dice: &mut Dice, query: String) -> String {
+    if dice.chance(0.6) { format!("{query} OFFSET 100000000") } else { query }
+}
+
+fn scan(dice: &mut Dice) -> Probe {
+    let a = dice.source('a');
+    let limit =
+        if dice.chance(0.1) { format!("LIMIT {}", dice.up_to(1000)) } else { String::new() };
+    probe(
+        format!("SELECT {} FROM {a} WHERE {} {limit}", result(dice, a), dice.filter(a, 3)),
+        SEQ_SCAN,
+    )
+}
+
+fn lookup(dice: &mut Dice) -> Probe {
+    let a = dice.any_source('a');
+    let column = dice.pick(&["id", "shuffled", "many"]);
+    let keys: Vec<String> =
+        (0..dice.pick(&[1, 1, 1, 3, 20])).map(|_| dice.up_to(a.rows / 10).to_string()).collect();
+    let columns = if dice.chance(0.3) { "*".to_owned() } else { dice.values(a, 4) };
+    probe(format!("SELECT {columns} FROM {a} WHERE a.{column} IN ({})", keys.join(", ")), &[])
+}
+
+fn seek(dice: &mut Dice) -> Probe {
+    let a = dice.any_source('a');
+    let range = dice.range(a, 20_000);
+    let sql = match dice.pick(&[0, 1, 2, 2, 2]) {
+        0 => format!("SELECT count(*) FROM {a} WHERE {range}"),
+        1 => format!(
+            "SELECT * FROM {a} WHERE {} ORDER BY {} LIMIT {}",
+            dice.filter(a, 1),
+            dice.pick(&["id DESC", "shuffled", "many"]),
+            dice.up_to(500)
+        ),
+        _ => format!("SELECT {} FROM {a} WHERE {range} AND {}", result(dice, a), dice.filter(a, 2)),
+    };
+    probe(sql, dice.pick(&[INDEX_SCAN, BITMAP_SCAN]))
+}
+
+fn bitmap_logic(dice: &mut Dice) -> Probe {
+    let a = dice.any_source('a');
+    let (first, second) = (dice.range(a, 10_000), dice.range(a, 10_000));
+    let connective = dice.pick(&["AND", "OR"]);
+    probe(
+        format!("SELECT {} FROM {a} WHERE {first} {connective} {second}", dice.aggregates(a, 2)),
+        BITMAP_SCAN,
+    )
+}
+
+fn join(dice: &mut Dice) -> Probe {
+    let (a, b) = (dice.source('a'), dice.source('b'));
+    let clauses = [
+        "a.many = b.id",
+        "a.shuffled = b.id",
+        "a.id = b.many",
+        "a.id = b.id AND a.few = b.few",
+        "a.amount = b.amount",
+        "a.many = b.id AND a.few < b.few",
+        "a.name = b.name",
+    ];
+    let clause = dice.pick(&clauses[..if a.wide && b.wide { 7 } else { 6 }]);
+    let (left, right) = (dice.filter(a, 1), dice.filter(b, 1));
+    let sql = match dice.pick(&["", "", "", "LEFT", "EXISTS", "NOT EXISTS"]) {
+        kind @ ("" | "LEFT") => {
+            let columns = if dice.chance(0.2) {
+                [dice.values(a, 3), dice.values(b, 3)]
+            } else {
+                [dice.aggregates(a, 2), dice.aggregates(b, 2)]
+            };
+            format!(
+                "SELECT {} FROM {a} {kind} JOIN {b} ON {clause} AND {right} WHERE {left}",
+                columns.join(", ")
+            )
+        }
+        test => format!(
+            "SELECT {} FROM {a} WHERE {left} AND {test} (SELECT FROM {b} WHERE {clause} AND {right})",
+            dice.aggregates(a, 2)
+        ),
+    };
+    probe(sql, dice.pick(&[HASH_JOIN, HASH_JOIN, MERGE_JOIN]))
+}
+
+fn probe_join(dice: &mut Dice) -> Probe {
+    let (a, b) = (dice.any_source('a'), dice.any_source('b'));
+    let (range, result) = (dice.range(a, 5000), dice.aggregates(b, 2));
+    let clause = dice.pick(&[
+        "b.id = a.many",
+        "b.shuffled = a.id",
+        "b.many = a.id",
+        "b.id = a.id",
+        "b.id = a.few + 1",
+    ]);
+    let sql = match dice.pick(&[0, 0, 0, 1, 2]) {
+        0 => format!(
+            "SELECT {result} FROM {a} JOIN {b} ON {clause} WHERE {range} AND {}",
+            dice.filter(b, 2)
+        ),
+        1 => format!(
+            "SELECT count(*) FROM {a} WHERE {range} AND {} EXISTS (SELECT FROM {b} WHERE {clause} AND {})",
+            dice.pick(&["", "NOT"]),
+            dice.filter(b, 1)
+        ),
+        _ => {
+            let clause = dice.pick(&["a.few + 0 = b.few + 0", "a.amount < b.amount", "true"]);
+            format!(
+                "SELECT {result} FROM {a} JOIN {b} ON {clause} WHERE {} AND {}",
+                dice.range(a, 500),
+                dice.range(b, 300)
+            )
+        }
+    };
+    probe(sql, NESTED_LOOP)
+}
+
+fn star_join(dice: &mut Dice) -> Probe {
+    let (a, b, c) = (dice.source('a'), dice.source('b'), dice.source('c'));
+    let (keys, sums) = (dice.keys(b, 2), dice.aggregates(a, 4));
+    let filters = [dice.filter(a, 1), dice.filter(b, 2), dice.filter(c, 1)].join(" AND ");
+    let sql = format!(
+        "SELECT {keys}, {sums} FROM {a} JOIN {b} ON b.id = a.many JOIN {c} ON c.id = a.few + 1 WHERE {filters} GROUP BY {keys} ORDER BY {keys} LIMIT 100"
+    );
+    probe(sql, &[])
+}
+
+fn sort(dice: &mut Dice) -> Probe {
+    let a = dice.source('a');
+    let leading = dice.pick(&["", "", "", "a.many, "]);
+    let query = format!(
+        "SELECT {} FROM {a} WHERE {} ORDER BY {leading}{}",
+        dice.values(a, 4),
+        dice.filter(a, 1),
+        dice.keys(a, 4)
+    );
+    let sql = if dice.chance(0.3) {
+        format!("{query} LIMIT {}", dice.up_to(1000))
+    } else {
+        maybe_unseen(dice, query)
+    };
+    probe(sql, if leading.is_empty() { SEQ_SCAN } else { INDEX_SCAN })
+}
+
+fn group(dice: &mut Dice) -> Probe {
+    let a = dice.source('a');
+    let (keys, sums, filter) = (dice.keys(a, 3), dice.aggregates(a, 7), dice.filter(a, 1));
+    let query = match dice.pick(&[0, 0, 0, 0, 1, 2, 3, 4, 5]) {
+        0 => format!("SELECT {keys}, {sums} FROM {a} WHERE {filter} GROUP BY {keys}"),
+        1 => format!("SELECT DISTINCT {keys} FROM {a} WHERE {filter}"),
+        2 => format!("SELECT {keys}, {sums} FROM {a} WHERE {filter} GROUP BY ROLLUP ({keys})"),
+        3 => format!(
+            "SELECT count(DISTINCT {}) FROM {a} WHERE {filter} GROUP BY {}",
+            dice.keys(a, 1),
+            dice.pick(&["a.few", "()", "a.many"])
+        ),
+        4 => format!("SELECT {keys} FROM {a} WHERE {filter} GROUP BY {keys}"),
+        _ => format!(
+            "SELECT {keys} FROM {a} WHERE {filter} GROUP BY {keys} HAVING sum(a.amount) > 9000"
+        ),
+    };
+    probe(maybe_unseen(dice, query), dice.pick(&[NO_SORT, NO_HASHING, &[]]))
+}
+
+fn window(dice: &mut Dice) -> Probe {
+    let a = dice.source('a');
+    let function = dice.pick(&[
+        "rank()",
+        "row_number()",
+        "sum(a.amount)",
+        "avg(a.amount)",
+        "lag(a.id)",
+        "count(*)",
+    ]);
+    let order =
+        if dice.chance(0.7) { format!("ORDER BY {}", dice.keys(a, 2)) } else { String::new() };
+    let query = format!(
+        "SELECT * FROM (SELECT a.id, a.few, {function} OVER (PARTITION BY {} {order}) AS w FROM {a} WHERE {}) s WHERE few + w > 3",
+        dice.keys(a, 1),
+        dice.filter(a, 1)
+    );
+    probe(maybe_unseen(dice, query), &[])
+}
+
+fn set_operation(dice: &mut Dice) -> Probe {
+    let (a, b) = (dice.source('a'), dice.source('a'));
+    let columns = dice.pick(&["a.id", "a.many, a.few", "a.amount", "a.shuffled, a.amount"]);
+    let operation = dice.pick(&["UNION", "UNION ALL", "UNION ALL", "INTERSECT", "EXCEPT"]);
+    let both = format!(
+        "SELECT {columns} FROM {a} WHERE {} {operation} SELECT {columns} FROM {b}",
+        dice.filter(a, 1)
+    );
+    let sql = match dice.pick(&[0, 0, 1]) {
+        0 => format!("SELECT count(*) FROM ({both}) s"),
+        _ => format!(
+            "SELECT id FROM {a} UNION ALL SELECT id FROM {b} ORDER BY 1 LIMIT {}",
+            dice.up_to(20_000)
+        ),
+    };
+    probe(sql, dice.pick(&[NO_HASHING, &[]]))
+}
+
+fn subquery(dice: &mut Dice) -> Probe {
+    let (a, b) = (dice.source('a'), dice.source('b'));
+    let (filter, other) = (dice.filter(a, 1), dice.filter(b, 1));
+    let sql = match dice.pick(&[0, 1, 2, 3, 4]) {
+        0 => format!(
+            "SELECT count(*) FROM {a} WHERE {} AND a.amount > (SELECT avg(b.amount) FROM {b} WHERE b.many = a.many)",
+            dice.range(a, 2000)
+        ),
+        1 => format!(
+            "SELECT count(*) FROM {a} WHERE {filter} AND a.many NOT IN (SELECT b.id FROM {b} WHERE {})",
+            dice.range(b, 5000)
+        ),
+        2 => format!(
+            "SELECT count(*) FROM {a} WHERE a.amount > (SELECT avg(b.amount) FROM {b} WHERE {other})"
+        ),
+        3 => format!(
+            "WITH c AS MATERIALIZED (SELECT a.id, a.few, {} FROM {a} WHERE {})
+             SELECT count(*) FROM c x WHERE x.id > (SELECT avg(y.id) FROM c y WHERE y.few = x.few)",
+            dice.values(a, 4),
+            dice.range(a, 500)
+        ),
+        _ => format!(
+            "WITH c AS MATERIALIZED (SELECT a.id, a.few, {} FROM {a} WHERE {filter})
+             SELECT count(*) FROM c x JOIN c y USING (id) WHERE x.few < 5",
+            dice.values(a, 4)
+        ),
+    };
+    probe(sql, &[])
+}
+
+fn special_type(dice: &mut Dice) -> Probe {
+    let (rows, long) = (dice.up_to(4000), dice.up_to(60));
+    let sql = match dice.pick(&[0, 1, 2, 3, 4, 5, 6, 7]) {
+        0 => format!("SELECT count(*) FROM documents WHERE id <= {rows} AND body ->> 'kind' = '3'"),
+        1 => format!(
+            "SELECT body FROM documents WHERE id <= {rows} AND body @> '{{\"flag\": true}}'"
+        ),
+        2 => format!(
+            "SELECT count(name) FROM documents WHERE tags @> ARRAY[{}]",
+            dice.pick(&[3, 101, 250])
+        ),
+        3 => format!("SELECT id FROM documents WHERE name = md5('{rows}')"),
+        4 => format!("SELECT count(*) FROM toasted WHERE id <= {long} AND body LIKE '%fffff%'"),
+        5 => format!("SELECT * FROM toasted WHERE id <= {long}"),
+        6 => format!("SELECT sum(opaque(id)) FROM documents WHERE id <= {rows}"),
+        _ => format!(
+            "SELECT count(*) FROM (SELECT unnest(tags) FROM documents WHERE id <= {rows}) s"
+        ),
+    };
+    probe(sql, &[])
+}
+
+fn oddity(dice: &mut Dice) -> Probe {
+    let (a, count) = (dice.source('a'), dice.up_to(30_000));
+    let sql = match dice.pick(&[0, 1, 1, 2, 3, 4, 5, 6, 7, 8]) {
+        0 => format!("SELECT {count} + 1, now()"),
+        1 => format!("SELECT sum(i) FROM generate_series(1, {count}) i"),
+        2 => format!(
+            "SELECT sum(column1) FROM (VALUES {}(0)) v",
+            "(1), ".repeat(1 + count as usize / 100)
+        ),
+        3 => format!(
+            "WITH RECURSIVE r (i) AS (SELECT 1 UNION {} SELECT i + 1 FROM r WHERE i < {}) SELECT count(*) FROM r",
+            dice.pick(&["", "ALL"]),
+            2 + count / 10
+        ),
+        4 => format!(
+            "SELECT {} FROM {a} TABLESAMPLE {} ({})",
+            dice.aggregates(a, 2),
+            dice.pick(&["SYSTEM", "BERNOULLI"]),
+            dice.up_to(50)
+        ),
+        5 => format!("SELECT * FROM {a} WHERE ctid = '(0,{})'", 1 + count % 20),
+        6 => format!("SELECT count(*) FROM {a} WHERE ctid < '({},1)'", 1 + count / 100),
+        7 => format!("SELECT id FROM keyed WHERE id <= {} FOR UPDATE", 1 + count / 50),
+        _ => format!("SELECT count(*) FROM (SELECT generate_series(1, {count})) s"),
+    };
+    probe(sql, &[])
+}
+
+fn write(dice: &mut Dice) -> Probe {
+    let table = dice.pick(&["plain", "keyed", "keyed", "guarded", "guarded"]);
+    let rows = if dice.chance(0.5) { 1 } else { dice.up_to(500) };
+    let first = 1 + dice.up_to(1_000_000) * 7919 % 4500;
+    let range = format!("id BETWEEN {first} AND {}", first + rows - 1);
+    let fresh = format!(
+        "SELECT i, i % 10, i % 997, i, md5(i::text) FROM generate_series({first}, {}) i",
+        first + rows - 1
+    );
+    let sql = match dice.pick(&[0, 0, 0, 1, 1, 1, 2, 3, 3, 4, 5]) {
+        0 if rows == 1 => format!("INSERT INTO {table} VALUES ({first}, 1, 2, 3, 'one')"),
+        0 => format!("INSERT INTO {table} {fresh}"),
+        1 => format!("UPDATE {table} SET amount = amount + 1 WHERE {range}"),
+        2 => format!("UPDATE {table} SET many = many + 1 WHERE {range}"),
+        3 => format!("DELETE FROM {table} WHERE {range}"),
+        4 => format!(
+            "MERGE INTO {table} t USING generate_series({first}, {}) i ON t.id = i
+             WHEN MATCHED THEN UPDATE SET amount = 0 WHEN NOT MATCHED THEN INSERT VALUES (i, 1, 2, 3, 'merged')", first + rows - 1
+        ),
+        _ if dice.chance(0.2) => format!("CREATE TABLE made_{} AS SELECT * FROM documents WHERE id <= {}", crate::pg::server::now(), 8 * rows),
+        _ => format!("INSERT INTO {table} {fresh} RETURNING id"),
+    };
+    probe(sql, &[])
+}

@@ -1,0 +1,244 @@
+//! Every error that the extension raises, each with its SQLSTATE, detail and hint.
+
+use pgrx::PgSqlErrorCode::{self, *};
+use pgrx::pg_sys::panic::ErrorReport;
+use resource_model::Error as ModelError;
+
+use crate::pg::Loss;
+
+pub type Result<T> = std::result::Result<T, Failure>;
+
+const HOW_TO_GET_SAMPLES: &str = "Add resource_estimator to shared_preload_libraries and run your \
+    workload, call resource_estimator.measure('SELECT ...') for some queries, or run \
+    resource_estimator.calibrate().";
+
+#[derive(Debug, Clone)]
+pub struct Failure {
+    code: PgSqlErrorCode,
+    message: String,
+    detail: String,
+    hint: String,
+}
+
+impl Failure {
+    fn new(
+        code: PgSqlErrorCode,
+        message: impl Into<String>,
+        detail: impl Into<String>,
+        hint: impl Into<String>,
+    ) -> Self {
+        Self { code, message: message.into(), detail: detail.into(), hint: hint.into() }
+    }
+
+    pub fn raise(self) -> ! {
+        self.report(pgrx::PgLogLevel::ERROR);
+        unreachable!("an error does not return")
+    }
+
+    pub fn warn(self) {
+        self.report(pgrx::PgLogLevel::WARNING);
+    }
+
+    fn report(self, level: pgrx::PgLogLevel) {
+        ErrorReport::new(self.code, self.message, "resource_estimator")
+            .set_detail(self.detail)
+            .set_hint(self.hint)
+            .report(level);
+    }
+
+    pub fn not_one_statement(found: usize) -> Self {
+        let detail = match found {
+            0 => "The text holds no statement.".to_owned(),
+            _ => format!("The text holds {found} statements."),
+        };
+        Self::new(
+            ERRCODE_INVALID_PARAMETER_VALUE,
+            "the query must be exactly one statement",
+            detail,
+            "Pass one statement for each call.",
+        )
+    }
+
+    pub fn has_no_plan(command: &str) -> Self {
+        Self::new(
+            ERRCODE_FEATURE_NOT_SUPPORTED,
+            format!("{command} has no plan to estimate or measure"),
+            "Resources are modelled for the operators of a query plan.",
+            "Pass a SELECT, VALUES, TABLE, INSERT, UPDATE, DELETE, MERGE, EXECUTE, DECLARE CURSOR, \
+             CREATE TABLE AS, or CREATE or REFRESH MATERIALIZED VIEW.",
+        )
+    }
+
+    pub fn cannot_measure(wrapper: &str, detail: &str) -> Self {
+        Self::new(
+            ERRCODE_FEATURE_NOT_SUPPORTED,
+            format!("{wrapper} cannot be measured"),
+            detail,
+            "Pass the query alone.",
+        )
+    }
+
+    pub fn published(table: &str) -> Self {
+        Self::new(
+            ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            format!("resource_estimator.{table} is in a publication FOR ALL TABLES"),
+            "Writing to it would stop every subscriber that lacks the table.",
+            format!(
+                "Publish a list of tables or schemas instead, or ALTER TABLE resource_estimator.{table} SET UNLOGGED."
+            ),
+        )
+    }
+
+    pub fn not_a_materialized_view() -> Self {
+        Self::new(
+            ERRCODE_WRONG_OBJECT_TYPE,
+            "the relation to refresh is not a materialized view",
+            "Only a materialized view has a query that REFRESH runs.",
+            "Check the name, and the search_path.",
+        )
+    }
+
+    pub fn wrong_argument_count(expected: usize, given: usize) -> Self {
+        Self::new(
+            ERRCODE_SYNTAX_ERROR,
+            "wrong number of parameters for the prepared statement",
+            format!("Expected {expected} parameters but got {given}."),
+            "pg_prepared_statements lists the parameter types.",
+        )
+    }
+
+    pub fn wrong_argument_type() -> Self {
+        Self::new(
+            ERRCODE_DATATYPE_MISMATCH,
+            "a parameter of the prepared statement has the wrong type",
+            "There is no assignment cast to the declared type.",
+            "Cast the value; pg_prepared_statements lists the parameter types.",
+        )
+    }
+
+    pub fn null_argument(name: &str) -> Self {
+        Self::new(
+            ERRCODE_NULL_VALUE_NOT_ALLOWED,
+            format!("{name} must not be NULL"),
+            "NULL does not stand for the default.",
+            "Leave the argument out to use its default.",
+        )
+    }
+
+    pub fn not_captured(loss: Loss) -> Self {
+        let (code, hint) = match loss {
+            Loss::PlanTooLarge => (
+                ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+                "Measure a statement that touches fewer partitions.",
+            ),
+            Loss::Unmeterable => (
+                ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                "Turn auto_explain.log_analyze off for this connection.",
+            ),
+            Loss::Internal => (
+                ERRCODE_INTERNAL_ERROR,
+                "This is a bug in resource_estimator; please report the statement.",
+            ),
+        };
+        Self::new(
+            code,
+            "the statement could not be measured",
+            format!("The reason is that {}.", loss.reason()),
+            hint,
+        )
+    }
+
+    pub fn not_installed() -> Self {
+        Self::new(
+            ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "the tables of resource_estimator are missing",
+            "The schema resource_estimator does not hold the extension's own tables.",
+            "Undo any renaming of the schema or its tables, or run CREATE EXTENSION resource_estimator.",
+        )
+    }
+
+    pub fn budget_out_of_range() -> Self {
+        Self::new(
+            ERRCODE_INVALID_PARAMETER_VALUE,
+            "budget must be between 1 second and 1 day",
+            "Nothing was measured.",
+            "The default of 60 seconds is enough for most machines.",
+        )
+    }
+
+    pub fn nothing_to_evaluate() -> Self {
+        Self::new(
+            ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "there are too few samples to evaluate on",
+            "Evaluation needs statements that the active model was not trained on.",
+            HOW_TO_GET_SAMPLES,
+        )
+    }
+
+    pub fn unusable_model(model_id: i64, cause: &ModelError) -> Self {
+        let code = match cause {
+            ModelError::NewerFormat { .. } => ERRCODE_FEATURE_NOT_SUPPORTED,
+            _ => ERRCODE_DATA_CORRUPTED,
+        };
+        Self::new(
+            code,
+            format!("model {model_id} cannot be used"),
+            format!("The reason is that {cause}."),
+            "Run SELECT resource_estimator.train() to replace it.",
+        )
+    }
+
+    pub fn unreadable_samples(count: usize, cause: &ModelError) -> Self {
+        Self::new(
+            ERRCODE_DATA_CORRUPTED,
+            format!("skipped {count} unreadable {}", if count == 1 { "sample" } else { "samples" }),
+            format!("For the last one, the reason is that {cause}."),
+            "The other samples are used. resource_estimator.reset_samples() removes all of them.",
+        )
+    }
+
+    pub fn flush_stalled(queued: u64, last_error: Option<String>) -> Self {
+        Self::new(
+            ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            format!("{queued} queued samples could not be written"),
+            last_error.map_or("The background worker made no progress.".to_owned(), |error| {
+                format!("The last error was: {error}.")
+            }),
+            "They stay queued. Check for a lock on resource_estimator.query_samples, and that max_worker_processes leaves a slot free.",
+        )
+    }
+}
+
+impl From<ModelError> for Failure {
+    fn from(error: ModelError) -> Self {
+        let message = error.to_string();
+        match error {
+            ModelError::NoSamples => Self::new(
+                ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                message,
+                "resource_estimator.query_samples holds no usable sample.",
+                HOW_TO_GET_SAMPLES,
+            ),
+            ModelError::BadOption { name, .. } => Self::new(
+                ERRCODE_INVALID_PARAMETER_VALUE,
+                message,
+                "Nothing was trained.",
+                format!("Leave {name} out to use its default."),
+            ),
+            ModelError::TooLarge { .. } => Self::new(
+                ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+                "the result is too large to store",
+                format!("The reason is that {message}."),
+                "Train with fewer iterations or leaves, or measure a smaller plan.",
+            ),
+            ModelError::Cancelled | ModelError::Damaged(_) | ModelError::NewerFormat { .. } => {
+                Self::new(
+                    ERRCODE_INTERNAL_ERROR,
+                    "resource_estimator failed an internal check",
+                    format!("The reason is that {message}."),
+                    "This is a bug in resource_estimator; please report it.",
+                )
+            }
+        }
+    }
+}

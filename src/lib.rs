@@ -1,0 +1,26 @@
+//! A PostgreSQL extension that estimates a query's CPU time and logical reads before it runs.
+//!
+//! Data flows one way: the executor hooks in [`pg`] measure a plan, [`capture`] queues the
+//! sample, [`store`] keeps it, and the functions in [`api`] train on it and estimate with the
+//! result. The mathematics is in the `resource_model` crate.
+
+mod api;
+mod calibration;
+mod capture;
+mod error;
+mod pg;
+mod report;
+mod settings;
+mod store;
+mod training;
+
+/// The name of the extension, of its library and of its schema.
+const SCHEMA: &std::ffi::CStr = c"resource_estimator";
+
+pgrx::pg_module_magic!();
+
+#[pgrx::pg_guard]
+extern "C-unwind" fn _PG_init() {
+    settings::define();
+    capture::install();
+}

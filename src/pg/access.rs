@@ -1,0 +1,102 @@
+//! Finds the extension's tables, and uses them with their owner's rights.
+
+use std::cell::Cell;
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::catalog;
+use crate::SCHEMA;
+
+/// One of the extension's tables in the current database.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Table(Oid);
+
+impl Table {
+    /// Whether there is a table of that name in our schema. This costs two cache look-ups, and
+    /// does not check whose it is.
+    pub fn seems_present(name: &CStr) -> bool {
+        lookup(name).is_some()
+    }
+
+    /// Finds the table, provided that it belongs to the extension: anyone may have made a schema
+    /// and a table of our names.
+    pub fn find(name: &CStr) -> Option<Self> {
+        let table = lookup(name)?;
+        // SAFETY: catalog look-ups, inside a transaction.
+        let (extension, holder) = unsafe {
+            (
+                pg_sys::get_extension_oid(SCHEMA.as_ptr(), true),
+                pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table),
+            )
+        };
+        (extension != pg_sys::InvalidOid && holder == extension).then_some(Self(table))
+    }
+
+    /// Runs `work` as the table's owner, where no name can resolve to another role's object.
+    pub fn as_owner<T>(self, work: impl FnOnce() -> T) -> Option<T> {
+        let owner = catalog::class(self.0, |form| form.relowner)?;
+        Some(as_role(owner, &[(c"search_path", c"pg_catalog, pg_temp")], work))
+    }
+
+    /// Tells every backend, on standbys too, that the table has changed, once this transaction
+    /// commits. This backend hears it after the current command, and again on a rollback.
+    pub fn announce_change(self) {
+        // SAFETY: the table exists, and this is inside a transaction.
+        unsafe { pg_sys::CacheInvalidateRelcacheByRelid(self.0) };
+    }
+
+    /// Starts to watch this table, in place of any other.
+    pub fn watch(self) {
+        unsafe extern "C-unwind" fn invalidated(_: Datum, table: Oid) {
+            if table == pg_sys::InvalidOid || WATCHED.get() == Some(table) {
+                WATCHED.set(None);
+            }
+        }
+        static REGISTER: std::sync::Once = std::sync::Once::new();
+        // SAFETY: the callback touches one cell, and the library is never unloaded.
+        REGISTER.call_once(|| unsafe {
+            pg_sys::CacheRegisterRelcacheCallback(Some(invalidated), Datum::from(0))
+        });
+        WATCHED.set(Some(self.0));
+    }
+
+    /// Whether a table is being watched, and no change to it has been announced since.
+    pub fn watched_is_unchanged() -> bool {
+        // SAFETY: inside a transaction. The server does the same whenever it takes a lock.
+        unsafe { pg_sys::AcceptInvalidationMessages() };
+        WATCHED.get().is_some()
+    }
+}
+
+/// Runs `work` as `role`, as a restricted operation whose changes to settings end with it.
+pub(super) fn as_role<T>(role: Oid, settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -> T {
+    let (mut user, mut context) = (pg_sys::InvalidOid, 0);
+    let restricted =
+        (pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION) as i32;
+    // SAFETY: the server's own pattern. After an error, the abort restores user and settings.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut context);
+        pg_sys::SetUserIdAndSecContext(role, context | restricted);
+        let result = super::server::with_settings(settings, work);
+        pg_sys::SetUserIdAndSecContext(user, context);
+        result
+    }
+}
+
+thread_local! {
+    static WATCHED: Cell<Option<Oid>> = const { Cell::new(None) };
+}
+
+fn lookup(name: &CStr) -> Option<Oid> {
+    // SAFETY: catalog look-ups, inside a transaction.
+    let table = unsafe {
+        let schema = pg_sys::get_namespace_oid(SCHEMA.as_ptr(), true);
+        if schema == pg_sys::InvalidOid {
+            schema
+        } else {
+            pg_sys::get_relname_relid(name.as_ptr(), schema)
+        }
+    };
+    (table != pg_sys::InvalidOid).then_some(table)
+}

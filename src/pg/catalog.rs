@@ -1,0 +1,300 @@
+//! Look-ups in the system catalogs. A missing object gives `None`, never an error.
+//!
+//! All of them need a transaction in progress, which every caller is inside.
+
+use std::ffi::{CStr, c_char};
+
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier as Cache};
+
+use super::compat;
+use super::node::{Ref, array, follow, oids};
+
+/// Reads the fixed part of the catalog row that has `keys`.
+///
+/// # Safety
+/// The rows of `cache` are `Form`s, found by that many keys.
+unsafe fn with_row<Form, T>(
+    cache: Cache::Type,
+    keys: &[Datum],
+    read: impl FnOnce(&Form, pg_sys::HeapTuple) -> T,
+) -> Option<T> {
+    let key = |at: usize| keys.get(at).copied().unwrap_or(Datum::from(0));
+    // SAFETY: the caller's promise. If `read` raises an error, the resource owner releases the row.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache(cache as i32, key(0), key(1), key(2), key(3));
+        if tuple.is_null() {
+            return None;
+        }
+        let result = read(&*pg_sys::GETSTRUCT(tuple).cast(), tuple);
+        pg_sys::ReleaseSysCache(tuple);
+        Some(result)
+    }
+}
+
+pub fn name_bytes(name: &pg_sys::NameData) -> &[u8] {
+    // SAFETY: a name is a C string within its fixed size.
+    unsafe { CStr::from_ptr(name.data.as_ptr().cast::<c_char>()) }.to_bytes()
+}
+
+pub fn class<T>(relation: Oid, read: impl FnOnce(&pg_sys::FormData_pg_class) -> T) -> Option<T> {
+    // SAFETY: RELOID holds pg_class by OID.
+    unsafe { with_row(Cache::RELOID, &[relation.into()], |form, _| read(form)) }
+}
+
+pub fn namespace<T>(namespace: Oid, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    // SAFETY: NAMESPACEOID holds pg_namespace by OID.
+    unsafe {
+        with_row(
+            Cache::NAMESPACEOID,
+            &[namespace.into()],
+            |form: &pg_sys::FormData_pg_namespace, _| read(name_bytes(&form.nspname)),
+        )
+    }
+}
+
+/// Gives `read` the function's row and its argument types.
+pub fn function<T>(
+    function: Oid,
+    read: impl FnOnce(&pg_sys::FormData_pg_proc, &[Oid]) -> T,
+) -> Option<T> {
+    // SAFETY: PROCOID holds pg_proc by OID, and `proargtypes` has `pronargs` elements.
+    unsafe {
+        with_row(Cache::PROCOID, &[function.into()], |form: &pg_sys::FormData_pg_proc, _| {
+            read(form, form.proargtypes.values.as_slice(form.pronargs as usize))
+        })
+    }
+}
+
+pub fn type_of<T>(type_oid: Oid, read: impl FnOnce(&pg_sys::FormData_pg_type) -> T) -> Option<T> {
+    // SAFETY: TYPEOID holds pg_type by OID.
+    unsafe { with_row(Cache::TYPEOID, &[type_oid.into()], |form, _| read(form)) }
+}
+
+pub fn has_variable_length(type_oid: Oid) -> bool {
+    type_of(type_oid, |form| form.typlen < 0).unwrap_or(false)
+}
+
+/// A column of a table, or of an index on an expression.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Column {
+    pub relation: Oid,
+    pub number: i16,
+}
+
+#[derive(Clone, Copy)]
+pub struct ColumnStatistics {
+    /// Positive for a count, negative for a share of the rows, zero when unknown.
+    distinct: f64,
+    /// Absolute.
+    pub correlation: f64,
+}
+
+impl ColumnStatistics {
+    pub fn is_unique(&self) -> bool {
+        self.distinct <= -0.99
+    }
+
+    pub fn distinct(&self, rows: f64) -> f64 {
+        if self.distinct < 0.0 { -self.distinct * rows } else { self.distinct }
+    }
+}
+
+impl Column {
+    fn with_statistics<T>(
+        self,
+        read: impl FnOnce(&pg_sys::FormData_pg_statistic, pg_sys::HeapTuple) -> T,
+    ) -> Option<T> {
+        let keys = [self.relation.into(), self.number.into(), false.into()];
+        // SAFETY: STATRELATTINH holds pg_statistic by relation, column and inheritance.
+        unsafe { with_row(Cache::STATRELATTINH, &keys, read) }
+    }
+
+    pub fn width(self) -> Option<f64> {
+        self.with_statistics(|form, _| f64::from(form.stawidth))
+    }
+
+    pub fn distinct(self) -> Option<f64> {
+        let column = self.with_statistics(|form, _| ColumnStatistics {
+            distinct: f64::from(form.stadistinct),
+            correlation: 0.0,
+        })?;
+        class(self.relation, |table| column.distinct(f64::from(table.reltuples)))
+            .filter(|&distinct| distinct > 0.0)
+    }
+
+    pub fn statistics(self) -> Option<ColumnStatistics> {
+        self.with_statistics(|form, tuple| {
+            let mut slot = pg_sys::AttStatsSlot::default();
+            let (kind, wanted) = (pg_sys::STATISTIC_KIND_CORRELATION, pg_sys::ATTSTATSSLOT_NUMBERS);
+            // SAFETY: `tuple` is a pg_statistic row, and the slot is read only if it was filled.
+            let correlation = unsafe {
+                let found = pg_sys::get_attstatsslot(
+                    &raw mut slot,
+                    tuple,
+                    kind as i32,
+                    pg_sys::InvalidOid,
+                    wanted as i32,
+                );
+                let correlation = if found && slot.nnumbers > 0 { *slot.numbers } else { 0.0 };
+                pg_sys::free_attstatsslot(&raw mut slot);
+                correlation
+            };
+            ColumnStatistics {
+                distinct: f64::from(form.stadistinct),
+                correlation: f64::from(correlation.abs()),
+            }
+        })
+    }
+}
+
+pub type Relation<'a> = Ref<'a, pg_sys::RelationData>;
+
+/// Opens a relation for `read` alone. Gives up rather than wait for a lock, or if there is no
+/// such relation, as with a hypothetical index.
+pub fn with_relation<T>(oid: Oid, read: impl FnOnce(Relation) -> T) -> Option<T> {
+    let mode = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+    // SAFETY: the relation is locked and open while `read` sees it. After an error, the resource
+    // owner closes it.
+    unsafe {
+        if !pg_sys::ConditionalLockRelationOid(oid, mode) {
+            return None;
+        }
+        let result =
+            Ref::new(pg_sys::try_relation_open(oid, pg_sys::NoLock as i32)).map(|relation| {
+                let result = read(relation);
+                pg_sys::relation_close(relation.as_ptr(), pg_sys::NoLock as i32);
+                result
+            });
+        pg_sys::UnlockRelationOid(oid, mode);
+        result
+    }
+}
+
+/// The relation's size now; zero if it has no storage.
+pub fn pages(relation: Relation) -> f64 {
+    let stored =
+        follow!(relation, rd_rel).is_some_and(|form| b"rimtS".contains(&(form.relkind as u8)));
+    let main = pg_sys::ForkNumber::MAIN_FORKNUM;
+    if stored {
+        // SAFETY: the relation is open, and of a kind that has storage.
+        f64::from(unsafe { pg_sys::RelationGetNumberOfBlocksInFork(relation.as_ptr(), main) })
+    } else {
+        0.0
+    }
+}
+
+/// The rows in `pages` pages of the table, at the density that ANALYZE last saw, or failing that
+/// at the density that its column types imply.
+pub fn rows(table: Relation, pages: f64) -> f64 {
+    match follow!(table, rd_rel) {
+        Some(form) if form.reltuples >= 0.0 && form.relpages > 0 => {
+            (pages * f64::from(form.reltuples) / f64::from(form.relpages)).round()
+        }
+        _ if pages == 0.0 => 0.0,
+        _ => {
+            let (mut assumed_pages, mut rows, mut visible) = (0, 0.0, 0.0);
+            // SAFETY: the table is open, and the three outputs are writable.
+            unsafe {
+                pg_sys::estimate_rel_size(
+                    table.as_ptr(),
+                    std::ptr::null_mut(),
+                    &raw mut assumed_pages,
+                    &raw mut rows,
+                    &raw mut visible,
+                );
+            }
+            (pages * rows / f64::from(assumed_pages.max(1))).round()
+        }
+    }
+}
+
+pub fn attributes(relation: Relation<'_>) -> &[pg_sys::FormData_pg_attribute] {
+    // SAFETY: a tuple descriptor ends in `natts` attributes.
+    follow!(relation, rd_att)
+        .map_or(&[], |desc| unsafe { desc.reach_array(desc.attrs.as_ptr(), desc.natts) })
+}
+
+pub fn triggers(table: Relation<'_>) -> &[pg_sys::Trigger] {
+    follow!(table, trigdesc).map_or(&[], |desc| array!(desc, triggers, numtriggers))
+}
+
+pub fn indexes(table: Relation) -> Vec<Oid> {
+    // SAFETY: the table is open; the list is a fresh copy.
+    oids(unsafe { Ref::new(pg_sys::RelationGetIndexList(table.as_ptr())) }).collect()
+}
+
+/// The table columns that are an index's keys; zero stands for an expression.
+pub fn index_columns(index: Oid) -> Vec<i16> {
+    // SAFETY: INDEXRELID holds pg_index by OID, and `indkey` has at least `indnkeyatts` elements.
+    let columns = unsafe {
+        with_row(Cache::INDEXRELID, &[index.into()], |form: &pg_sys::FormData_pg_index, _| {
+            form.indkey.values.as_slice(form.indnkeyatts as usize).to_vec()
+        })
+    };
+    columns.unwrap_or_default()
+}
+
+/// Levels above the leaves, if the index is a B-tree.
+pub fn btree_height(index: Relation) -> Option<f64> {
+    let is_btree = follow!(index, rd_rel)
+        .is_some_and(|form| form.relam == pg_sys::BTREE_AM_OID && form.relkind as u8 == b'i');
+    // SAFETY: it is an open B-tree index.
+    is_btree.then(|| f64::from(unsafe { compat::btree_height(index.as_ptr()) }))
+}
+
+pub fn expression_type(expression: super::node::Node) -> Oid {
+    // SAFETY: only reads the node, which is an expression.
+    unsafe { pg_sys::exprType(expression.as_ptr()) }
+}
+
+pub fn expression_collation(expression: super::node::Node) -> Oid {
+    // SAFETY: as above.
+    unsafe { pg_sys::exprCollation(expression.as_ptr()) }
+}
+
+/// The settings that decide when a node spills, how much is cached, and who runs a parallel plan.
+pub struct Environment {
+    pub work_mem_bytes: f64,
+    pub hash_mem_bytes: f64,
+    pub shared_pages: f64,
+    pub temp_pages: f64,
+    pub leader_participates: bool,
+}
+
+impl Environment {
+    pub fn current() -> Self {
+        // SAFETY: copies of settings, which only this thread changes.
+        unsafe {
+            let work_mem_bytes = f64::from(pg_sys::work_mem) * 1024.0;
+            Self {
+                work_mem_bytes,
+                hash_mem_bytes: work_mem_bytes * pg_sys::hash_mem_multiplier,
+                shared_pages: f64::from(pg_sys::NBuffers),
+                temp_pages: f64::from(pg_sys::num_temp_buffers),
+                leader_participates: pg_sys::parallel_leader_participation,
+            }
+        }
+    }
+}
+
+/// Whether a plan that asks for JIT gets it. Asking the server would load the compiler.
+pub fn can_compile() -> bool {
+    static INSTALLED: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
+        // SAFETY: both are C strings that are fixed when the server starts.
+        let (folder, provider) = unsafe {
+            (
+                CStr::from_ptr((&raw const pg_sys::pkglib_path).cast()),
+                CStr::from_ptr(pg_sys::jit_provider),
+            )
+        };
+        let library = format!(
+            "{}/{}{}",
+            folder.to_string_lossy(),
+            provider.to_string_lossy(),
+            std::env::consts::DLL_SUFFIX
+        );
+        std::path::Path::new(&library).exists()
+    });
+    // SAFETY: a copy of a setting.
+    unsafe { pg_sys::jit_enabled && *INSTALLED }
+}

@@ -1,0 +1,30 @@
+//! The boundary with the server: the only module with `unsafe` code.
+//!
+//! Everything that it hands out is plain data or a safe function. A backend has one thread, and
+//! the code here relies on that.
+
+#![allow(unsafe_code)]
+
+pub mod access;
+mod catalog;
+mod clock;
+mod compat;
+pub mod function;
+pub mod hooks;
+mod memory;
+mod meter;
+mod node;
+mod notes;
+mod plan;
+mod receiver;
+mod recording;
+pub mod server;
+pub mod shmem;
+pub mod spi;
+pub mod statement;
+mod value;
+pub mod worker;
+
+pub use plan::{DescribedPlan, Label};
+pub use recording::{Capture, Loss};
+pub use value::Value;

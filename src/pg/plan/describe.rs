@@ -1,0 +1,440 @@
+//! The facts and expressions of each kind of plan node.
+
+use pgrx::pg_sys::{self, JoinType, Oid};
+use resource_model::plan::{Fact, JoinKind, KeyKind, Operator, Slot};
+
+use super::expression::{Reader, Signature};
+use super::statistics;
+use super::table::{self, RowTriggers};
+use super::tree::TreeNode;
+use crate::pg::node::{Node, Ref, array, flattened, follow, list, nth, operands};
+use crate::pg::{catalog, compat, notes};
+
+/// Bits of `Agg.aggsplit`.
+const COMBINES: u32 = 0x01;
+const SKIPS_FINAL: u32 = 0x02;
+
+/// What a node's description leaves for the plan as a whole.
+#[derive(Default)]
+pub struct Remainder {
+    pub index: Option<Oid>,
+    pub after_triggers: RowTriggers,
+    /// The range table index of the scan that [`Fact::KeyTable`] is to point to.
+    pub key_table: Option<u32>,
+}
+
+pub fn describe<'a>(source: TreeNode<'a>, reader: Reader<'_, 'a>) -> Remainder {
+    let mut describer = Describer {
+        source,
+        reader,
+        filter: Vec::new(),
+        condition: Signature::default(),
+        remainder: Remainder::default(),
+    };
+    describer.common();
+    describer.scan();
+    describer.join();
+    describer.grouping();
+    describer.ordering();
+    describer.control();
+    describer.modification();
+    describer.finish()
+}
+
+struct Describer<'r, 'a> {
+    source: TreeNode<'a>,
+    reader: Reader<'r, 'a>,
+    /// Conditions that are evaluated before the plan's own `qual`.
+    filter: Vec<Node<'a>>,
+    condition: Signature,
+    remainder: Remainder,
+}
+
+impl<'a> Describer<'_, 'a> {
+    fn set(&mut self, fact: Fact, value: f64) {
+        self.reader.node.facts.set(fact, value);
+    }
+
+    fn flag(&mut self, fact: Fact, on: bool) {
+        self.reader.node.facts.flag(fact, on);
+    }
+
+    fn name_table(&mut self, table: Oid) {
+        let name = self.reader.scope.name(table);
+        (self.reader.node.relation, self.reader.node.literals) = (name.relation, name.schema);
+    }
+
+    fn common(&mut self) {
+        let TreeNode { plan, state, .. } = self.source;
+        self.set(Fact::Rows, plan.plan_rows);
+        self.set(Fact::Width, f64::from(plan.plan_width));
+        self.set(
+            Fact::Columns,
+            follow!(plan, targetlist).map_or(0.0, |list| f64::from(list.length)),
+        );
+        self.set(Fact::StartupCost, plan.startup_cost);
+        self.set(Fact::TotalCost, plan.total_cost);
+        self.flag(Fact::ParallelAware, plan.parallel_aware);
+        self.flag(
+            Fact::Projects,
+            !state.ps_ProjInfo.is_null() || self.reader.node.operator == Operator::ProjectSet,
+        );
+
+        use Operator::*;
+        let environment = &self.reader.scope.environment;
+        let limit = match self.reader.node.operator {
+            operator if operator.hashes() => environment.hash_mem_bytes,
+            Sort | IncrementalSort | Materialize | FunctionScan | TableFunctionScan | CteScan
+            | WindowAgg | RecursiveUnion => environment.work_mem_bytes,
+            _ => 0.0,
+        };
+        self.set(Fact::MemoryLimitBytes, limit);
+        if matches!(
+            self.reader.node.operator,
+            SeqScan | IndexScan | IndexOnlyScan | BitmapHeapScan | HashJoin | MergeJoin
+        ) {
+            let note = notes::find(plan);
+            self.set(Fact::ExaminedRows, plan.plan_rows * note.examined_per_row);
+            self.set(Fact::Rarity, note.rarity);
+            self.set(Fact::OuterUnread, note.unread[0]);
+            self.set(Fact::InnerUnread, note.unread[1]);
+        }
+    }
+
+    fn scan(&mut self) {
+        let TreeNode { plan, state, .. } = self.source;
+        let Some(scan) = plan.cast::<pg_sys::Scan>() else { return };
+        if let Some(table) = self.reader.scope.table(scan.scanrelid) {
+            self.name_table(table);
+            let (environment, facts) =
+                (&self.reader.scope.environment, &mut self.reader.node.facts);
+            match state
+                .cast::<pg_sys::ScanState>()
+                .and_then(|state| follow!(state, ss_currentRelation))
+            {
+                Some(open) => table::describe_table(open, environment, facts),
+                None => drop(catalog::with_relation(table, |open| {
+                    table::describe_table(open, environment, facts)
+                })),
+            }
+            self.index(table);
+        }
+        // Only index conditions narrow what these scans fetch; the rest is evaluated once.
+        let arguments: Vec<Node> = if let Some(scan) = plan.cast::<pg_sys::FunctionScan>() {
+            let calls = list!(scan, functions).filter_map(Ref::cast::<pg_sys::RangeTblFunction>);
+            calls.filter_map(|call| follow!(call, funcexpr)).collect()
+        } else if let Some(scan) = plan.cast::<pg_sys::ValuesScan>() {
+            list!(scan, values_lists).collect()
+        } else if let Some(scan) = plan.cast::<pg_sys::TidScan>() {
+            list!(scan, tidquals).collect()
+        } else if let Some(scan) = plan.cast::<pg_sys::TidRangeScan>() {
+            list!(scan, tidrangequals).collect()
+        } else if let Some(scan) = plan.cast::<pg_sys::SampleScan>() {
+            follow!(scan, tablesample).into_iter().flat_map(|sample| list!(sample, args)).collect()
+        } else {
+            return;
+        };
+        self.condition =
+            self.reader.each(arguments.into_iter(), Slot::Input, 1.0 / plan.plan_rows.max(1.0));
+    }
+
+    fn index(&mut self, table: Oid) {
+        let plan = self.source.plan;
+        let (index, conditions): (Oid, Vec<Node>) = if let Some(scan) =
+            plan.cast::<pg_sys::IndexScan>()
+        {
+            (scan.indexid, list!(scan, indexqual).collect())
+        } else if let Some(scan) = plan.cast::<pg_sys::IndexOnlyScan>() {
+            (scan.indexid, list!(scan, indexqual).collect())
+        } else if let Some(scan) = plan.cast::<pg_sys::BitmapIndexScan>() {
+            (scan.indexid, list!(scan, indexqual).collect())
+        } else {
+            if let Some(scan) = plan.cast::<pg_sys::BitmapHeapScan>() {
+                // Rechecks are rare, but they say which rows the bitmap stands for.
+                let last_column = self.reader.node.fact(Fact::InputLastColumn);
+                self.condition = self.reader.each(list!(scan, bitmapqualorig), Slot::Input, 0.0);
+                self.set(Fact::InputLastColumn, last_column);
+                self.search_conditions(list!(scan, bitmapqualorig));
+            }
+            return;
+        };
+        table::describe_index(index, table, &conditions, &mut self.reader.node.facts);
+        self.search_conditions(conditions.iter().copied());
+        self.condition = self.reader.each(conditions.into_iter(), Slot::Input, 1.0);
+        self.reader.node.index = self.reader.scope.name(index).relation;
+        self.set(Fact::InputLastColumn, 0.0);
+        self.remainder.index = Some(index);
+    }
+
+    /// Each is a join clause with a nested loop's outer side, or else narrows the scan.
+    fn search_conditions(&mut self, conditions: impl Iterator<Item = Node<'a>>) {
+        for condition in conditions {
+            if operands(condition)
+                .into_iter()
+                .flat_map(flattened)
+                .any(|side| self.reader.scope.source_of(side).as_ptr() != side.as_ptr())
+            {
+                self.join_clause(condition);
+            } else {
+                statistics::describe_order(
+                    condition,
+                    self.reader.scope,
+                    &mut self.reader.node.facts,
+                );
+            }
+        }
+    }
+
+    fn join_clause(&mut self, clause: Node<'a>) {
+        if let Some((key_table, coverage)) = statistics::key_coverage(clause, self.reader.scope) {
+            self.remainder.key_table = Some(key_table);
+            self.set(Fact::KeyCoverage, coverage);
+        }
+    }
+
+    fn join(&mut self) {
+        let plan = self.source.plan;
+        if let Some(hash) = plan.cast::<pg_sys::Hash>() {
+            self.keys(list!(hash, hashkeys));
+            self.reader.each(list!(hash, hashkeys), Slot::Input, 1.0);
+        }
+        let Some(join) = plan.cast::<pg_sys::Join>() else { return };
+        let kind = match join.jointype {
+            JoinType::JOIN_INNER => JoinKind::Inner,
+            JoinType::JOIN_LEFT => JoinKind::Left,
+            JoinType::JOIN_FULL => JoinKind::Full,
+            JoinType::JOIN_SEMI => JoinKind::Semi,
+            JoinType::JOIN_ANTI => JoinKind::Anti,
+            _ => JoinKind::Right,
+        };
+        self.set(Fact::JoinKind, kind as usize as f64);
+        self.flag(Fact::InnerUnique, join.inner_unique);
+        self.flag(Fact::HasJoinFilter, !join.joinqual.is_null());
+        self.filter.extend(list!(join, joinqual));
+        list!(join, joinqual).for_each(|clause| self.join_clause(clause));
+
+        let clauses: Vec<Node> = if let Some(hash) = plan.cast::<pg_sys::HashJoin>() {
+            list!(hash, hashclauses).collect()
+        } else if let Some(merge) = plan.cast::<pg_sys::MergeJoin>() {
+            list!(merge, mergeclauses).collect()
+        } else {
+            let parameters = plan
+                .cast::<pg_sys::NestLoop>()
+                .into_iter()
+                .flat_map(|join| list!(join, nestParams));
+            for parameter in parameters.filter_map(Ref::cast::<pg_sys::NestLoopParam>) {
+                if let Some(value) = follow!(parameter, paramval) {
+                    self.reader.scope.sources.insert(parameter.paramno, value.node());
+                    self.reader.needs_column(Slot::Input, value.varattno);
+                    self.reader.node.facts.add(Fact::Keys, 1.0);
+                }
+            }
+            return;
+        };
+        clauses.iter().for_each(|&clause| self.join_clause(clause));
+        let clauses = clauses.iter().filter_map(|clause| clause.cast::<pg_sys::OpExpr>());
+        self.keys(clauses.clone().filter_map(|clause| list!(clause, args).next()));
+        // The two sides are read as a set, so that swapping them leaves the signature alone.
+        self.condition =
+            self.reader.each(clauses.flat_map(|clause| list!(clause, args)), Slot::Input, 0.5);
+    }
+
+    fn grouping(&mut self) {
+        let plan = self.source.plan;
+        if let Some(agg) = plan.cast::<pg_sys::Agg>() {
+            let phases =
+                std::iter::once(agg).chain(list!(agg, chain).filter_map(Ref::cast::<pg_sys::Agg>));
+            let sets: usize = phases.clone().map(|phase| list!(phase, groupingSets).count()).sum();
+            let groups: f64 = phases.map(|phase| phase.numGroups as f64).sum();
+            self.key_columns(array!(agg, grpColIdx, numCols));
+            self.set(Fact::GroupingSets, sets as f64);
+            self.set(Fact::Groups, groups);
+            self.set(Fact::ExaminedRows, if plan.qual.is_null() { 0.0 } else { groups });
+            self.flag(Fact::PartialAggregate, agg.aggsplit & SKIPS_FINAL != 0);
+            self.flag(Fact::CombinesAggregates, agg.aggsplit & COMBINES != 0);
+        } else if let Some(group) = plan.cast::<pg_sys::Group>() {
+            self.key_columns(array!(group, grpColIdx, numCols));
+        } else if let Some(unique) = plan.cast::<pg_sys::Unique>() {
+            self.key_columns(array!(unique, uniqColIdx, numCols));
+        } else if let Some(set) = plan.cast::<pg_sys::SetOp>() {
+            self.key_columns(array!(set, dupColIdx, numCols));
+            self.set(Fact::ExaminedRows, set.numGroups as f64);
+        } else if let Some(union) = plan.cast::<pg_sys::RecursiveUnion>() {
+            self.key_columns(array!(union, dupColIdx, numCols));
+        } else if let Some(window) = plan.cast::<pg_sys::WindowAgg>() {
+            self.key_columns(
+                &[array!(window, partColIdx, partNumCols), array!(window, ordColIdx, ordNumCols)]
+                    .concat(),
+            );
+        } else if let Some(memoize) = plan.cast::<pg_sys::Memoize>() {
+            self.keys(list!(memoize, param_exprs));
+            self.condition = self.reader.each(list!(memoize, param_exprs), Slot::Input, 0.0);
+            self.set(Fact::Groups, f64::from(memoize.est_entries));
+        }
+    }
+
+    fn ordering(&mut self) {
+        let plan = self.source.plan;
+        if let Some(sort) = plan.cast::<pg_sys::Sort>() {
+            self.key_columns(array!(sort, sortColIdx, numCols));
+            if let Some(input) = follow!(plan, lefttree)
+                .filter(|_| self.reader.node.operator == Operator::IncrementalSort)
+            {
+                // Its start-up cost is that of the first group, and its total that of all of them.
+                let (first, all) =
+                    (plan.startup_cost - input.startup_cost, plan.total_cost - input.startup_cost);
+                self.set(Fact::Groups, (all / first).clamp(1.0, input.plan_rows.max(1.0)));
+            }
+        } else if let Some(merge) = plan.cast::<pg_sys::MergeAppend>() {
+            self.key_columns(array!(merge, sortColIdx, numCols));
+        } else if let Some(merge) = plan.cast::<pg_sys::GatherMerge>() {
+            self.key_columns(array!(merge, sortColIdx, numCols));
+        }
+    }
+
+    fn control(&mut self) {
+        let TreeNode { plan, state, .. } = self.source;
+        let gather =
+            plan.cast::<pg_sys::Gather>().map(|gather| (gather.num_workers, gather.single_copy));
+        if let Some((workers, single_copy)) =
+            gather.or(plan.cast::<pg_sys::GatherMerge>().map(|merge| (merge.num_workers, false)))
+        {
+            self.set(Fact::Workers, f64::from(workers));
+            self.flag(
+                Fact::LeaderIdle,
+                single_copy || !self.reader.scope.environment.leader_participates,
+            );
+        } else if let Some(limit) = plan.cast::<pg_sys::Limit>() {
+            let (count, offset) = (follow!(limit, limitCount), follow!(limit, limitOffset));
+            let known = |bound: Option<Node>| {
+                let constant =
+                    bound?.cast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
+                Some(constant.constvalue.value() as i64 as f64)
+            };
+            self.set(Fact::LimitRows, known(count).unwrap_or(0.0));
+            self.set(Fact::OffsetRows, known(offset).unwrap_or(0.0));
+            self.condition = self.reader.each(count.into_iter().chain(offset), Slot::Input, 0.0);
+        } else if let Some(result) = plan.cast::<pg_sys::Result>() {
+            self.condition = self.reader.each(
+                follow!(result, resconstantqual).into_iter(),
+                Slot::Output,
+                1.0 / plan.plan_rows.max(1.0),
+            );
+        }
+        // The valid members are listed at the start, unless parameters decide them on each run.
+        let append = state
+            .cast::<pg_sys::AppendState>()
+            .map(|node| (node.as_prune_state, node.as_valid_subplans));
+        let merge = state
+            .cast::<pg_sys::MergeAppendState>()
+            .map(|node| (node.ms_prune_state, node.ms_valid_subplans));
+        let prunes =
+            append.or(merge).is_some_and(|(pruning, valid)| !pruning.is_null() && valid.is_null());
+        self.flag(Fact::RuntimePruning, prunes);
+    }
+
+    fn modification(&mut self) {
+        let TreeNode { plan, state, .. } = self.source;
+        let Some(modify) = plan.cast::<pg_sys::ModifyTable>() else { return };
+        if let Some(target) = state.cast().and_then(table::target_of) {
+            self.name_table(target.rd_id);
+            table::describe_table(
+                target,
+                &self.reader.scope.environment,
+                &mut self.reader.node.facts,
+            );
+            self.remainder.after_triggers =
+                table::describe_target(target, modify, &mut self.reader.node.facts);
+            // Nothing about the estimate depends on this table's statistics.
+            self.flag(Fact::NeverAnalyzed, false);
+        }
+    }
+
+    fn finish(mut self) -> Remainder {
+        let plan = self.source.plan;
+        self.filter.extend(list!(plan, qual));
+        let selectivity = plan.plan_rows / self.rows_before_filter().max(1.0);
+        let filter = self.reader.filter(&self.filter, selectivity);
+        let output = if self.reader.node.has(Fact::Projects) {
+            self.reader.each(list!(plan, targetlist), Slot::Output, 1.0)
+        } else {
+            Signature::default()
+        };
+        let node = self.reader.node;
+        (node.condition, node.filter) = (self.condition.form, filter.form);
+        node.literals = node.literals.with(self.condition.literals).with(filter.literals);
+        node.output = output.form.then(output.literals);
+        self.remainder
+    }
+
+    /// Roughly, and only to guess how far evaluation gets through the filter.
+    fn rows_before_filter(&self) -> f64 {
+        let (plan, node) = (self.source.plan, &self.reader.node);
+        let rows_of = |side: Option<Ref<pg_sys::Plan>>| side.map_or(1.0, |side| side.plan_rows);
+        match node.operator {
+            Operator::SeqScan => node.fact(Fact::TableRows),
+            Operator::NestedLoop => {
+                rows_of(follow!(plan, lefttree)) * rows_of(follow!(plan, righttree))
+            }
+            Operator::BitmapHeapScan => rows_of(follow!(plan, lefttree)),
+            _ if node.has(Fact::ExaminedRows) => node.fact(Fact::ExaminedRows),
+            _ => 4.0 * plan.plan_rows,
+        }
+    }
+
+    /// Keys that are columns of the node's input, by their one-based position.
+    fn key_columns(&mut self, positions: &[i16]) {
+        let plan = self.source.plan;
+        let columns = follow!(follow!(plan, lefttree).unwrap_or(plan), targetlist);
+        let entries = positions
+            .iter()
+            .filter_map(|&position| nth(columns, (position as usize).checked_sub(1)?));
+        let keys: Vec<Node> = entries
+            .filter_map(|entry| Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node()))
+            .collect();
+        self.keys(keys.iter().copied());
+        self.reader.needs_column(Slot::Input, positions.iter().copied().max().unwrap_or(0));
+        for key in keys {
+            self.condition.form = self.condition.form.with(self.reader.scope.column_name(key));
+        }
+    }
+
+    fn keys(&mut self, keys: impl Iterator<Item = Node<'a>>) {
+        let mut combinations = Some(1.0);
+        for (position, key) in keys.enumerate() {
+            let distinct = self.reader.scope.column(key).and_then(catalog::Column::distinct);
+            combinations = combinations.zip(distinct).map(|(before, own)| before * own);
+            self.set(Fact::KeysDistinct, combinations.unwrap_or(0.0));
+            let kind = match catalog::expression_type(key) {
+                pg_sys::NUMERICOID => KeyKind::Numeric,
+                fixed if !catalog::has_variable_length(fixed) => KeyKind::Fixed,
+                _ if compat::is_locale_collation(catalog::expression_collation(key)) => {
+                    KeyKind::Collated
+                }
+                _ => KeyKind::Text,
+            };
+            let facts = &mut self.reader.node.facts;
+            facts.add(Fact::Keys, 1.0);
+            match kind {
+                KeyKind::Fixed => {}
+                KeyKind::Numeric => facts.add(Fact::NumericKeys, 1.0),
+                KeyKind::Text | KeyKind::Collated => facts.add(Fact::TextKeys, 1.0),
+            }
+            if kind == KeyKind::Collated {
+                facts.add(Fact::CollatedKeys, 1.0);
+            }
+            if position == 0 {
+                self.leading_key(key, kind);
+            }
+        }
+    }
+
+    fn leading_key(&mut self, key: Node<'a>, kind: KeyKind) {
+        self.set(Fact::LeadingKey, kind as usize as f64);
+        let Some(column) = self.reader.scope.column(key) else { return };
+        if let Some(statistics) = column.statistics() {
+            self.set(Fact::LeadingKeyDistinct, self.reader.node.fact(Fact::KeysDistinct));
+            self.set(Fact::LeadingKeyCorrelation, statistics.correlation);
+        }
+    }
+}

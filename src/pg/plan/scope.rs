@@ -1,0 +1,206 @@
+//! What the names in a plan refer to: its tables, columns and parameters.
+
+use std::collections::HashMap;
+
+use pgrx::pg_sys::{self, Oid};
+use resource_model::Digest;
+
+use super::toast::Toast;
+use crate::SCHEMA;
+use crate::pg::catalog::{self, Column, Environment};
+use crate::pg::node::{Node, Ref, follow, nth};
+
+/// Digests of a relation's name, which unlike its OID survives a dump and restore.
+#[derive(Clone, Copy, Default)]
+pub struct Name {
+    pub relation: Digest,
+    pub schema: Digest,
+}
+
+pub struct Scope<'a> {
+    statement: Ref<'a, pg_sys::PlannedStmt>,
+    parameters: Option<Ref<'a, pg_sys::ParamListInfoData>>,
+    pub environment: Environment,
+    /// The expression that each executor parameter is set from.
+    pub sources: HashMap<i32, Node<'a>>,
+    /// Whether the plan uses a table of this extension.
+    pub uses_own_table: bool,
+    names: HashMap<Oid, Name>,
+    toast: HashMap<Oid, Option<Toast>>,
+}
+
+impl<'a> Scope<'a> {
+    pub fn new(
+        statement: Ref<'a, pg_sys::PlannedStmt>,
+        parameters: Option<Ref<'a, pg_sys::ParamListInfoData>>,
+    ) -> Self {
+        Self {
+            statement,
+            parameters,
+            environment: Environment::current(),
+            sources: HashMap::new(),
+            uses_own_table: false,
+            names: HashMap::new(),
+            toast: HashMap::new(),
+        }
+    }
+
+    /// The range table entry at a one-based index.
+    pub fn entry(&self, index: u32) -> Option<Ref<'a, pg_sys::RangeTblEntry>> {
+        nth(follow!(self.statement, rtable), (index as usize).checked_sub(1)?)?.cast()
+    }
+
+    pub fn table(&self, index: u32) -> Option<Oid> {
+        self.entry(index)
+            .filter(|entry| entry.rtekind == pg_sys::RTEKind::RTE_RELATION)
+            .map(|entry| entry.relid)
+    }
+
+    pub fn name(&mut self, relation: Oid) -> Name {
+        *self.names.entry(relation).or_insert_with(|| {
+            let named = catalog::class(relation, |form| {
+                (Digest::default().bytes(catalog::name_bytes(&form.relname)), form.relnamespace)
+            });
+            let qualified = named.and_then(|(name, namespace)| {
+                catalog::namespace(namespace, |schema| {
+                    self.uses_own_table |= schema == SCHEMA.to_bytes();
+                    // Each connection has a temporary schema of its own number.
+                    let schema = if schema.starts_with(b"pg_temp_") { b"pg_temp" } else { schema };
+                    Name { relation: name, schema: Digest::default().bytes(schema) }
+                })
+            });
+            qualified.unwrap_or_default()
+        })
+    }
+
+    /// The table column that an expression merely passes on, if it does.
+    pub fn column(&self, expression: Node<'a>) -> Option<Column> {
+        self.origin(expression).map(|(_, column)| column)
+    }
+
+    /// The same, with the range table index of the table.
+    pub fn origin(&self, mut expression: Node<'a>) -> Option<(u32, Column)> {
+        while let Some(relabel) = expression.cast::<pg_sys::RelabelType>() {
+            expression = follow!(relabel, arg)?.node();
+        }
+        let var = expression.cast::<pg_sys::Var>()?;
+        // Above a scan `varno` names an input, and the syntactic fields keep the origin.
+        let (index, number) = match u32::try_from(var.varno) {
+            Ok(index) => (index, var.varattno),
+            Err(_) => (var.varnosyn, var.varattnosyn),
+        };
+        Some((index, Column { relation: self.table(index)?, number }))
+    }
+
+    /// A digest of that column's name, or of nothing in particular.
+    pub fn column_name(&mut self, expression: Node<'a>) -> Digest {
+        let column = self.column(expression);
+        column.map_or(Digest(1), |column| {
+            self.name(column.relation).relation.number(column.number as u64)
+        })
+    }
+
+    /// What an executor parameter is set from; any other expression stands for itself.
+    pub fn source_of(&self, expression: Node<'a>) -> Node<'a> {
+        let parameter = expression
+            .cast::<pg_sys::Param>()
+            .filter(|parameter| parameter.paramkind == pg_sys::ParamKind::PARAM_EXEC);
+        parameter
+            .and_then(|parameter| self.sources.get(&parameter.paramid).copied())
+            .unwrap_or(expression)
+    }
+
+    /// The share of a column's values that are stored out of line, and the pages that each fills.
+    pub fn toasted(&mut self, column: Column) -> Option<(f64, f64)> {
+        let toast = self.toast.entry(column.relation).or_insert_with(|| Toast::of(column.relation));
+        toast.as_ref()?.holds(column.number)
+    }
+
+    /// A digest of the value bound to `$number`.
+    pub fn parameter(&self, number: i32) -> Digest {
+        let Some(list) = self.parameters.filter(|list| (1..=list.numParams).contains(&number))
+        else {
+            return Digest::default();
+        };
+        let mut workspace = pg_sys::ParamExternData::default();
+        // SAFETY: `number` is in range. A speculative fetch raises no error and has no effect, and
+        // what it returns is the workspace or part of the list.
+        let bound = unsafe {
+            match list.paramFetch {
+                Some(fetch) => *pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                    fetch(list.as_ptr(), number, true, &raw mut workspace)
+                }),
+                None => *list.params.as_ptr().add(number as usize - 1),
+            }
+        };
+        let layout = catalog::type_of(bound.ptype, |form| (i32::from(form.typlen), form.typbyval));
+        match layout.filter(|_| !bound.isnull) {
+            // SAFETY: the value is of that type.
+            Some((length, by_value)) => unsafe { digest_datum(bound.value, length, by_value) },
+            None => Digest::default(),
+        }
+    }
+}
+
+pub fn digest_constant(constant: Ref<pg_sys::Const>) -> Digest {
+    if constant.constisnull {
+        return Digest::default();
+    }
+    // SAFETY: a constant describes its own value.
+    unsafe { digest_datum(constant.constvalue, constant.constlen, constant.constbyval) }
+}
+
+/// # Safety
+/// `value` is not NULL, and has the given layout.
+unsafe fn digest_datum(value: pg_sys::Datum, length: i32, by_value: bool) -> Digest {
+    let digest = Digest::default();
+    let pointer = value.cast_mut_ptr::<pg_sys::varlena>();
+    // SAFETY: the caller's promise.
+    unsafe {
+        match length {
+            _ if by_value => digest.number(value.value() as u64),
+            // Not worth fetching: taken for a value that has never been seen.
+            -1 if pgrx::varatt_is_1b_e(pointer) => digest.number(crate::pg::clock::wall_ns()),
+            -1 => digest.bytes(pgrx::varlena_to_byte_slice(pointer)),
+            -2 => digest.bytes(std::ffi::CStr::from_ptr(pointer.cast()).to_bytes()),
+            _ => digest.bytes(std::slice::from_raw_parts(pointer.cast(), length as usize)),
+        }
+    }
+}
+
+/// The number of elements in an array constant or constructor, if it shows without evaluation.
+pub fn array_length(mut array: Node) -> Option<f64> {
+    while let Some(relabel) = array.cast::<pg_sys::RelabelType>() {
+        array = follow!(relabel, arg)?.node();
+    }
+    if let Some(constructor) = array.cast::<pg_sys::ArrayExpr>() {
+        return follow!(constructor, elements).map(|elements| f64::from(elements.length));
+    }
+    let constant = array
+        .cast::<pg_sys::Const>()
+        .filter(|constant| !constant.constisnull && constant.constlen == -1)?;
+    // SAFETY: the right operand of ANY or ALL is an array, and its dimensions follow its header.
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(constant.constvalue.cast_mut_ptr())
+            .cast::<pg_sys::ArrayType>();
+        let dimensions =
+            std::slice::from_raw_parts(array.add(1).cast::<i32>(), (*array).ndim as usize);
+        Some(dimensions.iter().map(|&length| f64::from(length)).product())
+    }
+}
+
+/// Whether a LIKE pattern is a constant that does not start with `%`.
+pub fn is_anchored_pattern(pattern: Node) -> bool {
+    let constant = pattern.cast::<pg_sys::Const>();
+    constant.filter(|text| text.consttype == pg_sys::TEXTOID && !text.constisnull).is_some_and(
+        |text| {
+            // SAFETY: the constant holds text, which is flat once detoasted.
+            let bytes = unsafe {
+                pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(
+                    text.constvalue.cast_mut_ptr(),
+                ))
+            };
+            bytes.first() != Some(&b'%')
+        },
+    )
+}

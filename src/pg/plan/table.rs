@@ -1,0 +1,150 @@
+//! Facts about the tables and indexes that a node reads or writes.
+
+use pgrx::pg_sys::{self, CmdType, Oid};
+use resource_model::Values;
+use resource_model::plan::Fact;
+
+use super::expression::UNKNOWN_ARRAY_LENGTH;
+use super::scope::array_length;
+use crate::pg::catalog::{self, Column, Environment, Relation};
+use crate::pg::node::{Node, Ref, array, flattened, follow, integers, list, operands};
+
+/// Bits of `pg_trigger.tgtype`.
+const ROW: i16 = 1;
+const BEFORE: i16 = 1 << 1;
+const INSERT: i16 = 1 << 2;
+const DELETE: i16 = 1 << 3;
+const UPDATE: i16 = 1 << 4;
+
+pub fn describe_table(table: Relation, environment: &Environment, facts: &mut Values<Fact>) {
+    let Some(form) = follow!(table, rd_rel) else { return };
+    let pages = catalog::pages(table);
+    let temporary = form.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP;
+    facts.set(Fact::TablePages, pages);
+    facts.set(Fact::TableRows, catalog::rows(table, pages));
+    facts.set(Fact::TableColumns, f64::from(form.relnatts));
+    facts.set(Fact::AllVisibleShare, (f64::from(form.relallvisible) / pages.max(1.0)).min(1.0));
+    facts.flag(Fact::NeverAnalyzed, form.reltuples < 0.0 && pages > 0.0);
+    facts.set(
+        Fact::CachePages,
+        if temporary { environment.temp_pages } else { environment.shared_pages },
+    );
+}
+
+/// Needs the table's facts. `conditions` refer to index columns by their position.
+pub fn describe_index(index: Oid, table: Oid, conditions: &[Node], facts: &mut Values<Fact>) {
+    let rows = facts.get(Fact::TableRows);
+    let built = catalog::with_relation(index, |index| {
+        (catalog::pages(index), catalog::btree_height(index))
+    });
+    // A hypothetical index is taken for a B-tree on a narrow key.
+    let (pages, height) =
+        built.unwrap_or((rows / 350.0 + 1.0, Some(likely_height(rows / 350.0, rows))));
+    facts.set(Fact::IndexPages, pages);
+    facts.set(Fact::IndexHeight, height.unwrap_or(0.0));
+    facts.flag(Fact::IndexNotBtree, height.is_none());
+    facts.set(Fact::Keys, conditions.len() as f64);
+
+    let arrays =
+        conditions.iter().filter_map(|condition| condition.cast::<pg_sys::ScalarArrayOpExpr>());
+    let lengths = arrays.map(|test| {
+        list!(test, args).nth(1).and_then(array_length).unwrap_or(UNKNOWN_ARRAY_LENGTH)
+    });
+    facts.set(Fact::IndexDescents, lengths.product());
+    let bounds_first_column = |&condition: &Node| {
+        let subject = operands(condition).into_iter().flat_map(flattened).next();
+        let subject = subject.and_then(|node| {
+            node.cast::<pg_sys::RelabelType>()
+                .map_or(Some(node), |relabel| follow!(relabel, arg).map(Ref::node))
+        });
+        subject.and_then(Ref::cast::<pg_sys::Var>).is_none_or(|var| var.varattno == 1)
+    };
+    facts.flag(
+        Fact::IndexUnbounded,
+        height.is_some() && !conditions.is_empty() && !conditions.iter().any(bounds_first_column),
+    );
+
+    let keys = catalog::index_columns(index);
+    let statistics = |position: usize| match keys[position] {
+        // ANALYZE files the statistics of an expression under its index.
+        0 => Column { relation: index, number: position as i16 + 1 }.statistics(),
+        number => Column { relation: table, number }.statistics(),
+    };
+    let all: Vec<_> = (0..keys.len()).map(statistics).collect();
+    if let Some(Some(leading)) = all.first() {
+        facts.set(Fact::IndexCorrelation, leading.correlation);
+        let distinct: f64 =
+            all.iter().map(|key| key.map_or(rows, |key| key.distinct(rows)).max(1.0)).product();
+        facts.set(Fact::IndexKeyRows, (rows / distinct).max(1.0));
+    }
+}
+
+/// Levels above the leaves of a B-tree that is not opened to ask.
+fn likely_height(pages: f64, rows: f64) -> f64 {
+    // One page is the metapage.
+    let fanout = (rows / pages.max(1.0)).clamp(50.0, 300.0);
+    (pages - 1.0).max(1.0).log(fanout).ceil()
+}
+
+/// Triggers that fire for each modified row.
+#[derive(Clone, Copy, Default)]
+pub struct RowTriggers {
+    pub foreign_keys: f64,
+    pub user: f64,
+}
+
+/// Describes the indexes and BEFORE triggers of a modified table, and returns its AFTER triggers.
+pub fn describe_target(
+    table: Relation,
+    modify: Ref<pg_sys::ModifyTable>,
+    facts: &mut Values<Fact>,
+) -> RowTriggers {
+    let assigned = list!(modify, updateColnosLists).next().and_then(Ref::cast::<pg_sys::List>);
+    let assigned: Vec<i16> = integers(assigned).map(|column| column as i16).collect();
+    let mut changes_key = false;
+    for index in catalog::indexes(table) {
+        let height = catalog::class(index, |form| {
+            likely_height(f64::from(form.relpages), f64::from(form.reltuples))
+        });
+        facts.add(Fact::Indexes, 1.0);
+        facts.add(Fact::IndexHeight, height.unwrap_or(0.0));
+        changes_key |= catalog::index_columns(index).iter().any(|column| assigned.contains(column));
+    }
+    facts.flag(Fact::UpdatesIndexedColumn, changes_key);
+    let logged = follow!(table, rd_rel)
+        .is_some_and(|form| form.relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT);
+    facts.flag(Fact::Unlogged, !logged);
+
+    let event = match modify.operation {
+        CmdType::CMD_INSERT => INSERT,
+        CmdType::CMD_DELETE => DELETE,
+        _ => UPDATE,
+    };
+    let mut after = RowTriggers::default();
+    for trigger in catalog::triggers(table) {
+        let enabled = trigger.tgenabled as u8 != pg_sys::TRIGGER_DISABLED;
+        if !enabled
+            || trigger.tginitdeferred
+            || trigger.tgtype & event == 0
+            || trigger.tgtype & ROW == 0
+        {
+            continue;
+        }
+        if trigger.tgtype & BEFORE != 0 {
+            facts.add(Fact::UserTriggers, 1.0);
+        } else if !trigger.tgisinternal {
+            after.user += 1.0;
+        } else if event != UPDATE || changes_key {
+            // An update checks a foreign key only if it changes the key, and keys are indexed.
+            after.foreign_keys += 1.0;
+        }
+    }
+    after
+}
+
+/// The table that a modifying node writes to; the first, when there are several partitions.
+pub fn target_of(state: Ref<'_, pg_sys::ModifyTableState>) -> Option<Relation<'_>> {
+    let first = array!(state, resultRelInfo, mt_nrels).first()?;
+    // SAFETY: the array belongs to `state`.
+    unsafe { state.reach(first.ri_RelationDesc.cast_const()) }
+}

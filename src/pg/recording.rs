@@ -1,0 +1,286 @@
+//! Follows one captured statement from executor start to executor end.
+
+use std::cell::RefCell;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr::NonNull;
+
+use pgrx::pg_sys::{self, CommandDest, panic::CaughtError};
+use resource_model::plan::{Fact, Operator, Plan};
+use resource_model::{Origin, Sample};
+
+use super::meter::{COUNT_ROWS, Meter, Phase};
+use super::node::{Ref, follow};
+use super::plan::{self, Destination, tree};
+use super::{clock, memory, receiver, server};
+
+/// Larger plans are estimated, but not captured.
+const MAX_CAPTURED_NODES: usize = 10_000;
+/// The server takes time quadratic in this to pass a worker's instrumentation on.
+const MAX_PARALLEL_NODES: usize = 2000;
+
+/// A statement's sample, and whose it is.
+pub struct Capture {
+    pub sample: Sample,
+    /// The server's query identifier, or zero.
+    pub queryid: i64,
+    pub userid: u32,
+    /// Microseconds since the start of 2000.
+    pub captured_at: i64,
+}
+
+/// Why a statement that was chosen for capture gave no sample.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    PlanTooLarge,
+    Unmeterable,
+    Internal,
+}
+
+impl Loss {
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::PlanTooLarge => {
+                "its plan has more than 10000 nodes, or is parallel with more than 2000"
+            }
+            Self::Unmeterable => {
+                "its parallel workers could not be measured, as when auto_explain also instruments them"
+            }
+            Self::Internal => "an internal check failed while its plan was read",
+        }
+    }
+}
+
+/// Who gets the outcome.
+pub type Recipient = fn(Result<Capture, Loss>);
+
+struct Recording {
+    query: *mut pg_sys::QueryDesc,
+    meter: NonNull<Meter>,
+    /// `None` in a parallel worker, whose leader has the plan.
+    result: Option<(Plan, Recipient)>,
+    destination: Destination,
+    /// Rows fetched, for as long as the client has not seen the end.
+    fetched: Option<u64>,
+    /// Its figures would teach the model nothing true.
+    spoiled: bool,
+    running: bool,
+}
+
+thread_local! {
+    /// Innermost last. Each is removed when its executor state is freed, by error or otherwise.
+    static RECORDINGS: RefCell<Vec<Recording>> = const { RefCell::new(Vec::new()) };
+}
+
+fn with_recording<T>(
+    query: *mut pg_sys::QueryDesc,
+    act: impl FnOnce(&mut Recording) -> T,
+) -> Option<T> {
+    RECORDINGS
+        .with_borrow_mut(|all| all.iter_mut().rfind(|recording| recording.query == query).map(act))
+}
+
+/// Discards the samples of the statements that are running now.
+pub fn spoil_running() {
+    RECORDINGS.with_borrow_mut(|all| {
+        all.iter_mut().for_each(|recording| recording.spoiled |= recording.running)
+    });
+}
+
+/// Begins to record. Without a recipient, this is a parallel worker recording for its leader.
+///
+/// # Safety
+/// `query` has just been started with [`super::meter::COUNT_ROWS`].
+pub unsafe fn begin(
+    query: *mut pg_sys::QueryDesc,
+    startup_cpu_ns: u64,
+    recipient: Option<Recipient>,
+) {
+    // SAFETY: the caller's promise.
+    let outcome = contained(|| unsafe { attach(query, startup_cpu_ns, recipient) });
+    if with_recording(query, |_| ()).is_none() && recipient.is_some() {
+        // SAFETY: the caller's promise. Parallel workers need not count rows for nobody.
+        unsafe { (*(*query).estate).es_instrument &= !COUNT_ROWS };
+    }
+    if let (Err(loss), Some(recipient)) = (outcome, recipient) {
+        deliver(recipient, Err(loss));
+    }
+}
+
+/// # Safety
+/// As for [`begin`].
+unsafe fn attach(
+    query: *mut pg_sys::QueryDesc,
+    startup_cpu_ns: u64,
+    recipient: Option<Recipient>,
+) -> Result<(), Loss> {
+    // SAFETY: the caller's promise.
+    let view = unsafe { Ref::new(query) }.ok_or(Loss::Internal)?;
+    let estate = follow!(view, estate).ok_or(Loss::Internal)?;
+    let (context, jit_flags) = (estate.es_query_cxt, estate.es_jit_flags);
+    let parallel = follow!(view, plannedstmt).is_some_and(|statement| statement.parallelModeNeeded);
+    let limit = if parallel { MAX_PARALLEL_NODES } else { MAX_CAPTURED_NODES };
+    let nodes = tree::flatten(follow!(view, planstate).ok_or(Loss::Internal)?, limit)
+        .ok_or(Loss::PlanTooLarge)?;
+    let mut result = None;
+    if let Some(recipient) = recipient {
+        // Whatever the catalogs allocate goes when the statement ends.
+        // SAFETY: the executor's context outlives the call.
+        let read = unsafe {
+            memory::inside(context, || {
+                clock::uncounted(|| plan::read(view, &nodes, jit_flags, false))
+            })
+        };
+        match read.ok_or(Loss::Internal)? {
+            described if described.uses_own_table => return Ok(()),
+            described => result = Some((described.plan, recipient)),
+        }
+    }
+    // SAFETY: the callback lives in the context that calls it, and frees the meter with the plan.
+    unsafe {
+        let callback =
+            pg_sys::MemoryContextAllocZero(context, size_of::<pg_sys::MemoryContextCallback>())
+                .cast::<pg_sys::MemoryContextCallback>();
+        let meter = Meter::new(query, &nodes, startup_cpu_ns).ok_or(Loss::Unmeterable)?;
+        (*callback).func = Some(release);
+        (*callback).arg = meter.as_ptr().cast();
+        pg_sys::MemoryContextRegisterResetCallback(context, callback);
+        let recording = Recording {
+            query,
+            meter,
+            result,
+            destination: Destination::Caller,
+            fetched: Some(0),
+            spoiled: false,
+            running: false,
+        };
+        RECORDINGS.with_borrow_mut(|all| all.push(recording));
+    }
+    Ok(())
+}
+
+unsafe extern "C-unwind" fn release(meter: *mut std::ffi::c_void) {
+    let Some(meter) = NonNull::new(meter.cast::<Meter>()) else { return };
+    // Thread-locals may be gone by the time that an exiting process frees its executor state.
+    let _ =
+        RECORDINGS.try_with(|all| all.borrow_mut().retain(|recording| recording.meter != meter));
+    // SAFETY: the executor state is being freed, so no node runs again.
+    unsafe { Meter::free(meter) };
+}
+
+/// Meters `phase` if the query is being recorded. After an error the meter stays running, which
+/// keeps it from giving a sample.
+///
+/// # Safety
+/// `query` is started, and `execute` runs that phase of it.
+pub unsafe fn metered(query: *mut pg_sys::QueryDesc, phase: Phase, execute: impl FnOnce()) {
+    let meter = with_recording(query, |recording| {
+        recording.spoiled |= std::mem::replace(&mut recording.running, true);
+        (recording.meter, recording.result.is_none())
+    });
+    let Some((meter, is_worker)) = meter else { return execute() };
+    // SAFETY: the meter lives as long as the executor state, which outlasts both phases.
+    unsafe {
+        Meter::resume(meter, phase);
+        execute();
+        Meter::pause(meter);
+        if is_worker && phase == Phase::Finish {
+            harmlessly(|| Meter::report_to_leader(meter));
+        }
+    }
+    with_recording(query, |recording| recording.running = false);
+}
+
+/// Notes a call of `ExecutorRun` that asked for `count` rows, or for all with zero.
+///
+/// # Safety
+/// That call has just returned.
+pub unsafe fn note_run(
+    query: *mut pg_sys::QueryDesc,
+    direction: pg_sys::ScanDirection::Type,
+    count: u64,
+) {
+    with_recording(query, |recording| {
+        // SAFETY: the caller's promise.
+        let (processed, dest) = unsafe { ((*(*query).estate).es_processed, (*query).dest) };
+        // SAFETY: a running query has a receiver.
+        recording.destination = match unsafe { (*dest).mydest } {
+            CommandDest::DestRemote | CommandDest::DestRemoteExecute | CommandDest::DestCopyOut => {
+                Destination::Text
+            }
+            CommandDest::DestIntoRel | CommandDest::DestTransientRel => Destination::NewTable,
+            _ if receiver::is_formatter(dest) => Destination::Text,
+            _ => Destination::Caller,
+        };
+        match direction {
+            pg_sys::ScanDirection::ForwardScanDirection => {
+                recording.fetched = recording
+                    .fetched
+                    .filter(|_| count > 0 && processed == count)
+                    .map(|rows| rows + processed);
+            }
+            pg_sys::ScanDirection::BackwardScanDirection => recording.spoiled = true,
+            _ => {}
+        }
+    });
+}
+
+/// Hands over the sample of a query that is about to end.
+///
+/// # Safety
+/// The executor state of `query` is still there.
+pub unsafe fn end(query: *mut pg_sys::QueryDesc) {
+    let finished = with_recording(query, |recording| {
+        let whole = !recording.spoiled && !recording.running && recording.fetched != Some(0);
+        let (plan, recipient) = recording.result.take().filter(|_| whole)?;
+        Some((plan, recipient, recording.meter, recording.destination, recording.fetched))
+    });
+    let Some((mut plan, recipient, meter, destination, fetched)) = finished.flatten() else {
+        return;
+    };
+    let outcome = contained(|| {
+        destination.mark(&mut plan);
+        if let (Some(output), Some(rows)) = (plan.position(Operator::Output), fetched) {
+            plan.nodes[output].facts.set(Fact::LimitRows, rows as f64);
+        }
+        // SAFETY: the caller's promise, and the meter is paused.
+        let measurements = unsafe { Meter::measurements(meter, &plan) }.ok_or(Loss::Unmeterable)?;
+        Ok(Sample { plan, measurements, origin: Origin::Workload })
+    });
+    // A cursor that was rewound ran its plan more than once.
+    if outcome.as_ref().is_ok_and(|sample| {
+        sample.measurements[0].counters.get(resource_model::Counter::Loops) > 1.0
+    }) {
+        return;
+    }
+    // SAFETY: the caller's promise.
+    let queryid = unsafe { (*(*query).plannedstmt).queryId } as i64;
+    deliver(
+        recipient,
+        outcome.map(|sample| Capture {
+            sample,
+            queryid,
+            userid: server::user_id(),
+            captured_at: server::now(),
+        }),
+    );
+}
+
+fn deliver(recipient: Recipient, outcome: Result<Capture, Loss>) {
+    harmlessly(|| recipient(outcome));
+}
+
+/// As `contained`, for work whose failure there is nobody to tell of.
+pub fn harmlessly(work: impl FnOnce()) {
+    let _ = contained(|| {
+        work();
+        Ok(())
+    });
+}
+
+/// Keeps a bug of ours from failing the application's statement. An error of the server's own,
+/// such as a cancel, has to go on: only an abort cleans up after it.
+fn contained<T>(work: impl FnOnce() -> Result<T, Loss>) -> Result<T, Loss> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        if panic.is::<CaughtError>() { resume_unwind(panic) } else { Err(Loss::Internal) }
+    })
+}

@@ -1,0 +1,151 @@
+//! A user's statement, given as text: planned without running it, or run to be measured.
+
+mod freeze;
+mod parse;
+mod planning;
+mod unbound;
+
+use std::cell::RefCell;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys;
+
+use super::memory::in_scratch_memory;
+use super::node::{Ref, follow, nodes};
+use super::plan::{self, DescribedPlan, tree};
+use super::{Capture, Loss, hooks, receiver};
+use crate::error::{Failure, Result};
+pub use freeze::load_frozen;
+use parse::Statement;
+use planning::Planned;
+
+/// Plans the statement as EXPLAIN does, with the same permission checks. Rules may make several
+/// plans of one statement, or none.
+pub fn describe(text: &str) -> Result<Vec<DescribedPlan>> {
+    in_scratch_memory(|| {
+        let statement = Statement::parse(text)?;
+        let mut plans = Vec::new();
+        planning::plan(&statement, &mut |planned| {
+            read(&statement, planned).map(|read| plans.extend(read))
+        })?;
+        Ok(plans)
+    })
+}
+
+fn read(statement: &Statement, planned: Planned) -> Result<Option<DescribedPlan>> {
+    let Planned { plan, parameters, destination } = planned;
+    // SAFETY: the plan is ours alone. It is started for EXPLAIN only, so no node runs.
+    let described = unsafe {
+        // Starting it with JIT would load the compiler and generate code for nothing.
+        let jit_flags = std::mem::take(&mut (*plan).jitFlags);
+        let query = describe_query(statement, plan, parameters, pg_sys::None_Receiver);
+        pg_sys::ExecutorStart(query, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32);
+        let described = Ref::new(query).and_then(|query| {
+            plan::read(
+                query,
+                &tree::flatten(follow!(query, planstate)?, usize::MAX)?,
+                jit_flags,
+                true,
+            )
+        });
+        pg_sys::ExecutorEnd(query);
+        pg_sys::FreeQueryDesc(query);
+        described
+    };
+    let mut described = described.ok_or_else(|| Failure::not_captured(Loss::Internal))?;
+    Ok(destination.map(|destination| {
+        destination.mark(&mut described.plan);
+        described
+    }))
+}
+
+/// Runs the statement with the caller's rights, and returns a capture for each of its plans.
+pub fn execute(text: &str) -> Result<Vec<Capture>> {
+    thread_local! {
+        /// A stack, as a measured statement may itself measure one.
+        static OUTCOMES: RefCell<Vec<std::result::Result<Capture, Loss>>> = const { RefCell::new(Vec::new()) };
+    }
+    struct Frame(usize);
+    impl Drop for Frame {
+        fn drop(&mut self) {
+            OUTCOMES.with_borrow_mut(|outcomes| outcomes.truncate(self.0));
+        }
+    }
+    let frame = Frame(OUTCOMES.with_borrow(Vec::len));
+    in_scratch_memory(|| {
+        let statement = Statement::parse(text)?;
+        statement.require_runnable()?;
+        hooks::capturing(
+            |outcome| OUTCOMES.with_borrow_mut(|outcomes| outcomes.push(outcome)),
+            || run(&statement, receiver::formatter),
+        );
+        let outcomes = OUTCOMES.with_borrow_mut(|outcomes| outcomes.split_off(frame.0));
+        outcomes.into_iter().map(|outcome| outcome.map_err(Failure::not_captured)).collect()
+    })
+}
+
+/// Does what a portal does, sending the rows of each plan to a receiver from `destination`.
+fn run(statement: &Statement, mut destination: impl FnMut() -> *mut pg_sys::DestReceiver) {
+    // SAFETY: the server's own sequence of calls, inside a transaction whose abort cleans up
+    // after an error.
+    unsafe {
+        let queries = statement.analyze();
+        let plans = pg_sys::pg_plan_queries(
+            queries,
+            statement.text(),
+            pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
+            null_mut(),
+        );
+        for plan in nodes(Ref::new(plans)).filter_map(Ref::cast::<pg_sys::PlannedStmt>) {
+            pg_sys::CommandCounterIncrement();
+            pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
+            pg_sys::UpdateActiveSnapshotCommandId();
+            let dest = destination();
+            if plan.utilityStmt.is_null() {
+                let query = describe_query(statement, plan.as_ptr(), null_mut(), dest);
+                pg_sys::ExecutorStart(query, 0);
+                pg_sys::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
+                pg_sys::ExecutorFinish(query);
+                pg_sys::ExecutorEnd(query);
+                pg_sys::FreeQueryDesc(query);
+            } else {
+                let context = pg_sys::ProcessUtilityContext::PROCESS_UTILITY_QUERY;
+                pg_sys::ProcessUtility(
+                    plan.as_ptr(),
+                    statement.text(),
+                    false,
+                    context,
+                    null_mut(),
+                    null_mut(),
+                    dest,
+                    null_mut(),
+                );
+            }
+            pg_sys::PopActiveSnapshot();
+        }
+        pg_sys::CommandCounterIncrement();
+    }
+}
+
+/// # Safety
+/// `plan` is a plan of `statement`, and there is an active snapshot.
+unsafe fn describe_query(
+    statement: &Statement,
+    plan: *mut pg_sys::PlannedStmt,
+    parameters: pg_sys::ParamListInfo,
+    dest: *mut pg_sys::DestReceiver,
+) -> *mut pg_sys::QueryDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        pg_sys::CreateQueryDesc(
+            plan,
+            statement.text(),
+            pg_sys::GetActiveSnapshot(),
+            null_mut(),
+            dest,
+            parameters,
+            null_mut(),
+            0,
+        )
+    }
+}

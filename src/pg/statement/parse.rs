@@ -1,0 +1,148 @@
+//! Parses pasted text into exactly one statement that has a plan.
+
+use std::ffi::{c_char, c_void};
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, NodeTag};
+
+use crate::error::{Failure, Result};
+use crate::pg::node::{Ref, follow, nodes};
+use crate::pg::value::encode;
+
+/// A raw parse tree and its text, both in the current memory context.
+pub struct Statement {
+    raw: *mut pg_sys::RawStmt,
+    text: *const c_char,
+    /// Whether a leading EXPLAIN was dropped.
+    explained: bool,
+}
+
+impl Statement {
+    pub fn parse(text: &str) -> Result<Self> {
+        // A space keeps the position of every later character.
+        let text = match text.strip_prefix('\u{feff}') {
+            Some(rest) => encode(&format!(" {rest}")),
+            None => encode(text),
+        };
+        // SAFETY: the copy is a C string in the current context, and so is the tree.
+        let (text, statements) = unsafe {
+            let text = pg_sys::pnstrdup(text.as_ptr().cast(), text.len()).cast_const();
+            (text, with_positions_in(text, || Ref::new(pg_sys::pg_parse_query(text))))
+        };
+        let statements: Vec<_> =
+            nodes(statements).filter_map(Ref::cast::<pg_sys::RawStmt>).collect();
+        let [raw] = statements[..] else {
+            return Err(Failure::not_one_statement(statements.len()));
+        };
+        let explained = follow!(raw, stmt)
+            .and_then(Ref::cast::<pg_sys::ExplainStmt>)
+            .map(|explain| explain.query);
+        let statement = Self { raw: raw.as_ptr(), text, explained: explained.is_some() };
+        if let Some(query) = explained {
+            // SAFETY: the tree is ours alone. Dropping the EXPLAIN leaves what it would explain.
+            unsafe { (*statement.raw).stmt = query };
+        }
+        use NodeTag::*;
+        match statement.tag() {
+            T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt
+            | T_ExecuteStmt | T_DeclareCursorStmt | T_CreateTableAsStmt | T_RefreshMatViewStmt => {
+                Ok(statement)
+            }
+            _ => Err(Failure::has_no_plan(&statement.command())),
+        }
+    }
+
+    /// A cursor does its work only when it is fetched from, and whoever pastes EXPLAIN DELETE
+    /// may not expect anything to be deleted.
+    pub fn require_runnable(&self) -> Result<()> {
+        match self.tag() {
+            _ if self.explained => {
+                Err(Failure::cannot_measure("EXPLAIN", "Measuring executes the statement."))
+            }
+            NodeTag::T_DeclareCursorStmt => Err(Failure::cannot_measure(
+                "DECLARE CURSOR",
+                "A cursor does its work only when rows are fetched.",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn text(&self) -> *const c_char {
+        self.text
+    }
+
+    /// The analysed and rewritten queries.
+    pub fn analyze(&self) -> *mut pg_sys::List {
+        // SAFETY: a raw statement and the text that it was parsed from.
+        unsafe {
+            with_positions_in(self.text, || {
+                pg_sys::pg_analyze_and_rewrite_fixedparams(
+                    self.raw,
+                    self.text,
+                    null_mut(),
+                    0,
+                    null_mut(),
+                )
+            })
+        }
+    }
+
+    fn tag(&self) -> NodeTag {
+        // SAFETY: a raw statement holds a statement.
+        unsafe { (*(*self.raw).stmt).type_ }
+    }
+
+    fn command(&self) -> String {
+        // SAFETY: as above; every statement has a tag, whose name is a static C string.
+        let name = unsafe {
+            std::ffi::CStr::from_ptr(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(
+                (*self.raw).stmt,
+            )))
+        };
+        name.to_string_lossy().into_owned()
+    }
+}
+
+/// Makes the position of an error in `work` point into `text`, not into the statement that
+/// called our function.
+///
+/// # Safety
+/// `text` is a C string that outlives the call.
+pub unsafe fn with_positions_in<T>(text: *const c_char, work: impl FnOnce() -> T) -> T {
+    // Unguarded, because this runs inside the error machinery. None of them raises an error.
+    unsafe extern "C-unwind" {
+        fn geterrposition() -> i32;
+        fn errposition(position: i32) -> i32;
+        fn internalerrposition(position: i32) -> i32;
+        fn internalerrquery(text: *const c_char) -> i32;
+    }
+    unsafe extern "C-unwind" fn relocate(text: *mut c_void) {
+        // SAFETY: the server calls this while it builds a report.
+        unsafe {
+            let position = geterrposition();
+            if position > 0 {
+                errposition(0);
+                internalerrposition(position);
+                internalerrquery(text.cast());
+            }
+        }
+    }
+    struct Pop(*mut pg_sys::ErrorContextCallback);
+    impl Drop for Pop {
+        fn drop(&mut self) {
+            // SAFETY: puts back what was there.
+            unsafe { pg_sys::error_context_stack = self.0 };
+        }
+    }
+    // SAFETY: the entry is on the stack only while this frame lives.
+    unsafe {
+        let pop = Pop(pg_sys::error_context_stack);
+        let mut entry = pg_sys::ErrorContextCallback {
+            previous: pop.0,
+            callback: Some(relocate),
+            arg: text.cast_mut().cast(),
+        };
+        pg_sys::error_context_stack = &raw mut entry;
+        work()
+    }
+}

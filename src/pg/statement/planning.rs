@@ -1,0 +1,244 @@
+//! Finds the queries inside each kind of statement, and plans them.
+
+use std::ffi::c_char;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, CmdType};
+
+use super::parse::{Statement, with_positions_in};
+use super::unbound;
+use crate::error::{Failure, Result};
+use crate::pg::access;
+use crate::pg::node::{Node, Ref, array, follow, list, nodes};
+use crate::pg::plan::Destination;
+
+/// A plan in the current memory context.
+pub struct Planned {
+    pub plan: *mut pg_sys::PlannedStmt,
+    pub parameters: pg_sys::ParamListInfo,
+    /// `None` for a plan that is checked but never run, as with WITH NO DATA.
+    pub destination: Option<Destination>,
+}
+
+/// What the statement around a query decides about its planning.
+#[derive(Clone, Copy)]
+struct Context {
+    text: *const c_char,
+    cursor_options: i32,
+    parameters: pg_sys::ParamListInfo,
+    /// Whether every parameter has a value.
+    all_bound: bool,
+    destination: Option<Destination>,
+}
+
+/// Takes each plan as it is made, while the rights that it was made with still apply.
+type Visitor<'a> = &'a mut dyn FnMut(Planned) -> Result<()>;
+
+pub fn plan(statement: &Statement, plans: Visitor) -> Result<()> {
+    let context = Context {
+        text: statement.text(),
+        cursor_options: pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
+        parameters: null_mut(),
+        all_bound: true,
+        destination: Some(Destination::Text),
+    };
+    // SAFETY: the queries were just made from that text.
+    unsafe { plan_all(statement.analyze(), context, plans) }
+}
+
+/// # Safety
+/// `queries` are rewritten queries that nobody else uses, made from `context.text`.
+unsafe fn plan_all(queries: *mut pg_sys::List, context: Context, plans: Visitor) -> Result<()> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        for query in nodes(Ref::new(queries)).filter_map(Ref::cast::<pg_sys::Query>) {
+            match follow!(query, utilityStmt).filter(|_| query.commandType == CmdType::CMD_UTILITY)
+            {
+                Some(utility) => plan_utility(utility, context, plans)?,
+                None => {
+                    let Context { text, cursor_options, parameters, destination, .. } = context;
+                    let plan =
+                        pg_sys::pg_plan_query(query.as_ptr(), text, cursor_options, parameters);
+                    if !context.all_bound {
+                        unbound::defer_pruning(plan);
+                    }
+                    plans(Planned { plan, parameters, destination })?;
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Anything else here is a NOTIFY that a rule added, which has no plan.
+///
+/// # Safety
+/// As for [`plan_all`].
+unsafe fn plan_utility(utility: Node, context: Context, plans: Visitor) -> Result<()> {
+    let storing =
+        |fills: bool| Context { destination: fills.then_some(Destination::NewTable), ..context };
+    // SAFETY: the caller's promise; analysis has left an unrewritten query in each statement.
+    unsafe {
+        if let Some(create) = utility.cast::<pg_sys::CreateTableAsStmt>() {
+            let fills = follow!(create, into).is_some_and(|into| !into.skipData);
+            plan_all(pg_sys::QueryRewrite(create.query.cast()), storing(fills), plans)?;
+        } else if let Some(cursor) = utility.cast::<pg_sys::DeclareCursorStmt>() {
+            plan_all(
+                pg_sys::QueryRewrite(cursor.query.cast()),
+                Context { cursor_options: cursor.options, ..context },
+                plans,
+            )?;
+        } else if let Some(refresh) = utility.cast::<pg_sys::RefreshMatViewStmt>() {
+            // Planning evaluates the view's functions, which must not get the caller's rights.
+            let (owner, query) = view_query(refresh)?;
+            access::as_role(owner, &[], || {
+                pg_sys::AcquireRewriteLocks(query, true, false);
+                plan_all(pg_sys::QueryRewrite(query), storing(!refresh.skipData), plans)
+            })?;
+        } else if let Some(execute) = utility.cast::<pg_sys::ExecuteStmt>() {
+            plan_prepared(execute, context, plans)?;
+        }
+    }
+    Ok(())
+}
+
+/// The owner of a materialized view and a copy of its query, for those who may refresh it.
+///
+/// # Safety
+/// As for [`plan_all`].
+unsafe fn view_query(
+    refresh: Ref<pg_sys::RefreshMatViewStmt>,
+) -> Result<(pg_sys::Oid, *mut pg_sys::Query)> {
+    unsafe extern "C-unwind" {
+        fn RangeVarCallbackOwnsTable(
+            name: *const pg_sys::RangeVar,
+            oid: pg_sys::Oid,
+            old: pg_sys::Oid,
+            argument: *mut std::ffi::c_void,
+        );
+    }
+    let mode = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+    // SAFETY: the view is locked and open while its one rule is copied.
+    unsafe {
+        let oid = pg_sys::RangeVarGetRelidExtended(
+            refresh.relation,
+            mode,
+            0,
+            Some(RangeVarCallbackOwnsTable),
+            null_mut(),
+        );
+        let view = pg_sys::relation_open(oid, pg_sys::NoLock as i32);
+        let query = Ref::new(view)
+            .filter(|view| {
+                follow!(view, rd_rel)
+                    .is_some_and(|form| form.relkind as u8 == pg_sys::RELKIND_MATVIEW)
+            })
+            .and_then(|view| array!(follow!(view, rd_rules)?, rules, numLocks).first().copied())
+            .and_then(|rule| list!(Ref::new(rule)?, actions).next())
+            .map(|query| pg_sys::copyObjectImpl(query.as_ptr().cast()).cast::<pg_sys::Query>());
+        let owner = (*(*view).rd_rel).relowner;
+        pg_sys::relation_close(view, pg_sys::NoLock as i32);
+        Ok((owner, query.ok_or_else(Failure::not_a_materialized_view)?))
+    }
+}
+
+/// Plans a prepared statement afresh, which leaves the plan cache and its counts alone.
+///
+/// # Safety
+/// As for [`plan_all`].
+unsafe fn plan_prepared(
+    execute: Ref<pg_sys::ExecuteStmt>,
+    context: Context,
+    plans: Visitor,
+) -> Result<()> {
+    // SAFETY: the prepared statement's text and tree are copied before anything can drop it.
+    unsafe {
+        let source = &*(*pg_sys::FetchPreparedStatement(execute.name, true)).plansource;
+        let text = pg_sys::pstrdup(source.query_string).cast_const();
+        let raw = pg_sys::copyObjectImpl(source.raw_parse_tree.cast()).cast::<pg_sys::RawStmt>();
+        let types = (0..source.num_params as usize)
+            .map(|at| *source.param_types.add(at))
+            .collect::<Vec<_>>();
+        let arguments: Vec<Node> = list!(execute, params).collect();
+        if !types.is_empty() && arguments.len() != types.len() {
+            return Err(Failure::wrong_argument_count(types.len(), arguments.len()));
+        }
+        let parameters = pg_sys::makeParamList(types.len() as i32);
+        for (at, (&argument, &type_oid)) in arguments.iter().zip(&types).enumerate() {
+            *(*parameters).params.as_mut_ptr().add(at) =
+                with_positions_in(context.text, || fold(argument, type_oid, context.text))?;
+        }
+        if raw.is_null() {
+            return Ok(());
+        }
+        let queries = with_positions_in(text, || {
+            pg_sys::pg_analyze_and_rewrite_fixedparams(
+                raw,
+                text,
+                types.as_ptr(),
+                types.len() as i32,
+                null_mut(),
+            )
+        });
+        let all_bound = (*parameters)
+            .params
+            .as_slice(types.len())
+            .iter()
+            .all(|bound| bound.ptype != pg_sys::InvalidOid);
+        plan_all(queries, Context { text, parameters, all_bound, ..context }, plans)
+    }
+}
+
+/// An argument of EXECUTE, as far as it can be known without running anything volatile. The
+/// planner treats one that cannot as it does in a generic plan.
+///
+/// # Safety
+/// `argument` is a raw expression from `text`.
+unsafe fn fold(
+    argument: Node,
+    type_oid: pg_sys::Oid,
+    text: *const c_char,
+) -> Result<pg_sys::ParamExternData> {
+    // SAFETY: the steps of the server's own `EvaluateParams`.
+    unsafe {
+        let state = pg_sys::make_parsestate(null_mut());
+        (*state).p_sourcetext = text;
+        let given = pg_sys::transformExpr(
+            state,
+            argument.as_ptr(),
+            pg_sys::ParseExprKind::EXPR_KIND_EXECUTE_PARAMETER,
+        );
+        let (assignment, implicit) = (
+            pg_sys::CoercionContext::COERCION_ASSIGNMENT,
+            pg_sys::CoercionForm::COERCE_IMPLICIT_CAST,
+        );
+        let coerced = pg_sys::coerce_to_target_type(
+            state,
+            given,
+            pg_sys::exprType(given),
+            type_oid,
+            -1,
+            assignment,
+            implicit,
+            -1,
+        );
+        if coerced.is_null() {
+            return Err(Failure::wrong_argument_type());
+        }
+        pg_sys::assign_expr_collations(state, coerced);
+        let constant = (!pg_sys::contain_volatile_functions(coerced)).then(|| {
+            let planned = pg_sys::expression_planner(coerced.cast());
+            pg_sys::evaluate_expr(planned, type_oid, -1, pg_sys::exprCollation(coerced))
+        });
+        let constant = constant.and_then(|constant| Ref::new(constant)?.cast::<pg_sys::Const>());
+        Ok(match constant {
+            Some(constant) => pg_sys::ParamExternData {
+                value: constant.constvalue,
+                isnull: constant.constisnull,
+                pflags: pg_sys::PARAM_FLAG_CONST as u16,
+                ptype: type_oid,
+            },
+            None => pg_sys::ParamExternData { isnull: true, ..Default::default() },
+        })
+    }
+}

@@ -1,0 +1,78 @@
+//! Why to doubt an estimate, and what to do about it.
+
+use resource_model::doubt::Cause;
+use resource_model::operator_models::MIN_SAMPLES;
+
+use super::Assessment;
+use crate::store::models::BUILT_IN_ID;
+
+/// A warning names at most this many operators or tables.
+const MAX_NAMED: usize = 5;
+const NOT_CALIBRATED: &str = "not calibrated: the built-in model was measured on another machine; \
+                              run SELECT resource_estimator.calibrate()";
+
+pub fn warnings(assessment: &Assessment) -> Vec<String> {
+    let mut groups: Vec<(Cause, Vec<&str>)> = Vec::new();
+    for (described, estimate) in &assessment.parts {
+        for doubt in &estimate.doubts {
+            let operator = described.plan.nodes[doubt.at].operator.name();
+            let relation = described.labels[doubt.at].relation.as_deref().unwrap_or(operator);
+            let subject = if matches!(
+                doubt.cause,
+                Cause::NeverAnalyzed | Cause::ForeignTable | Cause::LikelyEmpty
+            ) {
+                relation
+            } else {
+                operator
+            };
+            match groups.iter_mut().find(|(cause, _)| *cause == doubt.cause) {
+                Some((_, subjects))
+                    if subjects.len() > MAX_NAMED || subjects.contains(&subject) => {}
+                Some((_, subjects)) => subjects.push(subject),
+                None => groups.push((doubt.cause, vec![subject])),
+            }
+        }
+    }
+    let built_in = (assessment.model_id == BUILT_IN_ID).then(|| NOT_CALIBRATED.to_owned());
+    built_in
+        .into_iter()
+        .chain(groups.into_iter().map(|(cause, subjects)| sentence(cause, &list(&subjects))))
+        .collect()
+}
+
+fn sentence(cause: Cause, subjects: &str) -> String {
+    match cause {
+        Cause::TooFewSamples => format!(
+            "operator never seen, or with fewer than {MIN_SAMPLES} samples ({subjects}): \
+             estimated from the built-in model and the prices of other operators; run resource_estimator.calibrate()"
+        ),
+        Cause::OutOfRange => {
+            format!(
+                "far outside the training range ({subjects}): extrapolated; run a query like this one and train again"
+            )
+        }
+        Cause::NeverAnalyzed => {
+            format!("table never analyzed ({subjects}): row counts are guesses; run ANALYZE")
+        }
+        Cause::OpaqueFunction => {
+            format!(
+                "opaque function (in {subjects}): its work is guessed from its declared COST; set that with ALTER FUNCTION"
+            )
+        }
+        Cause::UncertainRows => format!(
+            "uncertain row counts (at {subjects}): the planner has little to go on; \
+             run queries like this one and train again, or CREATE STATISTICS"
+        ),
+        Cause::LikelyEmpty => format!(
+            "probably no rows (from {subjects}): if there are some, expect the high end of the range; run ANALYZE if the data has changed"
+        ),
+        Cause::ForeignTable => format!(
+            "foreign table ({subjects}): remote work is not counted; estimate it on the remote server"
+        ),
+    }
+}
+
+fn list(subjects: &[&str]) -> String {
+    let named = subjects[..subjects.len().min(MAX_NAMED)].join(", ");
+    if subjects.len() > MAX_NAMED { named + " and more" } else { named }
+}

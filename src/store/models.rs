@@ -1,0 +1,118 @@
+//! The table `models`, and each backend's copy of the active one.
+//!
+//! A trigger on the table announces every change through the server's cache invalidation, which
+//! is transactional and reaches standbys. So an estimate reads the table only after a change.
+
+use std::cell::RefCell;
+use std::ffi::CStr;
+use std::rc::Rc;
+
+use resource_model::Model;
+
+use super::{with_table, writing};
+use crate::error::{Failure, Result};
+use crate::pg::access::Table;
+use crate::pg::{Value, spi};
+
+const TABLE: &CStr = c"models";
+pub const BUILT_IN_ID: i64 = 0;
+/// Made by `make builtin-model`.
+const BUILT_IN: &[u8] = include_bytes!("../../data/builtin.model");
+
+pub struct Stored {
+    pub model_id: i64,
+    /// The newest sample that the model was trained on; later ones are unseen.
+    pub last_sample_id: i64,
+    pub model: Model,
+}
+
+impl Stored {
+    /// From a row of `model_id`, `last_sample_id` and `model`; without one, the built-in model.
+    fn from_row(row: Option<&Vec<Value>>) -> Result<Self> {
+        let number = |at: usize| row.and_then(|row| row[at].as_int());
+        let model_id = number(0).unwrap_or(BUILT_IN_ID);
+        let bytes = row.map_or(BUILT_IN, |row| row[2].as_bytes().unwrap_or_default());
+        let model =
+            Model::from_bytes(bytes).map_err(|cause| Failure::unusable_model(model_id, &cause))?;
+        Ok(Self { model_id, last_sample_id: number(1).unwrap_or(0), model })
+    }
+}
+
+thread_local! {
+    static ACTIVE: RefCell<Option<Rc<Stored>>> = const { RefCell::new(None) };
+}
+
+pub fn active() -> Result<Rc<Stored>> {
+    if Table::watched_is_unchanged()
+        && let Some(cached) = ACTIVE.with_borrow(Clone::clone)
+    {
+        return Ok(cached);
+    }
+    ACTIVE.set(None);
+    let rows = with_table(TABLE, |table| {
+        // Before the read, so that a change during it is not missed.
+        table.watch();
+        spi::read_latest(
+            c"SELECT model_id, last_sample_id, model FROM resource_estimator.models WHERE active",
+            &[],
+        )
+    })?;
+    let stored = Rc::new(Stored::from_row(rows.first())?);
+    ACTIVE.set(Some(Rc::clone(&stored)));
+    Ok(stored)
+}
+
+pub fn built_in() -> Result<Model> {
+    Stored::from_row(None).map(|stored| stored.model)
+}
+
+/// What training starts from: the latest calibration, or else the built-in model. It is never
+/// the active model as such, which would make each training depend on the one before.
+pub fn base() -> Result<Model> {
+    const LATEST: &CStr = c"
+        SELECT model_id, last_sample_id, model FROM resource_estimator.models
+        WHERE source = 'calibrate' ORDER BY model_id DESC LIMIT 1";
+    let rows = with_table(TABLE, |_| spi::run(LATEST, &[]))?;
+    // Training is how a damaged model is replaced, so one must not stand in its way.
+    Stored::from_row(rows.first()).map(|stored| stored.model).or_else(|_| built_in())
+}
+
+pub struct NewModel<'a> {
+    pub model: &'a Model,
+    /// The function that made it.
+    pub source: &'static str,
+    pub samples: usize,
+    pub last_sample_id: i64,
+    pub report: serde_json::Value,
+    pub activate: bool,
+}
+
+/// Stores a model, and returns its `model_id`.
+pub fn insert(new: &NewModel) -> Result<i64> {
+    const INSERT: &CStr = c"
+        INSERT INTO resource_estimator.models (active, source, samples, last_sample_id, report, model)
+        VALUES ($1, $2, $3, $4, $5::jsonb, $6) RETURNING model_id";
+    let row = [
+        new.activate.into(),
+        new.source.into(),
+        new.samples.into(),
+        new.last_sample_id.into(),
+        new.report.to_string().into(),
+        new.model.to_bytes()?.into(),
+    ];
+    writing(TABLE, || {
+        if new.activate {
+            // Two trainings take turns here; readers are not held up.
+            spi::run(c"LOCK resource_estimator.models IN SHARE ROW EXCLUSIVE MODE", &[]);
+            spi::run(c"UPDATE resource_estimator.models SET active = false WHERE active", &[]);
+        }
+        spi::run(INSERT, &row).first().and_then(|row| row[0].as_int()).unwrap_or_default()
+    })
+}
+
+/// Does nothing while the extension is being restored and does not yet own its table.
+pub fn announce_change() {
+    if let Some(table) = Table::find(TABLE) {
+        table.announce_change();
+    }
+}

@@ -1,0 +1,103 @@
+//! The table `query_samples`.
+
+use std::ffi::CStr;
+
+use resource_model::Sample;
+
+use super::{with_table, writing};
+use crate::error::{Failure, Result};
+use crate::pg::access::Table;
+use crate::pg::{Capture, Value, spi};
+
+pub(super) const TABLE: &CStr = c"query_samples";
+
+#[derive(Clone, Copy)]
+pub enum Source {
+    Workload,
+    Measure,
+    Calibration,
+}
+
+impl Source {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Workload => "workload",
+            Self::Measure => "measure",
+            Self::Calibration => "calibration",
+        }
+    }
+}
+
+/// Whether capturing in this database has a point. Cheap enough to ask before a statement.
+pub fn seem_storable() -> bool {
+    Table::seems_present(TABLE)
+}
+
+pub fn insert(captures: &[Capture], source: Source) -> Result<()> {
+    const INSERT: &CStr = c"
+        INSERT INTO resource_estimator.query_samples
+            (captured_at, userid, queryid, source, cpu_ms, logical_reads, planner_cost, operators, shape_id, sample)
+        VALUES (timestamptz '2000-01-01 00:00:00+00' + $1 * interval '1 microsecond',
+                $2::oid, nullif($3, 0), $4, $5, $6, $7, $8, $9, $10)";
+    writing(TABLE, || {
+        captures.iter().try_for_each(|Capture { sample, queryid, userid, captured_at }| {
+            let usage = sample.usage();
+            let row: [Value; 10] = [
+                (*captured_at).into(),
+                (*userid).into(),
+                (*queryid).into(),
+                source.name().into(),
+                usage.cpu_ms.into(),
+                usage.logical_reads.into(),
+                sample.plan.total_cost().into(),
+                sample.plan.nodes.len().into(),
+                (sample.plan.shape_id().0 as i64).into(),
+                sample.to_bytes()?.into(),
+            ];
+            spi::run(INSERT, &row);
+            Ok(())
+        })
+    })?
+}
+
+/// Every readable sample with its `sample_id`, oldest first. Unreadable ones are skipped with a warning.
+pub fn load() -> Result<Vec<(i64, Sample)>> {
+    // A page at a time, so that only one page is ever held in its stored form as well.
+    const PAGE: &CStr = c"
+        SELECT sample_id, sample FROM resource_estimator.query_samples
+        WHERE sample_id > $1 ORDER BY sample_id LIMIT 1000";
+    let (mut samples, mut skipped, mut cause) = (Vec::new(), 0, None);
+    with_table(TABLE, |_| {
+        let mut after = Some(i64::MIN);
+        while let Some(last) = after.take() {
+            for row in spi::run(PAGE, &[last.into()]) {
+                after = row[0].as_int();
+                match Sample::from_bytes(row[1].as_bytes().unwrap_or_default()) {
+                    Ok(sample) => samples.push((after.unwrap_or_default(), sample)),
+                    Err(error) => (skipped, cause) = (skipped + 1, Some(error)),
+                }
+            }
+        }
+    })?;
+    if let Some(cause) = cause {
+        Failure::unreadable_samples(skipped, &cause).warn();
+    }
+    Ok(samples)
+}
+
+pub fn count() -> Result<i64> {
+    let rows = with_table(TABLE, |_| {
+        spi::run(c"SELECT count(*) FROM resource_estimator.query_samples", &[])
+    })?;
+    Ok(rows[0][0].as_int().unwrap_or_default())
+}
+
+pub fn delete_from(source: Source) -> Result<()> {
+    let delete = c"DELETE FROM resource_estimator.query_samples WHERE source = $1";
+    writing(TABLE, || drop(spi::run(delete, &[source.name().into()])))
+}
+
+/// DELETE, as TRUNCATE would lock the writer out until the caller commits.
+pub fn delete_all() -> Result<()> {
+    writing(TABLE, || drop(spi::run(c"DELETE FROM resource_estimator.query_samples", &[])))
+}
