@@ -1,0 +1,93 @@
+"""Checks our MART against LightGBM: the same rows and settings must give the same test error."""
+
+import argparse
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import lightgbm
+import numpy as np
+from common import Array
+
+TOLERANCE = 1.05
+SEEDS = range(3)
+SETTINGS = {
+    "iterations": 1000,
+    "max_leaves": 10,
+    "learning_rate": 0.1,
+    "subsample": 0.7,
+    "min_leaf_rows": 5,
+}
+
+
+def synthetic() -> Iterator[tuple[str, Array, Array]]:
+    random = np.random.default_rng(1)
+    x = random.random((8000, 10))
+    smooth = 10 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2 + 10 * x[:, 3]
+    yield "Friedman's function", x, smooth + 5 * x[:, 4] + random.normal(size=len(x))
+
+    rows, width = np.exp(random.uniform(2, 14, 8000)), random.integers(4, 300, 8000)
+    keys = random.integers(1, 5, 8000)
+    spills = 1 + 2 * (rows * width > 4e6)
+    cost = np.log(rows * np.log2(rows) * (keys + width / 50) * spills)
+    features = np.column_stack([rows, width, keys, rows * width, random.random(8000)])
+    yield "a sort that spills", features, cost + random.normal(scale=0.1, size=len(cost))
+
+
+def captured(scenarios: Path) -> Iterator[tuple[str, Array, Array]]:
+    """The operators with the most rows in the accuracy benchmark's largest training set."""
+    scenario = next(s for s in json.loads(scenarios.read_text()) if s["key"] == "tpcds")
+    nodes = [node for plan in scenario["true"][0]["training"] for node in plan if node["runs"]]
+    np.random.default_rng(1).shuffle(nodes)
+    for operator in ("Seq Scan", "Index Scan", "Hash Join", "Sort"):
+        own = [node for node in nodes if node["operator"] == operator]
+        cpu = np.log([node["usage"]["cpu_ms"] + 0.002 for node in own])
+        yield f"captured {operator}", np.array([node["features"] for node in own]), cpu
+
+
+def ours(bench: str, x: Array, y: Array, tests: Array, seed: int) -> Array:
+    rows = {"features": x.tolist(), "targets": y.tolist(), "tests": tests.tolist()}
+    task = json.dumps({**SETTINGS, **rows, "seed": seed})
+    done = subprocess.run([bench, "mart"], input=task, capture_output=True, text=True, check=True)
+    return np.array(json.loads(done.stdout))
+
+
+def theirs(x: Array, y: Array, tests: Array, seed: int) -> Array:
+    parameters = {
+        "num_leaves": SETTINGS["max_leaves"],
+        "learning_rate": SETTINGS["learning_rate"],
+        "bagging_fraction": SETTINGS["subsample"],
+        "bagging_freq": 1,
+        "min_data_in_leaf": SETTINGS["min_leaf_rows"],
+        "num_threads": 1,
+        "seed": seed,
+        "verbosity": -1,
+    }
+    booster = lightgbm.train(parameters, lightgbm.Dataset(x, y), int(SETTINGS["iterations"]))
+    return np.array(booster.predict(tests))
+
+
+def check(bench: str, name: str, x: Array, y: Array) -> bool:
+    """Compares the root mean squared error on the last quarter of the rows, over a few seeds."""
+    x = x.astype(np.float32).astype(np.float64)
+    cut = len(y) * 3 // 4
+    predictions = (
+        [ours(bench, x[:cut], y[:cut], x[cut:], seed) for seed in SEEDS],
+        [theirs(x[:cut], y[:cut], x[cut:], seed) for seed in SEEDS],
+    )
+    own, oracle = (float(np.sqrt(np.mean((np.array(p) - y[cut:]) ** 2))) for p in predictions)
+    print(f"{name}, {len(y)} rows: MART {own:.4f}, LightGBM {oracle:.4f}, ratio {own / oracle:.3f}")
+    return own <= TOLERANCE * oracle
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("bench", help="the resource_bench program")
+    parser.add_argument("--scenarios", type=Path, help="use captured rows from this export")
+    arguments = parser.parse_args()
+    tasks = captured(arguments.scenarios) if arguments.scenarios else synthetic()
+    results = [check(arguments.bench, *task) for task in tasks]
+    print(f"oracle result: {sum(results)} passed; {len(results) - sum(results)} failed")
+    sys.exit(not all(results))

@@ -1,0 +1,187 @@
+//! Runs every workload on a server with stock settings, and keeps the samples.
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use pg_test::{Cluster, peers};
+use postgres::Client;
+use postgres::error::SqlState;
+use resource_model::Usage;
+
+use super::records::{self, Record};
+use crate::{adhoc, oltp, tpcds, tpch};
+
+/// Each TPC-H scale, with its rounds of the 22 queries for training and for testing.
+pub const TPCH_SCALES: [(f64, usize, usize); 5] =
+    [(0.01, 8, 3), (0.02, 8, 3), (0.04, 8, 2), (0.1, 6, 2), (0.2, 4, 3)];
+const ADHOC_TRAINING: usize = 200;
+const ADHOC_TESTS: usize = 150;
+const TIMEOUT: &str = "3s";
+
+type Statements<'a> = &'a mut dyn Iterator<Item = (String, String)>;
+
+struct Collector<'a> {
+    cluster: Cluster,
+    folder: &'a Path,
+    started: Instant,
+}
+
+/// Collects the workloads named in `only`, or all of them.
+pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> {
+    std::fs::create_dir_all(folder)?;
+    let capture =
+        ["resource_estimator.track = none", "resource_estimator.max_samples_per_second = -1"];
+    let collector = Collector {
+        cluster: Cluster::start(&[peers::SETTINGS, capture].concat())?,
+        folder,
+        started: Instant::now(),
+    };
+    let wanted = |workload| only.is_empty() || only.contains(&workload);
+    if wanted("calibration") {
+        collector.calibration()?;
+    }
+    if wanted("adhoc") {
+        adhoc::SCHEMAS.iter().try_for_each(|(name, script)| collector.adhoc(name, script, seed))?;
+    }
+    if wanted("tpch") {
+        TPCH_SCALES.iter().try_for_each(|&(scale, training, tests)| {
+            collector.tpch(scale, training, tests, seed)
+        })?;
+    }
+    if wanted("tpcds") {
+        let mut client = collector.database("tpcds")?;
+        tpcds::load(&mut client, tpcds)?;
+        collector.set(&mut client, "tpcds-test", &mut tpcds::queries(tpcds)?.into_iter())?;
+    }
+    Ok(())
+}
+
+impl Collector<'_> {
+    fn database(&self, name: &str) -> Result<Client> {
+        let mut client = self.cluster.create_database(name)?;
+        peers::install(&mut client)?;
+        Ok(client)
+    }
+
+    fn calibration(&self) -> Result<()> {
+        let mut client = self.database("calibration")?;
+        client.batch_execute("SELECT resource_estimator.calibrate()")?;
+        let rows = client
+            .query("SELECT sample FROM resource_estimator.query_samples ORDER BY sample_id", &[])?;
+        let record = |row: &postgres::Row| Record {
+            label: String::new(),
+            sql: String::new(),
+            sample: row.get(0),
+            runs: vec![],
+        };
+        self.keep("calibration", &rows.iter().map(record).collect::<Vec<_>>())
+    }
+
+    fn tpch(&self, scale: f64, training: usize, tests: usize, seed: u64) -> Result<()> {
+        let mut client = self.database(&format!("tpch_{}", scale * 100.0))?;
+        tpch::load(&mut client, scale, Some(tpch::Skew::new(scale)))?;
+        let mut generator = tpch::Generator::new(seed ^ scale.to_bits());
+        for (purpose, rounds) in [("train", training), ("test", tests)] {
+            let queries = (0..rounds).flat_map(|_| generator.round(scale));
+            self.set(
+                &mut client,
+                &format!("tpch-{scale}-{purpose}"),
+                &mut queries.map(|(template, sql)| (format!("q{template}@{scale}"), sql)),
+            )?;
+        }
+        Ok(())
+    }
+
+    fn adhoc(&self, name: &str, script: &str, seed: u64) -> Result<()> {
+        let mut client = self.database(name)?;
+        client.batch_execute(script)?;
+        client.batch_execute("VACUUM ANALYZE")?;
+        let schema = adhoc::Schema::read(&mut client)?;
+        let mut generator = adhoc::Generator::new(&schema, seed);
+        let labelled = |(label, sql): (&str, String)| (format!("{name} {label}"), sql);
+        for (purpose, count) in [("train", ADHOC_TRAINING), ("test", ADHOC_TESTS)] {
+            self.set(
+                &mut client,
+                &format!("{name}-{purpose}"),
+                &mut (0..count).map(|_| labelled(generator.query())),
+            )?;
+        }
+        if name == "shop" {
+            self.set(
+                &mut client,
+                "oltp-train",
+                &mut oltp::statements(2 * seed, 15).into_iter().map(labelled),
+            )?;
+            self.set(
+                &mut client,
+                "oltp-test",
+                &mut oltp::statements(2 * seed + 1, 10).into_iter().map(labelled),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// A test statement runs three times with capture off, and then every statement runs captured.
+    fn set(&self, client: &mut Client, name: &str, statements: Statements) -> Result<()> {
+        let uncaptured = if name.ends_with("test") { 3 } else { 0 };
+        client.batch_execute("CHECKPOINT")?;
+        client.batch_execute(&format!("SET statement_timeout = '{TIMEOUT}'"))?;
+        let mut records = Vec::new();
+        for (label, sql) in statements {
+            match measure(client, &sql, uncaptured) {
+                Ok(runs) => records.push(Record { label, sql, sample: Some(Vec::new()), runs }),
+                Err(error) => {
+                    client.batch_execute("ROLLBACK; RESET resource_estimator.track")?;
+                    match error.downcast_ref::<postgres::Error>().and_then(postgres::Error::code) {
+                        Some(&SqlState::QUERY_CANCELED) => {
+                            records.push(Record { label, sql, sample: None, runs: vec![] })
+                        }
+                        Some(_) => {
+                            println!("  {label} is left out, as the server rejects it: {error:#}")
+                        }
+                        None => return Err(error),
+                    }
+                }
+            }
+        }
+        client.batch_execute("RESET statement_timeout")?;
+        attach_samples(client, &mut records)?;
+        self.keep(name, &records)
+    }
+
+    fn keep(&self, name: &str, records: &[Record]) -> Result<()> {
+        let timed_out = records.iter().filter(|record| record.sample.is_none()).count();
+        println!(
+            "{:4.0} s  {name}: {} statements, {timed_out} timed out",
+            self.started.elapsed().as_secs_f64(),
+            records.len()
+        );
+        records::write(self.folder, name, records)
+    }
+}
+
+/// The captured run is made just as the others are, so that its caches are no warmer or colder.
+fn measure(client: &mut Client, sql: &str, uncaptured: usize) -> Result<Vec<Usage>> {
+    let runs = (0..uncaptured).map(|_| peers::observe(client, sql)).collect::<Result<_>>()?;
+    client.batch_execute("SELECT pg_stat_statements_reset(), pg_stat_kcache_reset(); SET resource_estimator.track = top")?;
+    client.batch_execute(sql)?;
+    client.batch_execute("RESET resource_estimator.track")?;
+    Ok(runs)
+}
+
+/// Gives each statement that ran to its end the next of the captured samples.
+fn attach_samples(client: &mut Client, records: &mut [Record]) -> Result<()> {
+    client.batch_execute("SELECT resource_estimator.flush()")?;
+    let rows = client
+        .query("SELECT sample FROM resource_estimator.query_samples ORDER BY sample_id", &[])?;
+    let finished: Vec<_> = records.iter_mut().filter_map(|record| record.sample.as_mut()).collect();
+    ensure!(
+        rows.len() == finished.len(),
+        "{} statements gave {} samples",
+        finished.len(),
+        rows.len()
+    );
+    finished.into_iter().zip(rows).for_each(|(sample, row)| *sample = row.get(0));
+    Ok(client.batch_execute("SELECT resource_estimator.reset_samples()")?)
+}

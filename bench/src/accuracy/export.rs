@@ -1,0 +1,81 @@
+//! Writes each scenario's estimates and operator rows as JSON, for `python/accuracy.py`.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Result;
+use resource_model::features::{Feature, Features};
+use resource_model::flow::RowCounts;
+use resource_model::plan::Shape;
+use resource_model::rivals::{Rival, Rivals};
+use resource_model::site::Site;
+use resource_model::train::Options;
+use resource_model::{Sample, Unwatched};
+use serde_json::{Map, Value, json};
+
+use super::scenario::{self, Fold};
+
+pub fn run(folder: &Path) -> Result<()> {
+    let base = scenario::base_model(folder)?;
+    let mut scenarios = Vec::new();
+    for scenario in scenario::all() {
+        println!("scoring {}", scenario.title);
+        let folds = scenario.train(folder, &base)?;
+        let with =
+            |counts| folds.iter().map(|fold| export(fold, counts)).collect::<Result<Vec<_>>>();
+        scenarios.push(json!({
+            "key": scenario.key,
+            "title": scenario.title,
+            "timed_out": folds.iter().map(|fold| fold.tests.timed_out).sum::<usize>(),
+            "planned": with(RowCounts::Planned)?,
+            "true": with(RowCounts::Actual)?,
+        }));
+    }
+    Ok(fs::write(folder.join("scenarios.json"), Value::from(scenarios).to_string())?)
+}
+
+fn export(fold: &Fold, counts: RowCounts) -> Result<Value> {
+    let training = fold.training.samples();
+    let rivals =
+        Rivals::fit(&training, counts, &fold.model.forms, &Options::default(), &mut Unwatched)?;
+    let tests = fold.tests.cases.iter().map(|case| {
+        let own = fold.model.estimator().estimate_sample(&case.sample, counts);
+        let others =
+            Rival::ALL.iter().map(|&rival| (rival.name(), rivals.estimate(rival, &case.sample)));
+        let estimates: Map<_, _> = others
+            .chain([("default", own.usage)])
+            .map(|(name, usage)| (name.to_owned(), json!(usage)))
+            .collect();
+        json!({
+            "truth": case.truth,
+            "rerun": case.sample.usage(),
+            "estimates": estimates,
+            "low": own.low,
+            "high": own.high,
+            "confidence": own.confidence(),
+            "operators": operators(&case.sample, counts),
+        })
+    });
+    Ok(json!({
+        "training": training.iter().map(|sample| operators(sample, counts)).collect::<Value>(),
+        "tests": tests.collect::<Value>(),
+    }))
+}
+
+/// The paper's features of each operator, in plan order.
+pub fn operators(sample: &Sample, counts: RowCounts) -> Value {
+    let shape = Shape::of(&sample.plan);
+    let flows = counts.flows(&shape, sample);
+    let row = |site: Site| {
+        let features = Features::of(site);
+        let paper = Feature::ALL.iter().filter(|feature| feature.is_in_paper());
+        json!({
+            "operator": site.operator(),
+            "parent": site.node().parent,
+            "runs": site.flow().loops > 0.0,
+            "features": paper.map(|&feature| features.get(feature)).collect::<Value>(),
+            "usage": sample.measurements[site.at].usage,
+        })
+    };
+    Site::all(&shape, &flows).map(row).collect()
+}

@@ -1,0 +1,67 @@
+//! Measured statements on disk: a file of JSON lines for each set.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use resource_model::{Resource, Sample, Usage};
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub struct Record {
+    pub label: String,
+    pub sql: String,
+    /// In its stored form; `None` if the statement timed out.
+    pub sample: Option<Vec<u8>>,
+    /// Runs with capture off, for a statement that is tested on.
+    pub runs: Vec<Usage>,
+}
+
+/// A statement that ran to its end.
+pub struct Case {
+    pub label: String,
+    pub sql: String,
+    pub sample: Sample,
+    /// The median of the runs with capture off, or else what was captured.
+    pub truth: Usage,
+}
+
+#[derive(Default)]
+pub struct Set {
+    pub cases: Vec<Case>,
+    pub timed_out: usize,
+}
+
+pub fn write(folder: &Path, name: &str, records: &[Record]) -> Result<()> {
+    let lines =
+        records.iter().map(serde_json::to_string).collect::<serde_json::Result<Vec<_>>>()?;
+    Ok(fs::write(folder.join(format!("{name}.jsonl")), lines.join("\n"))?)
+}
+
+/// The union of the named sets.
+pub fn read(folder: &Path, names: &[impl AsRef<str>]) -> Result<Set> {
+    let mut set = Set::default();
+    for name in names {
+        let path = folder.join(format!("{}.jsonl", name.as_ref()));
+        let text = fs::read_to_string(&path).with_context(|| {
+            format!("no samples at {}: run make bench-accuracy", path.display())
+        })?;
+        for line in text.lines() {
+            let Record { label, sql, sample, runs } = serde_json::from_str(line)?;
+            let Some(sample) = sample else {
+                set.timed_out += 1;
+                continue;
+            };
+            let sample = Sample::from_bytes(&sample)?;
+            let truth = Usage::from_fn(|resource| {
+                median(&runs, resource).unwrap_or(sample.usage()[resource])
+            });
+            set.cases.push(Case { label, sql, sample, truth });
+        }
+    }
+    Ok(set)
+}
+
+fn median(runs: &[Usage], resource: Resource) -> Option<f64> {
+    resource_model::metrics::median(runs.iter().map(|run| run[resource]))
+}

@@ -1,0 +1,107 @@
+//! What is trained on and what is tested on, for each row of the benchmark.
+
+use std::path::Path;
+
+use anyhow::Result;
+use resource_model::train::{Options, train};
+use resource_model::{Model, Sample, Unwatched};
+
+use super::collect::TPCH_SCALES;
+use super::records::{self, Set};
+use crate::adhoc::SCHEMAS;
+
+pub struct Scenario {
+    pub key: &'static str,
+    pub title: &'static str,
+    /// The sets to train on and to test on, for each database. Their results are pooled.
+    folds: Vec<(Vec<String>, Vec<String>)>,
+}
+
+pub fn all() -> Vec<Scenario> {
+    let tpch = |purpose: &str, low: f64, high: f64| -> Vec<String> {
+        let scales = TPCH_SCALES
+            .iter()
+            .map(|(scale, ..)| *scale)
+            .filter(|scale| (low..=high).contains(scale));
+        scales.map(|scale| format!("tpch-{scale}-{purpose}")).collect()
+    };
+    let sets = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect::<Vec<_>>();
+    let adhoc = |training: &[&str]| {
+        let fold = |(schema, _): &(&str, &str)| {
+            let own = training.iter().map(|purpose| format!("{schema}-{purpose}"));
+            (
+                sets(&["calibration"]).into_iter().chain(own).collect(),
+                vec![format!("{schema}-test")],
+            )
+        };
+        SCHEMAS.iter().map(fold).collect::<Vec<_>>()
+    };
+    let (training, tests) = (tpch("train", 0.0, 1.0), tpch("test", 0.0, 1.0));
+    let mut seen = adhoc(&["train", "test"]);
+    seen.push(([&training[..], &tests].concat(), tests.clone()));
+    let scenario = |key, title, folds| Scenario { key, title, folds };
+    vec![
+        scenario("tpch", "TPC-H → unseen parameters", vec![(training.clone(), tests)]),
+        scenario(
+            "larger",
+            "small scales → at least 5× larger",
+            vec![(tpch("train", 0.0, 0.04), tpch("test", 0.2, 1.0))],
+        ),
+        scenario(
+            "smaller",
+            "large scales → small",
+            vec![(tpch("train", 0.1, 1.0), tpch("test", 0.0, 0.02))],
+        ),
+        scenario(
+            "tpcds",
+            "calibration and TPC-H → TPC-DS's queries",
+            vec![([sets(&["calibration"]), training].concat(), sets(&["tpcds-test"]))],
+        ),
+        scenario("adhoc", "calibration alone → ad-hoc queries on a new database", adhoc(&[])),
+        scenario("adhoc200", "… after 200 other queries there", adhoc(&["train"])),
+        scenario("seen", "a statement seen before", seen),
+        scenario(
+            "oltp",
+            "calibration alone → short OLTP statements",
+            vec![(sets(&["calibration"]), sets(&["oltp-test"]))],
+        ),
+        scenario(
+            "oltp200",
+            "… after 210 other such statements",
+            vec![(sets(&["calibration", "oltp-train"]), sets(&["oltp-test"]))],
+        ),
+    ]
+}
+
+pub struct Fold {
+    pub training: Set,
+    pub tests: Set,
+    pub model: Model,
+}
+
+impl Set {
+    pub fn samples(&self) -> Vec<&Sample> {
+        self.cases.iter().map(|case| &case.sample).collect()
+    }
+}
+
+/// Stands in for the built-in model, which every training in a database starts from.
+pub fn base_model(folder: &Path) -> Result<Model> {
+    let calibration = records::read(folder, &["calibration"])?;
+    let options = Options { iterations: crate::builtin::ITERATIONS, ..Options::default() };
+    let model = train(&calibration.samples(), &Model::nominal(), &options, &mut Unwatched)?.model;
+    Ok(Model { fits_machine: false, ..model })
+}
+
+impl Scenario {
+    pub fn train(&self, folder: &Path, base: &Model) -> Result<Vec<Fold>> {
+        let fold = |(training, tests): &(Vec<String>, Vec<String>)| {
+            let (training, tests) =
+                (records::read(folder, training)?, records::read(folder, tests)?);
+            let model =
+                train(&training.samples(), base, &Options::default(), &mut Unwatched)?.model;
+            Ok(Fold { training, tests, model })
+        };
+        self.folds.iter().map(fold).collect()
+    }
+}

@@ -1,0 +1,37 @@
+//! `make builtin-model`: calibrates a throwaway cluster, and keeps the model.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use pg_test::Cluster;
+use resource_model::train::{Options, train};
+use resource_model::{Model, Sample, Unwatched};
+
+const BUDGET: &str = "3 min";
+/// Later trees would mostly learn this machine, and every model that starts from this one has them.
+pub const ITERATIONS: usize = 80;
+const MAX_BYTES: usize = 1_000_000;
+
+pub fn run(path: &Path) -> Result<()> {
+    println!("Calibrating for {BUDGET}; leave the machine alone meanwhile");
+    let cluster = Cluster::start(&[])?;
+    let mut client = cluster.create_database("calibration")?;
+    client.batch_execute(&format!("SELECT resource_estimator.calibrate('{BUDGET}')"))?;
+    let rows = client
+        .query("SELECT sample FROM resource_estimator.query_samples ORDER BY sample_id", &[])?;
+    let samples =
+        rows.iter().map(|row| Sample::from_bytes(row.get(0))).collect::<Result<Vec<_>, _>>()?;
+
+    // Trained again from nominal prices, so that it owes nothing to the model that it replaces.
+    let options = Options { iterations: ITERATIONS, ..Options::default() };
+    let trained =
+        train(&samples.iter().collect::<Vec<_>>(), &Model::nominal(), &options, &mut Unwatched)?;
+    let bytes = Model { fits_machine: false, ..trained.model }.to_bytes()?;
+    ensure!(
+        bytes.len() <= MAX_BYTES,
+        "the model has {} bytes, over the limit of {MAX_BYTES}",
+        bytes.len()
+    );
+    println!("{}: {} bytes, from {} statements", path.display(), bytes.len(), samples.len());
+    Ok(std::fs::write(path, bytes)?)
+}

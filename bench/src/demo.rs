@@ -1,0 +1,165 @@
+//! `make demo`: captures TPC-H in a throwaway cluster, trains, and estimates unseen queries.
+
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use pg_test::{Cluster, peers};
+use postgres::{Client, NoTls};
+use resource_model::metrics::{Scores, median, ratio_error};
+use resource_model::{Resource, Usage};
+
+use crate::tpch;
+
+const SCALE: f64 = 0.05;
+const TRAINING_ROUNDS: usize = 15;
+/// A slow machine trains on fewer rounds.
+const TRAINING_TIME: Duration = Duration::from_secs(60);
+const UNSEEN_ROUNDS: usize = 3;
+
+struct Outcome {
+    template: i32,
+    estimate: Usage,
+    planner: Usage,
+    actual: Usage,
+}
+
+pub fn run() -> Result<()> {
+    let started = Instant::now();
+    let step = |number: u8, text: &str| {
+        println!("\n[{number}/5] {text} ({:.0} s)", started.elapsed().as_secs_f64())
+    };
+
+    step(1, "Starting a throwaway cluster");
+    let cluster = Cluster::start(&peers::SETTINGS)?;
+    drop(cluster.create_database("tpch")?);
+    let mut client = cluster
+        .config("tpch")
+        .notice_callback(|notice| println!("  {}", notice.message()))
+        .connect(NoTls)?;
+    peers::install(&mut client)?;
+
+    step(2, &format!("Loading TPC-H at scale {SCALE}"));
+    tpch::load(&mut client, SCALE, None)?;
+
+    step(3, "Running a workload, which the hooks capture");
+    let mut generator = tpch::Generator::new(1);
+    run_workload(&mut client, &mut generator)?;
+
+    step(4, "SELECT resource_estimator.train()");
+    client.batch_execute("SELECT resource_estimator.train()")?;
+
+    step(5, "Estimating queries with new parameters, and then running them");
+    println!(
+        "  Actual figures are medians of three runs, from pg_stat_kcache and pg_stat_statements.\n"
+    );
+    client.batch_execute("SET resource_estimator.track = none")?;
+    let unseen: Vec<_> = (0..UNSEEN_ROUNDS).flat_map(|_| generator.round(SCALE)).collect();
+    println!("  {:5} {:>24}   {:>26}", "", "CPU ms", "logical reads");
+    println!(
+        "  {:5} {:>9} {:>8} {:>5}   {:>10} {:>9} {:>5}",
+        "query", "estimate", "actual", "ratio", "estimate", "actual", "ratio"
+    );
+    let outcomes = unseen
+        .iter()
+        .map(|(template, query)| compare(&mut client, *template, query))
+        .collect::<Result<Vec<_>>>()?;
+    summarise(&outcomes)?;
+
+    let (_, example) = unseen.iter().find(|(template, _)| *template == 3).context("no query 3")?;
+    println!("\nSELECT * FROM explain_resources('<TPC-H query 3>');\n");
+    for row in client.query("SELECT * FROM explain_resources($1)", &[example])? {
+        println!("{}", row.get::<_, &str>(0));
+    }
+    println!("\nDone in {:.0} s; the cluster is removed.", started.elapsed().as_secs_f64());
+    Ok(())
+}
+
+fn run_workload(client: &mut Client, generator: &mut tpch::Generator) -> Result<()> {
+    client.batch_execute("SELECT resource_estimator.reset_samples()")?;
+    let started = Instant::now();
+    print!("  rounds of the 22 queries:");
+    for round in (1..=TRAINING_ROUNDS).take_while(|_| started.elapsed() < TRAINING_TIME) {
+        generator.round(SCALE).iter().try_for_each(|(_, query)| client.batch_execute(query))?;
+        print!(" {round}");
+        std::io::stdout().flush()?;
+    }
+    client.batch_execute("SELECT resource_estimator.flush()")?;
+    let counts = client.query_one(
+        "SELECT count(DISTINCT sample_id), count(*) FROM resource_estimator.operator_samples",
+        &[],
+    )?;
+    println!(
+        "\n  captured {} statements with {} operators",
+        counts.get::<_, i64>(0),
+        counts.get::<_, i64>(1)
+    );
+    Ok(())
+}
+
+fn compare(client: &mut Client, template: i32, query: &str) -> Result<Outcome> {
+    let used = |row: postgres::Row| Usage { cpu_ms: row.get(0), logical_reads: row.get(1) };
+    let estimate = used(
+        client.query_one("SELECT cpu_ms, logical_reads FROM estimate_resources($1)", &[&query])?,
+    );
+    let cost = planner_cost(client, query)?;
+    let planner = used(client.query_one(
+        "SELECT $1 * percentile_cont(0.5) WITHIN GROUP (ORDER BY cpu_ms / planner_cost),
+                $1 * percentile_cont(0.5) WITHIN GROUP (ORDER BY logical_reads / planner_cost)
+         FROM resource_estimator.query_samples WHERE planner_cost > 0",
+        &[&cost],
+    )?);
+    let runs = (0..3).map(|_| peers::observe(client, query)).collect::<Result<Vec<_>>>()?;
+    let actual =
+        Usage::from_fn(|resource| median(runs.iter().map(|run| run[resource])).unwrap_or_default());
+    let outcome = Outcome { template, estimate, planner, actual };
+    print_row(&outcome);
+    Ok(outcome)
+}
+
+/// The total cost in the first line of EXPLAIN.
+fn planner_cost(client: &mut Client, query: &str) -> Result<f64> {
+    let plan = client.query(&format!("EXPLAIN {query}"), &[])?;
+    let top: &str = plan.first().context("no plan")?.get(0);
+    Ok(top
+        .split("..")
+        .nth(1)
+        .and_then(|rest| rest.split(' ').next())
+        .context("no cost")?
+        .parse()?)
+}
+
+fn print_row(Outcome { template, estimate, actual, .. }: &Outcome) {
+    println!(
+        "  Q{template:<4} {:>9.1} {:>8.1} {:>5.2}   {:>10.0} {:>9.0} {:>5.2}",
+        estimate.cpu_ms,
+        actual.cpu_ms,
+        ratio_error(Resource::Cpu, estimate.cpu_ms, actual.cpu_ms),
+        estimate.logical_reads,
+        actual.logical_reads,
+        ratio_error(Resource::Reads, estimate.logical_reads, actual.logical_reads),
+    );
+}
+
+fn summarise(outcomes: &[Outcome]) -> Result<()> {
+    println!(
+        "\n  {:34} {:>6} {:>14}",
+        format!("within 1.5x, of {} unseen queries", outcomes.len()),
+        "CPU",
+        "logical reads"
+    );
+    let line = |name: &str, guess: fn(&Outcome) -> Usage| -> Result<()> {
+        let share = |resource| {
+            let pairs =
+                outcomes.iter().map(|outcome| (guess(outcome)[resource], outcome.actual[resource]));
+            Scores::of(resource, pairs)
+                .map(|scores| 100.0 * scores.within_1_5)
+                .context("no queries")
+        };
+        let (cpu, reads) = (share(Resource::Cpu)?, share(Resource::Reads)?);
+        println!("  {name:34} {cpu:>5.0}% {reads:>13.0}%");
+        Ok(())
+    };
+    line("estimate_resources", |outcome| outcome.estimate)?;
+    line("planner's cost times a constant", |outcome| outcome.planner)
+}

@@ -1,0 +1,38 @@
+//! The demo and the benchmarks. Run them through `make`, which stages a server for them.
+
+mod accuracy;
+mod adhoc;
+mod builtin;
+mod demo;
+mod oltp;
+mod oracle;
+mod tpcds;
+mod tpch;
+
+use anyhow::{Result, bail};
+
+const USAGE: &str = "usage: resource_bench demo
+       resource_bench builtin-model FILE
+       resource_bench collect SAMPLES TPCDS SEED [calibration|adhoc|tpch|tpcds]...
+       resource_bench export SAMPLES
+       resource_bench fixtures SAMPLES FOLDER
+       resource_bench mart <TASK
+       resource_bench misses SAMPLES COUNT [SCENARIO]...";
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["demo"] => demo::run(),
+        ["builtin-model", file] => builtin::run(file.as_ref()),
+        ["collect", samples, tpcds, seed, ref only @ ..] => {
+            accuracy::collect::run(samples.as_ref(), tpcds.as_ref(), seed.parse()?, only)
+        }
+        ["export", samples] => accuracy::export::run(samples.as_ref()),
+        ["misses", samples, count, ref only @ ..] => {
+            accuracy::misses::run(samples.as_ref(), count.parse()?, only)
+        }
+        ["fixtures", samples, folder] => accuracy::fixtures::run(samples.as_ref(), folder.as_ref()),
+        ["mart"] => oracle::run(),
+        _ => bail!(USAGE),
+    }
+}

@@ -1,0 +1,45 @@
+//! Fits our MART to rows that `python/mart_oracle.py` then gives to LightGBM.
+
+use anyhow::Result;
+use resource_model::Unwatched;
+use resource_model::mart::{Mart, Params, Table};
+use serde::Deserialize;
+
+#[derive(Deserialize)]
+struct Task {
+    iterations: usize,
+    max_leaves: usize,
+    learning_rate: f64,
+    subsample: f64,
+    min_leaf_rows: u32,
+    seed: u64,
+    features: Vec<Vec<f32>>,
+    targets: Vec<f64>,
+    tests: Vec<Vec<f32>>,
+}
+
+/// Reads a task as JSON from standard input, and prints the predictions for its tests.
+pub fn run() -> Result<()> {
+    let task: Task = serde_json::from_str(&std::io::read_to_string(std::io::stdin())?)?;
+    let mut table = Table::new(task.features.first().map_or(0, Vec::len));
+    task.features
+        .iter()
+        .zip(&task.targets)
+        .for_each(|(features, &target)| table.push(features, target, 1.0, false));
+    let Task { iterations, max_leaves, learning_rate, subsample, min_leaf_rows, seed, .. } = task;
+    let params = Params {
+        iterations,
+        max_leaves,
+        learning_rate,
+        subsample,
+        min_leaf_rows,
+        seed,
+        ..Params::default()
+    };
+    let mart = Mart::fit(&table, &params, &mut Unwatched)?;
+    println!(
+        "{}",
+        serde_json::to_string(&task.tests.iter().map(|row| mart.predict(row)).collect::<Vec<_>>())?
+    );
+    Ok(())
+}

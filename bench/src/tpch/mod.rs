@@ -1,0 +1,9 @@
+//! The TPC-H workload. Its data and the text of its queries come from the `tpchgen` crate.
+
+mod data;
+mod queries;
+mod skew;
+
+pub use data::load;
+pub use queries::Generator;
+pub use skew::Skew;

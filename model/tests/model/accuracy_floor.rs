@@ -1,0 +1,73 @@
+//! Floors on accuracy, from samples that a real server gave. `make test-samples` renews them.
+
+use resource_model::evaluation::coverage;
+use resource_model::metrics::Scores;
+use resource_model::ranges::Confidence;
+use resource_model::rivals::PlannerCost;
+use resource_model::train::{Options, train};
+use resource_model::{Model, Resource, Sample, Unwatched};
+
+use crate::synthetic::{built_in, refs};
+
+/// Each sample is preceded by its length, in four little-endian bytes.
+pub fn stored(name: &str) -> Vec<Sample> {
+    let file =
+        std::fs::read(format!("{}/tests/samples/{name}.samples", env!("CARGO_MANIFEST_DIR")))
+            .unwrap();
+    let mut rest = &file[..];
+    let next = || {
+        let (length, body) = rest.split_first_chunk()?;
+        let (sample, after) = body.split_at(u32::from_le_bytes(*length) as usize);
+        rest = after;
+        Some(Sample::from_bytes(sample).unwrap())
+    };
+    std::iter::from_fn(next).collect()
+}
+
+fn check(model: &Model, training: &[Sample], tests: &[Sample], floors: [f64; 2]) {
+    let planner = PlannerCost::fit(&refs(training));
+    let (estimates, actuals): (Vec<_>, Vec<_>) =
+        tests.iter().map(|sample| (model.estimate(&sample.plan), sample.usage())).unzip();
+    for (&resource, floor) in Resource::ALL.iter().zip(floors) {
+        let scores = |keep: &dyn Fn(Confidence) -> bool| {
+            let kept =
+                estimates.iter().zip(&actuals).filter(|(estimate, _)| keep(estimate.confidence()));
+            Scores::of(
+                resource,
+                kept.map(|(estimate, actual)| (estimate.usage[resource], actual[resource])),
+            )
+            .unwrap()
+        };
+        let within = scores(&|_| true).within_1_5;
+        let rival = Scores::of(
+            resource,
+            tests
+                .iter()
+                .map(|sample| (planner.estimate(&sample.plan)[resource], sample.usage()[resource])),
+        );
+        let held = coverage(resource, &estimates, &actuals);
+        println!("{resource:?}: {within:.2} within 1.5x, {held:.2} in range");
+        assert!(within >= floor && within > rival.unwrap().within_1_5 + 0.15 && held >= 0.8);
+        assert!(
+            scores(&|level| level == Confidence::Low).p90_ratio
+                > 1.3 * scores(&|level| level != Confidence::Low).p90_ratio
+        );
+    }
+}
+
+fn trained_from_built_in(samples: &[Sample]) -> Model {
+    train(&refs(samples), &built_in(), &Options::default(), &mut Unwatched).unwrap().model
+}
+
+#[test]
+fn tpch_with_unseen_parameters() {
+    let training = stored("tpch-train");
+    check(&trained_from_built_in(&training), &training, &stored("tpch-test"), [0.75, 0.75]);
+}
+
+#[test]
+fn ad_hoc_queries_before_and_after_training() {
+    let (training, tests) = (stored("shop-train"), stored("shop-test"));
+    check(&built_in(), &training, &tests, [0.55, 0.7]);
+    check(&trained_from_built_in(&training), &training, &tests, [0.65, 0.7]);
+}

@@ -1,0 +1,86 @@
+//! Row feedback and history, and their fading.
+
+use rand::Rng;
+use resource_model::plan::{Fact, Operator};
+use resource_model::ranges::Familiarity;
+use resource_model::{Digest, Model, Sample};
+
+use crate::synthetic::{Query, assert_within, random, trained};
+
+const USUAL: Query =
+    Query { table_rows: 1e5, width: 50.0, selectivity: 0.5, planned_selectivity: 0.5, literal: 0 };
+
+fn runs(query: Query, count: usize) -> Vec<Sample> {
+    let mut random = random(1);
+    (0..count).map(|_| Query { literal: random.random(), ..query }.run(&mut random)).collect()
+}
+
+fn scan_rows(model: &Model, query: Query) -> f64 {
+    model.estimate(&query.plan()).operators[1].flow.rows
+}
+
+#[test]
+fn a_planner_error_is_corrected_for_new_literals() {
+    let misjudged = Query { planned_selectivity: 0.005, ..USUAL };
+    let model = trained(&runs(misjudged, 30));
+    assert_within(1.05, scan_rows(&model, misjudged), 5e4);
+    assert_within(1.1, model.estimate(&misjudged.plan()).usage.cpu_ms, misjudged.truth().cpu_ms);
+    assert_eq!(model.estimate(&misjudged.plan()).familiarity, Familiarity::SameShape);
+}
+
+#[test]
+fn the_odd_empty_result_does_not_move_a_correction() {
+    let misjudged = Query { planned_selectivity: 0.05, ..USUAL };
+    let samples = [runs(misjudged, 20), runs(Query { selectivity: 0.0, ..misjudged }, 4)].concat();
+    assert_within(1.2, scan_rows(&trained(&samples), misjudged), 5e4);
+}
+
+#[test]
+fn a_correction_is_dropped_once_the_planner_is_right() {
+    let model =
+        trained(&runs(Query { selectivity: 0.1, planned_selectivity: 0.0001, ..USUAL }, 30));
+    assert_within(
+        1.2,
+        scan_rows(&model, Query { selectivity: 0.1, planned_selectivity: 0.1, ..USUAL }),
+        1e4,
+    );
+}
+
+#[test]
+fn stale_feedback_and_history_do_not_hold_back_a_table_that_has_grown() {
+    let before = Query { selectivity: 0.001, ..USUAL };
+    let mut samples = runs(before, 30);
+    samples.extend((0..5).map(|seed| before.run(&mut random(seed))));
+    let model = trained(&samples);
+    assert_within(1.1, scan_rows(&model, before), 100.0);
+    let after = Query { table_rows: 1e6, ..USUAL };
+    assert_within(1.5, scan_rows(&model, after), 5e5);
+    assert_within(1.5, model.estimate(&after.plan()).usage.cpu_ms, after.truth().cpu_ms);
+    assert_ne!(model.estimate(&after.plan()).familiarity, Familiarity::SameStatement);
+}
+
+#[test]
+fn history_knows_a_statement_only_with_its_constants_and_its_plan() {
+    let special = Query { literal: 7, ..USUAL };
+    let mut samples = runs(USUAL, 40);
+    for seed in 0..3 {
+        let mut sample = special.run(&mut random(seed));
+        sample.measurements[1].usage.cpu_ms += 500.0;
+        samples.push(sample);
+    }
+    let (model, usual) = (trained(&samples), USUAL.truth().cpu_ms);
+    let estimate = model.estimate(&special.plan());
+    assert_within(1.03, estimate.usage.cpu_ms, usual + 500.0);
+    assert_within(
+        1.0001,
+        estimate.operators.iter().map(|operator| operator.usage.cpu_ms).sum(),
+        estimate.usage.cpu_ms,
+    );
+    assert_within(1.2, model.estimate(&USUAL.plan()).usage.cpu_ms, usual);
+
+    let mut indexed = special.plan();
+    (indexed.nodes[1].operator, indexed.nodes[1].index) = (Operator::IndexScan, Digest(9));
+    indexed.nodes[1].facts.set(Fact::IndexCorrelation, 1.0);
+    assert_eq!(model.estimate(&indexed).familiarity, Familiarity::New);
+    assert!(model.estimate(&indexed).usage.cpu_ms < 100.0);
+}

@@ -1,0 +1,88 @@
+//! The stored forms of samples and models.
+
+use std::sync::LazyLock;
+
+use proptest::prelude::*;
+use resource_model::{Error, MAX_SAMPLE_BYTES, Model, Sample};
+
+use crate::properties::{any_sample, assert_sane};
+use crate::synthetic::{built_in, seeded, trained, workload};
+
+static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(|| workload(1, 40, 1e3..1e5));
+static MODEL: LazyLock<Vec<u8>> = LazyLock::new(|| trained(&SAMPLES).to_bytes().unwrap());
+
+/// Changes bytes of the body and puts the checksum right, as a careful attacker would.
+fn forged(original: &[u8], changes: &[(prop::sample::Index, u8)]) -> Vec<u8> {
+    let mut bytes = original.to_vec();
+    for (at, value) in changes {
+        bytes[10 + at.index(original.len() - 10)] = *value;
+    }
+    let checksum = crc32fast::hash(&[&bytes[4..6], &bytes[10..]].concat());
+    bytes[6..10].copy_from_slice(&checksum.to_le_bytes());
+    bytes
+}
+
+fn changes() -> impl Strategy<Value = Vec<(prop::sample::Index, u8)>> {
+    prop::collection::vec(
+        (any::<prop::sample::Index>(), prop_oneof![any::<u8>(), 250..=255u8, Just(0x7f)]),
+        1..4,
+    )
+}
+
+#[test]
+fn a_model_comes_back_unchanged() {
+    assert_eq!(Model::from_bytes(&MODEL).unwrap(), trained(&SAMPLES));
+    assert_eq!(forged(&MODEL, &[]), *MODEL);
+}
+
+#[test]
+fn the_built_in_model_is_small_and_claims_no_machine() {
+    assert!(built_in().to_bytes().unwrap().len() <= 1_000_000 && !built_in().fits_machine);
+}
+
+#[test]
+fn each_kind_of_bad_input_is_named() {
+    let mut newer = MODEL.clone();
+    newer[4] = 2;
+    assert_eq!(Model::from_bytes(&newer), Err(Error::NewerFormat { found: 2, supported: 1 }));
+    assert!(
+        matches!(Sample::from_bytes(&MODEL), Err(Error::Damaged(reason)) if reason.contains("signature"))
+    );
+    assert!(matches!(
+        Sample::from_bytes(&vec![0; MAX_SAMPLE_BYTES + 1]),
+        Err(Error::TooLarge { .. })
+    ));
+}
+
+proptest! {
+    #![proptest_config(seeded(3000))]
+
+    #[test]
+    fn a_sample_comes_back_unchanged(sample in any_sample()) {
+        prop_assert_eq!(Sample::from_bytes(&sample.to_bytes().unwrap()), Ok(sample));
+    }
+
+    #[test]
+    fn accidental_damage_is_always_noticed(at in any::<prop::sample::Index>(), bit in 0..8u8) {
+        let (mut bytes, at) = (MODEL.clone(), at.index(MODEL.len()));
+        prop_assert!(Model::from_bytes(&bytes[..at]).is_err());
+        bytes[at] ^= 1u8 << bit;
+        prop_assert!(Model::from_bytes(&bytes).is_err());
+    }
+
+    #[test]
+    fn a_forged_model_is_refused_or_harmless(changes in changes()) {
+        if let Ok(model) = Model::from_bytes(&forged(&MODEL, &changes)) {
+            SAMPLES[..3].iter().for_each(|sample| assert_sane(&model, &sample.plan));
+        }
+    }
+
+    #[test]
+    fn a_forged_sample_is_refused_or_harmless(sample in any_sample(), changes in changes()) {
+        if let Ok(sample) = Sample::from_bytes(&forged(&sample.to_bytes().unwrap(), &changes)) {
+            let model = Model::nominal();
+            assert_sane(&model, &sample.plan);
+            prop_assert!(model.estimator().estimate_with_true_rows(&sample).usage.cpu_ms.is_finite());
+        }
+    }
+}

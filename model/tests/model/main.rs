@@ -1,0 +1,10 @@
+//! Tests of the model crate, on synthetic samples and on stored ones. All are seeded.
+
+mod accuracy_floor;
+mod feedback;
+mod formats;
+mod mart;
+mod paper;
+mod properties;
+mod synthetic;
+mod training;

@@ -1,0 +1,91 @@
+use proptest::prelude::*;
+use rand::Rng;
+use resource_model::mart::{Loss, Mart, Params, Table};
+use resource_model::{Error, Monitor, Unwatched};
+
+use crate::synthetic::{random, seeded};
+
+fn table(seed: u64, rows: usize, held_out: bool, target: impl Fn(&[f32; 3], f64) -> f64) -> Table {
+    let mut random = random(seed);
+    let mut table = Table::new(3);
+    for row in 0..rows {
+        let features: [f32; 3] = random.random();
+        table.push(&features, target(&features, random.random()), 1.0, held_out && row % 5 == 0);
+    }
+    table
+}
+
+fn fit(table: &Table, params: Params) -> Mart {
+    Mart::fit(table, &params, &mut Unwatched).unwrap()
+}
+
+#[test]
+fn learns_a_jump_and_an_interaction() {
+    let truth = |x: &[f32; 3]| f64::from(if x[0] > 0.5 { 10.0 + 4.0 * x[1] } else { -x[1] });
+    let mart = fit(&table(1, 3000, true, |x, _| truth(x)), Params::default());
+    for x in [[0.2, 0.3, 0.9], [0.8, 0.3, 0.1], [0.8, 0.9, 0.5]] {
+        assert!((mart.predict(&x) - truth(&x)).abs() < 0.1, "{x:?}");
+    }
+}
+
+#[test]
+fn stops_early_on_noise_and_at_the_ceiling_without_held_out_rows() {
+    assert!(fit(&table(2, 1000, true, |_, noise| noise), Params::default()).trees() < 10);
+    let params = Params { iterations: 77, ..Params::default() };
+    assert_eq!(fit(&table(2, 1000, false, |_, noise| noise), params).trees(), 77);
+}
+
+#[test]
+fn a_robust_loss_ignores_outliers() {
+    let spiked = table(3, 2000, false, |_, noise| if noise < 0.05 { 1000.0 } else { 1.0 });
+    let error = |loss| {
+        (fit(&spiked, Params { loss, iterations: 50, ..Params::default() }).predict(&[0.5; 3])
+            - 1.0)
+            .abs()
+    };
+    assert!(error(Loss::Huber(0.3)) < 0.2);
+    assert!(error(Loss::Squared) > 5.0);
+}
+
+#[test]
+fn the_seed_alone_decides_the_model() {
+    let rows = table(4, 500, false, |x, noise| f64::from(x[0]) + noise);
+    let with_seed = |seed| fit(&rows, Params { seed, iterations: 20, ..Params::default() });
+    assert_eq!(with_seed(1), with_seed(1));
+    assert_ne!(with_seed(1), with_seed(2));
+}
+
+#[test]
+fn asks_before_every_tree_whether_to_go_on() {
+    struct CancelAt(usize);
+    impl Monitor for CancelAt {
+        fn checkpoint(&mut self) -> resource_model::Result<()> {
+            self.0 = self.0.checked_sub(1).ok_or(Error::Cancelled)?;
+            Ok(())
+        }
+    }
+    let (rows, params) =
+        (table(5, 200, false, |_, noise| noise), Params { iterations: 10, ..Params::default() });
+    assert_eq!(Mart::fit(&rows, &params, &mut CancelAt(9)), Err(Error::Cancelled));
+    assert_eq!(Mart::fit(&rows, &params, &mut CancelAt(10)).unwrap().trees(), 10);
+}
+
+proptest! {
+    #![proptest_config(seeded(200))]
+
+    /// Includes no rows, one row, constant columns and ties.
+    #[test]
+    fn boosting_never_raises_the_training_error(
+        rows in prop::collection::vec(((0..4u8, -1e30f32..1e30), -1e6..1e6f64), 0..80),
+        max_leaves in 2..=128usize,
+    ) {
+        let mut table = Table::new(3);
+        let features = |&(tied, free): &(u8, f32)| [f32::from(tied), free, 7.0];
+        rows.iter().for_each(|(x, target)| table.push(&features(x), *target, 1.0, false));
+        let error = |iterations| {
+            let mart = fit(&table, Params { iterations, max_leaves, subsample: 1.0, min_leaf_rows: 1, ..Params::default() });
+            rows.iter().map(|(x, target)| (mart.predict(&features(x)) - target).powi(2)).sum::<f64>()
+        };
+        prop_assert!(error(15) <= error(1) * (1.0 + 1e-6));
+    }
+}

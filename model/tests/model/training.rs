@@ -1,0 +1,107 @@
+use rand::Rng;
+use resource_model::doubt::Cause;
+use resource_model::evaluation::{Basis, coverage, evaluate};
+use resource_model::flow::RowCounts;
+use resource_model::plan::Operator;
+use resource_model::train::{Options, train};
+use resource_model::{Error, Model, Resource, Sample, Unwatched};
+
+use crate::synthetic::{Query, assert_within, built_in, random, refs, trained, workload};
+
+#[test]
+fn is_reproducible() {
+    let samples = workload(1, 200, 1e3..1e5);
+    assert_eq!(trained(&samples).to_bytes(), trained(&samples).to_bytes());
+}
+
+#[test]
+fn needs_a_sample_and_sane_options() {
+    let attempt = |samples: &[Sample], options| {
+        train(&refs(samples), &Model::nominal(), &options, &mut Unwatched).err()
+    };
+    assert_eq!(attempt(&[], Options::default()), Some(Error::NoSamples));
+    let options = Options { learning_rate: f64::NAN, ..Options::default() };
+    assert!(matches!(
+        attempt(&workload(1, 5, 1e3..1e4), options),
+        Some(Error::BadOption { name: "learning_rate", .. })
+    ));
+    for seed in 0..20 {
+        assert_eq!(attempt(&workload(seed, 1, 1e3..1e4), Options::default()), None);
+    }
+}
+
+#[test]
+fn an_operator_with_too_few_samples_falls_back_with_a_warning() {
+    let query = Query::draw(&mut random(2), 1e4..1e5);
+    let lacks_samples = |model: &Model| {
+        model.estimate(&query.plan()).doubts.iter().any(|doubt| doubt.cause == Cause::TooFewSamples)
+    };
+    let sparse = trained(&workload(3, 5, 1e4..1e5));
+    assert!(lacks_samples(&sparse) && !lacks_samples(&trained(&workload(3, 50, 1e4..1e5))));
+    assert_within(1.5, sparse.estimate(&query.plan()).usage.cpu_ms, query.truth().cpu_ms);
+}
+
+#[test]
+fn operators_that_the_workload_lacks_come_from_the_base_at_this_machines_speed() {
+    let base = Model { fits_machine: true, ..built_in() };
+    let mut plan = Query::draw(&mut random(4), 1e4..1e5).plan();
+    plan.nodes[0].operator = Operator::WindowAgg;
+    let on_machine = |slowness: f64| {
+        let mut samples = workload(5, 100, 1e4..1e5);
+        samples
+            .iter_mut()
+            .flat_map(|sample| &mut sample.measurements)
+            .for_each(|measured| measured.usage.cpu_ms *= slowness);
+        let model =
+            train(&refs(&samples), &base, &Options::default(), &mut Unwatched).unwrap().model;
+        let estimate = model.estimate(&plan);
+        assert!(estimate.doubts.iter().all(|doubt| doubt.cause != Cause::TooFewSamples));
+        estimate.operators[0].usage.cpu_ms
+    };
+    assert_within(1.2, on_machine(3.0), 3.0 * on_machine(1.0));
+}
+
+#[test]
+fn ranges_follow_the_real_error() {
+    for scatter in [0.2, 1.5] {
+        let mut random = random(6);
+        let mut draw = |count| -> Vec<Sample> {
+            let mut one = |_| {
+                let query = Query::draw(&mut random, 1e4..1e5);
+                let mut sample = query.run(&mut random);
+                let luck = f64::exp(random.random_range(-scatter..scatter));
+                sample.measurements.iter_mut().for_each(|measured| measured.usage.cpu_ms *= luck);
+                sample
+            };
+            (0..count).map(&mut one).collect()
+        };
+        let (model, tests) = (trained(&draw(3000)), draw(1000));
+        let (estimates, actuals): (Vec<_>, Vec<_>) =
+            tests.iter().map(|sample| (model.estimate(&sample.plan), sample.usage())).unzip();
+        let held = coverage(Resource::Cpu, &estimates, &actuals);
+        assert!((0.85..=0.96).contains(&held), "{held} at a scatter of {scatter}");
+    }
+}
+
+#[test]
+fn evaluation_uses_only_unseen_samples() {
+    let (older, newer) = (workload(7, 300, 1e3..1e4), workload(8, 40, 1e5..1e6));
+    let model = trained(&older);
+    let run = |older: &[Sample], newer: &[Sample]| {
+        evaluate(&model, &refs(older), &refs(newer), RowCounts::Planned, &mut Unwatched).unwrap()
+    };
+    for (evaluation, basis, queries) in [
+        (run(&older, &[]), Basis::HeldOut, 20..70),
+        (run(&older, &newer), Basis::Newer, 40..41),
+        (run(&[], &newer), Basis::NewerOnly, 40..41),
+    ] {
+        assert_eq!((evaluation.basis, evaluation.lines.len()), (basis, 10));
+        assert!(evaluation.lines.iter().all(|line| queries.contains(&line.scores.queries)));
+    }
+    let lines = run(&older, &newer).lines;
+    let within = |technique| {
+        lines.iter().find(|line| line.technique == technique).unwrap().scores.within_1_5
+    };
+    assert!(within("default") > 0.9 && within("mart") < 0.1);
+    assert!(run(&[], &[]).lines.is_empty());
+}

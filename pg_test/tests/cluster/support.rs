@@ -1,0 +1,92 @@
+use std::time::{Duration, Instant};
+
+use pg_test::{Cluster, PRELOAD};
+use postgres::Client;
+use postgres::error::SqlState;
+use postgres::types::FromSqlOwned;
+
+pub const CAPTURE_EVERYTHING: &str = "resource_estimator.max_samples_per_second = -1";
+
+/// Makes even small tables worth two workers.
+pub const PARALLEL: &str = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0;
+    SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
+
+/// A preloaded cluster that captures everything, and a connection to its database `test`.
+pub fn preloaded(settings: &[&str]) -> (Cluster, Client) {
+    start(&[&[PRELOAD, CAPTURE_EVERYTHING], settings].concat())
+}
+
+pub fn start(settings: &[&str]) -> (Cluster, Client) {
+    let cluster = Cluster::start(&[&["autovacuum = off"], settings].concat()).unwrap();
+    let client = cluster.create_database("test").unwrap();
+    (cluster, client)
+}
+
+pub trait Sql {
+    fn run(&mut self, sql: &str);
+    fn value<T: FromSqlOwned>(&mut self, sql: &str) -> T;
+    fn fails(&mut self, sql: &str) -> SqlState;
+
+    /// Creates `items` with `rows` rows, and `kinds` with 100.
+    fn create_tables(&mut self, rows: u32) {
+        self.run(&format!(
+            "CREATE TABLE kinds AS SELECT k AS id, md5(k::text) AS name FROM generate_series(0, 99) k;
+             CREATE TABLE items AS
+                 SELECT i AS id, i % 100 AS kind, (i::bigint * 7919 % 10007)::numeric / 100 AS price,
+                        md5(i::text) AS note
+                 FROM generate_series(1, {rows}) i;
+             ALTER TABLE kinds ADD PRIMARY KEY (id);
+             ALTER TABLE items ADD PRIMARY KEY (id);
+             CREATE INDEX ON items (kind); CREATE INDEX ON items (price)"
+        ));
+        self.run("VACUUM ANALYZE");
+    }
+
+    /// The number of samples that running `statements` leaves, with none before.
+    fn samples_from(&mut self, statements: &[&str]) -> i64 {
+        self.run("SELECT resource_estimator.reset_samples()");
+        statements.iter().for_each(|statement| self.run(statement));
+        self.samples()
+    }
+
+    fn samples(&mut self) -> i64 {
+        self.run("SELECT resource_estimator.flush()");
+        self.value("SELECT count(*) FROM resource_estimator.query_samples")
+    }
+
+    /// A column of `operator_samples`, summed over the rows of one operator.
+    fn operator_sum(&mut self, operator: &str, column: &str) -> f64 {
+        self.value(&format!("SELECT sum({column}) FROM resource_estimator.operator_samples WHERE operator = '{operator}'"))
+    }
+
+    /// Waits for a condition that another process brings about.
+    fn eventually(&mut self, condition: &str) {
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while !self.value::<bool>(condition) {
+            assert!(Instant::now() < deadline, "never true: {condition}");
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+}
+
+impl Sql for Client {
+    #[track_caller]
+    fn run(&mut self, sql: &str) {
+        if let Err(error) = self.batch_execute(sql) {
+            panic!("{sql}\n{error:?}");
+        }
+    }
+
+    #[track_caller]
+    fn value<T: FromSqlOwned>(&mut self, sql: &str) -> T {
+        match self.query_one(sql, &[]).and_then(|row| row.try_get(0)) {
+            Ok(value) => value,
+            Err(error) => panic!("{sql}\n{error:?}"),
+        }
+    }
+
+    #[track_caller]
+    fn fails(&mut self, sql: &str) -> SqlState {
+        self.batch_execute(sql).expect_err(sql).code().expect("a server error").clone()
+    }
+}

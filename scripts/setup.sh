@@ -1,0 +1,77 @@
+#!/usr/bin/env bash
+# Installs what is missing for building and testing, on Debian or Ubuntu.
+# With --check, installs nothing and fails if a build would.
+set -euo pipefail
+
+MAJOR=15
+RUST_MINOR=89
+
+has_rust() {
+    [[ $(cargo --version 2>/dev/null) =~ ^cargo\ 1\.([0-9]+) ]] && ((BASH_REMATCH[1] >= RUST_MINOR))
+}
+
+if [[ ${1:-} == --check ]]; then
+    fail() { echo "$1 Run 'make setup', or see README.md." >&2; exit 1; }
+    [[ -x ${PGRX_PG_CONFIG_PATH:-} ]] || fail "There is no pg_config: set PG_CONFIG to that of PostgreSQL $MAJOR."
+    [[ $("$PGRX_PG_CONFIG_PATH" --version) == "PostgreSQL $MAJOR"* ]] || fail "PG_CONFIG is not of PostgreSQL $MAJOR."
+    [[ -f $("$PGRX_PG_CONFIG_PATH" --includedir-server)/postgres.h ]] || fail "The server's headers are missing."
+    has_rust || fail "Rust 1.$RUST_MINOR or later is missing."
+    exit
+fi
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+apt_install() {
+    echo "Installing $*"
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install --yes --quiet --no-install-recommends "$@" >/dev/null
+}
+
+is_offered() {
+    apt-cache policy "$1" | grep -q 'Candidate: [0-9]'
+}
+
+if ! command -v apt-get >/dev/null; then
+    echo "This is not Debian or Ubuntu: install the packages that README.md lists." >&2
+    exit 0
+fi
+
+missing=()
+for package in build-essential ca-certificates procps pkg-config libclang-dev libgomp1 python3-venv \
+    "postgresql-$MAJOR" "postgresql-server-dev-$MAJOR" "postgresql-$MAJOR-pg-stat-kcache"; do
+    [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+done
+
+if ((${#missing[@]})) || ! has_rust; then
+    # One unreachable repository need not be one that matters.
+    as_root apt-get update --quiet >/dev/null || true
+fi
+
+if ((${#missing[@]})); then
+    if ! is_offered "postgresql-$MAJOR"; then
+        echo "This system has no PostgreSQL $MAJOR: adding the PostgreSQL project's repository"
+        apt_install postgresql-common ca-certificates gnupg
+        as_root /usr/share/postgresql-common/pgdg/apt.postgresql.org.sh -y </dev/null
+    fi
+    apt_install "${missing[@]}"
+fi
+
+if ! has_rust; then
+    if ! command -v rustup >/dev/null; then
+        if is_offered rustup; then
+            apt_install rustup
+        else
+            apt_install curl
+            curl --proto '=https' --tlsv1.2 --silent --show-error --fail https://sh.rustup.rs |
+                sh -s -- -y --no-modify-path --default-toolchain none
+        fi
+    fi
+    rustup toolchain install stable --profile default
+    has_rust || rustup default stable
+    has_rust || { echo "An older cargo comes first on the PATH: put ~/.cargo/bin before it." >&2; exit 1; }
+fi
+
+if ! cargo clippy --version >/dev/null 2>&1 || ! cargo fmt --version >/dev/null 2>&1; then
+    rustup component add clippy rustfmt
+fi

@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# Runs a command with STAGED_BINDIR set to a private copy of the server's installation that has
+# this build of the extension in it. The real installation is only read.
+#
+# The server finds its libraries and extensions relative to its own executable, so the programs
+# are copied and everything else is linked.
+set -euo pipefail
+
+pg_config=${PGRX_PG_CONFIG_PATH:-$("$(dirname "$0")/pg_config.sh")}
+stage=$(mktemp --directory /tmp/resource_estimator-stage.XXXXXX)
+
+clean_up() {
+    # A command that was interrupted leaves its servers running, in folders of their own.
+    local pid data
+    for pid in $(pgrep --full "^$stage/.*/postgres -D" || true); do
+        data=$(readlink "/proc/$pid/cwd") || continue
+        kill -QUIT "$pid" && tail --pid="$pid" --follow /dev/null
+        [[ $data == /tmp/resource_estimator.*/data ]] && rm -rf "${data%/data}"
+    done
+    rm -rf "$stage"
+}
+trap clean_up EXIT
+
+bindir=$("$pg_config" --bindir)
+mkdir -p "$stage$bindir"
+if [[ $(basename "$(dirname "$bindir")") == usr ]]; then
+    cp -L "$bindir"/{postgres,initdb,psql,pgbench,pg_*} "$stage$bindir"
+else
+    cp -L "$bindir"/* "$stage$bindir"
+fi
+for folder in "$("$pg_config" --pkglibdir)" "$("$pg_config" --sharedir)"; do
+    mkdir -p "$stage$folder"
+    cp --recursive --symbolic-link --no-clobber "$folder/." "$stage$folder"
+done
+make --silent --no-print-directory -C "$(dirname "$0")/.." uninstall install DESTDIR="$stage" PG_CONFIG="$pg_config"
+chmod -R a+rX "$stage"
+
+STAGED_BINDIR=$stage$bindir "$@"
