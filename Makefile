@@ -1,5 +1,6 @@
 # make demo          set up, build, and show the extension at work in a throwaway cluster
 # make test          set up, build, lint, and run every test in throwaway clusters
+# make test-all      the same on PostgreSQL 15, 16, 17 and 18, and pg_upgrade from the first to the last
 # make setup         install what building and testing need
 # make               build
 # make install       install into the server that PG_CONFIG describes
@@ -8,6 +9,9 @@
 # make bench-accuracy        measure the workloads, and rewrite the tables and plots in docs/
 # make bench-accuracy-quick  the same from the samples of the last run
 # make bench-misses          the worst misses among those samples, operator by operator
+# make bench-training        the time and memory of train() on a million operator rows, and on a tenth
+# make soak                  ten minutes of mixed load with everything captured
+# make fuzz                  fuzz the decoders of samples and models, with cargo-fuzz
 # make builtin-model         measure data/builtin.model anew
 # make test-samples          renew the model crate's stored samples from those of the last run
 
@@ -31,6 +35,9 @@ VENV := $(CACHE)/venv
 SAMPLES ?= $(CACHE)/samples
 SEED ?= 2
 WORST ?= 5
+VERSIONS ?= 15 16 17 18
+SOAK_SECONDS ?= 600
+FUZZ_SECONDS ?= 120
 
 LIBRARY := build/pg$(PG_MAJOR)/$(EXTENSION).so
 SOURCES := Cargo.toml Cargo.lock model/Cargo.toml $(shell find src model/src data -type f)
@@ -40,6 +47,7 @@ REGRESS_OUTPUT ?= $(or $(TMPDIR),/tmp)/$(EXTENSION)-regress-$(shell id -u)
 
 .PHONY: all setup install uninstall installcheck tools demo test lint clean
 .PHONY: bench-accuracy bench-accuracy-quick bench-misses builtin-model test-samples
+.PHONY: test-all soak fuzz bench-training
 .NOTPARALLEL:
 
 all: $(LIBRARY)
@@ -82,11 +90,26 @@ test: setup
 	@$(MAKE) --no-print-directory all tools lint
 	@TOOLS=$(TOOLS) VENV=$(VENV) CARGO_TOOLS='$(CARGO_TOOLS)' scripts/staged.sh scripts/test.sh
 
+test-all: setup $(VENV)/installed
+	@CACHE=$(CACHE) VENV=$(VENV) CARGO_TOOLS='$(CARGO_TOOLS)' scripts/test_all.sh $(VERSIONS)
+
+soak: setup
+	@$(MAKE) --no-print-directory all tools
+	@scripts/staged.sh $(TOOLS)/resource_bench soak $(SOAK_SECONDS)
+
+bench-training: all tools
+	@scripts/staged.sh $(TOOLS)/resource_bench training
+
+fuzz:
+	@CACHE=$(CACHE) scripts/fuzz.sh $(FUZZ_SECONDS)
+
 lint: $(VENV)/installed
 	@scripts/claim_target.sh
 	cargo fmt --all --check
 	cargo clippy $(CARGO_EXTENSION) --lib -- -D warnings
 	cargo clippy $(CARGO_TOOLS) --all-targets -- -D warnings
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo clippy --release --locked --manifest-path fuzz/Cargo.toml -- -D warnings
 	$(VENV)/bin/ruff check --no-cache bench
 	$(VENV)/bin/ruff format --no-cache --check bench
 	$(VENV)/bin/mypy --config-file bench/pyproject.toml --cache-dir $(CACHE)/mypy bench/python

@@ -3,7 +3,6 @@
 # With --check, installs nothing and fails if a build would.
 set -euo pipefail
 
-MAJOR=15
 RUST_MINOR=89
 
 has_rust() {
@@ -12,8 +11,8 @@ has_rust() {
 
 if [[ ${1:-} == --check ]]; then
     fail() { echo "$1 Run 'make setup', or see README.md." >&2; exit 1; }
-    [[ -x ${PGRX_PG_CONFIG_PATH:-} ]] || fail "There is no pg_config: set PG_CONFIG to that of PostgreSQL $MAJOR."
-    [[ $("$PGRX_PG_CONFIG_PATH" --version) == "PostgreSQL $MAJOR"* ]] || fail "PG_CONFIG is not of PostgreSQL $MAJOR."
+    [[ -x ${PGRX_PG_CONFIG_PATH:-} ]] || fail "There is no pg_config: set PG_CONFIG."
+    [[ $("$PGRX_PG_CONFIG_PATH" --version) =~ ^PostgreSQL\ 1[5-8] ]] || fail "PG_CONFIG is not of PostgreSQL 15 to 18."
     [[ -f $("$PGRX_PG_CONFIG_PATH" --includedir-server)/postgres.h ]] || fail "The server's headers are missing."
     has_rust || fail "Rust 1.$RUST_MINOR or later is missing."
     exit
@@ -37,27 +36,53 @@ if ! command -v apt-get >/dev/null; then
     exit 0
 fi
 
-missing=()
-for package in build-essential ca-certificates procps pkg-config libclang-dev libgomp1 python3-venv \
-    "postgresql-$MAJOR" "postgresql-server-dev-$MAJOR" "postgresql-$MAJOR-pg-stat-kcache"; do
-    [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
-done
+is_installed() {
+    [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$1" 2>/dev/null) == installed ]]
+}
 
-if ((${#missing[@]})) || ! has_rust; then
+updated=
+update_once() {
     # One unreachable repository need not be one that matters.
-    as_root apt-get update --quiet >/dev/null || true
-fi
+    [[ $updated ]] || as_root apt-get update --quiet >/dev/null || true
+    updated=1
+}
 
-if ((${#missing[@]})); then
-    if ! is_offered "postgresql-$MAJOR"; then
-        echo "This system has no PostgreSQL $MAJOR: adding the PostgreSQL project's repository"
+# The major version whose packages are wanted; none for a server that did not come from packages.
+major=
+if [[ ! -x ${PGRX_PG_CONFIG_PATH:-} ]]; then
+    update_once
+    for major in 15 16 17 18 none; do
+        is_offered "postgresql-$major" && break
+    done
+    if [[ $major == none ]]; then
+        echo "This system has no PostgreSQL 15 to 18: adding the PostgreSQL project's repository"
         apt_install postgresql-common ca-certificates gnupg
         as_root /usr/share/postgresql-common/pgdg/apt.postgresql.org.sh -y </dev/null
+        major=15
     fi
+elif [[ $("$PGRX_PG_CONFIG_PATH" --bindir) =~ ^/usr/lib/postgresql/([0-9]+)/ ]]; then
+    major=${BASH_REMATCH[1]}
+fi
+
+wanted=(build-essential ca-certificates procps pkg-config libclang-dev libgomp1 python3-venv)
+if [[ $major ]]; then
+    wanted+=("postgresql-$major" "postgresql-server-dev-$major")
+    wanted+=("postgresql-$major-pg-stat-kcache" "postgresql-$major-hypopg")
+else
+    # The account that servers run as under root, and what their programs are linked against.
+    wanted+=(postgresql-common libxml2 libkrb5-dev libssl-dev tzdata)
+fi
+missing=()
+for package in "${wanted[@]}"; do
+    is_installed "$package" || missing+=("$package")
+done
+if ((${#missing[@]})); then
+    update_once
     apt_install "${missing[@]}"
 fi
 
 if ! has_rust; then
+    update_once
     if ! command -v rustup >/dev/null; then
         if is_offered rustup; then
             apt_install rustup

@@ -3,7 +3,7 @@
 # this build of the extension in it. The real installation is only read.
 #
 # The server finds its libraries and extensions relative to its own executable, so the programs
-# are copied and everything else is linked.
+# are copied; a system installation's other files are linked.
 set -euo pipefail
 
 pg_config=${PGRX_PG_CONFIG_PATH:-$("$(dirname "$0")/pg_config.sh")}
@@ -30,9 +30,11 @@ else
 fi
 for folder in "$("$pg_config" --pkglibdir)" "$("$pg_config" --sharedir)"; do
     mkdir -p "$stage$folder"
-    cp --recursive --symbolic-link --no-clobber "$folder/." "$stage$folder"
+    # The server's account may not be able to follow a link into a home folder.
+    if [[ $folder == /usr/* ]]; then link=(--symbolic-link); else link=(); fi
+    cp --recursive "${link[@]}" --no-clobber "$folder/." "$stage$folder"
 done
 make --silent --no-print-directory -C "$(dirname "$0")/.." uninstall install DESTDIR="$stage" PG_CONFIG="$pg_config"
 chmod -R a+rX "$stage"
 
-STAGED_BINDIR=$stage$bindir "$@"
+STAGED_BINDIR=$stage$bindir STAGED_PKGLIBDIR=$stage$("$pg_config" --pkglibdir) "$@"

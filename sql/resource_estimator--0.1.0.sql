@@ -98,6 +98,26 @@ CREATE FUNCTION resource_estimator.reset_samples() RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_reset_samples';
 COMMENT ON FUNCTION resource_estimator.reset_samples IS 'Removes all samples, and keeps the models';
 
+CREATE FUNCTION resource_estimator.activate(model_id bigint) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_activate';
+COMMENT ON FUNCTION resource_estimator.activate IS
+    'Makes a stored model the one that estimates; 0 is the built-in model';
+
+CREATE FUNCTION resource_estimator.drop_model(model_id bigint) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_drop_model';
+COMMENT ON FUNCTION resource_estimator.drop_model IS 'Removes a stored model that is not active';
+
+CREATE FUNCTION resource_estimator.export_model(model_id bigint DEFAULT NULL) RETURNS bytea
+    LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_export_model';
+COMMENT ON FUNCTION resource_estimator.export_model IS
+    'A model, by default the active one, in the form that import_model takes';
+
+CREATE FUNCTION resource_estimator.import_model(model bytea, activate boolean DEFAULT true)
+RETURNS bigint
+    LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_import_model';
+COMMENT ON FUNCTION resource_estimator.import_model IS
+    'Checks, stores and activates an exported model, and returns its new model_id';
+
 CREATE FUNCTION resource_estimator.evaluate(true_rows boolean DEFAULT false)
 RETURNS TABLE (
     technique text, resource text, queries bigint, l1_error float8, within_1_5 float8,
@@ -242,6 +262,34 @@ CREATE FUNCTION @extschema@.estimate_resources(
 COMMENT ON FUNCTION @extschema@.estimate_resources(text) IS
     'Estimates the CPU time and logical reads of a statement, without executing it';
 
+CREATE FUNCTION @extschema@.estimate_resources(
+    query text, params text[],
+    OUT cpu_ms float8, OUT cpu_ms_low float8, OUT cpu_ms_high float8,
+    OUT logical_reads float8, OUT logical_reads_low float8, OUT logical_reads_high float8,
+    OUT confidence text, OUT warnings text[], OUT model_id bigint
+)
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_estimate';
+COMMENT ON FUNCTION @extschema@.estimate_resources(text, text[]) IS
+    'Estimates a statement with the given values for $1, $2 and so on, without executing it';
+
+-- The caller's search_path has to apply to the query, so every name here is qualified instead.
+CREATE FUNCTION resource_estimator.try_estimate(
+    query text,
+    OUT cpu_ms float8, OUT cpu_ms_low float8, OUT cpu_ms_high float8,
+    OUT logical_reads float8, OUT logical_reads_low float8, OUT logical_reads_high float8,
+    OUT confidence text, OUT warnings text[], OUT model_id bigint, OUT error text
+)
+    STRICT LANGUAGE plpgsql AS $$
+BEGIN
+    SELECT e.* INTO cpu_ms, cpu_ms_low, cpu_ms_high, logical_reads, logical_reads_low,
+                    logical_reads_high, confidence, warnings, model_id
+    FROM @extschema@.estimate_resources(query) e;
+EXCEPTION WHEN OTHERS THEN
+    error := SQLERRM;
+END $$;
+COMMENT ON FUNCTION resource_estimator.try_estimate IS
+    'As estimate_resources, but returns an error in a column, so that a sweep goes on';
+
 CREATE FUNCTION @extschema@.explain_resources(query text) RETURNS SETOF text
     STRICT ROWS 30 LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_explain';
 COMMENT ON FUNCTION @extschema@.explain_resources(text) IS
@@ -256,5 +304,6 @@ RETURNS TABLE (
 COMMENT ON FUNCTION resource_estimator.operators IS
     'A row for each operator of a statement; the rows add up to its estimate';
 
-GRANT EXECUTE ON FUNCTION @extschema@.estimate_resources(text), @extschema@.explain_resources(text),
-    resource_estimator.operators TO PUBLIC;
+GRANT EXECUTE ON FUNCTION @extschema@.estimate_resources(text),
+    @extschema@.estimate_resources(text, text[]), @extschema@.explain_resources(text),
+    resource_estimator.try_estimate, resource_estimator.operators TO PUBLIC;

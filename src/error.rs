@@ -175,6 +175,47 @@ impl Failure {
         )
     }
 
+    pub fn wrong_parameter_count(expected: usize, given: usize) -> Self {
+        Self::new(
+            ERRCODE_INVALID_PARAMETER_VALUE,
+            "params must have one element for each parameter of the query",
+            format!("The query has {expected}, and params has {given}."),
+            "Leave params out to estimate the generic plan.",
+        )
+    }
+
+    pub fn no_such_model(model_id: i64) -> Self {
+        Self::new(
+            ERRCODE_UNDEFINED_OBJECT,
+            format!("there is no stored model {model_id}"),
+            "Only the 10 newest inactive models are kept, and the built-in model 0 is not stored.",
+            "resource_estimator.models lists them.",
+        )
+    }
+
+    pub fn model_is_active(model_id: i64) -> Self {
+        Self::new(
+            ERRCODE_OBJECT_IN_USE,
+            format!("model {model_id} is the active model"),
+            "Dropping it would change every estimate.",
+            "Activate another first; resource_estimator.activate(0) goes back to the built-in model.",
+        )
+    }
+
+    pub fn not_importable(cause: &ModelError) -> Self {
+        let code = match cause {
+            ModelError::NewerFormat { .. } => ERRCODE_FEATURE_NOT_SUPPORTED,
+            ModelError::TooLarge { .. } => ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+            _ => ERRCODE_INVALID_BINARY_REPRESENTATION,
+        };
+        Self::new(
+            code,
+            "this is not a model that can be imported",
+            format!("The reason is that {cause}."),
+            "Pass the whole result of resource_estimator.export_model().",
+        )
+    }
+
     pub fn unusable_model(model_id: i64, cause: &ModelError) -> Self {
         let code = match cause {
             ModelError::NewerFormat { .. } => ERRCODE_FEATURE_NOT_SUPPORTED,
@@ -184,7 +225,7 @@ impl Failure {
             code,
             format!("model {model_id} cannot be used"),
             format!("The reason is that {cause}."),
-            "Run SELECT resource_estimator.train() to replace it.",
+            "Replace it with resource_estimator.train(), or choose another with resource_estimator.activate().",
         )
     }
 

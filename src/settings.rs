@@ -15,6 +15,11 @@ pub enum Track {
 static TRACK: GucSetting<Track> = GucSetting::<Track>::new(Track::Top);
 static SAMPLE_RATE: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static MAX_SAMPLES_PER_SECOND: GucSetting<i32> = GucSetting::<i32>::new(50);
+static MAX_SAMPLES: GucSetting<i32> = GucSetting::<i32>::new(100_000);
+
+pub fn max_samples() -> i64 {
+    MAX_SAMPLES.get().into()
+}
 
 pub fn track() -> Track {
     TRACK.get()
@@ -54,6 +59,16 @@ pub fn define() {
         c"Part of the budget is kept for costly statements. -1 captures everything.",
         &MAX_SAMPLES_PER_SECOND,
         -1,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"resource_estimator.max_samples",
+        c"Sets how many captured statements a database keeps.",
+        c"The oldest samples of the commonest plan shapes are removed first.",
+        &MAX_SAMPLES,
+        1,
         i32::MAX,
         GucContext::Suset,
         GucFlags::default(),

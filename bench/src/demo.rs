@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use pg_test::{Cluster, peers};
 use postgres::{Client, NoTls};
 use resource_model::metrics::{Scores, median, ratio_error};
@@ -25,13 +25,17 @@ struct Outcome {
 }
 
 pub fn run() -> Result<()> {
+    ensure!(
+        peers::has_kcache(),
+        "the demo takes its actual figures from pg_stat_kcache, which this server lacks"
+    );
     let started = Instant::now();
     let step = |number: u8, text: &str| {
         println!("\n[{number}/5] {text} ({:.0} s)", started.elapsed().as_secs_f64())
     };
 
     step(1, "Starting a throwaway cluster");
-    let cluster = Cluster::start(&peers::SETTINGS)?;
+    let cluster = Cluster::start(&peers::settings())?;
     drop(cluster.create_database("tpch")?);
     let mut client = cluster
         .config("tpch")

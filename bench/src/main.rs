@@ -6,12 +6,16 @@ mod builtin;
 mod demo;
 mod oltp;
 mod oracle;
+mod soak;
 mod tpcds;
 mod tpch;
+mod training;
 
 use anyhow::{Result, bail};
 
 const USAGE: &str = "usage: resource_bench demo
+       resource_bench soak SECONDS
+       resource_bench training
        resource_bench builtin-model FILE
        resource_bench collect SAMPLES TPCDS SEED [calibration|adhoc|tpch|tpcds]...
        resource_bench export SAMPLES
@@ -32,6 +36,8 @@ fn main() -> Result<()> {
             accuracy::misses::run(samples.as_ref(), count.parse()?, only)
         }
         ["fixtures", samples, folder] => accuracy::fixtures::run(samples.as_ref(), folder.as_ref()),
+        ["soak", seconds] => soak::run(seconds.parse()?),
+        ["training"] => training::run(),
         ["mart"] => oracle::run(),
         _ => bail!(USAGE),
     }

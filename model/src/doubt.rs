@@ -52,7 +52,10 @@ impl Cause {
             ),
             (Self::NeverAnalyzed, site.node().has(Fact::NeverAnalyzed)),
             (Self::OpaqueFunction, site.steps(Step::Opaque) > 0.0),
-            (Self::ForeignTable, site.operator() == Operator::ForeignScan),
+            (
+                Self::ForeignTable,
+                site.operator() == Operator::ForeignScan || site.node().has(Fact::ForeignTable),
+            ),
             (Self::UncertainRows, notable && row_variance > GUESSWORK),
         ]
         .into_iter()

@@ -3,6 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use crate::metrics::Scores;
+use crate::model::Model;
 use crate::rivals::PlannerCost;
 use crate::sample::{Origin, Resource, Sample, Usage};
 use crate::train::{Options, Outcome, Trained};
@@ -26,7 +27,17 @@ pub fn training_report(trained: &Trained, samples: &[&Sample], options: &Options
         };
         json!({"default": of(&|outcome| outcome.estimate), "planner_cost": of(&|outcome| planner_cost.estimate(&outcome.sample.plan))})
     };
-    let operators = trained.model.operators.operators().iter().map(|own| {
+    json!({
+        "options": options,
+        "statements": samples.len(),
+        "held_out": {"workload": scores(true), "calibration": scores(false)},
+        "operators": operators(&trained.model),
+    })
+}
+
+/// Each operator's samples and combined models.
+pub fn operators(model: &Model) -> Map<String, Value> {
+    let operators = model.operators.operators().iter().map(|own| {
         let mut entry = by_resource(|resource| {
             let models = own.by_resource[resource as usize].iter();
             models.map(|m| json!({"scaling": m.scaling.to_string(), "trees": m.trees(), "ratio_error": m.error.exp()})).collect()
@@ -34,12 +45,7 @@ pub fn training_report(trained: &Trained, samples: &[&Sample], options: &Options
         entry["samples"] = json!(own.samples);
         (own.operator.name().to_owned(), entry)
     });
-    json!({
-        "options": options,
-        "statements": samples.len(),
-        "held_out": {"workload": scores(true), "calibration": scores(false)},
-        "operators": operators.collect::<Map<_, _>>(),
-    })
+    operators.collect()
 }
 
 fn by_resource(value: impl Fn(Resource) -> Value) -> Value {

@@ -53,7 +53,7 @@ impl<'a> Site<'a> {
 
     /// Rows from the outer side or from all members; for a scan, the rows that it fetches.
     pub fn input_rows(self) -> f64 {
-        let inner = self.shape.inner(self.at);
+        let inner = self.shape.inner(self.at).filter(|_| self.operator().has_inner_side());
         let mut inputs = self.shape.inputs(self.at).filter(|&at| Some(at) != inner).peekable();
         if inputs.peek().is_none() || self.operator() == Operator::BitmapHeapScan {
             return self.flow().examined;

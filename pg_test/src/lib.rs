@@ -28,32 +28,71 @@ pub struct Cluster {
 impl Cluster {
     /// `settings` are lines of postgresql.conf.
     pub fn start(settings: &[&str]) -> Result<Self> {
-        let cluster = Self::empty()?;
-        let data = cluster.data();
-        let options = [
-            "--no-sync",
-            "--auth=trust",
-            "--encoding=UTF8",
-            "--locale=C.UTF-8",
-            "--username",
-            SUPERUSER,
-        ];
-        run(cluster.server_command("initdb").args(options).arg(&data))?;
-        cluster.configure(settings)?;
+        let cluster = Self::create("STAGED_BINDIR", settings)?;
         cluster.control("start")?;
         Ok(cluster)
     }
 
-    fn empty() -> Result<Self> {
-        let bindir = std::env::var_os("STAGED_BINDIR")
-            .context("STAGED_BINDIR is not set: run this through make")?;
+    /// A cluster that is not yet running, of the server that an environment variable names.
+    pub fn create(bindir_variable: &str, settings: &[&str]) -> Result<Self> {
+        let bindir = std::env::var_os(bindir_variable)
+            .with_context(|| format!("{bindir_variable} is not set: run this through make"))?;
+        let cluster = Self::empty(bindir.into())?;
+        let options = [
+            "--no-sync",
+            "--data-checksums",
+            "--auth=trust",
+            "--encoding=UTF8",
+            "--locale=C.UTF-8",
+        ];
+        run(cluster
+            .server_command("initdb")
+            .args(options)
+            .args(["--username", SUPERUSER])
+            .arg(cluster.data()))?;
+        cluster.configure(settings)?;
+        Ok(cluster)
+    }
+
+    /// A running hot standby that streams from this cluster.
+    pub fn standby(&self) -> Result<Self> {
+        let standby = Self::empty(self.bindir.clone())?;
+        let mut backup = standby.server_command("pg_basebackup");
+        backup.args([
+            "--write-recovery-conf",
+            "--checkpoint=fast",
+            "--no-sync",
+            "--username",
+            SUPERUSER,
+        ]);
+        run(backup.arg("--host").arg(self.host()).arg("--pgdata").arg(standby.data()))?;
+        standby.configure(&[])?;
+        standby.control("start")?;
+        Ok(standby)
+    }
+
+    /// Runs pg_upgrade from `old` into this cluster. Both are stopped.
+    pub fn upgrade_from(&self, old: &Self) -> Result<()> {
+        let mut upgrade = self.server_command("pg_upgrade");
+        upgrade.args(["--no-sync", "--username", SUPERUSER]).arg("--old-bindir").arg(&old.bindir);
+        run(upgrade.arg("--old-datadir").arg(old.data()).arg("--new-datadir").arg(self.data()))
+            .map(drop)
+    }
+
+    /// Whether the server has an extension's library.
+    pub fn has_library(name: &str) -> bool {
+        let folder = std::env::var_os("STAGED_PKGLIBDIR");
+        folder.is_some_and(|folder| Path::new(&folder).join(format!("{name}.so")).exists())
+    }
+
+    fn empty(bindir: PathBuf) -> Result<Self> {
         // Under /tmp itself: a socket's path is short, and the server's account must reach it.
         let folder = tempfile::Builder::new().prefix("resource_estimator.").tempdir_in("/tmp")?;
         let as_root = folder.path().metadata()?.uid() == 0;
         if as_root {
             run(Command::new("chown").arg("postgres:").arg(folder.path()))?;
         }
-        Ok(Self { folder, bindir: bindir.into(), as_root })
+        Ok(Self { folder, bindir, as_root })
     }
 
     /// Adds lines to postgresql.conf, for the next start.
@@ -65,7 +104,7 @@ impl Cluster {
         Ok(writeln!(file, "{}", settings.join("\n"))?)
     }
 
-    /// Runs `pg_ctl start`, `stop` or `restart`, and waits for it.
+    /// Runs `pg_ctl start`, `stop`, `restart` or `promote`, and waits for it.
     pub fn control(&self, action: &str) -> Result<()> {
         let mut pg_ctl = self.server_command("pg_ctl");
         pg_ctl
@@ -161,4 +200,11 @@ pub fn run(command: &mut Command) -> Result<String> {
         [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes).into_owned());
     ensure!(output.status.success(), "{command:?} failed:\n{out}{errors}");
     Ok(out)
+}
+
+/// A figure in kB from a process's status file, such as `RssAnon`, its private memory.
+pub fn memory_kb(pid: i32, field: &str) -> Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+    Ok(line.and_then(|line| line.split_whitespace().next()).context("no such field")?.parse()?)
 }

@@ -4,16 +4,34 @@ use anyhow::Result;
 use postgres::Client;
 use resource_model::Usage;
 
-/// pg_stat_kcache takes wall time for a statement shorter than three ticks of `linux_hz`, and
-/// guesses that rate unless it is told.
-pub const SETTINGS: [&str; 2] = [
-    "shared_preload_libraries = 'pg_stat_statements, pg_stat_kcache, resource_estimator'",
-    "pg_stat_kcache.linux_hz = 1000000",
-];
+use crate::Cluster;
 
+/// Servers that are not Debian's or Ubuntu's packages may lack it.
+pub fn has_kcache() -> bool {
+    Cluster::has_library("pg_stat_kcache")
+}
+
+/// Preloads the peers and the extension.
+pub fn settings() -> [&'static str; 2] {
+    let libraries = if has_kcache() {
+        "shared_preload_libraries = 'pg_stat_statements, pg_stat_kcache, resource_estimator'"
+    } else {
+        "shared_preload_libraries = 'pg_stat_statements, resource_estimator'"
+    };
+    // It takes wall time for a statement shorter than three ticks, whose rate it would guess.
+    [libraries, "pg_stat_kcache.linux_hz = 1000000"]
+}
+
+/// Without pg_stat_kcache, two functions stand in for it that report wall time instead.
 pub fn install(client: &mut Client) -> Result<()> {
-    Ok(client
-        .batch_execute("CREATE EXTENSION pg_stat_statements; CREATE EXTENSION pg_stat_kcache")?)
+    client.batch_execute("CREATE EXTENSION pg_stat_statements")?;
+    Ok(client.batch_execute(if has_kcache() {
+        "CREATE EXTENSION pg_stat_kcache"
+    } else {
+        "CREATE FUNCTION pg_stat_kcache_reset() RETURNS void LANGUAGE sql AS '';
+         CREATE FUNCTION pg_stat_kcache() RETURNS TABLE (queryid bigint, exec_user_time float8, exec_system_time float8)
+         LANGUAGE sql STABLE AS 'SELECT queryid, total_exec_time / 1000, 0::float8 FROM pg_stat_statements'"
+    })?)
 }
 
 /// Runs `statement` as a client would, and reads its figures. Nothing else may be running.

@@ -4,12 +4,14 @@ use resource_model::Resource;
 
 use crate::error::Result;
 use crate::pg::function::{Arguments, Rows};
-use crate::pg::statement;
+use crate::pg::{Value, statement};
 use crate::report::{self, Assessment};
 use crate::store::models;
 
 fn assess(arguments: &Arguments, present: impl FnOnce(&Assessment) -> Rows) -> Result<Rows> {
-    let plans = statement::describe(arguments[0].as_text().unwrap_or_default())?;
+    let values =
+        if let Value::Texts(values) = &arguments[1] { Some(values.as_slice()) } else { None };
+    let plans = statement::describe(arguments[0].as_text().unwrap_or_default(), values)?;
     Ok(present(&Assessment::of(&*models::active()?, &plans)))
 }
 

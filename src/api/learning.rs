@@ -9,11 +9,11 @@ use crate::pg::statement;
 use crate::store::models;
 use crate::store::samples::{self, Source};
 use crate::training::Training;
-use crate::{calibration, capture};
+use crate::{calibration, capture, settings};
 
 pub fn measure(arguments: &Arguments) -> Result<Rows> {
     let captures = statement::execute(arguments[0].as_text().unwrap_or_default())?;
-    samples::insert(&captures, Source::Measure)?;
+    samples::insert(&captures, Source::Measure, settings::max_samples())?;
     let usage: Usage = captures.iter().map(|capture| capture.sample.usage()).sum();
     Ok(vec![vec![usage.cpu_ms.into(), usage.logical_reads.into()]])
 }
@@ -50,9 +50,4 @@ pub fn train(arguments: &Arguments) -> Result<Rows> {
 pub fn calibrate(arguments: &Arguments) -> Result<Rows> {
     let seconds = arguments[0].as_float().ok_or_else(|| Failure::null_argument("budget"))?;
     Ok(vec![vec![calibration::calibrate(seconds)?.into()]])
-}
-
-pub fn models_changed(_: &Arguments) -> Result<Rows> {
-    models::announce_change();
-    Ok(Rows::new())
 }

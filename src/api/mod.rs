@@ -4,6 +4,7 @@
 mod estimating;
 mod judging;
 mod learning;
+mod managing;
 mod views;
 
 crate::pg::function::export! {
@@ -15,7 +16,11 @@ crate::pg::function::export! {
     resource_estimator_calibrate => learning::calibrate,
     resource_estimator_train => learning::train,
     resource_estimator_reset_samples => learning::reset_samples,
-    resource_estimator_models_changed => learning::models_changed,
+    resource_estimator_activate => managing::activate,
+    resource_estimator_drop_model => managing::drop_model,
+    resource_estimator_export_model => managing::export_model,
+    resource_estimator_import_model => managing::import_model,
+    resource_estimator_models_changed => managing::models_changed,
     resource_estimator_evaluate => judging::evaluate,
     resource_estimator_operator_models => judging::operator_models,
     resource_estimator_sample_estimate => judging::sample_estimate,

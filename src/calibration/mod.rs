@@ -59,7 +59,7 @@ pub fn calibrate(budget_seconds: f64) -> Result<i64> {
     let training_time =
         budget.mul_f64(0.15) + TRAINING_PER_SAMPLE.mul_f64(samples::count()? as f64);
     let captures = measure(budget.saturating_sub(training_time).max(budget.mul_f64(0.4)))?;
-    samples::insert(&captures, Source::Calibration)?;
+    samples::insert(&captures, Source::Calibration, crate::settings::max_samples())?;
     let deadline = Some(started + budget.mul_f64(0.95));
     // `make builtin-model` calibrates with a library whose built-in model may be of an old format.
     Training {
@@ -148,7 +148,8 @@ impl Run {
     /// are sized up first: doing so just before each would warm the caches for it.
     fn batch(&mut self, probes: Vec<(Origin, Probe)>, until: f64) -> Result<()> {
         let size_up = |(_, probe): &(Origin, Probe)| {
-            let plans = server::with_settings(&probe.settings, || statement::describe(&probe.sql))?;
+            let plans =
+                server::with_settings(&probe.settings, || statement::describe(&probe.sql, None))?;
             Ok(plans
                 .iter()
                 .map(|described| self.nominal.estimate(&described.plan).usage.cpu_ms)

@@ -26,24 +26,29 @@ const RING: usize = 8;
 
 /// In `OWNER`: the writer is making sure that the lane can be freed.
 const CLOSING: u64 = 1 << 31;
-/// The length of the sample in bytes, then `queryid`, `userid` and `captured_at`.
-const HEADER_WORDS: u64 = 4;
+/// The length of the sample in bytes, then `queryid`, `userid`, `captured_at` and `max_samples`.
+const HEADER_WORDS: u64 = 5;
 
 /// A capture in the form of words.
 pub struct Message(Vec<u64>);
 
 impl Message {
-    /// `None` if it could never fit.
-    pub fn of(capture: &Capture) -> Option<Self> {
+    /// `None` if it could never fit. The setting travels along, as the writer has the server's.
+    pub fn of(capture: &Capture, max_samples: i64) -> Option<Self> {
         let bytes = capture.sample.to_bytes().ok()?;
         let header = [
             bytes.len() as u64,
             capture.queryid as u64,
             capture.userid.into(),
             capture.captured_at as u64,
+            max_samples as u64,
         ];
         let words: Vec<u64> = header.into_iter().chain(pack(&bytes)).collect();
         (words.len() as u64 <= RING_WORDS).then_some(Self(words))
+    }
+
+    pub fn max_samples(&self) -> i64 {
+        self.0[4] as i64
     }
 
     pub fn open(&self) -> resource_model::Result<Capture> {

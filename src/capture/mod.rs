@@ -66,7 +66,8 @@ fn is_drawn() -> bool {
 fn enqueue(outcome: std::result::Result<Capture, Loss>) {
     let Some(shared) = Shared::get() else { return };
     let queued = outcome.map_err(Loss::reason).and_then(|capture| {
-        let message = Message::of(&capture).ok_or("its sample is larger than the queue")?;
+        let message = Message::of(&capture, settings::max_samples())
+            .ok_or("its sample is larger than the queue")?;
         let Some(pin) = shared.lane_for(server::database_id()) else {
             writer::summon_waiting(shared);
             return Err("the queue is taken by other databases");

@@ -188,10 +188,11 @@ fn drain(shared: Shared, lane: Lane) {
 }
 
 fn write(batch: &[Message]) {
+    let max_samples = batch.last().map_or(i64::MAX, Message::max_samples);
     let captures: crate::error::Result<Vec<_>> =
         batch.iter().map(|message| Ok(message.open()?)).collect();
     captures
-        .and_then(|captures| samples::insert(&captures, Source::Workload))
+        .and_then(|captures| samples::insert(&captures, Source::Workload, max_samples))
         .unwrap_or_else(|failure| failure.raise());
 }
 

@@ -209,9 +209,7 @@ pub fn rows(table: Relation, pages: f64) -> f64 {
 }
 
 pub fn attributes(relation: Relation<'_>) -> &[pg_sys::FormData_pg_attribute] {
-    // SAFETY: a tuple descriptor ends in `natts` attributes.
-    follow!(relation, rd_att)
-        .map_or(&[], |desc| unsafe { desc.reach_array(desc.attrs.as_ptr(), desc.natts) })
+    follow!(relation, rd_att).map_or(&[], compat::attributes)
 }
 
 pub fn triggers(table: Relation<'_>) -> &[pg_sys::Trigger] {

@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag, QueryDesc, ffi::pg_guard_ffi_boundary};
 
+use super::compat::{self, Run};
 use super::meter::{self, Phase};
 use super::node::{Ref, follow};
 use super::recording::{self, Recipient};
@@ -104,7 +105,7 @@ pub fn install(policy: Policy) {
             planner: (&raw mut pg_sys::planner_hook).replace(Some(planner)),
             upper_paths: (&raw mut pg_sys::create_upper_paths_hook).replace(Some(upper_paths)),
             start: (&raw mut pg_sys::ExecutorStart_hook).replace(Some(executor_start)),
-            run: (&raw mut pg_sys::ExecutorRun_hook).replace(Some(executor_run)),
+            run: (&raw mut pg_sys::ExecutorRun_hook).replace(Some(compat::executor_run_hook)),
             finish: (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(executor_finish)),
             end: (&raw mut pg_sys::ExecutorEnd_hook).replace(Some(executor_end)),
             utility: (&raw mut pg_sys::ProcessUtility_hook).replace(Some(process_utility)),
@@ -202,18 +203,13 @@ fn recipient_for(query: Ref<QueryDesc>, flags: i32) -> Option<Recipient> {
     (!hidden && (policy.wants)(Candidate { nested, planner_cost })).then_some(policy.recipient)
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn executor_run(
-    query: *mut QueryDesc,
-    direction: pg_sys::ScanDirection::Type,
-    count: u64,
-    once: bool,
-) {
-    let run = || nested(|| chain!(run, standard_ExecutorRun(query, direction, count, once)));
-    // SAFETY: the query is started, and `run` is its run phase.
+/// # Safety
+/// `run` holds the hook's own arguments.
+pub(super) unsafe fn executor_run(run: Run) {
+    // SAFETY: the query is started, and this is its run phase.
     unsafe {
-        recording::metered(query, Phase::Run, run);
-        recording::note_run(query, direction, count);
+        recording::metered(run.query, Phase::Run, || nested(|| run.through(installed().run)));
+        recording::note_run(run.query, run.direction, run.count);
     }
 }
 

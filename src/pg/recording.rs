@@ -11,7 +11,7 @@ use resource_model::{Origin, Sample};
 use super::meter::{COUNT_ROWS, Meter, Phase};
 use super::node::{Ref, follow};
 use super::plan::{self, Destination, tree};
-use super::{clock, memory, receiver, server};
+use super::{clock, compat, memory, receiver, server};
 
 /// Larger plans are estimated, but not captured.
 const MAX_CAPTURED_NODES: usize = 10_000;
@@ -253,7 +253,7 @@ pub unsafe fn end(query: *mut pg_sys::QueryDesc) {
         return;
     }
     // SAFETY: the caller's promise.
-    let queryid = unsafe { (*(*query).plannedstmt).queryId } as i64;
+    let queryid = compat::query_id(unsafe { &*(*query).plannedstmt });
     deliver(
         recipient,
         outcome.map(|sample| Capture {

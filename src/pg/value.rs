@@ -3,6 +3,8 @@
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, IntoDatum};
 
+const TEXT_ALIGNMENT: std::ffi::c_char = pg_sys::TYPALIGN_INT as std::ffi::c_char;
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
     Null,
@@ -14,7 +16,7 @@ pub enum Value {
     /// Any string type, or JSON.
     Text(String),
     Bytes(Vec<u8>),
-    Texts(Vec<String>),
+    Texts(Vec<Option<String>>),
     Floats(Vec<f64>),
 }
 
@@ -30,8 +32,14 @@ macro_rules! conversions {
 
 conversions!(
     bool => Bool, i64 => Int, u32 => Int, f64 => Float, String => Text, &str => Text,
-    Vec<u8> => Bytes, Vec<String> => Texts, Vec<f64> => Floats
+    Vec<u8> => Bytes, Vec<f64> => Floats
 );
+
+impl From<Vec<String>> for Value {
+    fn from(texts: Vec<String>) -> Self {
+        Self::Texts(texts.into_iter().map(Some).collect())
+    }
+}
 
 impl From<usize> for Value {
     fn from(value: usize) -> Self {
@@ -91,9 +99,11 @@ impl Value {
             (Self::Bytes(value), pg_sys::BYTEAOID) => value.as_slice().into_datum(),
             (Self::Floats(values), pg_sys::FLOAT8ARRAYOID) => values.clone().into_datum(),
             (Self::Texts(values), pg_sys::TEXTARRAYOID) => {
-                let mut texts: Vec<Datum> =
-                    values.iter().filter_map(|value| encode(value).into_datum()).collect();
-                let alignment = pg_sys::TYPALIGN_INT as std::ffi::c_char;
+                let mut texts: Vec<Datum> = values
+                    .iter()
+                    .flatten()
+                    .filter_map(|value| encode(value).into_datum())
+                    .collect();
                 // SAFETY: the elements are text values, and that is the layout of text.
                 Some(
                     unsafe {
@@ -103,7 +113,7 @@ impl Value {
                             pg_sys::TEXTOID,
                             -1,
                             false,
-                            alignment,
+                            TEXT_ALIGNMENT,
                         )
                     }
                     .into(),
@@ -132,6 +142,23 @@ impl Value {
                     )
                 }
                 pg_sys::TEXTOID => <&[u8]>::from_datum(datum, is_null).map(decode).into(),
+                pg_sys::TEXTARRAYOID if !is_null => {
+                    let (mut items, mut nulls, mut count) =
+                        (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+                    let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast();
+                    pg_sys::deconstruct_array(
+                        array,
+                        pg_sys::TEXTOID,
+                        -1,
+                        false,
+                        TEXT_ALIGNMENT,
+                        &raw mut items,
+                        &raw mut nulls,
+                        &raw mut count,
+                    );
+                    let item = |at| <&[u8]>::from_datum(*items.add(at), *nulls.add(at)).map(decode);
+                    Self::Texts((0..count as usize).map(item).collect())
+                }
                 pg_sys::BYTEAOID => Vec::<u8>::from_datum(datum, is_null).into(),
                 pg_sys::FLOAT8ARRAYOID => Vec::<Option<f64>>::from_datum(datum, is_null)
                     .map(|values| {
@@ -165,4 +192,11 @@ pub(super) fn encode(text: &str) -> Vec<u8> {
     } else {
         text.chars().map(|c| u8::try_from(c).unwrap_or(b'?')).collect()
     }
+}
+
+/// A copy in the current memory context.
+pub(super) fn c_string(text: &str) -> *mut std::ffi::c_char {
+    let bytes = [encode(text), vec![0]].concat();
+    // SAFETY: `bytes` ends in a NUL.
+    unsafe { pg_sys::pstrdup(bytes.as_ptr().cast()) }
 }

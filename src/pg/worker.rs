@@ -51,13 +51,10 @@ pub(crate) use export_worker;
 /// # Safety
 /// This is the start of a background worker.
 pub unsafe fn enter(argument: Datum, main: fn(u64)) {
-    unsafe extern "C-unwind" {
-        fn die(signal: i32);
-    }
-    // SAFETY: the caller's promise. With `die`, SIGTERM ends the worker at its next check.
+    // SAFETY: the caller's promise.
     unsafe {
         pg_sys::panic::pgrx_extern_c_guard(|| {
-            pg_sys::pqsignal(libc::SIGTERM, Some(die));
+            super::compat::die_on_sigterm();
             pg_sys::BackgroundWorkerUnblockSignals();
             hooks::in_own_function(|| main(argument.value() as u64));
         });

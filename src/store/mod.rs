@@ -5,6 +5,7 @@
 
 pub mod models;
 pub mod samples;
+mod thinning;
 
 use std::ffi::CStr;
 

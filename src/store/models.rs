@@ -15,6 +15,8 @@ use crate::pg::access::Table;
 use crate::pg::{Value, spi};
 
 const TABLE: &CStr = c"models";
+const DEACTIVATE: &CStr = c"UPDATE resource_estimator.models SET active = false WHERE active";
+const MAX_INACTIVE: i64 = 10;
 pub const BUILT_IN_ID: i64 = 0;
 /// Made by `make builtin-model`.
 const BUILT_IN: &[u8] = include_bytes!("../../data/builtin.model");
@@ -100,14 +102,64 @@ pub fn insert(new: &NewModel) -> Result<i64> {
         new.report.to_string().into(),
         new.model.to_bytes()?.into(),
     ];
-    writing(TABLE, || {
+    // The latest calibration stays, as every training starts from it.
+    const PRUNE: &CStr = c"
+        DELETE FROM resource_estimator.models
+        WHERE model_id IN (SELECT model_id FROM resource_estimator.models WHERE NOT active
+                           ORDER BY model_id DESC OFFSET $1)
+          AND model_id IS DISTINCT FROM
+              (SELECT max(model_id) FROM resource_estimator.models WHERE source = 'calibrate')";
+    changing(|| {
         if new.activate {
-            // Two trainings take turns here; readers are not held up.
-            spi::run(c"LOCK resource_estimator.models IN SHARE ROW EXCLUSIVE MODE", &[]);
-            spi::run(c"UPDATE resource_estimator.models SET active = false WHERE active", &[]);
+            spi::run(DEACTIVATE, &[]);
         }
-        spi::run(INSERT, &row).first().and_then(|row| row[0].as_int()).unwrap_or_default()
+        let inserted = spi::run(INSERT, &row);
+        spi::run(PRUNE, &[MAX_INACTIVE.into()]);
+        Ok(inserted.first().and_then(|row| row[0].as_int()).unwrap_or_default())
     })
+}
+
+/// Fails if there is no such model, or if it cannot be used.
+pub fn find(model_id: i64) -> Result<Model> {
+    const FIND: &CStr = c"SELECT model_id, last_sample_id, model FROM resource_estimator.models WHERE model_id = $1";
+    let rows = with_table(TABLE, |_| spi::run(FIND, &[model_id.into()]))?;
+    if rows.is_empty() && model_id != BUILT_IN_ID {
+        return Err(Failure::no_such_model(model_id));
+    }
+    Stored::from_row(rows.first()).map(|stored| stored.model)
+}
+
+pub fn activate(model_id: i64) -> Result<()> {
+    changing(|| {
+        find(model_id)?;
+        spi::run(DEACTIVATE, &[]);
+        spi::run(
+            c"UPDATE resource_estimator.models SET active = true WHERE model_id = $1",
+            &[model_id.into()],
+        );
+        Ok(())
+    })
+}
+
+pub fn delete(model_id: i64) -> Result<()> {
+    const DELETE: &CStr =
+        c"DELETE FROM resource_estimator.models WHERE model_id = $1 RETURNING active";
+    // An error undoes the deletion.
+    changing(|| {
+        match spi::run(DELETE, &[model_id.into()]).first().and_then(|row| row[0].as_bool()) {
+            Some(false) => Ok(()),
+            Some(true) => Err(Failure::model_is_active(model_id)),
+            None => Err(Failure::no_such_model(model_id)),
+        }
+    })
+}
+
+/// Those who change the table take turns; readers are not held up.
+fn changing<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    writing(TABLE, || {
+        spi::run(c"LOCK resource_estimator.models IN SHARE ROW EXCLUSIVE MODE", &[]);
+        work()
+    })?
 }
 
 /// Does nothing while the extension is being restored and does not yet own its table.

@@ -4,12 +4,15 @@ use std::ffi::CStr;
 
 use resource_model::Sample;
 
-use super::{with_table, writing};
+use super::{thinning, with_table, writing};
 use crate::error::{Failure, Result};
 use crate::pg::access::Table;
 use crate::pg::{Capture, Value, spi};
 
 pub(super) const TABLE: &CStr = c"query_samples";
+
+/// Bounds the memory of training and evaluation, at some 500 bytes for each.
+const MAX_LOADED_OPERATORS: i64 = 400_000;
 
 #[derive(Clone, Copy)]
 pub enum Source {
@@ -33,7 +36,7 @@ pub fn seem_storable() -> bool {
     Table::seems_present(TABLE)
 }
 
-pub fn insert(captures: &[Capture], source: Source) -> Result<()> {
+pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<()> {
     const INSERT: &CStr = c"
         INSERT INTO resource_estimator.query_samples
             (captured_at, userid, queryid, source, cpu_ms, logical_reads, planner_cost, operators, shape_id, sample)
@@ -55,25 +58,37 @@ pub fn insert(captures: &[Capture], source: Source) -> Result<()> {
                 sample.to_bytes()?.into(),
             ];
             spi::run(INSERT, &row);
-            Ok(())
-        })
+            Ok::<(), Failure>(())
+        })?;
+        thinning::keep_within(max_samples, captures.len());
+        Ok(())
     })?
 }
 
-/// Every readable sample with its `sample_id`, oldest first. Unreadable ones are skipped with a warning.
+/// The readable samples with their `sample_id`, oldest first. Unreadable ones are skipped with a
+/// warning. Past [`MAX_LOADED_OPERATORS`], they are chosen as thinning would choose them.
 pub fn load() -> Result<Vec<(i64, Sample)>> {
+    const CHOSEN: &CStr = c"
+        WITH aged AS (
+            SELECT sample_id, operators, (source <> 'calibration')::int
+                   * row_number() OVER (PARTITION BY shape_id ORDER BY sample_id DESC) AS age
+            FROM resource_estimator.query_samples
+        ), summed AS (
+            SELECT sample_id, sum(operators) OVER (ORDER BY age, sample_id DESC) AS total FROM aged
+        )
+        SELECT sample_id FROM summed WHERE total <= $1 ORDER BY sample_id";
     // A page at a time, so that only one page is ever held in its stored form as well.
     const PAGE: &CStr = c"
         SELECT sample_id, sample FROM resource_estimator.query_samples
-        WHERE sample_id > $1 ORDER BY sample_id LIMIT 1000";
+        WHERE sample_id = ANY ($1::bigint[]) ORDER BY sample_id";
     let (mut samples, mut skipped, mut cause) = (Vec::new(), 0, None);
     with_table(TABLE, |_| {
-        let mut after = Some(i64::MIN);
-        while let Some(last) = after.take() {
-            for row in spi::run(PAGE, &[last.into()]) {
-                after = row[0].as_int();
+        for page in spi::run(CHOSEN, &[MAX_LOADED_OPERATORS.into()]).chunks(500) {
+            let ids: Vec<String> =
+                page.iter().filter_map(|row| Some(row[0].as_int()?.to_string())).collect();
+            for row in spi::run(PAGE, &[ids.into()]) {
                 match Sample::from_bytes(row[1].as_bytes().unwrap_or_default()) {
-                    Ok(sample) => samples.push((after.unwrap_or_default(), sample)),
+                    Ok(sample) => samples.push((row[0].as_int().unwrap_or_default(), sample)),
                     Err(error) => (skipped, cause) = (skipped + 1, Some(error)),
                 }
             }

@@ -29,11 +29,12 @@ struct Collector<'a> {
 
 /// Collects the workloads named in `only`, or all of them.
 pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> {
+    ensure!(peers::has_kcache(), "the truth comes from pg_stat_kcache, which this server lacks");
     std::fs::create_dir_all(folder)?;
     let capture =
         ["resource_estimator.track = none", "resource_estimator.max_samples_per_second = -1"];
     let collector = Collector {
-        cluster: Cluster::start(&[peers::SETTINGS, capture].concat())?,
+        cluster: Cluster::start(&[peers::settings(), capture].concat())?,
         folder,
         started: Instant::now(),
     };

@@ -42,9 +42,9 @@ features! {
     Cin = "cin", if true => site.input_rows();
     SinAvg = "sinavg", if true => site.input_width();
     SinTot = "sintot", if true => site.input_rows() * site.input_width();
-    CinInner = "cin_inner", if has_inner(operator) => site.inner_rows();
-    SinAvgInner = "sinavg_inner", if has_inner(operator) => inner_width(site);
-    SinTotInner = "sintot_inner", if has_inner(operator) => site.inner_rows() * inner_width(site);
+    CinInner = "cin_inner", if operator.has_inner_side() => site.inner_rows();
+    SinAvgInner = "sinavg_inner", if operator.has_inner_side() => inner_width(site);
+    SinTotInner = "sintot_inner", if operator.has_inner_side() => site.inner_rows() * inner_width(site);
     OutputUsage = "outputusage", if true
         => site.parent().map_or(Operator::Output, Site::operator) as usize as f64;
 
@@ -156,10 +156,6 @@ impl IndexMut<Feature> for Features {
     fn index_mut(&mut self, feature: Feature) -> &mut f32 {
         &mut self.0[feature as usize]
     }
-}
-
-fn has_inner(operator: Operator) -> bool {
-    operator.is_join() || operator == Operator::RecursiveUnion
 }
 
 fn has_table(operator: Operator) -> bool {

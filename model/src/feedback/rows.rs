@@ -194,8 +194,8 @@ fn ask(
             (current[at].examined, unit, if probes { 0.15 } else { 0.05 } + blind)
         }
         (_, operator) if operator.is_join() => {
-            let filtering = matches!(node.join_kind(), JoinKind::Semi | JoinKind::Anti)
-                || (operator == NestedLoop && conditions > 0.0);
+            let filtering =
+                node.join_kind() >= JoinKind::Semi || (operator == NestedLoop && conditions > 0.0);
             (current[at].examined, outer_rows, if filtering || keys > 1.0 { 0.8 } else { 0.2 })
         }
         (_, operator) if operator.groups() => {

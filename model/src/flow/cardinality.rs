@@ -82,6 +82,7 @@ impl Cardinality {
                 JoinKind::Left => (outer * inner).max(outer.min(ratio(outer_rows, own.rows))),
                 JoinKind::Right => (outer * inner).max(inner),
                 JoinKind::Full => outer.max(inner),
+                JoinKind::RightSemi | JoinKind::RightAnti => inner,
             },
             Operator::Aggregate => 1.0,
             // Groups that hold few rows each grow in number with the input; others hardly do.

@@ -146,7 +146,8 @@ impl Walk<'_> {
                 Demand { runs, share: share * (1.0 - above.fact(Fact::InnerUnread)) }
             }
             Operator::RecursiveUnion => Demand { runs: runs * RECURSION_DEPTH * share, share: 1.0 },
-            _ => Demand { runs, share },
+            // From PostgreSQL 18, INTERSECT and EXCEPT have two inputs, which they treat alike.
+            _ => self.outer_demand(parent, at),
         }
     }
 
@@ -175,7 +176,7 @@ impl Walk<'_> {
         let kind = self.shape.node(join).join_kind();
         let (input, keeps_other_side) = match side {
             Role::Inner => (self.shape.inner(join), matches!(kind, Left | Anti | Full)),
-            _ => (self.shape.outer(join), matches!(kind, Right | Full)),
+            _ => (self.shape.outer(join), matches!(kind, Right | RightAnti | Full)),
         };
         !keeps_other_side && input.is_some_and(|input| self.cardinalities[input].rows == 0.0)
     }
@@ -190,9 +191,9 @@ impl Walk<'_> {
         node.operator == Operator::MergeJoin
             || match node.join_kind() {
                 _ if node.has(Fact::ParallelAware) => false,
-                JoinKind::Right | JoinKind::Full => false,
+                JoinKind::Right | JoinKind::RightAnti | JoinKind::Full => false,
                 JoinKind::Left | JoinKind::Anti => true,
-                JoinKind::Inner | JoinKind::Semi => cheaper,
+                JoinKind::Inner | JoinKind::Semi | JoinKind::RightSemi => cheaper,
             }
     }
 

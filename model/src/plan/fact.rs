@@ -130,6 +130,8 @@ named_enum! {
         /// Distinct combinations of all keys, where statistics tell.
         KeysDistinct = "keys_distinct",
         StartupCost = "startup_cost",
+        /// The table that the node modifies is on another server.
+        ForeignTable = "foreign_table",
     }
 }
 
@@ -195,6 +197,8 @@ named_enum! {
         Full = "Full",
         Semi = "Semi",
         Anti = "Anti",
+        RightSemi = "Right Semi",
+        RightAnti = "Right Anti",
     }
 }
 

@@ -69,6 +69,11 @@ impl Operator {
         matches!(self, Self::NestedLoop | Self::MergeJoin | Self::HashJoin)
     }
 
+    /// Whether its second input is of another kind than its first.
+    pub fn has_inner_side(self) -> bool {
+        self.is_join() || self == Self::RecursiveUnion
+    }
+
     /// The paper's Scan: reads a table from end to end.
     pub fn is_full_scan(self) -> bool {
         matches!(self, Self::SeqScan | Self::SampleScan | Self::TidRangeScan)

@@ -7,7 +7,7 @@ use resource_model::Usage;
 use crate::support::{CAPTURE_EVERYTHING, PARALLEL, Sql, start};
 
 fn beside_peers() -> (Cluster, Client) {
-    let (cluster, mut client) = start(&[&peers::SETTINGS[..], &[CAPTURE_EVERYTHING]].concat());
+    let (cluster, mut client) = start(&[&peers::settings()[..], &[CAPTURE_EVERYTHING]].concat());
     peers::install(&mut client).unwrap();
     client.create_tables(200_000);
     client.run("SET max_parallel_workers_per_gather = 0; SET jit = off");
@@ -32,8 +32,11 @@ fn agrees(client: &mut Client, statement: &str, operators: &[&str]) -> Usage {
     println!("{ours:?} beside {truth:?}: {statement}");
     assert_eq!(ours.logical_reads, truth.logical_reads, "{statement}");
     // The peers also count their own hooks and our reading of the plan.
+    let agrees = (ours.cpu_ms - truth.cpu_ms).abs() <= 0.1 * truth.cpu_ms + 0.5;
+    // Wall time only bounds the CPU time of a leader and its two workers.
+    let plausible = ours.cpu_ms > 0.0 && ours.cpu_ms <= 3.3 * truth.cpu_ms + 0.5;
     assert!(
-        (ours.cpu_ms - truth.cpu_ms).abs() <= 0.1 * truth.cpu_ms + 0.5,
+        if peers::has_kcache() { agrees } else { plausible },
         "{ours:?} {truth:?}: {statement}"
     );
 

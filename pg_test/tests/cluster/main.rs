@@ -3,6 +3,11 @@
 mod agreement;
 mod calibration;
 mod capture;
+mod differential;
+mod input;
 mod models;
+mod operations;
 mod queue;
+mod servers;
+mod stress;
 mod support;

@@ -151,7 +151,9 @@ impl Meter {
                 let parent = node.parent.map(|parent| nodes[parent]);
                 let parent_tag = parent.map(|parent| parent.plan.type_);
                 gauge.state = node.state.as_ptr();
-                gauge.counts = if (*meter).owns_instrumentation { instrument } else { dummy };
+                // The server counts the rows of an asynchronous scan itself, as it hands them on.
+                let counts_rows = (*meter).owns_instrumentation && !node.state.async_capable;
+                gauge.counts = if counts_rows { instrument } else { dummy };
                 if node.subplan.is_none() {
                     let hash = parent.filter(|_| parent_tag == Some(NodeTag::T_Hash));
                     gauge.after_row = gauge_of(node.parent);

@@ -1,7 +1,7 @@
 //! The facts and expressions of each kind of plan node.
 
-use pgrx::pg_sys::{self, JoinType, Oid};
-use resource_model::plan::{Fact, JoinKind, KeyKind, Operator, Slot};
+use pgrx::pg_sys::{self, Oid};
+use resource_model::plan::{Fact, KeyKind, Operator, Slot};
 
 use super::expression::{Reader, Signature};
 use super::statistics;
@@ -199,14 +199,7 @@ impl<'a> Describer<'_, 'a> {
             self.reader.each(list!(hash, hashkeys), Slot::Input, 1.0);
         }
         let Some(join) = plan.cast::<pg_sys::Join>() else { return };
-        let kind = match join.jointype {
-            JoinType::JOIN_INNER => JoinKind::Inner,
-            JoinType::JOIN_LEFT => JoinKind::Left,
-            JoinType::JOIN_FULL => JoinKind::Full,
-            JoinType::JOIN_SEMI => JoinKind::Semi,
-            JoinType::JOIN_ANTI => JoinKind::Anti,
-            _ => JoinKind::Right,
-        };
+        let kind = compat::join_kind(join.jointype);
         self.set(Fact::JoinKind, kind as usize as f64);
         self.flag(Fact::InnerUnique, join.inner_unique);
         self.flag(Fact::HasJoinFilter, !join.joinqual.is_null());
@@ -257,7 +250,7 @@ impl<'a> Describer<'_, 'a> {
         } else if let Some(unique) = plan.cast::<pg_sys::Unique>() {
             self.key_columns(array!(unique, uniqColIdx, numCols));
         } else if let Some(set) = plan.cast::<pg_sys::SetOp>() {
-            self.key_columns(array!(set, dupColIdx, numCols));
+            self.key_columns(compat::set_operation_keys(set));
             self.set(Fact::ExaminedRows, set.numGroups as f64);
         } else if let Some(union) = plan.cast::<pg_sys::RecursiveUnion>() {
             self.key_columns(array!(union, dupColIdx, numCols));
@@ -338,6 +331,11 @@ impl<'a> Describer<'_, 'a> {
         let Some(modify) = plan.cast::<pg_sys::ModifyTable>() else { return };
         if let Some(target) = state.cast().and_then(table::target_of) {
             self.name_table(target.rd_id);
+            self.flag(
+                Fact::ForeignTable,
+                follow!(target, rd_rel)
+                    .is_some_and(|form| form.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE),
+            );
             table::describe_table(
                 target,
                 &self.reader.scope.environment,

@@ -1,9 +1,10 @@
 //! A user's statement, given as text: planned without running it, or run to be measured.
 
 mod freeze;
+mod hypothetical;
+mod parameters;
 mod parse;
 mod planning;
-mod unbound;
 
 use std::cell::RefCell;
 use std::ptr::null_mut;
@@ -13,7 +14,7 @@ use pgrx::pg_sys;
 use super::memory::in_scratch_memory;
 use super::node::{Ref, follow, nodes};
 use super::plan::{self, DescribedPlan, tree};
-use super::{Capture, Loss, hooks, receiver};
+use super::{Capture, Loss, compat, hooks, receiver};
 use crate::error::{Failure, Result};
 pub use freeze::load_frozen;
 use parse::Statement;
@@ -21,11 +22,11 @@ use planning::Planned;
 
 /// Plans the statement as EXPLAIN does, with the same permission checks. Rules may make several
 /// plans of one statement, or none.
-pub fn describe(text: &str) -> Result<Vec<DescribedPlan>> {
+pub fn describe(text: &str, values: Option<&[Option<String>]>) -> Result<Vec<DescribedPlan>> {
     in_scratch_memory(|| {
         let statement = Statement::parse(text)?;
         let mut plans = Vec::new();
-        planning::plan(&statement, &mut |planned| {
+        planning::plan(&statement, values, &mut |planned| {
             read(&statement, planned).map(|read| plans.extend(read))
         })?;
         Ok(plans)
@@ -38,8 +39,8 @@ fn read(statement: &Statement, planned: Planned) -> Result<Option<DescribedPlan>
     let described = unsafe {
         // Starting it with JIT would load the compiler and generate code for nothing.
         let jit_flags = std::mem::take(&mut (*plan).jitFlags);
-        let query = describe_query(statement, plan, parameters, pg_sys::None_Receiver);
-        pg_sys::ExecutorStart(query, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32);
+        let query = describe_query(statement, plan, parameters.list, pg_sys::None_Receiver);
+        pg_sys::ExecutorStart(query, compat::explain_flags(plan, parameters.all_bound));
         let described = Ref::new(query).and_then(|query| {
             plan::read(
                 query,
@@ -104,7 +105,7 @@ fn run(statement: &Statement, mut destination: impl FnMut() -> *mut pg_sys::Dest
             if plan.utilityStmt.is_null() {
                 let query = describe_query(statement, plan.as_ptr(), null_mut(), dest);
                 pg_sys::ExecutorStart(query, 0);
-                pg_sys::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
+                compat::Run::to_the_end(query).through(pg_sys::ExecutorRun_hook);
                 pg_sys::ExecutorFinish(query);
                 pg_sys::ExecutorEnd(query);
                 pg_sys::FreeQueryDesc(query);

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, NodeTag};
 
 use crate::error::{Failure, Result};
 use crate::pg::node::{Ref, follow, nodes};
-use crate::pg::value::encode;
+use crate::pg::value::c_string;
 
 /// A raw parse tree and its text, both in the current memory context.
 pub struct Statement {
@@ -19,16 +19,15 @@ pub struct Statement {
 
 impl Statement {
     pub fn parse(text: &str) -> Result<Self> {
-        // A space keeps the position of every later character.
-        let text = match text.strip_prefix('\u{feff}') {
-            Some(rest) => encode(&format!(" {rest}")),
-            None => encode(text),
+        // A space keeps the position of every later character. Outside UTF-8 the mark can only
+        // have come as its three bytes.
+        let text = match text.strip_prefix('\u{feff}').or(text.strip_prefix("\u{ef}\u{bb}\u{bf}")) {
+            Some(rest) => c_string(&format!(" {rest}")).cast_const(),
+            None => c_string(text).cast_const(),
         };
-        // SAFETY: the copy is a C string in the current context, and so is the tree.
-        let (text, statements) = unsafe {
-            let text = pg_sys::pnstrdup(text.as_ptr().cast(), text.len()).cast_const();
-            (text, with_positions_in(text, || Ref::new(pg_sys::pg_parse_query(text))))
-        };
+        // SAFETY: the text is a C string in the current context, and so is the tree.
+        let statements =
+            unsafe { with_positions_in(text, || Ref::new(pg_sys::pg_parse_query(text))) };
         let statements: Vec<_> =
             nodes(statements).filter_map(Ref::cast::<pg_sys::RawStmt>).collect();
         let [raw] = statements[..] else {
@@ -84,6 +83,24 @@ impl Statement {
                     null_mut(),
                 )
             })
+        }
+    }
+
+    /// The same for a statement that may have parameters, with the types that they are used as.
+    pub fn analyze_with_parameters(&self) -> (*mut pg_sys::List, Vec<pg_sys::Oid>) {
+        let (mut types, mut count) = (null_mut(), 0);
+        // SAFETY: as above; the server allocates `count` types.
+        unsafe {
+            let queries = with_positions_in(self.text, || {
+                pg_sys::pg_analyze_and_rewrite_varparams(
+                    self.raw,
+                    self.text,
+                    &raw mut types,
+                    &raw mut count,
+                    null_mut(),
+                )
+            });
+            (queries, (0..count as usize).map(|at| *types.add(at)).collect())
         }
     }
 

@@ -5,17 +5,18 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, CmdType};
 
+use super::hypothetical::as_if_explaining;
+use super::parameters::Parameters;
 use super::parse::{Statement, with_positions_in};
-use super::unbound;
 use crate::error::{Failure, Result};
-use crate::pg::access;
 use crate::pg::node::{Node, Ref, array, follow, list, nodes};
 use crate::pg::plan::Destination;
+use crate::pg::{access, compat};
 
 /// A plan in the current memory context.
 pub struct Planned {
     pub plan: *mut pg_sys::PlannedStmt,
-    pub parameters: pg_sys::ParamListInfo,
+    pub parameters: Parameters,
     /// `None` for a plan that is checked but never run, as with WITH NO DATA.
     pub destination: Option<Destination>,
 }
@@ -25,25 +26,28 @@ pub struct Planned {
 struct Context {
     text: *const c_char,
     cursor_options: i32,
-    parameters: pg_sys::ParamListInfo,
-    /// Whether every parameter has a value.
-    all_bound: bool,
+    parameters: Parameters,
     destination: Option<Destination>,
 }
 
 /// Takes each plan as it is made, while the rights that it was made with still apply.
 type Visitor<'a> = &'a mut dyn FnMut(Planned) -> Result<()>;
 
-pub fn plan(statement: &Statement, plans: Visitor) -> Result<()> {
+/// Without `values`, a statement that has parameters gets its generic plan.
+pub fn plan(
+    statement: &Statement,
+    values: Option<&[Option<String>]>,
+    plans: Visitor,
+) -> Result<()> {
+    let (queries, types) = statement.analyze_with_parameters();
     let context = Context {
         text: statement.text(),
         cursor_options: pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
-        parameters: null_mut(),
-        all_bound: true,
+        parameters: Parameters::from_texts(&types, values)?,
         destination: Some(Destination::Text),
     };
     // SAFETY: the queries were just made from that text.
-    unsafe { plan_all(statement.analyze(), context, plans) }
+    as_if_explaining(|| unsafe { plan_all(queries, context, plans) })
 }
 
 /// # Safety
@@ -56,12 +60,13 @@ unsafe fn plan_all(queries: *mut pg_sys::List, context: Context, plans: Visitor)
             {
                 Some(utility) => plan_utility(utility, context, plans)?,
                 None => {
-                    let Context { text, cursor_options, parameters, destination, .. } = context;
-                    let plan =
-                        pg_sys::pg_plan_query(query.as_ptr(), text, cursor_options, parameters);
-                    if !context.all_bound {
-                        unbound::defer_pruning(plan);
-                    }
+                    let Context { text, cursor_options, parameters, destination } = context;
+                    let plan = pg_sys::pg_plan_query(
+                        query.as_ptr(),
+                        text,
+                        cursor_options,
+                        parameters.list,
+                    );
                     plans(Planned { plan, parameters, destination })?;
                 }
             }
@@ -91,7 +96,7 @@ unsafe fn plan_utility(utility: Node, context: Context, plans: Visitor) -> Resul
         } else if let Some(refresh) = utility.cast::<pg_sys::RefreshMatViewStmt>() {
             // Planning evaluates the view's functions, which must not get the caller's rights.
             let (owner, query) = view_query(refresh)?;
-            access::as_role(owner, &[], || {
+            access::as_role(owner, compat::REFRESH_SETTINGS, || {
                 pg_sys::AcquireRewriteLocks(query, true, false);
                 plan_all(pg_sys::QueryRewrite(query), storing(!refresh.skipData), plans)
             })?;
@@ -109,14 +114,6 @@ unsafe fn plan_utility(utility: Node, context: Context, plans: Visitor) -> Resul
 unsafe fn view_query(
     refresh: Ref<pg_sys::RefreshMatViewStmt>,
 ) -> Result<(pg_sys::Oid, *mut pg_sys::Query)> {
-    unsafe extern "C-unwind" {
-        fn RangeVarCallbackOwnsTable(
-            name: *const pg_sys::RangeVar,
-            oid: pg_sys::Oid,
-            old: pg_sys::Oid,
-            argument: *mut std::ffi::c_void,
-        );
-    }
     let mode = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
     // SAFETY: the view is locked and open while its one rule is copied.
     unsafe {
@@ -124,7 +121,7 @@ unsafe fn view_query(
             refresh.relation,
             mode,
             0,
-            Some(RangeVarCallbackOwnsTable),
+            Some(compat::check_may_refresh),
             null_mut(),
         );
         let view = pg_sys::relation_open(oid, pg_sys::NoLock as i32);
@@ -160,14 +157,9 @@ unsafe fn plan_prepared(
             .map(|at| *source.param_types.add(at))
             .collect::<Vec<_>>();
         let arguments: Vec<Node> = list!(execute, params).collect();
-        if !types.is_empty() && arguments.len() != types.len() {
-            return Err(Failure::wrong_argument_count(types.len(), arguments.len()));
-        }
-        let parameters = pg_sys::makeParamList(types.len() as i32);
-        for (at, (&argument, &type_oid)) in arguments.iter().zip(&types).enumerate() {
-            *(*parameters).params.as_mut_ptr().add(at) =
-                with_positions_in(context.text, || fold(argument, type_oid, context.text))?;
-        }
+        let parameters = with_positions_in(context.text, || {
+            Parameters::from_arguments(&types, &arguments, context.text)
+        })?;
         if raw.is_null() {
             return Ok(());
         }
@@ -180,65 +172,6 @@ unsafe fn plan_prepared(
                 null_mut(),
             )
         });
-        let all_bound = (*parameters)
-            .params
-            .as_slice(types.len())
-            .iter()
-            .all(|bound| bound.ptype != pg_sys::InvalidOid);
-        plan_all(queries, Context { text, parameters, all_bound, ..context }, plans)
-    }
-}
-
-/// An argument of EXECUTE, as far as it can be known without running anything volatile. The
-/// planner treats one that cannot as it does in a generic plan.
-///
-/// # Safety
-/// `argument` is a raw expression from `text`.
-unsafe fn fold(
-    argument: Node,
-    type_oid: pg_sys::Oid,
-    text: *const c_char,
-) -> Result<pg_sys::ParamExternData> {
-    // SAFETY: the steps of the server's own `EvaluateParams`.
-    unsafe {
-        let state = pg_sys::make_parsestate(null_mut());
-        (*state).p_sourcetext = text;
-        let given = pg_sys::transformExpr(
-            state,
-            argument.as_ptr(),
-            pg_sys::ParseExprKind::EXPR_KIND_EXECUTE_PARAMETER,
-        );
-        let (assignment, implicit) = (
-            pg_sys::CoercionContext::COERCION_ASSIGNMENT,
-            pg_sys::CoercionForm::COERCE_IMPLICIT_CAST,
-        );
-        let coerced = pg_sys::coerce_to_target_type(
-            state,
-            given,
-            pg_sys::exprType(given),
-            type_oid,
-            -1,
-            assignment,
-            implicit,
-            -1,
-        );
-        if coerced.is_null() {
-            return Err(Failure::wrong_argument_type());
-        }
-        pg_sys::assign_expr_collations(state, coerced);
-        let constant = (!pg_sys::contain_volatile_functions(coerced)).then(|| {
-            let planned = pg_sys::expression_planner(coerced.cast());
-            pg_sys::evaluate_expr(planned, type_oid, -1, pg_sys::exprCollation(coerced))
-        });
-        let constant = constant.and_then(|constant| Ref::new(constant)?.cast::<pg_sys::Const>());
-        Ok(match constant {
-            Some(constant) => pg_sys::ParamExternData {
-                value: constant.constvalue,
-                isnull: constant.constisnull,
-                pflags: pg_sys::PARAM_FLAG_CONST as u16,
-                ptype: type_oid,
-            },
-            None => pg_sys::ParamExternData { isnull: true, ..Default::default() },
-        })
+        plan_all(queries, Context { text, parameters, ..context }, plans)
     }
 }

@@ -1,0 +1,165 @@
+//! `make soak`: pgbench beside analytic queries, cancels, DDL and training, with everything captured.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use pg_test::{Cluster, PRELOAD, memory_kb};
+use postgres::Client;
+use postgres::error::SqlState;
+
+const SETTINGS: &[&str] = &[
+    PRELOAD,
+    "resource_estimator.track = 'all'",
+    "resource_estimator.max_samples_per_second = -1",
+    "resource_estimator.max_samples = 20000",
+    "max_worker_processes = 16",
+];
+const MAX_SAMPLES: i64 = 20_000;
+
+/// Each runs in a connection of its own, over and over, with a pause in milliseconds.
+const COMPANIONS: [(&str, u64, &str); 5] = [
+    (
+        "analytics",
+        500,
+        "SELECT bid, sum(abalance), count(DISTINCT aid % 100) FROM pgbench_accounts JOIN pgbench_branches USING (bid) GROUP BY 1;
+         SELECT tid, rank() OVER (ORDER BY sum(delta)) FROM (SELECT * FROM pgbench_history LIMIT 20000) h GROUP BY 1",
+    ),
+    (
+        "cancels",
+        200,
+        "SET LOCAL statement_timeout = 40; SELECT count(*) FROM pgbench_accounts a JOIN pgbench_accounts b ON a.abalance = b.abalance",
+    ),
+    (
+        "DDL",
+        500,
+        "CREATE TABLE scratch AS SELECT * FROM pgbench_tellers; CREATE INDEX ON scratch (bid);
+         ALTER TABLE scratch ADD note text; SELECT count(*) FROM scratch WHERE bid = 1; DROP TABLE scratch",
+    ),
+    ("estimates", 100, "SELECT * FROM estimate_resources('SELECT sum(abalance) FROM pgbench_accounts WHERE aid < $1')"),
+    ("training", 10_000, "SELECT resource_estimator.train()"),
+];
+
+/// Private memory in kB over time, for each kind of process.
+type Memory = BTreeMap<String, Vec<u64>>;
+
+pub fn run(seconds: u64) -> Result<()> {
+    let cluster = Cluster::start(SETTINGS)?;
+    let mut client = cluster.create_database("soak")?;
+    pg_test::run(cluster.client_command("pgbench").args(["--initialize", "--scale=5", "soak"]))?;
+    println!("Soaking for {seconds} s");
+    let end = Instant::now() + Duration::from_secs(seconds);
+    let memory = std::thread::scope(|scope| {
+        let companions = COMPANIONS.map(|companion| {
+            (
+                companion.0,
+                scope.spawn({
+                    let cluster = &cluster;
+                    move || accompany(cluster, companion, end)
+                }),
+            )
+        });
+        let pgbench = scope.spawn(|| {
+            let options =
+                ["--protocol=prepared", "--client=32", "--time", &seconds.to_string(), "soak"];
+            pg_test::run(cluster.client_command("pgbench").args(options))
+        });
+        let memory = watch(&mut client, end)?;
+        for (name, companion) in companions {
+            println!(
+                "{name}: {} rounds",
+                companion.join().map_err(|_| anyhow!("{name} panicked"))?.context(name)?
+            );
+        }
+        let report = pgbench.join().map_err(|_| anyhow!("pgbench panicked"))??;
+        report
+            .lines()
+            .filter(|line| line.contains("number of") || line.contains("tps"))
+            .for_each(|line| println!("pgbench: {line}"));
+        ensure!(report.contains("number of failed transactions: 0"), "pgbench had failures");
+        Ok(memory)
+    })?;
+
+    client.batch_execute("SELECT resource_estimator.flush()")?;
+    let status = client
+        .query_one("SELECT samples, dropped, last_error FROM resource_estimator.status", &[])?;
+    let (samples, dropped, error): (i64, i64, Option<String>) =
+        (status.get(0), status.get(1), status.get(2));
+    println!(
+        "samples kept: {samples}, dropped: {dropped}, last error: {}",
+        error.as_deref().unwrap_or("none")
+    );
+    ensure!(samples <= MAX_SAMPLES, "max_samples was not kept to");
+    let log = cluster.log();
+    ensure!(
+        !log.contains("terminated by signal") && !log.contains("PANIC"),
+        "the server crashed:\n{log}"
+    );
+    check_flat(&memory)
+}
+
+fn accompany(
+    cluster: &Cluster,
+    (name, pause_ms, sql): (&str, u64, &str),
+    end: Instant,
+) -> Result<usize> {
+    let mut client = cluster.config("soak").application_name(name).connect(postgres::NoTls)?;
+    let mut rounds = 0;
+    while Instant::now() < end {
+        std::thread::sleep(Duration::from_millis(pause_ms));
+        match client.batch_execute(sql) {
+            Err(error) if name == "cancels" && error.code() == Some(&SqlState::QUERY_CANCELED) => {}
+            outcome => outcome?,
+        }
+        rounds += 1;
+    }
+    Ok(rounds)
+}
+
+/// Also fails if a pgbench client is ever seen waiting for something of ours.
+fn watch(client: &mut Client, end: Instant) -> Result<Memory> {
+    const PROCESSES: &str = "
+        SELECT coalesce(nullif(application_name, ''), backend_type), pid, wait_event_type IS NOT DISTINCT FROM 'Extension'
+        FROM pg_stat_activity
+        WHERE (backend_type = 'client backend' AND application_name <> '') OR backend_type = 'resource_estimator writer'";
+    let mut memory = Memory::new();
+    while Instant::now() + Duration::from_secs(2) < end {
+        std::thread::sleep(Duration::from_secs(1));
+        let mut largest: BTreeMap<String, u64> = BTreeMap::new();
+        for row in client.query(PROCESSES, &[])? {
+            let name: String = row.get(0);
+            ensure!(
+                name != "pgbench" || !row.get::<_, bool>(2),
+                "a pgbench client waited for the extension"
+            );
+            let kb = largest.entry(name).or_default();
+            *kb = (*kb).max(memory_kb(row.get(1), "RssAnon").unwrap_or(0));
+        }
+        largest.into_iter().for_each(|(name, kb)| memory.entry(name).or_default().push(kb));
+    }
+    Ok(memory)
+}
+
+/// Compares the peak of the second quarter, when caches have filled, with that of the last.
+fn check_flat(memory: &Memory) -> Result<()> {
+    let mut grown = Vec::new();
+    for (name, readings) in memory {
+        let peak = |quarter: usize| {
+            readings[readings.len() * quarter / 4..readings.len() * (quarter + 1) / 4]
+                .iter()
+                .copied()
+                .max()
+                .unwrap_or(0)
+        };
+        println!(
+            "private memory of {name}: {} kB in the second quarter, {} kB in the last",
+            peak(1),
+            peak(3)
+        );
+        if peak(3) > peak(1) + peak(1) / 4 + 2048 {
+            grown.push(name);
+        }
+    }
+    ensure!(grown.is_empty(), "memory grew in {grown:?}");
+    Ok(())
+}

@@ -1,0 +1,208 @@
+//! Everything that differs between PostgreSQL 15, 16, 17 and 18, and the server functions that
+//! pgrx does not bind. No other file asks for the version.
+
+use pgrx::pg_sys::{self, JoinType, QueryDesc, ffi::pg_guard_ffi_boundary};
+use resource_model::plan::JoinKind;
+
+use super::node::{Ref, array};
+
+mod raw {
+    use std::ffi::c_void;
+
+    use pgrx::pg_sys::{Oid, RangeVar, Relation};
+
+    /// The first fields of `pg_locale_struct`.
+    #[cfg(feature = "pg18")]
+    #[repr(C)]
+    pub struct Locale {
+        provider: std::ffi::c_char,
+        deterministic: bool,
+        pub collate_is_c: bool,
+    }
+
+    unsafe extern "C-unwind" {
+        pub fn _bt_getrootheight(index: Relation) -> i32;
+        pub fn check_stack_depth();
+        pub fn die(signal: i32);
+
+        #[cfg(not(feature = "pg18"))]
+        pub fn lc_collate_is_c(collation: Oid) -> bool;
+        #[cfg(feature = "pg18")]
+        pub fn pg_newlocale_from_collation(collation: Oid) -> *const Locale;
+
+        #[cfg_attr(
+            any(feature = "pg15", feature = "pg16"),
+            link_name = "RangeVarCallbackOwnsTable"
+        )]
+        #[cfg_attr(
+            any(feature = "pg17", feature = "pg18"),
+            link_name = "RangeVarCallbackMaintainsTable"
+        )]
+        pub fn check_may_refresh(name: *const RangeVar, oid: Oid, old: Oid, argument: *mut c_void);
+    }
+}
+
+/// The permission check of REFRESH MATERIALIZED VIEW, as a callback for looking up its name.
+pub use raw::check_may_refresh;
+/// Raises its error by `longjmp`, with no unwinding: the caller must hold nothing to drop.
+pub use raw::check_stack_depth as check_stack_depth_unguarded;
+
+/// The settings that REFRESH MATERIALIZED VIEW runs its query under.
+pub const REFRESH_SETTINGS: &[(&std::ffi::CStr, &std::ffi::CStr)] =
+    if cfg!(any(feature = "pg15", feature = "pg16")) {
+        &[]
+    } else {
+        &[(c"search_path", c"pg_catalog, pg_temp")]
+    };
+
+/// # Safety
+/// `index` is an open B-tree index.
+pub unsafe fn btree_height(index: pg_sys::Relation) -> i32 {
+    // SAFETY: the caller's promise; the closure holds nothing to drop.
+    unsafe { pg_guard_ffi_boundary(|| raw::_bt_getrootheight(index)) }
+}
+
+/// Whether ordering text under `collation` takes a call into the locale library.
+pub fn is_locale_collation(collation: pg_sys::Oid) -> bool {
+    // SAFETY: either function takes any collation that exists, and plans hold no others.
+    let is_c = || unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return pg_guard_ffi_boundary(|| raw::lc_collate_is_c(collation));
+        #[cfg(feature = "pg18")]
+        return (*pg_guard_ffi_boundary(|| raw::pg_newlocale_from_collation(collation)))
+            .collate_is_c;
+    };
+    collation != pg_sys::InvalidOid && !is_c()
+}
+
+pub fn nanoseconds(time: pg_sys::instr_time) -> f64 {
+    #[cfg(feature = "pg15")]
+    return time.tv_sec as f64 * 1e9 + time.tv_nsec as f64;
+    #[cfg(not(feature = "pg15"))]
+    return time.ticks as f64;
+}
+
+pub fn attributes(desc: Ref<'_, pg_sys::TupleDescData>) -> &[pg_sys::FormData_pg_attribute] {
+    #[cfg(not(feature = "pg18"))]
+    let first = desc.attrs.as_ptr();
+    #[cfg(feature = "pg18")]
+    let first = desc.compact_attrs.as_ptr().wrapping_add(desc.natts as usize).cast();
+    // SAFETY: a tuple descriptor ends in `natts` attributes; from 18, after as many compact ones.
+    unsafe { desc.reach_array(first, desc.natts) }
+}
+
+/// The columns that INTERSECT or EXCEPT compares.
+pub fn set_operation_keys(set: Ref<'_, pg_sys::SetOp>) -> &[i16] {
+    #[cfg(not(feature = "pg18"))]
+    return array!(set, dupColIdx, numCols);
+    #[cfg(feature = "pg18")]
+    return array!(set, cmpColIdx, numCols);
+}
+
+pub fn join_kind(join_type: JoinType::Type) -> JoinKind {
+    match join_type {
+        JoinType::JOIN_LEFT => JoinKind::Left,
+        JoinType::JOIN_FULL => JoinKind::Full,
+        JoinType::JOIN_RIGHT => JoinKind::Right,
+        JoinType::JOIN_SEMI => JoinKind::Semi,
+        JoinType::JOIN_ANTI => JoinKind::Anti,
+        #[cfg(not(feature = "pg15"))]
+        JoinType::JOIN_RIGHT_ANTI => JoinKind::RightAnti,
+        #[cfg(feature = "pg18")]
+        JoinType::JOIN_RIGHT_SEMI => JoinKind::RightSemi,
+        _ => JoinKind::Inner,
+    }
+}
+
+pub fn query_id(statement: &pg_sys::PlannedStmt) -> i64 {
+    // Unsigned before 18.
+    i64::from_ne_bytes(statement.queryId.to_ne_bytes())
+}
+
+/// With `die`, SIGTERM ends a background worker at its next check for interrupts.
+///
+/// # Safety
+/// This process is a background worker that is starting.
+pub unsafe fn die_on_sigterm() {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::pqsignal(libc::SIGTERM, Some(raw::die));
+        #[cfg(feature = "pg18")]
+        pg_sys::pqsignal_be(libc::SIGTERM, Some(raw::die));
+    }
+}
+
+#[cfg(feature = "pg15")]
+mod unbound;
+
+/// The flags that start a plan for EXPLAIN, given whether all its parameters have values.
+///
+/// # Safety
+/// The plan is the caller's alone, and is never run.
+pub unsafe fn explain_flags(plan: *mut pg_sys::PlannedStmt, all_bound: bool) -> i32 {
+    #[cfg(feature = "pg15")]
+    let generic = {
+        if !all_bound {
+            // SAFETY: the caller's promise.
+            unsafe { unbound::defer_pruning(plan) };
+        }
+        0
+    };
+    #[cfg(not(feature = "pg15"))]
+    let generic = if all_bound || plan.is_null() { 0 } else { pg_sys::EXEC_FLAG_EXPLAIN_GENERIC };
+    (pg_sys::EXEC_FLAG_EXPLAIN_ONLY | generic) as i32
+}
+
+/// The arguments of `ExecutorRun`, which lost one in 18.
+#[derive(Clone, Copy)]
+pub struct Run {
+    pub query: *mut QueryDesc,
+    pub direction: pg_sys::ScanDirection::Type,
+    pub count: u64,
+    #[cfg(not(feature = "pg18"))]
+    once: bool,
+}
+
+/// Declares the hook's entry point and the calls that it leads to, for one list of arguments.
+macro_rules! executor_run {
+    ($($extra:ident: $kind:ty = $usual:expr)?) => {
+        pub unsafe extern "C-unwind" fn executor_run_hook(
+            query: *mut QueryDesc,
+            direction: pg_sys::ScanDirection::Type,
+            count: u64,
+            $($extra: $kind)?
+        ) {
+            let run = Run { query, direction, count, $($extra)? };
+            // SAFETY: the hook's own arguments. This is what `pg_guard` expands to, which cannot
+            // see an argument that a macro has named.
+            unsafe { pg_sys::panic::pgrx_extern_c_guard(|| super::hooks::executor_run(run)) }
+        }
+
+        impl Run {
+            pub fn to_the_end(query: *mut QueryDesc) -> Self {
+                Self { query, direction: pg_sys::ScanDirection::ForwardScanDirection, count: 0, $($extra: $usual)? }
+            }
+
+            /// Calls `hook`, or else the server's own function.
+            ///
+            /// # Safety
+            /// The query is started.
+            pub unsafe fn through(self, hook: pg_sys::ExecutorRun_hook_type) {
+                let Self { query, direction, count, $($extra)? } = self;
+                // SAFETY: the caller's promise; the closure holds nothing to drop.
+                unsafe {
+                    match hook {
+                        Some(hook) => pg_guard_ffi_boundary(|| hook(query, direction, count, $($extra)?)),
+                        None => pg_sys::standard_ExecutorRun(query, direction, count, $($extra)?),
+                    }
+                }
+            }
+        }
+    };
+}
+
+#[cfg(not(feature = "pg18"))]
+executor_run!(once: bool = true);
+#[cfg(feature = "pg18")]
+executor_run!();

@@ -1,0 +1,118 @@
+//! Values for a statement's `$1`, `$2` and so on.
+
+use std::ffi::c_char;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Oid, ParamExternData};
+
+use crate::error::{Failure, Result};
+use crate::pg::node::{Node, Ref};
+use crate::pg::value::c_string;
+
+/// A parameter list in the current memory context.
+#[derive(Clone, Copy)]
+pub struct Parameters {
+    pub list: pg_sys::ParamListInfo,
+    /// Whether every parameter has a value. The plan is generic in those that have none.
+    pub all_bound: bool,
+}
+
+impl Parameters {
+    /// `texts` are read as a client's are; `None` leaves the parameters without values.
+    pub fn from_texts(types: &[Oid], texts: Option<&[Option<String>]>) -> Result<Self> {
+        let Some(texts) = texts else {
+            return Ok(Self { list: null_mut(), all_bound: types.is_empty() });
+        };
+        if texts.len() != types.len() {
+            return Err(Failure::wrong_parameter_count(types.len(), texts.len()));
+        }
+        let read = |(&type_oid, text): (&Oid, &Option<String>)| {
+            let (mut input, mut element) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+            // SAFETY: analysis has resolved the type, and an input function takes a null string.
+            let value = unsafe {
+                pg_sys::getTypeInputInfo(type_oid, &raw mut input, &raw mut element);
+                pg_sys::OidInputFunctionCall(
+                    input,
+                    text.as_deref().map_or(null_mut(), c_string),
+                    element,
+                    -1,
+                )
+            };
+            bound(type_oid, value, text.is_none())
+        };
+        Ok(Self::of(&types.iter().zip(texts).map(read).collect::<Vec<_>>()))
+    }
+
+    /// The arguments of EXECUTE, as far as they can be known without running anything volatile.
+    ///
+    /// # Safety
+    /// `arguments` are raw expressions from `text`.
+    pub unsafe fn from_arguments(
+        types: &[Oid],
+        arguments: &[Node],
+        text: *const c_char,
+    ) -> Result<Self> {
+        if !types.is_empty() && arguments.len() != types.len() {
+            return Err(Failure::wrong_argument_count(types.len(), arguments.len()));
+        }
+        // SAFETY: the caller's promise.
+        let values = arguments
+            .iter()
+            .zip(types)
+            .map(|(&argument, &type_oid)| unsafe { evaluate(argument, type_oid, text) });
+        Ok(Self::of(&values.collect::<Result<Vec<_>>>()?))
+    }
+
+    fn of(values: &[ParamExternData]) -> Self {
+        // SAFETY: the new list has room for that many values.
+        let list = unsafe {
+            let list = pg_sys::makeParamList(values.len() as i32);
+            (*list).params.as_mut_slice(values.len()).copy_from_slice(values);
+            list
+        };
+        Self { list, all_bound: values.iter().all(|value| value.ptype != pg_sys::InvalidOid) }
+    }
+}
+
+fn bound(ptype: Oid, value: pg_sys::Datum, isnull: bool) -> ParamExternData {
+    ParamExternData { value, isnull, pflags: pg_sys::PARAM_FLAG_CONST as u16, ptype }
+}
+
+/// # Safety
+/// `argument` is a raw expression from `text`.
+unsafe fn evaluate(argument: Node, type_oid: Oid, text: *const c_char) -> Result<ParamExternData> {
+    let (assignment, implicit) =
+        (pg_sys::CoercionContext::COERCION_ASSIGNMENT, pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
+    // SAFETY: the steps of the server's own `EvaluateParams`.
+    unsafe {
+        let state = pg_sys::make_parsestate(null_mut());
+        (*state).p_sourcetext = text;
+        let given = pg_sys::transformExpr(
+            state,
+            argument.as_ptr(),
+            pg_sys::ParseExprKind::EXPR_KIND_EXECUTE_PARAMETER,
+        );
+        let coerced = pg_sys::coerce_to_target_type(
+            state,
+            given,
+            pg_sys::exprType(given),
+            type_oid,
+            -1,
+            assignment,
+            implicit,
+            -1,
+        );
+        if coerced.is_null() {
+            return Err(Failure::wrong_argument_type());
+        }
+        pg_sys::assign_expr_collations(state, coerced);
+        let constant = (!pg_sys::contain_volatile_functions(coerced)).then(|| {
+            let planned = pg_sys::expression_planner(coerced.cast());
+            pg_sys::evaluate_expr(planned, type_oid, -1, pg_sys::exprCollation(coerced))
+        });
+        Ok(match constant.and_then(|constant| Ref::new(constant)?.cast::<pg_sys::Const>()) {
+            Some(constant) => bound(type_oid, constant.constvalue, constant.constisnull),
+            None => ParamExternData { isnull: true, ..Default::default() },
+        })
+    }
+}
