@@ -9,7 +9,8 @@
 # make bench-accuracy        measure the workloads, and rewrite the tables and plots in docs/
 # make bench-accuracy-quick  the same from the samples of the last run
 # make bench-misses          the worst misses among those samples, operator by operator
-# make bench-training        the time and memory of train() on a million operator rows, and on a tenth
+# make bench-admission       a CPU limit beside a limit on planner cost, and the queue under a flood
+# make bench-speed           what capture, estimation and training cost, beside their peers
 # make soak                  ten minutes of mixed load with everything captured
 # make fuzz                  fuzz the decoders of samples and models, with cargo-fuzz
 # make builtin-model         measure data/builtin.model anew
@@ -47,7 +48,7 @@ REGRESS_OUTPUT ?= $(or $(TMPDIR),/tmp)/$(EXTENSION)-regress-$(shell id -u)
 
 .PHONY: all setup install uninstall installcheck tools demo test lint clean
 .PHONY: bench-accuracy bench-accuracy-quick bench-misses builtin-model test-samples
-.PHONY: test-all soak fuzz bench-training
+.PHONY: test-all soak fuzz bench-admission bench-speed
 .NOTPARALLEL:
 
 all: $(LIBRARY)
@@ -97,8 +98,15 @@ soak: setup
 	@$(MAKE) --no-print-directory all tools
 	@scripts/staged.sh $(TOOLS)/resource_bench soak $(SOAK_SECONDS)
 
-bench-training: all tools
-	@scripts/staged.sh $(TOOLS)/resource_bench training
+bench-admission: setup
+	@$(MAKE) --no-print-directory all tools
+	@scripts/staged.sh $(TOOLS)/resource_bench admission $(SEED)
+
+bench-speed:
+	@scripts/setup.sh valgrind
+	@$(MAKE) --no-print-directory all tools $(CACHE)/tpcds/schema.sql
+	@scripts/staged.sh $(TOOLS)/resource_bench speed $(CACHE)/tpcds $(PARTS)
+	@$(if $(filter-out mart,$(PARTS)),,$(VENV)/bin/python -B bench/python/mart_speed.py $(TOOLS)/resource_bench)
 
 fuzz:
 	@CACHE=$(CACHE) scripts/fuzz.sh $(FUZZ_SECONDS)
@@ -126,6 +134,7 @@ bench-accuracy-quick: tools $(VENV)/installed
 
 bench-misses: tools
 	$(TOOLS)/resource_bench misses $(SAMPLES) $(WORST) $(SCENARIOS)
+	$(TOOLS)/resource_bench memory-misses $(SAMPLES) $(WORST)
 
 builtin-model: all tools
 	scripts/staged.sh $(TOOLS)/resource_bench builtin-model data/builtin.model

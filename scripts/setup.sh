@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing for building and testing, on Debian or Ubuntu.
+# Installs what is missing for building and testing, on Debian or Ubuntu, and any packages named.
 # With --check, installs nothing and fails if a build would.
 set -euo pipefail
 
@@ -64,7 +64,7 @@ elif [[ $("$PGRX_PG_CONFIG_PATH" --bindir) =~ ^/usr/lib/postgresql/([0-9]+)/ ]];
     major=${BASH_REMATCH[1]}
 fi
 
-wanted=(build-essential ca-certificates procps pkg-config libclang-dev libgomp1 python3-venv)
+wanted=(build-essential ca-certificates procps pkg-config libclang-dev libgomp1 python3-venv "$@")
 if [[ $major ]]; then
     wanted+=("postgresql-$major" "postgresql-server-dev-$major")
     wanted+=("postgresql-$major-pg-stat-kcache" "postgresql-$major-hypopg")

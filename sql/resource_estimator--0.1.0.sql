@@ -17,6 +17,8 @@ CREATE TABLE resource_estimator.query_samples (
     source        text        NOT NULL,
     cpu_ms        float8      NOT NULL,
     logical_reads float8      NOT NULL,
+    memory_bytes  bigint      NOT NULL,
+    temp_bytes    bigint      NOT NULL,
     planner_cost  float8      NOT NULL,
     operators     integer     NOT NULL,
     shape_id      bigint      NOT NULL,
@@ -68,7 +70,9 @@ SELECT pg_catalog.pg_extension_config_dump('resource_estimator.models_model_id_s
 
 -- Learning ----------------------------------------------------------------------------------------
 
-CREATE FUNCTION resource_estimator.measure(query text, OUT cpu_ms float8, OUT logical_reads float8)
+CREATE FUNCTION resource_estimator.measure(
+    query text, OUT cpu_ms float8, OUT logical_reads float8, OUT memory_bytes bigint, OUT temp_bytes bigint
+)
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_measure';
 COMMENT ON FUNCTION resource_estimator.measure IS
     'Executes one statement with the caller''s rights, stores its sample and returns what it used';
@@ -218,8 +222,8 @@ SELECT c.preloaded,
        (SELECT pg_catalog.count(*) FROM resource_estimator.query_samples) AS samples,
        c.queued, c.dropped, c.last_error,
        CASE WHEN NOT c.preloaded
-            THEN 'Passive capture is off: add resource_estimator to shared_preload_libraries '
-                 'and restart the server.'
+            THEN 'Passive capture, background training and limits need resource_estimator '
+           'in shared_preload_libraries: add it, and restart the server.'
        END AS hint
 FROM resource_estimator.capture_status() c;
 COMMENT ON VIEW resource_estimator.status IS 'One row: what is captured, stored and active';
@@ -256,6 +260,7 @@ CREATE FUNCTION @extschema@.estimate_resources(
     query text,
     OUT cpu_ms float8, OUT cpu_ms_low float8, OUT cpu_ms_high float8,
     OUT logical_reads float8, OUT logical_reads_low float8, OUT logical_reads_high float8,
+    OUT memory_bytes bigint, OUT temp_bytes bigint,
     OUT confidence text, OUT warnings text[], OUT model_id bigint
 )
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_estimate';
@@ -266,6 +271,7 @@ CREATE FUNCTION @extschema@.estimate_resources(
     query text, params text[],
     OUT cpu_ms float8, OUT cpu_ms_low float8, OUT cpu_ms_high float8,
     OUT logical_reads float8, OUT logical_reads_low float8, OUT logical_reads_high float8,
+    OUT memory_bytes bigint, OUT temp_bytes bigint,
     OUT confidence text, OUT warnings text[], OUT model_id bigint
 )
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_estimate';
@@ -277,12 +283,13 @@ CREATE FUNCTION resource_estimator.try_estimate(
     query text,
     OUT cpu_ms float8, OUT cpu_ms_low float8, OUT cpu_ms_high float8,
     OUT logical_reads float8, OUT logical_reads_low float8, OUT logical_reads_high float8,
+    OUT memory_bytes bigint, OUT temp_bytes bigint,
     OUT confidence text, OUT warnings text[], OUT model_id bigint, OUT error text
 )
     STRICT LANGUAGE plpgsql AS $$
 BEGIN
     SELECT e.* INTO cpu_ms, cpu_ms_low, cpu_ms_high, logical_reads, logical_reads_low,
-                    logical_reads_high, confidence, warnings, model_id
+                    logical_reads_high, memory_bytes, temp_bytes, confidence, warnings, model_id
     FROM @extschema@.estimate_resources(query) e;
 EXCEPTION WHEN OTHERS THEN
     error := SQLERRM;
@@ -290,20 +297,34 @@ END $$;
 COMMENT ON FUNCTION resource_estimator.try_estimate IS
     'As estimate_resources, but returns an error in a column, so that a sweep goes on';
 
-CREATE FUNCTION @extschema@.explain_resources(query text) RETURNS SETOF text
+CREATE FUNCTION @extschema@.explain_resources(
+    query text, format text DEFAULT 'text', execute boolean DEFAULT false
+) RETURNS SETOF text
     STRICT ROWS 30 LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_explain';
-COMMENT ON FUNCTION @extschema@.explain_resources(text) IS
-    'Shows a statement''s plan with the estimated CPU time and logical reads of each operator';
+COMMENT ON FUNCTION @extschema@.explain_resources(text, text, boolean) IS
+    'Shows a statement''s plan with the estimated CPU time and logical reads of each operator, and with execute the actual ones';
 
 CREATE FUNCTION resource_estimator.operators(query text)
 RETURNS TABLE (
-    node_id integer, parent_id integer, operator text, relation text, rows float8, loops float8,
-    cpu_ms float8, logical_reads float8, scaling text, out_ratio float8
+    node_id integer, parent_id integer, pipeline integer, operator text, relation text,
+    rows float8, loops float8, cpu_ms float8, logical_reads float8, scaling text, out_ratio float8,
+    memory_bytes bigint, temp_bytes bigint
 )
     STRICT ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_operators';
 COMMENT ON FUNCTION resource_estimator.operators IS
     'A row for each operator of a statement; the rows add up to its estimate';
 
-GRANT EXECUTE ON FUNCTION @extschema@.estimate_resources(text),
-    @extschema@.estimate_resources(text, text[]), @extschema@.explain_resources(text),
-    resource_estimator.try_estimate, resource_estimator.operators TO PUBLIC;
+CREATE FUNCTION resource_estimator.pipelines(query text)
+RETURNS TABLE (
+    pipeline integer, depends_on integer[], node_ids integer[],
+    cpu_ms float8, logical_reads float8, memory_bytes bigint
+)
+STRICT ROWS 5 LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_pipelines';
+COMMENT ON FUNCTION resource_estimator.pipelines IS
+    'A row for each pipeline of a statement, with the memory that is held while it runs';
+
+GRANT EXECUTE ON FUNCTION
+    @extschema@.estimate_resources(text),
+    @extschema@.estimate_resources(text, text[]), @extschema@.explain_resources(text, text, boolean),
+    resource_estimator.try_estimate, resource_estimator.operators, resource_estimator.pipelines
+TO PUBLIC;

@@ -20,6 +20,20 @@ pub struct Failure {
     hint: String,
 }
 
+/// How a statement's estimate exceeds a limit, in words.
+pub struct Excess {
+    pub setting: &'static str,
+    pub estimate: String,
+    pub limit: String,
+    pub detail: String,
+}
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{}. {}", self.message, self.detail)
+    }
+}
+
 impl Failure {
     fn new(
         code: PgSqlErrorCode,
@@ -148,6 +162,15 @@ impl Failure {
         )
     }
 
+    pub fn nothing_measured() -> Self {
+        Self::new(
+            ERRCODE_WARNING,
+            "the statement was executed, but not measured",
+            "It ran no plan, or it uses the functions or tables of resource_estimator.",
+            "Pass a statement on your own tables.",
+        )
+    }
+
     pub fn not_installed() -> Self {
         Self::new(
             ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
@@ -188,7 +211,7 @@ impl Failure {
         Self::new(
             ERRCODE_UNDEFINED_OBJECT,
             format!("there is no stored model {model_id}"),
-            "Only the 10 newest inactive models are kept, and the built-in model 0 is not stored.",
+            "Only the newest inactive models are kept, and the built-in model 0 is not stored.",
             "resource_estimator.models lists them.",
         )
     }
@@ -199,6 +222,48 @@ impl Failure {
             format!("model {model_id} is the active model"),
             "Dropping it would change every estimate.",
             "Activate another first; resource_estimator.activate(0) goes back to the built-in model.",
+        )
+    }
+
+    pub fn over_limit(Excess { setting, estimate, limit, detail }: &Excess) -> Self {
+        Self::new(
+            ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+            format!("statement is estimated at {estimate}, over the limit of {limit}"),
+            detail,
+            format!(
+                "explain_resources() shows where it goes. A superuser can change resource_estimator.{setting}."
+            ),
+        )
+    }
+
+    pub fn over_limit_warning(excess: &Excess) -> Self {
+        Self { code: ERRCODE_WARNING, ..Self::over_limit(excess) }
+    }
+
+    pub fn no_slot_in_time() -> Self {
+        Self::new(
+            ERRCODE_LOCK_NOT_AVAILABLE,
+            "canceling statement due to lock timeout",
+            "Its estimate is over a limit, and none of resource_estimator.queue_slots came free.",
+            "Try again later, or raise lock_timeout.",
+        )
+    }
+
+    pub fn models_locked() -> Self {
+        Self::new(
+            ERRCODE_LOCK_NOT_AVAILABLE,
+            "resource_estimator.models is locked",
+            "This connection has not read the active model yet.",
+            "Try again when the lock is released.",
+        )
+    }
+
+    pub fn unknown_format(format: &str) -> Self {
+        Self::new(
+            ERRCODE_INVALID_PARAMETER_VALUE,
+            format!("unrecognized format \"{format}\""),
+            "The formats are text, json and stable.",
+            "EXPLAIN (RESOURCES) also has xml and yaml.",
         )
     }
 

@@ -2,8 +2,9 @@
 //!
 //! Data flows one way: the executor hooks in [`pg`] measure a plan, [`capture`] queues the
 //! sample, [`store`] keeps it, and the functions in [`api`] train on it and estimate with the
-//! result. The mathematics is in the `resource_model` crate.
+//! result, as does [`admission`]. The mathematics is in the `resource_model` crate.
 
+mod admission;
 mod api;
 mod calibration;
 mod capture;
@@ -22,5 +23,16 @@ pgrx::pg_module_magic!();
 #[pgrx::pg_guard]
 extern "C-unwind" fn _PG_init() {
     settings::define();
-    capture::install();
+    capture::reserve_shared_memory();
+    pg::hooks::install(pg::hooks::Policy {
+        wants_notes: || capture::is_on() || settings::limits().is_some(),
+        planned: admission::forget_plans_costing,
+        may_capture: capture::may_capture,
+        must_check: admission::must_check,
+        captures: capture::captures,
+        recipient: capture::enqueue,
+        admit: admission::admit,
+        annotate: report::annotate,
+        vacate: capture::vacate,
+    });
 }

@@ -1,9 +1,14 @@
 //! The `resource_estimator.*` settings, behind typed getters.
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
+use resource_model::Usage;
+use resource_model::ranges::Confidence;
 
+use crate::pg::server::setting;
+
+/// Each tracks what those before it do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
-pub enum Track {
+enum Track {
     #[name = c"none"]
     None,
     #[name = c"top"]
@@ -12,29 +17,76 @@ pub enum Track {
     All,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
+pub enum OverLimit {
+    #[name = c"warn"]
+    Warn,
+    #[name = c"reject"]
+    Reject,
+    #[name = c"queue"]
+    Queue,
+}
+
+/// What a statement's settings ask of the writer that stores its sample.
+#[derive(Clone, Copy)]
+pub struct Retention {
+    pub max_samples: i64,
+    pub auto_train: bool,
+}
+
 static TRACK: GucSetting<Track> = GucSetting::<Track>::new(Track::Top);
 static SAMPLE_RATE: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static MAX_SAMPLES_PER_SECOND: GucSetting<i32> = GucSetting::<i32>::new(50);
 static MAX_SAMPLES: GucSetting<i32> = GucSetting::<i32>::new(100_000);
+static AUTO_TRAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
+static MAX_CPU_MS: GucSetting<f64> = GucSetting::<f64>::new(-1.0);
+static MAX_LOGICAL_READS: GucSetting<i32> = GucSetting::<i32>::new(-1);
+static OVER_LIMIT: GucSetting<OverLimit> = GucSetting::<OverLimit>::new(OverLimit::Reject);
+static OVER_LIMIT_LOW_CONFIDENCE: GucSetting<OverLimit> =
+    GucSetting::<OverLimit>::new(OverLimit::Warn);
+static QUEUE_SLOTS: GucSetting<i32> = GucSetting::<i32>::new(1);
 
-pub fn max_samples() -> i64 {
-    MAX_SAMPLES.get().into()
-}
-
-pub fn track() -> Track {
-    TRACK.get()
+pub fn tracks(nested: bool) -> bool {
+    setting(&TRACK) >= if nested { Track::All } else { Track::Top } as i32
 }
 
 pub fn sample_rate() -> f64 {
-    SAMPLE_RATE.get()
+    setting(&SAMPLE_RATE)
 }
 
 /// `None` for no limit.
 pub fn max_samples_per_second() -> Option<u32> {
-    u32::try_from(MAX_SAMPLES_PER_SECOND.get()).ok()
+    u32::try_from(setting(&MAX_SAMPLES_PER_SECOND)).ok()
+}
+
+pub fn retention() -> Retention {
+    Retention { max_samples: MAX_SAMPLES.get().into(), auto_train: AUTO_TRAIN.get() }
+}
+
+/// `None` if neither limit is set; infinite for one that is not.
+#[inline(always)]
+pub fn limits() -> Option<Usage> {
+    let (cpu_ms, logical_reads) = (setting(&MAX_CPU_MS), setting(&MAX_LOGICAL_READS));
+    let limit = |value: f64| if value < 0.0 { f64::INFINITY } else { value };
+    (cpu_ms >= 0.0 || logical_reads >= 0)
+        .then(|| Usage { cpu_ms: limit(cpu_ms), logical_reads: limit(logical_reads.into()) })
+}
+
+pub fn over_limit(confidence: Confidence) -> OverLimit {
+    if confidence == Confidence::Low { OVER_LIMIT_LOW_CONFIDENCE.get() } else { OVER_LIMIT.get() }
+}
+
+pub fn queue_slots() -> u32 {
+    QUEUE_SLOTS.get().unsigned_abs()
 }
 
 pub fn define() {
+    define_for_learning();
+    define_for_admission();
+    crate::pg::server::reserve_setting_prefix(crate::SCHEMA);
+}
+
+fn define_for_learning() {
     GucRegistry::define_enum_guc(
         c"resource_estimator.track",
         c"Selects which statements are captured as training samples.",
@@ -73,5 +125,61 @@ pub fn define() {
         GucContext::Suset,
         GucFlags::default(),
     );
-    crate::pg::server::reserve_setting_prefix(crate::SCHEMA);
+    GucRegistry::define_bool_guc(
+        c"resource_estimator.auto_train",
+        c"Trains in the background as samples arrive.",
+        c"A new model goes live only if it scores better than the active one.",
+        &AUTO_TRAIN,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+}
+
+fn define_for_admission() {
+    GucRegistry::define_float_guc(
+        c"resource_estimator.max_cpu_ms",
+        c"Sets the most CPU time that a statement may be estimated to take.",
+        c"-1 turns the limit off.",
+        &MAX_CPU_MS,
+        -1.0,
+        1e15,
+        GucContext::Suset,
+        GucFlags::UNIT_MS,
+    );
+    GucRegistry::define_int_guc(
+        c"resource_estimator.max_logical_reads",
+        c"Sets the most logical reads that a statement may be estimated to make.",
+        c"-1 turns the limit off.",
+        &MAX_LOGICAL_READS,
+        -1,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_enum_guc(
+        c"resource_estimator.over_limit",
+        c"Selects what happens to a statement whose estimate is over a limit.",
+        c"queue makes it wait for one of queue_slots.",
+        &OVER_LIMIT,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_enum_guc(
+        c"resource_estimator.over_limit_low_confidence",
+        c"Takes the place of over_limit for an estimate of low confidence.",
+        c"",
+        &OVER_LIMIT_LOW_CONFIDENCE,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"resource_estimator.queue_slots",
+        c"Sets how many statements that are over a limit may run at once, in the whole server.",
+        c"",
+        &QUEUE_SLOTS,
+        1,
+        1024,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
 }

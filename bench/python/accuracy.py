@@ -68,6 +68,18 @@ def confidence(scenarios: list[Scenario]) -> str:
     return table(["confidence", "queries", *measures], rows)
 
 
+def memory(scenarios: list[Scenario]) -> str:
+    header = ["trained on → tested on", "over 1 MB", "within 2×", "with true rows"]
+    header += ["could spill", "did", "spill right", "with true rows"]
+    rows = []
+    for scenario in scenarios:
+        if own := scenario["memory"]:
+            sizes = [str(own["large"]), *map(percent, own["within_2"])]
+            spills = [str(own["spillable"]), *map(percent, [own["spilled"], *own["spill_right"]])]
+            rows.append([scenario["title"], *sizes, *spills])
+    return table(header, rows)
+
+
 def plot(scenarios: list[Scenario], resource: str, path: Path) -> None:
     figure = Figure(figsize=(11, 11), layout="constrained")
     for axes, scenario in zip(figure.subplots(3, 3).flat, scenarios, strict=True):
@@ -108,7 +120,7 @@ def main(export: Path, docs: Path) -> None:
         print(f"fitting the other rivals: {scenario['title']}", flush=True)
         for fold in scenario["planned"] + scenario["true"]:
             rivals.add_estimates(fold)
-    sections = {"confidence": confidence(scenarios)}
+    sections = {"confidence": confidence(scenarios), "memory": memory(scenarios)}
     for resource in FLOORS:
         sections[f"summary {resource}"] = summary(scenarios, resource)
         sections[f"planned {resource}"] = techniques(scenarios, resource, true_rows=False)

@@ -40,10 +40,19 @@ class Fold(TypedDict):
     tests: list[Test]
 
 
+class Memory(TypedDict):
+    large: int
+    within_2: list[float]
+    spillable: int
+    spilled: float
+    spill_right: list[float]
+
+
 class Scenario(TypedDict):
     key: str
     title: str
     timed_out: int
+    memory: Memory | None
     planned: list[Fold]
     true: list[Fold]
 

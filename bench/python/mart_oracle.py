@@ -2,24 +2,16 @@
 
 import argparse
 import json
-import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import lightgbm
 import numpy as np
+from boosters import ours, theirs
 from common import Array
 
 TOLERANCE = 1.05
 SEEDS = range(3)
-SETTINGS = {
-    "iterations": 1000,
-    "max_leaves": 10,
-    "learning_rate": 0.1,
-    "subsample": 0.7,
-    "min_leaf_rows": 5,
-}
 
 
 def synthetic() -> Iterator[tuple[str, Array, Array]]:
@@ -47,35 +39,13 @@ def captured(scenarios: Path) -> Iterator[tuple[str, Array, Array]]:
         yield f"captured {operator}", np.array([node["features"] for node in own]), cpu
 
 
-def ours(bench: str, x: Array, y: Array, tests: Array, seed: int) -> Array:
-    rows = {"features": x.tolist(), "targets": y.tolist(), "tests": tests.tolist()}
-    task = json.dumps({**SETTINGS, **rows, "seed": seed})
-    done = subprocess.run([bench, "mart"], input=task, capture_output=True, text=True, check=True)
-    return np.array(json.loads(done.stdout))
-
-
-def theirs(x: Array, y: Array, tests: Array, seed: int) -> Array:
-    parameters = {
-        "num_leaves": SETTINGS["max_leaves"],
-        "learning_rate": SETTINGS["learning_rate"],
-        "bagging_fraction": SETTINGS["subsample"],
-        "bagging_freq": 1,
-        "min_data_in_leaf": SETTINGS["min_leaf_rows"],
-        "num_threads": 1,
-        "seed": seed,
-        "verbosity": -1,
-    }
-    booster = lightgbm.train(parameters, lightgbm.Dataset(x, y), int(SETTINGS["iterations"]))
-    return np.array(booster.predict(tests))
-
-
 def check(bench: str, name: str, x: Array, y: Array) -> bool:
     """Compares the root mean squared error on the last quarter of the rows, over a few seeds."""
     x = x.astype(np.float32).astype(np.float64)
     cut = len(y) * 3 // 4
     predictions = (
-        [ours(bench, x[:cut], y[:cut], x[cut:], seed) for seed in SEEDS],
-        [theirs(x[:cut], y[:cut], x[cut:], seed) for seed in SEEDS],
+        [ours(bench, x[:cut], y[:cut], x[cut:], seed)["predictions"] for seed in SEEDS],
+        [theirs(x[:cut], y[:cut], seed).predict(x[cut:]) for seed in SEEDS],
     )
     own, oracle = (float(np.sqrt(np.mean((np.array(p) - y[cut:]) ** 2))) for p in predictions)
     print(f"{name}, {len(y)} rows: MART {own:.4f}, LightGBM {oracle:.4f}, ratio {own / oracle:.3f}")

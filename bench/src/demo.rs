@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use pg_test::{Cluster, peers};
 use postgres::{Client, NoTls};
-use resource_model::metrics::{Scores, median, ratio_error};
+use resource_model::metrics::{Scores, ratio_error};
 use resource_model::{Resource, Usage};
 
 use crate::tpch;
@@ -106,31 +106,17 @@ fn compare(client: &mut Client, template: i32, query: &str) -> Result<Outcome> {
     let estimate = used(
         client.query_one("SELECT cpu_ms, logical_reads FROM estimate_resources($1)", &[&query])?,
     );
-    let cost = planner_cost(client, query)?;
+    let cost = peers::planner_cost(client, query)?;
     let planner = used(client.query_one(
         "SELECT $1 * percentile_cont(0.5) WITHIN GROUP (ORDER BY cpu_ms / planner_cost),
                 $1 * percentile_cont(0.5) WITHIN GROUP (ORDER BY logical_reads / planner_cost)
          FROM resource_estimator.query_samples WHERE planner_cost > 0",
         &[&cost],
     )?);
-    let runs = (0..3).map(|_| peers::observe(client, query)).collect::<Result<Vec<_>>>()?;
-    let actual =
-        Usage::from_fn(|resource| median(runs.iter().map(|run| run[resource])).unwrap_or_default());
+    let actual = peers::truth(client, query)?;
     let outcome = Outcome { template, estimate, planner, actual };
     print_row(&outcome);
     Ok(outcome)
-}
-
-/// The total cost in the first line of EXPLAIN.
-fn planner_cost(client: &mut Client, query: &str) -> Result<f64> {
-    let plan = client.query(&format!("EXPLAIN {query}"), &[])?;
-    let top: &str = plan.first().context("no plan")?.get(0);
-    Ok(top
-        .split("..")
-        .nth(1)
-        .and_then(|rest| rest.split(' ').next())
-        .context("no cost")?
-        .parse()?)
 }
 
 fn print_row(Outcome { template, estimate, actual, .. }: &Outcome) {

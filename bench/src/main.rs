@@ -2,20 +2,23 @@
 
 mod accuracy;
 mod adhoc;
+mod admission;
 mod builtin;
 mod demo;
 mod oltp;
 mod oracle;
 mod soak;
+mod speed;
 mod tpcds;
 mod tpch;
-mod training;
 
 use anyhow::{Result, bail};
 
 const USAGE: &str = "usage: resource_bench demo
        resource_bench soak SECONDS
-       resource_bench training
+       resource_bench speed TPCDS [lookups|capture|estimation|training]...
+       resource_bench admission SEED
+       resource_bench memory-misses SAMPLES COUNT
        resource_bench builtin-model FILE
        resource_bench collect SAMPLES TPCDS SEED [calibration|adhoc|tpch|tpcds]...
        resource_bench export SAMPLES
@@ -37,7 +40,11 @@ fn main() -> Result<()> {
         }
         ["fixtures", samples, folder] => accuracy::fixtures::run(samples.as_ref(), folder.as_ref()),
         ["soak", seconds] => soak::run(seconds.parse()?),
-        ["training"] => training::run(),
+        ["speed", tpcds, ref only @ ..] => speed::run(tpcds.as_ref(), only),
+        ["admission", seed] => admission::run(seed.parse()?),
+        ["memory-misses", samples, count] => {
+            accuracy::memory::misses(samples.as_ref(), count.parse()?)
+        }
         ["mart"] => oracle::run(),
         _ => bail!(USAGE),
     }

@@ -1,9 +1,10 @@
-//! Fits our MART to rows that `python/mart_oracle.py` then gives to LightGBM.
+//! Fits our MART to rows that the scripts in `python/` then give to LightGBM.
 
 use anyhow::Result;
 use resource_model::Unwatched;
 use resource_model::mart::{Mart, Params, Table};
 use serde::Deserialize;
+use std::time::Instant;
 
 #[derive(Deserialize)]
 struct Task {
@@ -18,7 +19,8 @@ struct Task {
     tests: Vec<Vec<f32>>,
 }
 
-/// Reads a task as JSON from standard input, and prints the predictions for its tests.
+/// Reads a task as JSON from standard input, and prints the trees, their predictions for its
+/// tests, and the seconds that each took.
 pub fn run() -> Result<()> {
     let task: Task = serde_json::from_str(&std::io::read_to_string(std::io::stdin())?)?;
     let mut table = Table::new(task.features.first().map_or(0, Vec::len));
@@ -36,10 +38,14 @@ pub fn run() -> Result<()> {
         seed,
         ..Params::default()
     };
+    let started = Instant::now();
     let mart = Mart::fit(&table, &params, &mut Unwatched)?;
+    let fitted = Instant::now();
+    let predictions: Vec<f64> = task.tests.iter().map(|row| mart.predict(row)).collect();
+    let seconds = [fitted - started, fitted.elapsed()].map(|time| time.as_secs_f64());
     println!(
         "{}",
-        serde_json::to_string(&task.tests.iter().map(|row| mart.predict(row)).collect::<Vec<_>>())?
+        serde_json::json!({"model": mart, "predictions": predictions, "seconds": seconds})
     );
     Ok(())
 }

@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 pub mod combined;
+pub mod contest;
 mod digest;
 pub mod doubt;
 mod envelope;
@@ -30,6 +31,7 @@ mod risk;
 pub mod rivals;
 mod sample;
 pub mod scaling;
+pub mod schedule;
 pub mod selection;
 pub mod site;
 pub mod train;

@@ -95,6 +95,10 @@ named_enum! {
         HeapFetches = "heap_fetches",
         /// Processes that ran the node at least once.
         Processes = "processes",
+        /// On Startup, the leader's peak of working memory; on a Gather, its workers' together.
+        MemoryBytes = "memory_bytes",
+        /// On Startup, for the whole statement.
+        TempBytes = "temp_bytes",
     }
 }
 

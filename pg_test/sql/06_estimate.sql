@@ -9,15 +9,6 @@ SELECT node_id, parent_id, operator, relation, round(rows) AS rows, round(loops)
 SELECT abs(sum(o.cpu_ms) - e.cpu_ms) < 1e-9 AND abs(sum(o.logical_reads) - e.logical_reads) < 1e-9 AS add_up
 FROM resource_estimator.operators(:'query') o, estimate_resources(:'query') e GROUP BY e.cpu_ms, e.logical_reads;
 
--- The report, without the figures that depend on the machine.
-SELECT substr(line, 28) AS report FROM explain_resources($$
-    WITH c AS MATERIALIZED (SELECT * FROM items i WHERE kind = 3)
-    SELECT name, (SELECT note FROM items WHERE id = k.id) FROM kinds k LEFT JOIN c ON c.id = k.id
-    WHERE k.id > (SELECT count(*) FROM c)$$) line
-WHERE line ~ '^(.{8} .{4}%|     CPU| {20})';
-SELECT regexp_replace(line, '[0-9]+([.,][0-9]+)*( m?s)?', 'N', 'g') AS summary
-FROM explain_resources('SELECT * FROM items WHERE note > ''''') line WHERE line ~ '^Total';
-
 -- Warnings.
 CREATE TABLE unanalyzed WITH (autovacuum_enabled = off) AS TABLE kinds;
 CREATE FUNCTION opaque(i int) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN i; END';

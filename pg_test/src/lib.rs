@@ -7,7 +7,7 @@ pub mod peers;
 
 use std::fs;
 use std::io::Write;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -106,13 +106,27 @@ impl Cluster {
 
     /// Runs `pg_ctl start`, `stop`, `restart` or `promote`, and waits for it.
     pub fn control(&self, action: &str) -> Result<()> {
+        self.pg_ctl(&[action])
+    }
+
+    /// Starts the server as the last arguments of `wrapper`, a shell command run in [`Self::host`].
+    pub fn start_under(&self, wrapper: &str) -> Result<()> {
+        let script = self.host().join("wrapper");
+        let (host, server) = (self.host().display(), self.bindir.join("postgres"));
+        fs::write(
+            &script,
+            format!("#!/bin/sh\ncd {host}\nexec {wrapper} {} \"$@\"\n", server.display()),
+        )?;
+        fs::set_permissions(&script, fs::Permissions::from_mode(0o755))?;
+        self.pg_ctl(&["start", "-p", &script.to_string_lossy()])
+    }
+
+    fn pg_ctl(&self, arguments: &[&str]) -> Result<()> {
         let mut pg_ctl = self.server_command("pg_ctl");
-        pg_ctl
-            .args([action, "--wait", "--pgdata"])
-            .arg(self.data())
-            .arg("--log")
-            .arg(self.host().join("server.log"));
-        run(&mut pg_ctl).map(drop).with_context(|| self.log())
+        pg_ctl.args(arguments).args(["--wait", "--pgdata"]).arg(self.data());
+        run(pg_ctl.arg("--log").arg(self.host().join("server.log")))
+            .map(drop)
+            .with_context(|| self.log())
     }
 
     /// The folder of the cluster's socket.

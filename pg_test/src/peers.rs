@@ -1,8 +1,9 @@
 //! What pg_stat_kcache and pg_stat_statements say that a statement used: the independent truth.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use postgres::Client;
 use resource_model::Usage;
+use resource_model::metrics::median;
 
 use crate::Cluster;
 
@@ -11,15 +12,15 @@ pub fn has_kcache() -> bool {
     Cluster::has_library("pg_stat_kcache")
 }
 
-/// Preloads the peers and the extension.
-pub fn settings() -> [&'static str; 2] {
+/// Preloads the peers and the extension, whose models are to change only when that is asked for.
+pub fn settings() -> [&'static str; 3] {
     let libraries = if has_kcache() {
         "shared_preload_libraries = 'pg_stat_statements, pg_stat_kcache, resource_estimator'"
     } else {
         "shared_preload_libraries = 'pg_stat_statements, resource_estimator'"
     };
     // It takes wall time for a statement shorter than three ticks, whose rate it would guess.
-    [libraries, "pg_stat_kcache.linux_hz = 1000000"]
+    [libraries, "pg_stat_kcache.linux_hz = 1000000", "resource_estimator.auto_train = off"]
 }
 
 /// Without pg_stat_kcache, two functions stand in for it that report wall time instead.
@@ -48,4 +49,22 @@ pub fn observe(client: &mut Client, statement: &str) -> Result<Usage> {
         &[],
     )?;
     Ok(Usage { cpu_ms: row.get(0), logical_reads: row.get(1) })
+}
+
+/// The median of three runs.
+pub fn truth(client: &mut Client, statement: &str) -> Result<Usage> {
+    let runs = (0..3).map(|_| observe(client, statement)).collect::<Result<Vec<_>>>()?;
+    Ok(Usage::from_fn(|resource| median(runs.iter().map(|run| run[resource])).unwrap_or_default()))
+}
+
+/// The total cost in the first line of EXPLAIN.
+pub fn planner_cost(client: &mut Client, query: &str) -> Result<f64> {
+    let plan = client.query(&format!("EXPLAIN {query}"), &[])?;
+    let top: &str = plan.first().context("no plan")?.get(0);
+    Ok(top
+        .split("..")
+        .nth(1)
+        .and_then(|rest| rest.split(' ').next())
+        .context("no cost")?
+        .parse()?)
 }

@@ -1,21 +1,33 @@
 //! The functions that gather samples and train on them.
 
 use resource_model::Usage;
+use resource_model::schedule::Footprint;
 use resource_model::train::Options;
 
 use crate::error::{Failure, Result};
 use crate::pg::function::{Arguments, Rows};
-use crate::pg::statement;
+use crate::pg::{Naming, statement};
 use crate::store::models;
 use crate::store::samples::{self, Source};
 use crate::training::Training;
 use crate::{calibration, capture, settings};
 
 pub fn measure(arguments: &Arguments) -> Result<Rows> {
-    let captures = statement::execute(arguments[0].as_text().unwrap_or_default())?;
-    samples::insert(&captures, Source::Measure, settings::max_samples())?;
+    let captures = statement::execute(arguments[0].as_text().unwrap_or_default(), Naming::None)?;
+    if captures.is_empty() {
+        Failure::nothing_measured().warn();
+    }
+    samples::insert(&captures, Source::Measure, settings::retention().max_samples)?;
     let usage: Usage = captures.iter().map(|capture| capture.sample.usage()).sum();
-    Ok(vec![vec![usage.cpu_ms.into(), usage.logical_reads.into()]])
+    let footprints = captures.iter().map(|capture| capture.sample.footprint());
+    let Footprint { memory_bytes, temp_bytes } =
+        footprints.fold(Footprint::default(), Footprint::then);
+    Ok(vec![vec![
+        usage.cpu_ms.into(),
+        usage.logical_reads.into(),
+        (memory_bytes as i64).into(),
+        (temp_bytes as i64).into(),
+    ]])
 }
 
 pub fn flush(_: &Arguments) -> Result<Rows> {

@@ -11,6 +11,7 @@ crate::pg::function::export! {
     resource_estimator_estimate => estimating::estimate_resources,
     resource_estimator_explain => estimating::explain_resources,
     resource_estimator_operators => estimating::operators,
+    resource_estimator_pipelines => estimating::pipelines,
     resource_estimator_measure => learning::measure,
     resource_estimator_flush => learning::flush,
     resource_estimator_calibrate => learning::calibrate,

@@ -16,7 +16,7 @@ use resource_model::{Model, Origin};
 
 use crate::capture;
 use crate::error::{Failure, Result};
-use crate::pg::{Capture, server, spi, statement};
+use crate::pg::{Capture, Naming, server, spi, statement};
 use crate::store::samples::{self, Source};
 use crate::store::{self, models};
 use crate::training::Training;
@@ -59,7 +59,7 @@ pub fn calibrate(budget_seconds: f64) -> Result<i64> {
     let training_time =
         budget.mul_f64(0.15) + TRAINING_PER_SAMPLE.mul_f64(samples::count()? as f64);
     let captures = measure(budget.saturating_sub(training_time).max(budget.mul_f64(0.4)))?;
-    samples::insert(&captures, Source::Calibration, crate::settings::max_samples())?;
+    samples::insert(&captures, Source::Calibration, crate::settings::retention().max_samples)?;
     let deadline = Some(started + budget.mul_f64(0.95));
     // `make builtin-model` calibrates with a library whose built-in model may be of an old format.
     Training {
@@ -148,8 +148,9 @@ impl Run {
     /// are sized up first: doing so just before each would warm the caches for it.
     fn batch(&mut self, probes: Vec<(Origin, Probe)>, until: f64) -> Result<()> {
         let size_up = |(_, probe): &(Origin, Probe)| {
-            let plans =
-                server::with_settings(&probe.settings, || statement::describe(&probe.sql, None))?;
+            let plans = server::with_settings(&probe.settings, || {
+                statement::describe(&probe.sql, None, Naming::None)
+            })?;
             Ok(plans
                 .iter()
                 .map(|described| self.nominal.estimate(&described.plan).usage.cpu_ms)
@@ -166,12 +167,14 @@ impl Run {
             // the short ones.
             let repeatable = probe.sql.starts_with("SELECT");
             if repeatable && nominal_ms < WARM_UP_MS && self.captures.len().is_multiple_of(2) {
-                server::with_settings(&probe.settings, || statement::execute(&probe.sql))?;
+                server::with_settings(&probe.settings, || {
+                    statement::execute(&probe.sql, Naming::None)
+                })?;
             }
             let started = Instant::now();
-            for mut capture in
-                server::with_settings(&probe.settings, || statement::execute(&probe.sql))?
-            {
+            for mut capture in server::with_settings(&probe.settings, || {
+                statement::execute(&probe.sql, Naming::None)
+            })? {
                 capture.sample.origin = origin;
                 self.captures.push(capture);
             }

@@ -10,14 +10,16 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use resource_model::Sample;
 
-use crate::pg::Capture;
+use super::post::Post;
+use crate::pg::{Capture, Labels};
+use crate::settings::Retention;
 
 /// One megabyte.
 const RING_WORDS: u64 = 1 << 17;
 
 /// The database in the upper half, and in the lower the producers that are using the lane.
 const OWNER: usize = 0;
-/// See [`super::writer`].
+/// A [`Post`].
 const WRITER: usize = 1;
 const RESERVED: usize = 2;
 const CONSUMED: usize = 3;
@@ -26,29 +28,29 @@ const RING: usize = 8;
 
 /// In `OWNER`: the writer is making sure that the lane can be freed.
 const CLOSING: u64 = 1 << 31;
-/// The length of the sample in bytes, then `queryid`, `userid`, `captured_at` and `max_samples`.
+/// The length of the sample in bytes, then `queryid`, `userid`, `captured_at` and the [`Retention`].
 const HEADER_WORDS: u64 = 5;
 
 /// A capture in the form of words.
 pub struct Message(Vec<u64>);
 
 impl Message {
-    /// `None` if it could never fit. The setting travels along, as the writer has the server's.
-    pub fn of(capture: &Capture, max_samples: i64) -> Option<Self> {
+    /// `None` if it could never fit. The settings travel along, as the writer has the server's.
+    pub fn of(capture: &Capture, retention: Retention) -> Option<Self> {
         let bytes = capture.sample.to_bytes().ok()?;
         let header = [
             bytes.len() as u64,
             capture.queryid as u64,
             capture.userid.into(),
             capture.captured_at as u64,
-            max_samples as u64,
+            (retention.max_samples as u64) << 1 | u64::from(retention.auto_train),
         ];
         let words: Vec<u64> = header.into_iter().chain(pack(&bytes)).collect();
         (words.len() as u64 <= RING_WORDS).then_some(Self(words))
     }
 
-    pub fn max_samples(&self) -> i64 {
-        self.0[4] as i64
+    pub fn retention(&self) -> Retention {
+        Retention { max_samples: (self.0[4] >> 1) as i64, auto_train: self.0[4] & 1 == 1 }
     }
 
     pub fn open(&self) -> resource_model::Result<Capture> {
@@ -58,6 +60,7 @@ impl Message {
             queryid: self.0[1] as i64,
             userid: self.0[2] as u32,
             captured_at: self.0[3] as i64,
+            labels: Labels::default(),
         })
     }
 }
@@ -116,13 +119,13 @@ impl Lane {
     pub fn release(self, database: u32) {
         let unused = u64::from(database) << 32;
         if self.words[OWNER].compare_exchange(unused, unused | CLOSING, SeqCst, SeqCst).is_ok() {
-            let idle = self.is_empty() && self.writer().load(SeqCst) == 0;
+            let idle = self.is_empty() && self.writer().is_vacant();
             self.words[OWNER].store(if idle { 0 } else { unused }, SeqCst);
         }
     }
 
-    pub fn writer(self) -> &'static AtomicU64 {
-        &self.words[WRITER]
+    pub fn writer(self) -> Post {
+        Post(&self.words[WRITER])
     }
 
     pub fn reserved(self) -> u64 {

@@ -2,71 +2,55 @@
 //!
 //! A backend never writes a sample in the application's transaction, and never waits to be rid of
 //! one. It puts the sample in its database's [`lane`], or counts it as dropped; a background
-//! [`writer`] empties the lane.
+//! [`writer`] empties the lane, and calls the [`trainer`] when there is enough that is new.
 
 mod budget;
+mod choice;
 mod lane;
+mod post;
 mod shared;
+mod trainer;
 mod writer;
 
-use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
-use rand::{Rng, SeedableRng};
-use rand_pcg::Pcg64Mcg;
+pub use choice::{captures, is_on, may_capture};
 
 use crate::error::{Failure, Result};
-use crate::pg::hooks::{self, Candidate, Policy};
 use crate::pg::{Capture, Loss, server, shmem};
-use crate::settings::{self, Track};
-use crate::store::samples;
+use crate::settings;
 use lane::Message;
 use shared::Shared;
 
-pub fn install() {
+pub fn reserve_shared_memory() {
     shmem::reserve(Shared::WORDS);
-    hooks::install(Policy {
-        is_capturing,
-        wants,
-        recipient: enqueue,
-        before_database_command: writer::dismiss_all,
-    });
 }
 
-fn is_capturing() -> bool {
-    settings::track() != Track::None && Shared::get().is_some()
-}
-
-/// The cheapest tests come first: most statements of a busy server fail the budget.
-fn wants(candidate: Candidate) -> bool {
-    let tracked = match settings::track() {
-        Track::None => false,
-        Track::Top => !candidate.nested,
-        Track::All => true,
-    };
-    let Some(shared) = Shared::get().filter(|_| tracked) else { return false };
-    let claim =
-        budget::Claim::new(shared, settings::max_samples_per_second(), candidate.planner_cost);
-    claim.has_room()
-        && is_drawn()
-        && server::can_capture()
-        && samples::seem_storable()
-        && claim.take()
-}
-
-fn is_drawn() -> bool {
-    thread_local! {
-        static RANDOM: RefCell<Pcg64Mcg> =
-            RefCell::new(Pcg64Mcg::seed_from_u64(server::now() as u64 ^ u64::from(std::process::id()) << 40));
+/// Has our workers leave a database that a command needs to itself.
+pub fn vacate(database: u32) {
+    if let Some(shared) = Shared::get() {
+        writer::dismiss_all(shared);
+        trainer::dismiss(shared, database);
     }
-    let rate = settings::sample_rate();
-    rate >= 1.0 || RANDOM.with_borrow_mut(|random| random.random_bool(rate))
 }
 
-fn enqueue(outcome: std::result::Result<Capture, Loss>) {
+thread_local! {
+    /// Stands in for the server's `last_error` without preloading.
+    static OWN_ERROR: std::cell::RefCell<Option<String>> = const { std::cell::RefCell::new(None) };
+}
+
+/// Puts a failure that no client is told of into `status`.
+pub fn note_error(text: &str) {
+    match Shared::get() {
+        Some(shared) => shared.note_error(text),
+        None => OWN_ERROR.set(Some(text.to_owned())),
+    }
+}
+
+pub fn enqueue(outcome: std::result::Result<Capture, Loss>) {
     let Some(shared) = Shared::get() else { return };
     let queued = outcome.map_err(Loss::reason).and_then(|capture| {
-        let message = Message::of(&capture, settings::max_samples())
+        let message = Message::of(&capture, settings::retention())
             .ok_or("its sample is larger than the queue")?;
         let Some(pin) = shared.lane_for(server::database_id()) else {
             writer::summon_waiting(shared);
@@ -97,7 +81,7 @@ pub fn flush() -> Result<()> {
                 return Err(Failure::flush_stalled(lane.queued(), shared.last_error()));
             }
             writer::summon(shared, lane);
-            writer::wake(lane);
+            lane.writer().wake_holder();
             server::nap(Duration::from_millis(2));
         }
     }
@@ -114,7 +98,9 @@ pub struct Status {
 }
 
 pub fn status() -> Status {
-    Shared::get().map_or_else(Status::default, |shared| Status {
+    let unloaded =
+        || Status { last_error: OWN_ERROR.with_borrow(Clone::clone), ..Status::default() };
+    Shared::get().map_or_else(unloaded, |shared| Status {
         preloaded: true,
         queued: shared.lanes_of(server::database_id()).map(lane::Lane::queued).sum(),
         dropped: shared.dropped(),

@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
 use super::lane::{Lane, Pin, pack, unpack};
+use super::post::Post;
 use crate::pg::shmem;
 
 /// So many databases can have samples queued at one time.
@@ -15,6 +16,8 @@ const DROPPED: usize = 16;
 const DISMISSALS: usize = 17;
 /// Odd while the text is being replaced.
 const ERROR_VERSION: usize = 18;
+const TRAINER: usize = 19;
+const TRAINEE: usize = 20;
 const ERROR_TEXT: std::ops::Range<usize> = 24..64;
 const HEADER_WORDS: usize = ERROR_TEXT.end;
 
@@ -36,6 +39,15 @@ impl Shared {
     /// Rises whenever the writers are asked to leave their databases.
     pub fn dismissals(self) -> &'static AtomicU64 {
         &self.0[DISMISSALS]
+    }
+
+    pub fn trainer(self) -> Post {
+        Post(&self.0[TRAINER])
+    }
+
+    /// The database that the trainer is for; zero once it has been dismissed.
+    pub fn trainee(self) -> &'static AtomicU64 {
+        &self.0[TRAINEE]
     }
 
     pub fn lanes(self) -> impl Iterator<Item = Lane> + Clone {

@@ -4,13 +4,15 @@
 //! could use, and because nobody can drop or copy a database that it is connected to.
 
 use std::cell::Cell;
-use std::ffi::CStr;
+
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::lane::{Lane, Message};
+use super::post::WORKER_SETTINGS;
 use super::shared::Shared;
+use super::trainer;
 use crate::pg::{server, worker};
 use crate::store::samples::{self, Source};
 
@@ -19,73 +21,19 @@ const MAX_WRITERS: usize = 2;
 const BATCH: usize = 500;
 const NAP: Duration = Duration::from_millis(500);
 const LINGER: Duration = Duration::from_secs(2);
-/// A worker that has not started by then is asked for again.
-const REQUEST_MS: u64 = 1000;
-
-const SETTINGS: &[(&CStr, &CStr)] = &[
-    // Under deadlock_timeout, so that in any deadlock it is the writer that gives way.
-    (c"lock_timeout", c"100ms"),
-    // A sample is not worth waiting for a standby.
-    (c"synchronous_commit", c"local"),
-    // Without a query identifier, our inserts stay out of pg_stat_statements.
-    (c"compute_query_id", c"off"),
-    (c"default_transaction_isolation", c"read committed"),
-    (c"default_transaction_read_only", c"off"),
-];
-
-/// A lane's writer word.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Writer {
-    Absent,
-    Requested { at_ms: u64 },
-    Running { address: u32 },
-}
-
-impl Writer {
-    fn of(lane: Lane) -> Self {
-        match lane.writer().load(SeqCst) {
-            0 => Self::Absent,
-            word if word & 1 == 1 => Self::Requested { at_ms: word >> 1 },
-            word => Self::Running { address: (word >> 1) as u32 },
-        }
-    }
-
-    fn word(self) -> u64 {
-        match self {
-            Self::Absent => 0,
-            Self::Requested { at_ms } => at_ms << 1 | 1,
-            Self::Running { address } => u64::from(address) << 1,
-        }
-    }
-
-    fn become_(self, next: Self, lane: Lane) -> bool {
-        lane.writer().compare_exchange(self.word(), next.word(), SeqCst, SeqCst).is_ok()
-    }
-
-    fn is_on_duty(self) -> bool {
-        match self {
-            Self::Absent => false,
-            Self::Requested { at_ms } => now_ms().abs_diff(at_ms) < REQUEST_MS,
-            Self::Running { .. } => true,
-        }
-    }
-}
-
-fn now_ms() -> u64 {
-    server::now() as u64 / 1000
-}
+/// How often it looks whether training is due, besides when it leaves.
+const TRAINING_CHECK: Duration = Duration::from_secs(5);
 
 /// Sees to it that the lane will be emptied.
 pub fn summon(shared: Shared, lane: Lane) {
     // Without the pin, the lane might be freed, and a writer started for no database.
     let Some(_pin) = lane.database().and_then(|database| lane.pin(database)) else { return };
-    let writer = Writer::of(lane);
-    if writer.is_on_duty() {
+    if lane.writer().is_filled() {
         if lane.is_filling_up() {
-            wake(lane);
+            lane.writer().wake_holder();
         }
-    } else if shared.lanes().filter(|&other| Writer::of(other).is_on_duty()).count() < MAX_WRITERS
-        && writer.become_(Writer::Requested { at_ms: now_ms() }, lane)
+    } else if shared.lanes().filter(|other| other.writer().is_filled()).count() < MAX_WRITERS
+        && lane.writer().request()
         && !worker::launch(c"resource_estimator_writer", c"resource_estimator writer", lane.number)
     {
         shared.note_error(
@@ -95,7 +43,7 @@ pub fn summon(shared: Shared, lane: Lane) {
 }
 
 fn waiting(shared: Shared) -> impl Iterator<Item = Lane> {
-    shared.lanes().filter(|&lane| lane.database().is_some() && !Writer::of(lane).is_on_duty())
+    shared.lanes().filter(|&lane| lane.database().is_some() && !lane.writer().is_filled())
 }
 
 pub fn summon_waiting(shared: Shared) {
@@ -105,18 +53,10 @@ pub fn summon_waiting(shared: Shared) {
     lanes.into_iter().for_each(|lane| summon(shared, lane));
 }
 
-pub fn wake(lane: Lane) {
-    if let Writer::Running { address } = Writer::of(lane) {
-        worker::wake(address);
-    }
-}
-
 /// Asks every writer to finish and leave, ahead of a command that needs a database to itself.
-pub fn dismiss_all() {
-    if let Some(shared) = Shared::get() {
-        shared.dismissals().fetch_add(1, SeqCst);
-        shared.lanes().for_each(wake);
-    }
+pub fn dismiss_all(shared: Shared) {
+    shared.dismissals().fetch_add(1, SeqCst);
+    shared.lanes().for_each(|lane| lane.writer().wake_holder());
 }
 
 worker::export_worker!(resource_estimator_writer => main);
@@ -124,29 +64,34 @@ worker::export_worker!(resource_estimator_writer => main);
 fn main(lane_number: u64) {
     let Some(shared) = Shared::get() else { return };
     let Some(lane) = shared.lanes().nth(lane_number as usize) else { return };
-    let request @ Writer::Requested { .. } = Writer::of(lane) else { return };
-    if !request.become_(Writer::Running { address: worker::own_address() }, lane) {
+    if !lane.writer().take() {
         return;
     }
     let Some(database) = lane.database() else {
-        return lane.writer().store(Writer::Absent.word(), SeqCst);
+        return lane.writer().vacate();
     };
     let progress = Rc::new(Cell::new(Progress::Connecting));
     let at_exit = Rc::clone(&progress);
     worker::on_exit(Box::new(move || leave(shared, lane, database, at_exit.get())));
 
     let dismissals = shared.dismissals().load(SeqCst);
-    worker::connect(database, SETTINGS);
+    worker::connect(database, WORKER_SETTINGS);
     progress.set(Progress::Writing);
     let (started, mut last_busy) = (Instant::now(), Instant::now());
+    let (mut wants_training, mut last_check) = (false, started);
     loop {
         let dismissed = shared.dismissals().load(SeqCst) != dismissals;
         if !lane.is_empty() {
-            drain(shared, lane);
+            wants_training |= drain(shared, lane);
             last_busy = Instant::now();
         }
         let turn_is_over = started.elapsed() >= NAP && waiting(shared).next().is_some();
-        if dismissed || turn_is_over || last_busy.elapsed() >= LINGER {
+        let leaves = dismissed || turn_is_over || last_busy.elapsed() >= LINGER;
+        if wants_training && !dismissed && (leaves || last_check.elapsed() >= TRAINING_CHECK) {
+            trainer::summon_if_due(shared, dismissals);
+            (wants_training, last_check) = (false, Instant::now());
+        }
+        if leaves {
             break;
         }
         server::nap(NAP);
@@ -162,21 +107,22 @@ enum Progress {
 }
 
 /// Writes what is queued now. What arrives meanwhile waits, so that a flood cannot keep the
-/// writer from noticing that it should leave.
-fn drain(shared: Shared, lane: Lane) {
-    let goal = lane.reserved();
+/// writer from noticing that it should leave. Returns whether any sample asked for `auto_train`.
+fn drain(shared: Shared, lane: Lane) -> bool {
+    let (goal, mut wants_training) = (lane.reserved(), false);
     while lane.consumed() < goal {
         let batch = lane.peek(BATCH);
         if batch.is_empty() {
             // Its producer is still copying it in.
-            return;
+            break;
         }
         match worker::transaction(|| write(&batch)) {
-            Ok(()) => {}
+            Ok(()) => wants_training |= batch.iter().any(|message| message.retention().auto_train),
             Err(aborted) if aborted.lock_timed_out => {
-                return shared.note_error(
+                shared.note_error(
                     "the writer is waiting, because resource_estimator.query_samples is locked",
                 );
+                break;
             }
             Err(aborted) => shared.count_dropped(
                 batch.len() as u64,
@@ -185,10 +131,11 @@ fn drain(shared: Shared, lane: Lane) {
         }
         lane.discard(&batch);
     }
+    wants_training
 }
 
 fn write(batch: &[Message]) {
-    let max_samples = batch.last().map_or(i64::MAX, Message::max_samples);
+    let max_samples = batch.last().map_or(i64::MAX, |message| message.retention().max_samples);
     let captures: crate::error::Result<Vec<_>> =
         batch.iter().map(|message| Ok(message.open()?)).collect();
     captures
@@ -204,7 +151,7 @@ fn leave(shared: Shared, lane: Lane, database: u32, progress: Progress) {
         shared.count_dropped(lost.len() as u64, "the writer could not connect to a database");
     }
     // A producer either sees that there is no writer, or has left a message that `release` sees.
-    lane.writer().store(Writer::Absent.word(), SeqCst);
+    lane.writer().vacate();
     lane.release(database);
     // A writer that was told to stop must not bring on a successor.
     if progress != Progress::Writing {

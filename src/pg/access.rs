@@ -2,10 +2,13 @@
 
 use std::cell::Cell;
 use std::ffi::CStr;
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::catalog;
+use super::memory::in_scratch_memory;
+use super::{Value, catalog, clock, hooks, spi};
 use crate::SCHEMA;
 
 /// One of the extension's tables in the current database.
@@ -36,7 +39,7 @@ impl Table {
     /// Runs `work` as the table's owner, where no name can resolve to another role's object.
     pub fn as_owner<T>(self, work: impl FnOnce() -> T) -> Option<T> {
         let owner = catalog::class(self.0, |form| form.relowner)?;
-        Some(as_role(owner, &[(c"search_path", c"pg_catalog, pg_temp")], work))
+        Some(as_role(owner, &[(c"search_path", c"pg_catalog, pg_temp")], || hooks::unlimited(work)))
     }
 
     /// Tells every backend, on standbys too, that the table has changed, once this transaction
@@ -51,6 +54,7 @@ impl Table {
         unsafe extern "C-unwind" fn invalidated(_: Datum, table: Oid) {
             if table == pg_sys::InvalidOid || WATCHED.get() == Some(table) {
                 WATCHED.set(None);
+                CHANGES.store(CHANGES.load(Relaxed) + 1, Relaxed);
             }
         }
         static REGISTER: std::sync::Once = std::sync::Once::new();
@@ -59,6 +63,57 @@ impl Table {
             pg_sys::CacheRegisterRelcacheCallback(Some(invalidated), Datum::from(0))
         });
         WATCHED.set(Some(self.0));
+    }
+
+    /// Rises with each change to the watched table that this backend has heard of so far.
+    pub fn changes_seen() -> u64 {
+        CHANGES.load(Relaxed)
+    }
+
+    /// The given columns of the first row in which `flag` is true, as last committed. This runs no
+    /// query and checks no permission, so it works at any point of any statement.
+    ///
+    /// `None` if the table is gone, or if it is locked and `wait` is false.
+    pub fn flagged_row(
+        self,
+        flag: &CStr,
+        columns: &[&CStr],
+        wait: bool,
+    ) -> Option<Option<Vec<Value>>> {
+        // SAFETY: the table is open. Without a snapshot of ours, the scan takes a fresh one.
+        let scan = |table: catalog::Relation| unsafe {
+            let cell = |row, name: &CStr| {
+                spi::cell(row, table.rd_att, pg_sys::SPI_fnumber(table.rd_att, name.as_ptr()))
+            };
+            let scan = pg_sys::systable_beginscan(
+                table.as_ptr(),
+                pg_sys::InvalidOid,
+                false,
+                null_mut(),
+                0,
+                null_mut(),
+            );
+            let found = std::iter::from_fn(|| {
+                Some(pg_sys::systable_getnext(scan)).filter(|row| !row.is_null())
+            })
+            .find(|&row| cell(row, flag).as_bool() == Some(true))
+            .map(|row| columns.iter().map(|name| cell(row, name)).collect());
+            pg_sys::systable_endscan(scan);
+            found
+        };
+        let read =
+            || in_scratch_memory(|| clock::uncounted(|| catalog::with_relation(self.0, scan)));
+        if !wait {
+            return read();
+        }
+        let mode = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+        // SAFETY: inside a transaction, whose abort releases the lock after an error.
+        unsafe {
+            pg_sys::LockRelationOid(self.0, mode);
+            let row = read();
+            pg_sys::UnlockRelationOid(self.0, mode);
+            row
+        }
     }
 
     /// Whether a table is being watched, and no change to it has been announced since.
@@ -83,6 +138,8 @@ pub(super) fn as_role<T>(role: Oid, settings: &[(&CStr, &CStr)], work: impl FnOn
         result
     }
 }
+
+static CHANGES: AtomicU64 = AtomicU64::new(0);
 
 thread_local! {
     static WATCHED: Cell<Option<Oid>> = const { Cell::new(None) };

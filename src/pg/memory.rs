@@ -1,6 +1,6 @@
 //! Memory contexts.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, c_void};
 
 use pgrx::pg_sys;
 
@@ -47,4 +47,36 @@ pub unsafe fn inside<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T
     // SAFETY: the caller's promise.
     let _restore = Restore(unsafe { pg_sys::MemoryContextSwitchTo(context) });
     work()
+}
+
+/// Room for a call that a context makes when it is freed, by error or otherwise.
+pub struct Cleanup {
+    context: pg_sys::MemoryContext,
+    callback: *mut pg_sys::MemoryContextCallback,
+}
+
+impl Cleanup {
+    /// Only this step can fail, so it comes before whatever needs cleaning up.
+    ///
+    /// # Safety
+    /// `context` is live until the result is registered or dropped.
+    pub unsafe fn reserve(context: pg_sys::MemoryContext) -> Self {
+        let size = size_of::<pg_sys::MemoryContextCallback>();
+        // SAFETY: the caller's promise.
+        Self { context, callback: unsafe { pg_sys::MemoryContextAllocZero(context, size) }.cast() }
+    }
+
+    /// # Safety
+    /// `call` may be given `argument` at any time from now on, and does not unwind.
+    pub unsafe fn register(
+        self,
+        call: unsafe extern "C-unwind" fn(*mut c_void),
+        argument: *mut c_void,
+    ) {
+        // SAFETY: the callback lives in the context that calls it.
+        unsafe {
+            ((*self.callback).func, (*self.callback).arg) = (Some(call), argument);
+            pg_sys::MemoryContextRegisterResetCallback(self.context, self.callback);
+        }
+    }
 }

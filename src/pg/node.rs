@@ -114,6 +114,8 @@ tagged! {
     RangeTblEntry: T_RangeTblEntry, ExplainStmt: T_ExplainStmt, ExecuteStmt: T_ExecuteStmt,
     CreateTableAsStmt: T_CreateTableAsStmt, DeclareCursorStmt: T_DeclareCursorStmt,
     RefreshMatViewStmt: T_RefreshMatViewStmt, CopyStmt: T_CopyStmt, RenameStmt: T_RenameStmt,
+    DropdbStmt: T_DropdbStmt, CreatedbStmt: T_CreatedbStmt, AlterDatabaseStmt: T_AlterDatabaseStmt,
+    DefElem: T_DefElem,
 
     Var: T_Var, Const: T_Const, Param: T_Param, TargetEntry: T_TargetEntry, FuncExpr: T_FuncExpr,
     OpExpr: T_OpExpr | T_DistinctExpr | T_NullIfExpr, ScalarArrayOpExpr: T_ScalarArrayOpExpr,
@@ -139,7 +141,7 @@ tagged! {
     SubPlanState: T_SubPlanState, AppendState: T_AppendState, MergeAppendState: T_MergeAppendState,
     BitmapAndState: T_BitmapAndState, BitmapOrState: T_BitmapOrState,
     SubqueryScanState: T_SubqueryScanState, CustomScanState: T_CustomScanState,
-    ModifyTableState: T_ModifyTableState, GatherState: T_GatherState,
+    ModifyTableState: T_ModifyTableState, GatherState: T_GatherState, HashState: T_HashState,
     GatherMergeState: T_GatherMergeState,
     ScanState: T_SeqScanState | T_SampleScanState | T_IndexScanState | T_IndexOnlyScanState
         | T_BitmapHeapScanState | T_TidScanState | T_TidRangeScanState,

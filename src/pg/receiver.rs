@@ -3,6 +3,9 @@
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, DestReceiver, FmgrInfo, TupleDesc, TupleTableSlot};
 
+use super::node::Ref;
+use super::plan::Destination;
+
 #[repr(C)]
 struct Formatter {
     receiver: DestReceiver,
@@ -33,10 +36,16 @@ pub fn formatter() -> *mut DestReceiver {
     }
 }
 
-pub fn is_formatter(receiver: *mut DestReceiver) -> bool {
-    // SAFETY: callers pass the receiver of a running query.
-    unsafe { (*receiver).rDestroy }
-        .is_some_and(|destroy| std::ptr::fn_addr_eq(destroy, NOTHING_TO_DO))
+pub fn destination_of(receiver: Ref<DestReceiver>) -> Destination {
+    use pg_sys::CommandDest as To;
+    let is_formatter =
+        receiver.rDestroy.is_some_and(|destroy| std::ptr::fn_addr_eq(destroy, NOTHING_TO_DO));
+    match receiver.mydest {
+        To::DestRemote | To::DestRemoteExecute | To::DestCopyOut => Destination::Text,
+        To::DestIntoRel | To::DestTransientRel => Destination::NewTable,
+        _ if is_formatter => Destination::Text,
+        _ => Destination::Caller,
+    }
 }
 
 unsafe extern "C-unwind" fn nothing_to_do(receiver: *mut DestReceiver) {

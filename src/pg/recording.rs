@@ -1,17 +1,18 @@
 //! Follows one captured statement from executor start to executor end.
 
 use std::cell::RefCell;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::ptr::NonNull;
 
-use pgrx::pg_sys::{self, CommandDest, panic::CaughtError};
-use resource_model::plan::{Fact, Operator, Plan};
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use pgrx::pg_sys;
+use resource_model::plan::{Fact, Operator};
 use resource_model::{Origin, Sample};
 
 use super::meter::{COUNT_ROWS, Meter, Phase};
 use super::node::{Ref, follow};
-use super::plan::{self, Destination, tree};
-use super::{clock, compat, memory, receiver, server};
+use super::plan::{self, DescribedPlan, Destination, Labels, Naming, tree};
+use super::{clock, compat, contained, memory, receiver, server};
 
 /// Larger plans are estimated, but not captured.
 const MAX_CAPTURED_NODES: usize = 10_000;
@@ -26,6 +27,7 @@ pub struct Capture {
     pub userid: u32,
     /// Microseconds since the start of 2000.
     pub captured_at: i64,
+    pub labels: Labels,
 }
 
 /// Why a statement that was chosen for capture gave no sample.
@@ -51,13 +53,17 @@ impl Loss {
 }
 
 /// Who gets the outcome.
-pub type Recipient = fn(Result<Capture, Loss>);
+#[derive(Clone, Copy)]
+pub(super) struct Recipient {
+    pub deliver: fn(Result<Capture, Loss>),
+    pub naming: Naming,
+}
 
 struct Recording {
     query: *mut pg_sys::QueryDesc,
     meter: NonNull<Meter>,
     /// `None` in a parallel worker, whose leader has the plan.
-    result: Option<(Plan, Recipient)>,
+    result: Option<(DescribedPlan, Recipient)>,
     destination: Destination,
     /// Rows fetched, for as long as the client has not seen the end.
     fetched: Option<u64>,
@@ -69,6 +75,13 @@ struct Recording {
 thread_local! {
     /// Innermost last. Each is removed when its executor state is freed, by error or otherwise.
     static RECORDINGS: RefCell<Vec<Recording>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Whether [`RECORDINGS`] has any. A static, as every statement asks three times.
+static ANY: AtomicBool = AtomicBool::new(false);
+
+pub fn is_idle() -> bool {
+    !ANY.load(Relaxed)
 }
 
 fn with_recording<T>(
@@ -96,7 +109,8 @@ pub unsafe fn begin(
     recipient: Option<Recipient>,
 ) {
     // SAFETY: the caller's promise.
-    let outcome = contained(|| unsafe { attach(query, startup_cpu_ns, recipient) });
+    let outcome = contained(|| unsafe { attach(query, startup_cpu_ns, recipient) })
+        .unwrap_or(Err(Loss::Internal));
     if with_recording(query, |_| ()).is_none() && recipient.is_some() {
         // SAFETY: the caller's promise. Parallel workers need not count rows for nobody.
         unsafe { (*(*query).estate).es_instrument &= !COUNT_ROWS };
@@ -127,42 +141,42 @@ unsafe fn attach(
         // SAFETY: the executor's context outlives the call.
         let read = unsafe {
             memory::inside(context, || {
-                clock::uncounted(|| plan::read(view, &nodes, jit_flags, false))
+                clock::uncounted(|| plan::read(view, &nodes, jit_flags, recipient.naming))
             })
         };
         match read.ok_or(Loss::Internal)? {
             described if described.uses_own_table => return Ok(()),
-            described => result = Some((described.plan, recipient)),
+            described => result = Some((described, recipient)),
         }
     }
-    // SAFETY: the callback lives in the context that calls it, and frees the meter with the plan.
-    unsafe {
-        let callback =
-            pg_sys::MemoryContextAllocZero(context, size_of::<pg_sys::MemoryContextCallback>())
-                .cast::<pg_sys::MemoryContextCallback>();
+    // SAFETY: the caller's promise; the meter is freed with the executor's context.
+    let meter = unsafe {
+        let cleanup = memory::Cleanup::reserve(context);
         let meter = Meter::new(query, &nodes, startup_cpu_ns).ok_or(Loss::Unmeterable)?;
-        (*callback).func = Some(release);
-        (*callback).arg = meter.as_ptr().cast();
-        pg_sys::MemoryContextRegisterResetCallback(context, callback);
-        let recording = Recording {
-            query,
-            meter,
-            result,
-            destination: Destination::Caller,
-            fetched: Some(0),
-            spoiled: false,
-            running: false,
-        };
-        RECORDINGS.with_borrow_mut(|all| all.push(recording));
-    }
+        cleanup.register(release, meter.as_ptr().cast());
+        meter
+    };
+    let recording = Recording {
+        query,
+        meter,
+        result,
+        destination: Destination::Caller,
+        fetched: Some(0),
+        spoiled: false,
+        running: false,
+    };
+    RECORDINGS.with_borrow_mut(|all| all.push(recording));
+    ANY.store(true, Relaxed);
     Ok(())
 }
 
 unsafe extern "C-unwind" fn release(meter: *mut std::ffi::c_void) {
     let Some(meter) = NonNull::new(meter.cast::<Meter>()) else { return };
     // Thread-locals may be gone by the time that an exiting process frees its executor state.
-    let _ =
-        RECORDINGS.try_with(|all| all.borrow_mut().retain(|recording| recording.meter != meter));
+    let _ = RECORDINGS.try_with(|all| {
+        all.borrow_mut().retain(|recording| recording.meter != meter);
+        ANY.store(!all.borrow().is_empty(), Relaxed);
+    });
     // SAFETY: the executor state is being freed, so no node runs again.
     unsafe { Meter::free(meter) };
 }
@@ -184,7 +198,7 @@ pub unsafe fn metered(query: *mut pg_sys::QueryDesc, phase: Phase, execute: impl
         execute();
         Meter::pause(meter);
         if is_worker && phase == Phase::Finish {
-            harmlessly(|| Meter::report_to_leader(meter));
+            contained(|| Meter::report_to_leader(meter));
         }
     }
     with_recording(query, |recording| recording.running = false);
@@ -203,14 +217,8 @@ pub unsafe fn note_run(
         // SAFETY: the caller's promise.
         let (processed, dest) = unsafe { ((*(*query).estate).es_processed, (*query).dest) };
         // SAFETY: a running query has a receiver.
-        recording.destination = match unsafe { (*dest).mydest } {
-            CommandDest::DestRemote | CommandDest::DestRemoteExecute | CommandDest::DestCopyOut => {
-                Destination::Text
-            }
-            CommandDest::DestIntoRel | CommandDest::DestTransientRel => Destination::NewTable,
-            _ if receiver::is_formatter(dest) => Destination::Text,
-            _ => Destination::Caller,
-        };
+        recording.destination =
+            unsafe { Ref::new(dest) }.map_or(Destination::Caller, receiver::destination_of);
         match direction {
             pg_sys::ScanDirection::ForwardScanDirection => {
                 recording.fetched = recording
@@ -234,7 +242,9 @@ pub unsafe fn end(query: *mut pg_sys::QueryDesc) {
         let (plan, recipient) = recording.result.take().filter(|_| whole)?;
         Some((plan, recipient, recording.meter, recording.destination, recording.fetched))
     });
-    let Some((mut plan, recipient, meter, destination, fetched)) = finished.flatten() else {
+    let Some((DescribedPlan { mut plan, labels, .. }, recipient, meter, destination, fetched)) =
+        finished.flatten()
+    else {
         return;
     };
     let outcome = contained(|| {
@@ -245,7 +255,8 @@ pub unsafe fn end(query: *mut pg_sys::QueryDesc) {
         // SAFETY: the caller's promise, and the meter is paused.
         let measurements = unsafe { Meter::measurements(meter, &plan) }.ok_or(Loss::Unmeterable)?;
         Ok(Sample { plan, measurements, origin: Origin::Workload })
-    });
+    })
+    .unwrap_or(Err(Loss::Internal));
     // A cursor that was rewound ran its plan more than once.
     if outcome.as_ref().is_ok_and(|sample| {
         sample.measurements[0].counters.get(resource_model::Counter::Loops) > 1.0
@@ -261,26 +272,11 @@ pub unsafe fn end(query: *mut pg_sys::QueryDesc) {
             queryid,
             userid: server::user_id(),
             captured_at: server::now(),
+            labels,
         }),
     );
 }
 
 fn deliver(recipient: Recipient, outcome: Result<Capture, Loss>) {
-    harmlessly(|| recipient(outcome));
-}
-
-/// As `contained`, for work whose failure there is nobody to tell of.
-pub fn harmlessly(work: impl FnOnce()) {
-    let _ = contained(|| {
-        work();
-        Ok(())
-    });
-}
-
-/// Keeps a bug of ours from failing the application's statement. An error of the server's own,
-/// such as a cancel, has to go on: only an abort cleans up after it.
-fn contained<T>(work: impl FnOnce() -> Result<T, Loss>) -> Result<T, Loss> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-        if panic.is::<CaughtError>() { resume_unwind(panic) } else { Err(Loss::Internal) }
-    })
+    contained(|| (recipient.deliver)(outcome));
 }

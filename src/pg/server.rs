@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use pgrx::pg_sys;
 
+use super::compat::unguarded;
+
 pub fn database_id() -> u32 {
     // SAFETY: a copy of a backend variable.
     unsafe { pg_sys::MyDatabaseId }.to_u32()
@@ -17,14 +19,12 @@ pub fn user_id() -> u32 {
 
 /// Microseconds since the start of 2000.
 pub fn now() -> i64 {
-    // SAFETY: reads the clock.
-    unsafe { pg_sys::GetCurrentTimestamp() }
+    unguarded::GetCurrentTimestamp()
 }
 
 /// As [`now`], when the client's current statement arrived; it costs no reading of the clock.
 pub fn statement_start() -> i64 {
-    // SAFETY: reads a backend variable.
-    unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+    unguarded::GetCurrentStatementStartTimestamp()
 }
 
 /// Whether this process runs a workload of its own, on a server that can store samples.
@@ -45,15 +45,15 @@ pub fn check_for_interrupts() {
 
 /// Sleeps until the time is up or someone wakes this process.
 pub fn nap(time: Duration) {
+    nap_as(pg_sys::PG_WAIT_EXTENSION, time);
+}
+
+/// The same, with the wait event that pg_stat_activity is to show.
+pub(super) fn nap_as(wait_event: u32, time: Duration) {
     let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
     // SAFETY: waits on this process's own latch.
     unsafe {
-        pg_sys::WaitLatch(
-            pg_sys::MyLatch,
-            events as i32,
-            time.as_millis() as _,
-            pg_sys::PG_WAIT_EXTENSION,
-        );
+        pg_sys::WaitLatch(pg_sys::MyLatch, events as i32, time.as_millis() as _, wait_event);
         pg_sys::ResetLatch(pg_sys::MyLatch);
     }
     check_for_interrupts();
@@ -89,4 +89,10 @@ pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -
 pub fn reserve_setting_prefix(prefix: &CStr) {
     // SAFETY: called while the library loads; the server copies the name.
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) };
+}
+
+/// A setting's value, without pgrx's check of the thread, which every statement would pay for.
+pub fn setting<T: pgrx::GucValue>(setting: &pgrx::GucSetting<T>) -> T::Raw {
+    // SAFETY: only this thread, the backend's one, writes it.
+    unsafe { *setting.as_ptr() }
 }

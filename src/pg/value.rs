@@ -18,6 +18,7 @@ pub enum Value {
     Bytes(Vec<u8>),
     Texts(Vec<Option<String>>),
     Floats(Vec<f64>),
+    Integers(Vec<i32>),
 }
 
 macro_rules! conversions {
@@ -32,7 +33,7 @@ macro_rules! conversions {
 
 conversions!(
     bool => Bool, i64 => Int, u32 => Int, f64 => Float, String => Text, &str => Text,
-    Vec<u8> => Bytes, Vec<f64> => Floats
+    Vec<u8> => Bytes, Vec<f64> => Floats, Vec<i32> => Integers
 );
 
 impl From<Vec<String>> for Value {
@@ -84,6 +85,7 @@ impl Value {
             Self::Bytes(_) => pg_sys::BYTEAOID,
             Self::Texts(_) => pg_sys::TEXTARRAYOID,
             Self::Floats(_) => pg_sys::FLOAT8ARRAYOID,
+            Self::Integers(_) => pg_sys::INT4ARRAYOID,
         }
     }
 
@@ -98,6 +100,7 @@ impl Value {
             (Self::Text(value), pg_sys::TEXTOID | pg_sys::JSONOID) => encode(value).into_datum(),
             (Self::Bytes(value), pg_sys::BYTEAOID) => value.as_slice().into_datum(),
             (Self::Floats(values), pg_sys::FLOAT8ARRAYOID) => values.clone().into_datum(),
+            (Self::Integers(values), pg_sys::INT4ARRAYOID) => values.clone().into_datum(),
             (Self::Texts(values), pg_sys::TEXTARRAYOID) => {
                 let mut texts: Vec<Datum> = values
                     .iter()

@@ -149,3 +149,9 @@ pub fn wake(address: u32) {
         }
     }
 }
+
+/// Reads the configuration files again.
+pub fn reload_settings() {
+    // SAFETY: called in a worker, outside any transaction.
+    unsafe { pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP) };
+}

@@ -1,132 +1,160 @@
 //! The report of `explain_resources`: EXPLAIN's tree, with the figures in columns to its left.
 
 use resource_model::Resource;
-use resource_model::plan::{Fact, JoinKind, Operator, Role};
 
-use super::units::{count, duration};
-use super::{Assessment, Line, warnings};
+use super::outline::{Entry, outline};
+use super::units::{count, duration, percent, short_count, size};
+use super::{Assessment, Line, Pipeline, summary, warnings};
 
 const WIDTH: usize = 120;
+/// A very deep plan runs past the width, rather than be wrapped to less than this.
+const LEAST_ROOM: usize = 30;
+/// An operator's memory is mentioned from this much.
+const NOTABLE_BYTES: f64 = 256.0 * 1024.0;
+
+struct Column {
+    heading: &'static str,
+    /// One for each `node_id`.
+    cells: Vec<String>,
+}
+
+impl Column {
+    fn new(heading: &'static str, lines: &[Line], cell: impl Fn(&Line) -> String) -> Self {
+        Self { heading, cells: lines.iter().map(cell).collect() }
+    }
+}
 
 pub fn text(assessment: &Assessment) -> Vec<String> {
-    let lines: Vec<Line> = assessment.lines().collect();
-    let total = assessment.usage();
-    let costliest =
-        lines.iter().max_by(|a, b| a.estimate.usage.cpu_ms.total_cmp(&b.estimate.usage.cpu_ms));
-    let mut out = vec![columns(["CPU", "share", "reads", "rows"], ' ', "operator")];
-    for (line, indent) in in_explain_order(&lines) {
-        let mut indent = " ".repeat(indent);
-        if let Some(heading) = &line.label.subplan {
-            out.push(columns([""; 4], ' ', &format!("{}{heading}", &indent[2..])));
+    let (lines, mut entries) = (assessment.lines(), outline(assessment));
+    for entry in &mut entries {
+        let own = lines[entry.node_id].footprint;
+        if own.memory_bytes >= NOTABLE_BYTES {
+            entry.details.push(format!("Memory: {}", summary::footprint(own)));
+        } else if own.temp_bytes >= 1.0 {
+            entry.details.push(format!("Temporary files: {}", size(own.temp_bytes)));
         }
-        if line.parent_id.is_some() {
-            indent.push_str("-> ");
-        }
-        let usage = line.estimate.usage;
-        let share = format!("{:.0}%", 100.0 * usage.cpu_ms / total.cpu_ms.max(f64::MIN_POSITIVE));
-        let rows = if line.node.operator.is_pseudo() {
-            String::new()
-        } else {
-            count(line.estimate.flow.rows)
-        };
-        let mark = if costliest.is_some_and(|top| top.node_id == line.node_id) { '*' } else { ' ' };
-        out.push(columns(
-            [&duration(usage.cpu_ms), &share, &count(usage.logical_reads), &rows],
-            mark,
-            &(indent + &title(line)),
-        ));
     }
+    let mut out = tree(&columns(assessment, &lines), &entries);
     out.push(String::new());
-    let (low, high) = (assessment.low(), assessment.high());
-    let range = |show: fn(f64) -> String, resource| {
-        format!(
-            "{} (9 times in 10, {} to {})",
-            show(total[resource]),
-            show(low[resource]),
-            show(high[resource])
-        )
-    };
-    out.push(format!("Total CPU: {}", range(duration, Resource::Cpu)));
-    out.push(format!("Total logical reads: {}", range(count, Resource::Reads)));
-    out.push(format!(
-        "Confidence: {} (model {})",
-        assessment.confidence().name(),
-        assessment.model_id
-    ));
-    out.extend(costliest.map(|&line| format!("Costliest (*): {}", title(line))));
-    out.extend(
-        warnings(assessment).iter().flat_map(|warning| wrap(&format!("Warning: {warning}"))),
-    );
+    out.extend(conclusion(assessment, &lines).iter().flat_map(|line| wrap("", 2, line)));
     out
 }
 
-fn columns([cpu, share, reads, rows]: [&str; 4], mark: char, operator: &str) -> String {
-    format!("{cpu:>8} {share:>5}{mark}{reads:>11} {rows:>11}  {operator}")
+/// The same with nothing that depends on the model, the machine or the row counts.
+pub fn stable_text(assessment: &Assessment) -> Vec<String> {
+    let (lines, mut entries) = (assessment.lines(), outline(assessment));
+    entries.retain(|entry| !lines[entry.node_id].node.operator.is_pseudo());
+    let mut out = tree(&[pipeline_column(&lines)], &entries);
+    out.extend(assessment.pipelines().iter().flat_map(|pipeline| wrap("", 2, &heading(pipeline))));
+    out
 }
 
-/// Each line with its indentation: InitPlans, then inputs, then SubPlans, as EXPLAIN has them.
-fn in_explain_order<'a>(lines: &[Line<'a>]) -> Vec<(Line<'a>, usize)> {
-    let mut children = vec![Vec::new(); lines.len()];
-    let mut pending = Vec::new();
-    for line in lines.iter().rev() {
-        match line.parent_id {
-            Some(parent) => children[parent].push(*line),
-            None => pending.push((*line, 0)),
-        }
-    }
-    let mut ordered = Vec::with_capacity(lines.len());
-    while let Some((line, indent)) = pending.pop() {
-        ordered.push((line, indent));
-        // The last to be printed comes first. A plan lists its InitPlans last to first already.
-        let (mut initial, later): (Vec<Line>, Vec<Line>) = children[line.node_id]
-            .iter()
-            .partition(|child| matches!(child.node.role, Role::InitPlan | Role::Cte));
-        initial.reverse();
-        let step = |child: &Line| if child.label.subplan.is_some() { 4 } else { 2 };
-        pending.extend(later.iter().chain(&initial).map(|child| (*child, indent + step(child))));
-    }
-    ordered
+fn pipeline_column(lines: &[Line]) -> Column {
+    Column::new("pipe", lines, |line| line.pipeline.to_string())
 }
 
-/// The node as EXPLAIN names it.
-fn title(line: Line) -> String {
-    let Line { node, label, .. } = line;
-    let mut title = String::new();
-    for (fact, word) in [
-        (Fact::ParallelAware, "Parallel "),
-        (Fact::PartialAggregate, "Partial "),
-        (Fact::CombinesAggregates, "Finalize "),
-    ] {
-        if node.has(fact) {
-            title.push_str(word);
-        }
-    }
-    let name = node.operator.name();
-    match node.join_kind() {
-        JoinKind::Inner => title.push_str(name),
-        kind => title.push_str(&format!("{} {} Join", name.trim_end_matches(" Join"), kind.name())),
-    }
-    let mut append = |joint: &str, name: &Option<String>| {
-        title.extend(name.iter().flat_map(|name| [joint, name]))
+fn columns(assessment: &Assessment, lines: &[Line]) -> Vec<Column> {
+    let (total, costliest) =
+        (assessment.usage(), Line::costliest(lines, Resource::Cpu).map(|line| line.node_id));
+    let share = |line: &Line| {
+        let mark = if costliest == Some(line.node_id) { "* " } else { "" };
+        format!("{mark}{}", percent(line.estimate.usage.cpu_ms, total.cpu_ms))
     };
-    if node.operator == Operator::BitmapIndexScan {
-        append(" on ", &label.index);
-    } else {
-        append(" using ", &label.index);
-        append(" on ", &label.relation);
-        append(if label.relation.is_some() { " " } else { " on " }, &label.alias);
-    }
-    title
+    let rows = |line: &Line, rows: f64| {
+        if line.node.operator.is_pseudo() { String::new() } else { short_count(rows) }
+    };
+    let actual = |cell: &dyn Fn(&Line) -> Option<String>| {
+        let cells = lines.iter().map(cell).collect::<Option<Vec<_>>>()?;
+        Some(Column { heading: "actual", cells }).filter(|_| !lines.is_empty())
+    };
+    let all = [
+        Some(Column::new("CPU", lines, |line| duration(line.estimate.usage.cpu_ms))),
+        actual(&|line| Some(duration(line.actual?.0.cpu_ms))),
+        Some(Column::new("share", lines, share)),
+        Some(Column::new("reads", lines, |line| short_count(line.estimate.usage.logical_reads))),
+        actual(&|line| Some(short_count(line.actual?.0.logical_reads))),
+        Some(Column::new("rows", lines, |line| rows(line, line.estimate.flow.rows))),
+        actual(&|line| Some(rows(line, line.actual?.1.rows))),
+        Some(pipeline_column(lines)),
+    ];
+    all.into_iter().flatten().collect()
 }
 
-fn wrap(text: &str) -> Vec<String> {
-    let mut lines: Vec<String> = Vec::new();
-    for word in text.split(' ') {
-        match lines.last_mut() {
-            Some(line) if line.len() + 1 + word.len() <= WIDTH => line.extend([" ", word]),
-            Some(_) => lines.push(format!("  {word}")),
-            None => lines.push(word.to_owned()),
+fn tree(columns: &[Column], entries: &[Entry]) -> Vec<String> {
+    let widths: Vec<usize> = columns
+        .iter()
+        .map(|column| column.cells.iter().map(String::len).fold(column.heading.len(), usize::max))
+        .collect();
+    let row = |cell: &dyn Fn(&Column) -> &str| -> String {
+        columns
+            .iter()
+            .zip(&widths)
+            .map(|(column, width)| format!("{:>width$}  ", cell(column)))
+            .collect()
+    };
+    let blank = row(&|_| "");
+    let mut out = vec![row(&|column| column.heading) + "operator"];
+    for Entry { node_id, depth, heading, title, details } in entries {
+        let (indent, arrow) = ("  ".repeat(*depth), if *depth > 0 { "-> " } else { "" });
+        if let Some(heading) = heading {
+            out.extend(wrap(&format!("{blank}{}", &indent[2..]), 2, heading));
         }
+        out.extend(wrap(
+            &format!("{}{indent}{arrow}", row(&|column| &column.cells[*node_id])),
+            4,
+            title,
+        ));
+        let margin = format!("{blank}{indent}{:1$}", "", arrow.len() + 2);
+        out.extend(details.iter().flat_map(|detail| wrap(&margin, 2, detail)));
     }
-    lines
+    out
+}
+
+fn conclusion(assessment: &Assessment, lines: &[Line]) -> Vec<String> {
+    let mut out: Vec<String> = (Resource::ALL.iter())
+        .map(|&resource| {
+            format!("Total {}: {}", summary::label(resource), summary::total(assessment, resource))
+        })
+        .collect();
+    out.push(format!("Peak memory: {}", summary::footprint(assessment.footprint())));
+    out.push(format!("Confidence: {}", summary::confidence(assessment)));
+    out.extend(
+        Line::costliest(lines, Resource::Cpu).map(|line| format!("Costliest (*): {}", line.name())),
+    );
+    if let Some(actual) = assessment.actual() {
+        out.extend(Resource::ALL.iter().map(|&resource| {
+            format!(
+                "Actual {}: {}",
+                summary::label(resource),
+                summary::verdict(assessment, &actual, resource)
+            )
+        }));
+        out.push(format!("Actual memory: {}", summary::footprint(actual.footprint)));
+    }
+    out.extend(assessment.pipelines().iter().map(|pipeline| {
+        let Pipeline { usage, memory_bytes, .. } = pipeline;
+        let (cpu, reads) = (duration(usage.cpu_ms), count(usage.logical_reads));
+        format!("{}: {cpu}, {reads} reads, {} held", heading(pipeline), size(*memory_bytes))
+    }));
+    out.extend(warnings(assessment).iter().map(|warning| format!("Warning: {warning}")));
+    out
+}
+
+fn heading(Pipeline { number, depends_on, .. }: &Pipeline) -> String {
+    let earlier: Vec<String> = depends_on.iter().map(usize::to_string).collect();
+    if earlier.is_empty() {
+        format!("Pipeline {number}")
+    } else {
+        format!("Pipeline {number} (after {})", earlier.join(", "))
+    }
+}
+
+/// Breaks `text` at spaces. Its first line follows `margin`, and the others hang further in.
+fn wrap(margin: &str, hang: usize, text: &str) -> Vec<String> {
+    let room = WIDTH.saturating_sub(margin.len()).max(LEAST_ROOM);
+    let options = textwrap::Options::new(margin.len() + room)
+        .initial_indent(margin)
+        .word_splitter(textwrap::WordSplitter::NoHyphenation);
+    let hanging = " ".repeat(margin.len() + hang);
+    textwrap::wrap(text, options.subsequent_indent(&hanging)).into_iter().map(Into::into).collect()
 }

@@ -1,5 +1,7 @@
 //! Numbers in the units that people think in.
 
+use resource_model::Resource;
+
 /// About three significant digits, in ms, s, min or h.
 pub fn duration(ms: f64) -> String {
     let (amount, unit) = match ms {
@@ -31,4 +33,40 @@ pub fn count(amount: f64) -> String {
         grouped.push(digit);
     }
     grouped
+}
+
+/// A count in at most six characters, for a table.
+pub fn short_count(amount: f64) -> String {
+    match amount {
+        ..99_999.5 => count(amount),
+        ..999_500.0 => format!("{:.0}k", amount / 1e3),
+        ..999.95e6 => format!("{:.1}M", amount / 1e6),
+        _ => format!("{amount:.1e}"),
+    }
+}
+
+/// In the server's units, which are powers of 1024.
+pub fn size(bytes: f64) -> String {
+    let (mut amount, mut unit) = (bytes / 1024.0, "kB");
+    for larger in ["MB", "GB", "TB"] {
+        if amount >= 1023.5 {
+            (amount, unit) = (amount / 1024.0, larger);
+        }
+    }
+    if amount < 9.95 && unit != "kB" {
+        format!("{amount:.1} {unit}")
+    } else {
+        format!("{} {unit}", count(amount))
+    }
+}
+
+pub fn amount(resource: Resource, amount: f64) -> String {
+    match resource {
+        Resource::Cpu => duration(amount),
+        Resource::Reads => count(amount),
+    }
+}
+
+pub fn percent(part: f64, whole: f64) -> String {
+    format!("{:.0}%", 100.0 * part / whole.max(f64::MIN_POSITIVE))
 }

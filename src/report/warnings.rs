@@ -4,6 +4,7 @@ use resource_model::doubt::Cause;
 use resource_model::operator_models::MIN_SAMPLES;
 
 use super::Assessment;
+use super::assessment::Part;
 use crate::store::models::BUILT_IN_ID;
 
 /// A warning names at most this many operators or tables.
@@ -13,10 +14,10 @@ const NOT_CALIBRATED: &str = "not calibrated: the built-in model was measured on
 
 pub fn warnings(assessment: &Assessment) -> Vec<String> {
     let mut groups: Vec<(Cause, Vec<&str>)> = Vec::new();
-    for (described, estimate) in &assessment.parts {
+    for Part { described, estimate, .. } in &assessment.parts {
         for doubt in &estimate.doubts {
             let operator = described.plan.nodes[doubt.at].operator.name();
-            let relation = described.labels[doubt.at].relation.as_deref().unwrap_or(operator);
+            let relation = described.labels.relation(doubt.at).unwrap_or(operator);
             let subject = if matches!(
                 doubt.cause,
                 Cause::NeverAnalyzed | Cause::ForeignTable | Cause::LikelyEmpty
@@ -33,7 +34,7 @@ pub fn warnings(assessment: &Assessment) -> Vec<String> {
             }
         }
     }
-    let built_in = (assessment.model_id == BUILT_IN_ID).then(|| NOT_CALIBRATED.to_owned());
+    let built_in = (assessment.model_id() == BUILT_IN_ID).then(|| NOT_CALIBRATED.to_owned());
     built_in
         .into_iter()
         .chain(groups.into_iter().map(|(cause, subjects)| sentence(cause, &list(&subjects))))

@@ -16,7 +16,9 @@ use crate::pg::{Value, spi};
 
 const TABLE: &CStr = c"models";
 const DEACTIVATE: &CStr = c"UPDATE resource_estimator.models SET active = false WHERE active";
+/// Those from background training are counted apart, so that they never push a user's out.
 const MAX_INACTIVE: i64 = 10;
+const MAX_INACTIVE_AUTOMATIC: i64 = 3;
 pub const BUILT_IN_ID: i64 = 0;
 /// Made by `make builtin-model`.
 const BUILT_IN: &[u8] = include_bytes!("../../data/builtin.model");
@@ -40,28 +42,57 @@ impl Stored {
     }
 }
 
+/// What the table last gave, which for a damaged model is the error.
+#[derive(Clone)]
+struct Cached {
+    model: Result<Rc<Stored>>,
+    /// False while the table is being read again, and if that came to nothing.
+    is_current: bool,
+}
+
 thread_local! {
-    static ACTIVE: RefCell<Option<Rc<Stored>>> = const { RefCell::new(None) };
+    static ACTIVE: RefCell<Option<Cached>> = const { RefCell::new(None) };
+    static SHARED_BUILT_IN: Result<Rc<Stored>> = Stored::from_row(None).map(Rc::new);
 }
 
 pub fn active() -> Result<Rc<Stored>> {
-    if Table::watched_is_unchanged()
-        && let Some(cached) = ACTIVE.with_borrow(Clone::clone)
+    read_active(true).unwrap_or_else(|| Err(Failure::not_installed()))
+}
+
+/// For what the library does in any database, with or without the extension. It never waits:
+/// behind a lock, the last model read stays in use.
+pub fn active_or_built_in() -> Result<Rc<Stored>> {
+    read_active(false).unwrap_or_else(|| SHARED_BUILT_IN.with(Clone::clone))
+}
+
+/// Rises whenever the active model may have changed.
+pub fn changes_seen() -> u64 {
+    Table::changes_seen()
+}
+
+/// `None` if there is no table.
+fn read_active(wait: bool) -> Option<Result<Rc<Stored>>> {
+    let cached = ACTIVE.with_borrow(Clone::clone);
+    if let Some(Cached { model, is_current: true }) = &cached
+        && Table::watched_is_unchanged()
     {
-        return Ok(cached);
+        return Some(model.clone());
     }
-    ACTIVE.set(None);
-    let rows = with_table(TABLE, |table| {
-        // Before the read, so that a change during it is not missed.
-        table.watch();
-        spi::read_latest(
-            c"SELECT model_id, last_sample_id, model FROM resource_estimator.models WHERE active",
-            &[],
-        )
-    })?;
-    let stored = Rc::new(Stored::from_row(rows.first())?);
-    ACTIVE.set(Some(Rc::clone(&stored)));
-    Ok(stored)
+    ACTIVE.set(cached.clone().map(|cached| Cached { is_current: false, ..cached }));
+    let table = Table::find(TABLE)?;
+    // Before the read, so that a change during it is not missed.
+    table.watch();
+    let Some(row) = table.flagged_row(c"active", &[c"model_id", c"last_sample_id", c"model"], wait)
+    else {
+        return (!wait)
+            .then(|| cached.map_or_else(|| Err(Failure::models_locked()), |cached| cached.model));
+    };
+    let model = match row {
+        Some(row) => Stored::from_row(Some(&row)).map(Rc::new),
+        None => SHARED_BUILT_IN.with(Clone::clone),
+    };
+    ACTIVE.set(Some(Cached { model: model.clone(), is_current: true }));
+    Some(model)
 }
 
 pub fn built_in() -> Result<Model> {
@@ -105,8 +136,11 @@ pub fn insert(new: &NewModel) -> Result<i64> {
     // The latest calibration stays, as every training starts from it.
     const PRUNE: &CStr = c"
         DELETE FROM resource_estimator.models
-        WHERE model_id IN (SELECT model_id FROM resource_estimator.models WHERE NOT active
-                           ORDER BY model_id DESC OFFSET $1)
+        WHERE model_id IN ((SELECT model_id FROM resource_estimator.models
+                            WHERE NOT active AND source <> 'auto_train' ORDER BY model_id DESC OFFSET $1)
+                           UNION ALL
+                           (SELECT model_id FROM resource_estimator.models
+                            WHERE NOT active AND source = 'auto_train' ORDER BY model_id DESC OFFSET $2))
           AND model_id IS DISTINCT FROM
               (SELECT max(model_id) FROM resource_estimator.models WHERE source = 'calibrate')";
     changing(|| {
@@ -114,7 +148,7 @@ pub fn insert(new: &NewModel) -> Result<i64> {
             spi::run(DEACTIVATE, &[]);
         }
         let inserted = spi::run(INSERT, &row);
-        spi::run(PRUNE, &[MAX_INACTIVE.into()]);
+        spi::run(PRUNE, &[MAX_INACTIVE.into(), MAX_INACTIVE_AUTOMATIC.into()]);
         Ok(inserted.first().and_then(|row| row[0].as_int()).unwrap_or_default())
     })
 }
@@ -152,6 +186,31 @@ pub fn delete(model_id: i64) -> Result<()> {
             None => Err(Failure::no_such_model(model_id)),
         }
     })
+}
+
+/// The state of the table in brief.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Summary {
+    active_model_id: Option<i64>,
+    newest_model_id: Option<i64>,
+    /// The newest sample that any stored model was trained on.
+    pub last_sample_id: i64,
+}
+
+pub fn summary() -> Result<Summary> {
+    const SUMMARY: &CStr = c"
+        SELECT max(model_id) FILTER (WHERE active), max(model_id), max(last_sample_id) FROM resource_estimator.models";
+    let row = with_table(TABLE, |_| spi::run(SUMMARY, &[]))?.remove(0);
+    Ok(Summary {
+        active_model_id: row[0].as_int(),
+        newest_model_id: row[1].as_int(),
+        last_sample_id: row[2].as_int().unwrap_or(0),
+    })
+}
+
+/// Stores a model, unless someone has stored or activated one since `before`.
+pub fn insert_unless_changed(new: &NewModel, before: Summary) -> Result<Option<i64>> {
+    changing(|| (summary()? == before).then(|| insert(new)).transpose())
 }
 
 /// Those who change the table take turns; readers are not held up.

@@ -39,27 +39,32 @@ pub fn seem_storable() -> bool {
 pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<()> {
     const INSERT: &CStr = c"
         INSERT INTO resource_estimator.query_samples
-            (captured_at, userid, queryid, source, cpu_ms, logical_reads, planner_cost, operators, shape_id, sample)
+            (captured_at, userid, queryid, source, cpu_ms, logical_reads, planner_cost, operators, shape_id, sample,
+             memory_bytes, temp_bytes)
         VALUES (timestamptz '2000-01-01 00:00:00+00' + $1 * interval '1 microsecond',
-                $2::oid, nullif($3, 0), $4, $5, $6, $7, $8, $9, $10)";
+                $2::oid, nullif($3, 0), $4, $5, $6, $7, $8, $9, $10, $11, $12)";
     writing(TABLE, || {
-        captures.iter().try_for_each(|Capture { sample, queryid, userid, captured_at }| {
-            let usage = sample.usage();
-            let row: [Value; 10] = [
-                (*captured_at).into(),
-                (*userid).into(),
-                (*queryid).into(),
-                source.name().into(),
-                usage.cpu_ms.into(),
-                usage.logical_reads.into(),
-                sample.plan.total_cost().into(),
-                sample.plan.nodes.len().into(),
-                (sample.plan.shape_id().0 as i64).into(),
-                sample.to_bytes()?.into(),
-            ];
-            spi::run(INSERT, &row);
-            Ok::<(), Failure>(())
-        })?;
+        captures.iter().try_for_each(
+            |Capture { sample, queryid, userid, captured_at, .. }| {
+                let (usage, footprint) = (sample.usage(), sample.footprint());
+                let row: [Value; 12] = [
+                    (*captured_at).into(),
+                    (*userid).into(),
+                    (*queryid).into(),
+                    source.name().into(),
+                    usage.cpu_ms.into(),
+                    usage.logical_reads.into(),
+                    sample.plan.total_cost().into(),
+                    sample.plan.nodes.len().into(),
+                    (sample.plan.shape_id().0 as i64).into(),
+                    sample.to_bytes()?.into(),
+                    (footprint.memory_bytes as i64).into(),
+                    (footprint.temp_bytes as i64).into(),
+                ];
+                spi::run(INSERT, &row);
+                Ok::<(), Failure>(())
+            },
+        )?;
         thinning::keep_within(max_samples, captures.len());
         Ok(())
     })?
@@ -98,6 +103,26 @@ pub fn load() -> Result<Vec<(i64, Sample)>> {
         Failure::unreadable_samples(skipped, &cause).warn();
     }
     Ok(samples)
+}
+
+/// How many samples of the workload are newer than `sample_id`, and how many are not. The second
+/// count stops at `times` the first.
+pub fn count_around(sample_id: i64, times: i64) -> Result<(i64, i64)> {
+    const COUNTS: &CStr = c"
+        SELECT newer, (SELECT count(*) FROM (SELECT FROM resource_estimator.query_samples
+                                             WHERE sample_id <= $1 AND source <> 'calibration' LIMIT newer * $2) o)
+        FROM (SELECT count(*) AS newer FROM resource_estimator.query_samples
+              WHERE sample_id > $1 AND source <> 'calibration') n";
+    let row = with_table(TABLE, |_| spi::run(COUNTS, &[sample_id.into(), times.into()]))?.remove(0);
+    Ok((row[0].as_int().unwrap_or(0), row[1].as_int().unwrap_or(0)))
+}
+
+/// The readable ones among the newest samples of the workload.
+pub fn newest(count: i64) -> Result<Vec<Sample>> {
+    const NEWEST: &CStr = c"
+        SELECT sample FROM resource_estimator.query_samples WHERE source <> 'calibration' ORDER BY sample_id DESC LIMIT $1";
+    let rows = with_table(TABLE, |_| spi::run(NEWEST, &[count.into()]))?;
+    Ok(rows.iter().filter_map(|row| Sample::from_bytes(row[0].as_bytes()?).ok()).collect())
 }
 
 pub fn count() -> Result<i64> {

@@ -7,6 +7,8 @@ use anyhow::{Result, ensure};
 use pg_test::{Cluster, peers};
 use postgres::Client;
 use postgres::error::SqlState;
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
 use resource_model::Usage;
 
 use super::records::{self, Record};
@@ -17,6 +19,9 @@ pub const TPCH_SCALES: [(f64, usize, usize); 5] =
     [(0.01, 8, 3), (0.02, 8, 3), (0.04, 8, 2), (0.1, 6, 2), (0.2, 4, 3)];
 const ADHOC_TRAINING: usize = 200;
 const ADHOC_TESTS: usize = 150;
+/// The scale whose queries also run under other memory settings.
+const MEMORY_SCALE: f64 = 0.1;
+const WORK_MEMS: [&str; 7] = ["64kB", "128kB", "256kB", "512kB", "1MB", "4MB", "32MB"];
 const TIMEOUT: &str = "3s";
 
 type Statements<'a> = &'a mut dyn Iterator<Item = (String, String)>;
@@ -34,7 +39,7 @@ pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> 
     let capture =
         ["resource_estimator.track = none", "resource_estimator.max_samples_per_second = -1"];
     let collector = Collector {
-        cluster: Cluster::start(&[peers::settings(), capture].concat())?,
+        cluster: Cluster::start(&[&peers::settings()[..], &capture].concat())?,
         folder,
         started: Instant::now(),
     };
@@ -54,6 +59,12 @@ pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> 
         let mut client = collector.database("tpcds")?;
         tpcds::load(&mut client, tpcds)?;
         collector.set(&mut client, "tpcds-test", &mut tpcds::queries(tpcds)?.into_iter())?;
+        collector.memory_set(
+            &mut client,
+            "tpcds",
+            &mut tpcds::queries(tpcds)?.into_iter(),
+            seed,
+        )?;
     }
     Ok(())
 }
@@ -83,13 +94,14 @@ impl Collector<'_> {
         let mut client = self.database(&format!("tpch_{}", scale * 100.0))?;
         tpch::load(&mut client, scale, Some(tpch::Skew::new(scale)))?;
         let mut generator = tpch::Generator::new(seed ^ scale.to_bits());
+        let labelled = |(template, sql): (i32, String)| (format!("q{template}@{scale}"), sql);
         for (purpose, rounds) in [("train", training), ("test", tests)] {
             let queries = (0..rounds).flat_map(|_| generator.round(scale));
-            self.set(
-                &mut client,
-                &format!("tpch-{scale}-{purpose}"),
-                &mut queries.map(|(template, sql)| (format!("q{template}@{scale}"), sql)),
-            )?;
+            self.set(&mut client, &format!("tpch-{scale}-{purpose}"), &mut queries.map(labelled))?;
+        }
+        if scale == MEMORY_SCALE {
+            let queries = (0..6).flat_map(|_| generator.round(scale));
+            self.memory_set(&mut client, "tpch", &mut queries.map(labelled), seed)?;
         }
         Ok(())
     }
@@ -108,6 +120,12 @@ impl Collector<'_> {
                 &mut (0..count).map(|_| labelled(generator.query())),
             )?;
         }
+        self.memory_set(
+            &mut client,
+            name,
+            &mut (0..ADHOC_TESTS).map(|_| labelled(generator.query())),
+            seed,
+        )?;
         if name == "shop" {
             self.set(
                 &mut client,
@@ -121,6 +139,22 @@ impl Collector<'_> {
             )?;
         }
         Ok(())
+    }
+
+    /// Each statement runs once, under memory settings of its own.
+    fn memory_set(
+        &self,
+        client: &mut Client,
+        name: &str,
+        statements: Statements,
+        seed: u64,
+    ) -> Result<()> {
+        let mut random = Pcg64Mcg::seed_from_u64(seed);
+        let mut varied = statements.map(|(label, sql)| {
+            let (work_mem, multiplier) = (WORK_MEMS[random.random_range(0..WORK_MEMS.len())], random.random_range(1..=3));
+            (label, format!("SET LOCAL work_mem = '{work_mem}'; SET LOCAL hash_mem_multiplier = {multiplier}; {sql}"))
+        });
+        self.set(client, &format!("{name}-memory"), &mut varied)
     }
 
     /// A test statement runs three times with capture off, and then every statement runs captured.

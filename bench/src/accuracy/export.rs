@@ -27,6 +27,7 @@ pub fn run(folder: &Path) -> Result<()> {
             "key": scenario.key,
             "title": scenario.title,
             "timed_out": folds.iter().map(|fold| fold.tests.timed_out).sum::<usize>(),
+            "memory": super::memory::scores(folder, &folds)?,
             "planned": with(RowCounts::Planned)?,
             "true": with(RowCounts::Actual)?,
         }));

@@ -3,6 +3,7 @@
 pub mod collect;
 pub mod export;
 pub mod fixtures;
+pub mod memory;
 pub mod misses;
 mod records;
 mod scenario;

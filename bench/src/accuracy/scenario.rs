@@ -15,6 +15,7 @@ pub struct Scenario {
     pub title: &'static str,
     /// The sets to train on and to test on, for each database. Their results are pooled.
     folds: Vec<(Vec<String>, Vec<String>)>,
+    pub has_memory_sets: bool,
 }
 
 pub fn all() -> Vec<Scenario> {
@@ -39,7 +40,12 @@ pub fn all() -> Vec<Scenario> {
     let (training, tests) = (tpch("train", 0.0, 1.0), tpch("test", 0.0, 1.0));
     let mut seen = adhoc(&["train", "test"]);
     seen.push(([&training[..], &tests].concat(), tests.clone()));
-    let scenario = |key, title, folds| Scenario { key, title, folds };
+    let scenario = |key, title, folds| Scenario {
+        key,
+        title,
+        folds,
+        has_memory_sets: matches!(key, "tpch" | "tpcds" | "adhoc" | "adhoc200"),
+    };
     vec![
         scenario("tpch", "TPC-H → unseen parameters", vec![(training.clone(), tests)]),
         scenario(
@@ -77,6 +83,8 @@ pub struct Fold {
     pub training: Set,
     pub tests: Set,
     pub model: Model,
+    /// The statements on the same database that ran under varied memory settings.
+    pub memory_set: Option<String>,
 }
 
 impl Set {
@@ -96,11 +104,16 @@ pub fn base_model(folder: &Path) -> Result<Model> {
 impl Scenario {
     pub fn train(&self, folder: &Path, base: &Model) -> Result<Vec<Fold>> {
         let fold = |(training, tests): &(Vec<String>, Vec<String>)| {
+            let database = tests
+                .first()
+                .and_then(|set| set.split('-').next())
+                .filter(|_| self.has_memory_sets);
+            let memory_set = database.map(|database| format!("{database}-memory"));
             let (training, tests) =
                 (records::read(folder, training)?, records::read(folder, tests)?);
             let model =
                 train(&training.samples(), base, &Options::default(), &mut Unwatched)?.model;
-            Ok(Fold { training, tests, model })
+            Ok(Fold { training, tests, model, memory_set })
         };
         self.folds.iter().map(fold).collect()
     }

@@ -2,7 +2,10 @@
 
 mod bins;
 mod grow;
+mod scorer;
 mod tree;
+
+use std::sync::OnceLock;
 
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
@@ -12,6 +15,7 @@ use crate::error::{Result, intact};
 use crate::monitor::Monitor;
 use bins::Bins;
 use grow::Grower;
+use scorer::Scorer;
 use tree::Tree;
 
 /// The most leaves that a tree can address.
@@ -122,10 +126,19 @@ impl Table {
 }
 
 /// A constant plus a sum of trees.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Mart {
     base: f64,
     trees: Vec<Tree>,
+    /// Made on first use: a connection needs few of a model's operators.
+    #[serde(skip)]
+    scorer: OnceLock<Option<Scorer>>,
+}
+
+impl PartialEq for Mart {
+    fn eq(&self, other: &Self) -> bool {
+        (self.base, &self.trees) == (other.base, &other.trees)
+    }
 }
 
 impl Mart {
@@ -173,18 +186,25 @@ impl Mart {
             }
         }
         trees.truncate(best_count);
-        Ok(Self { base, trees })
+        Ok(Self { base, trees, scorer: OnceLock::new() })
     }
 
     /// A model that predicts the sum of the two.
     #[must_use]
     pub fn plus(mut self, other: Self) -> Self {
-        self.base += other.base;
         self.trees.extend(other.trees);
-        self
+        Self { base: self.base + other.base, trees: self.trees, scorer: OnceLock::new() }
     }
 
     pub fn predict(&self, row: &[f32]) -> f64 {
+        match self.scorer.get_or_init(|| Scorer::of(&self.trees)) {
+            Some(scorer) => self.base + scorer.sum(row),
+            None => self.predict_by_walking(row),
+        }
+    }
+
+    /// The same as [`Self::predict`], one tree after another.
+    pub fn predict_by_walking(&self, row: &[f32]) -> f64 {
         self.base + self.trees.iter().map(|tree| f64::from(tree.predict(row))).sum::<f64>()
     }
 

@@ -81,7 +81,7 @@ named_enum! {
         /// Rows that a Limit returns, or that the client fetched, when known.
         LimitRows = "limit_rows",
         OffsetRows = "offset_rows",
-        /// What the node may hold before it spills.
+        /// What the node may hold before it spills; on Startup, `work_mem`.
         MemoryLimitBytes = "memory_limit_bytes",
         Workers = "workers",
         LeaderIdle = "leader_idle",
@@ -132,6 +132,10 @@ named_enum! {
         StartupCost = "startup_cost",
         /// The table that the node modifies is on another server.
         ForeignTable = "foreign_table",
+        /// What this server's allocator adds to each row of a sort.
+        RowOverheadBytes = "row_overhead_bytes",
+        /// The window has no order, so it holds each partition whole.
+        WholePartitions = "whole_partitions",
     }
 }
 

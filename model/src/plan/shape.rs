@@ -72,6 +72,11 @@ impl<'a> Shape<'a> {
             .find(|node| wanted(node.operator))
     }
 
+    /// The Gather whose workers run the node.
+    pub fn gather(&self, at: usize) -> Option<usize> {
+        self.gather[at]
+    }
+
     /// Whether the processes under a Gather share the node's rows, each seeing a part.
     pub fn is_partial(&self, at: usize) -> bool {
         self.partial[at]

@@ -6,5 +6,6 @@ mod formats;
 mod mart;
 mod paper;
 mod properties;
+mod schedule;
 mod synthetic;
 mod training;

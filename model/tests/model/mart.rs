@@ -89,3 +89,23 @@ proptest! {
         prop_assert!(error(15) <= error(1) * (1.0 + 1e-6));
     }
 }
+
+proptest! {
+    #![proptest_config(seeded(24))]
+
+    /// Trees of over 16 leaves, and more than 256 trees, each take a path of their own.
+    #[test]
+    fn trees_together_predict_what_they_do_one_by_one(
+        seed: u64,
+        max_leaves in 2..20usize,
+        iterations in 1..600usize,
+        rows: [[f32; 3]; 20],
+    ) {
+        let table = table(seed, 200, false, |x, noise| f64::from(x[0] * x[1]) + noise);
+        let mart = fit(&table, Params { max_leaves, iterations, ..Params::default() });
+        let mut random = random(seed);
+        for row in rows.into_iter().chain((0..200).map(|_| random.random())) {
+            prop_assert!((mart.predict(&row) - mart.predict_by_walking(&row)).abs() < 1e-12);
+        }
+    }
+}

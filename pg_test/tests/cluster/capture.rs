@@ -146,7 +146,7 @@ fn other_instrumentation_keeps_its_figures() {
     client.run("SET auto_explain.log_min_duration = 0");
     assert_eq!(client.samples_from(&["SELECT * FROM items WHERE id % 4 = 0"]), 1);
     assert_eq!(client.operator_sum("Seq Scan", "actual_rows"), 250.0);
-    assert!(cluster.log().contains("rows=250 loops=1)"));
+    assert!(cluster.log().replace(".00 loops", " loops").contains("rows=250 loops=1)"));
 
     client.run(PARALLEL);
     assert_eq!(client.samples_from(&["SELECT * FROM items WHERE id % 4 = 0"]), 0);

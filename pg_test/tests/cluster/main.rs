@@ -1,13 +1,18 @@
 //! Tests that need a server of their own: preloading, several connections, restarts.
 
+mod admission;
 mod agreement;
+mod auto_train;
 mod calibration;
 mod capture;
 mod differential;
 mod input;
+mod memory;
 mod models;
 mod operations;
 mod queue;
+mod reports;
 mod servers;
+mod slots;
 mod stress;
 mod support;

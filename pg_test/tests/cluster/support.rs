@@ -17,7 +17,10 @@ pub fn preloaded(settings: &[&str]) -> (Cluster, Client) {
 }
 
 pub fn start(settings: &[&str]) -> (Cluster, Client) {
-    let cluster = Cluster::start(&[&["autovacuum = off"], settings].concat()).unwrap();
+    let cluster = Cluster::start(
+        &[&["autovacuum = off", "resource_estimator.auto_train = off"], settings].concat(),
+    )
+    .unwrap();
     let client = cluster.create_database("test").unwrap();
     (cluster, client)
 }
@@ -26,6 +29,12 @@ pub trait Sql {
     fn run(&mut self, sql: &str);
     fn value<T: FromSqlOwned>(&mut self, sql: &str) -> T;
     fn fails(&mut self, sql: &str) -> SqlState;
+    /// The first column of every row, as the server prints it.
+    fn lines(&mut self, sql: &str) -> Vec<String>;
+
+    fn json(&mut self, sql: &str) -> serde_json::Value {
+        serde_json::from_str(&self.lines(sql).join("\n")).unwrap()
+    }
 
     /// Creates `items` with `rows` rows, and `kinds` with 100.
     fn create_tables(&mut self, rows: u32) {
@@ -70,6 +79,18 @@ pub trait Sql {
 }
 
 impl Sql for Client {
+    #[track_caller]
+    fn lines(&mut self, sql: &str) -> Vec<String> {
+        let first = |message: &postgres::SimpleQueryMessage| match message {
+            postgres::SimpleQueryMessage::Row(row) => row.get(0).map(str::to_owned),
+            _ => None,
+        };
+        match self.simple_query(sql) {
+            Ok(messages) => messages.iter().filter_map(first).collect(),
+            Err(error) => panic!("{sql}\n{error:?}"),
+        }
+    }
+
     #[track_caller]
     fn run(&mut self, sql: &str) {
         if let Err(error) = self.batch_execute(sql) {

@@ -1,7 +1,7 @@
 //! Everything that differs between PostgreSQL 15, 16, 17 and 18, and the server functions that
 //! pgrx does not bind. No other file asks for the version.
 
-use pgrx::pg_sys::{self, JoinType, QueryDesc, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::{self, JoinType, QueryDesc, ScanDirection, ffi::pg_guard_ffi_boundary};
 use resource_model::plan::JoinKind;
 
 use super::node::{Ref, array};
@@ -22,7 +22,7 @@ mod raw {
 
     unsafe extern "C-unwind" {
         pub fn _bt_getrootheight(index: Relation) -> i32;
-        pub fn check_stack_depth();
+
         pub fn die(signal: i32);
 
         #[cfg(not(feature = "pg18"))]
@@ -44,8 +44,16 @@ mod raw {
 
 /// The permission check of REFRESH MATERIALIZED VIEW, as a callback for looking up its name.
 pub use raw::check_may_refresh;
-/// Raises its error by `longjmp`, with no unwinding: the caller must hold nothing to drop.
-pub use raw::check_stack_depth as check_stack_depth_unguarded;
+pub mod unguarded;
+
+/// What the allocator of a sort adds to each row.
+pub const SORT_ROW_OVERHEAD_BYTES: f64 = if cfg!(feature = "pg15") {
+    24.0
+} else if cfg!(feature = "pg16") {
+    8.0
+} else {
+    0.0
+};
 
 /// The settings that REFRESH MATERIALIZED VIEW runs its query under.
 pub const REFRESH_SETTINGS: &[(&std::ffi::CStr, &std::ffi::CStr)] =
@@ -158,7 +166,7 @@ pub unsafe fn explain_flags(plan: *mut pg_sys::PlannedStmt, all_bound: bool) -> 
 #[derive(Clone, Copy)]
 pub struct Run {
     pub query: *mut QueryDesc,
-    pub direction: pg_sys::ScanDirection::Type,
+    pub direction: ScanDirection::Type,
     pub count: u64,
     #[cfg(not(feature = "pg18"))]
     once: bool,
@@ -167,41 +175,53 @@ pub struct Run {
 /// Declares the hook's entry point and the calls that it leads to, for one list of arguments.
 macro_rules! executor_run {
     ($($extra:ident: $kind:ty = $usual:expr)?) => {
+        type RunFunction =
+            unsafe extern "C-unwind" fn(*mut QueryDesc, ScanDirection::Type, u64, $($kind)?);
+
+        unsafe extern "C-unwind" {
+            /// Unguarded.
+            pub fn standard_ExecutorRun(
+                query: *mut QueryDesc,
+                direction: ScanDirection::Type,
+                count: u64,
+                $($extra: $kind)?
+            );
+        }
+
         pub unsafe extern "C-unwind" fn executor_run_hook(
             query: *mut QueryDesc,
-            direction: pg_sys::ScanDirection::Type,
+            direction: ScanDirection::Type,
             count: u64,
             $($extra: $kind)?
         ) {
-            let run = Run { query, direction, count, $($extra)? };
-            // SAFETY: the hook's own arguments. This is what `pg_guard` expands to, which cannot
-            // see an argument that a macro has named.
-            unsafe { pg_sys::panic::pgrx_extern_c_guard(|| super::hooks::executor_run(run)) }
+            // SAFETY: the hook's own arguments, and this frame holds nothing to drop.
+            unsafe { super::hooks::executor_run(Run { query, direction, count, $($extra)? }) }
         }
 
         impl Run {
-            pub fn to_the_end(query: *mut QueryDesc) -> Self {
-                Self { query, direction: pg_sys::ScanDirection::ForwardScanDirection, count: 0, $($extra: $usual)? }
-            }
-
-            /// Calls `hook`, or else the server's own function.
+            /// Runs a query to its end, through every hook.
             ///
             /// # Safety
             /// The query is started.
-            pub unsafe fn through(self, hook: pg_sys::ExecutorRun_hook_type) {
+            pub unsafe fn to_the_end(query: *mut QueryDesc) {
+                let forward = ScanDirection::ForwardScanDirection;
+                // SAFETY: the caller's promise.
+                unsafe { pg_sys::ExecutorRun(query, forward, 0, $($usual)?) }
+            }
+
+            /// Calls `function` unguarded.
+            ///
+            /// # Safety
+            /// The query is started.
+            #[inline(always)]
+            pub unsafe fn through(self, function: RunFunction) {
                 let Self { query, direction, count, $($extra)? } = self;
-                // SAFETY: the caller's promise; the closure holds nothing to drop.
-                unsafe {
-                    match hook {
-                        Some(hook) => pg_guard_ffi_boundary(|| hook(query, direction, count, $($extra)?)),
-                        None => pg_sys::standard_ExecutorRun(query, direction, count, $($extra)?),
-                    }
-                }
+                // SAFETY: the caller's promise.
+                unsafe { function(query, direction, count, $($extra)?) }
             }
         }
     };
 }
-
 #[cfg(not(feature = "pg18"))]
 executor_run!(once: bool = true);
 #[cfg(feature = "pg18")]

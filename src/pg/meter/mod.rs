@@ -3,9 +3,10 @@
 //! Every node's `ExecProcNode` is wrapped. On entry and on exit, the cycles and buffer reads since
 //! the last such switch go to the operator that was current, so shares are exclusive whoever calls
 //! whom. [`stopwatch`] keeps the time, [`wrapper`] makes the switches, and [`readout`] turns the
-//! counts into measurements, with those of parallel [`workers`].
+//! counts into measurements, with those of parallel [`workers`]. [`space`] watches memory.
 
 mod readout;
+mod space;
 mod stopwatch;
 mod workers;
 mod wrapper;
@@ -108,7 +109,8 @@ impl Meter {
         }
         let gauges: Box<[Gauge]> = (0..slots + 2).map(|_| Gauge::idle()).collect();
         let meter = NonNull::from(Box::leak(Box::new(Self {
-            stopwatch: Stopwatch::new(estate),
+            // SAFETY: the caller's promise.
+            stopwatch: unsafe { Stopwatch::new(estate) },
             estate,
             gauges: NonNull::from(Box::leak(gauges)),
             order,

@@ -4,10 +4,11 @@ use std::ptr::NonNull;
 
 use pgrx::pg_sys::{self, Instrumentation, NodeTag};
 use resource_model::plan::{Operator, Plan};
+use resource_model::schedule::Footprint;
 use resource_model::{Counter, Measurement, Usage};
 
 use super::workers::{self, Report};
-use super::{Gauge, Meter, Phase, builds_bitmap};
+use super::{Gauge, Meter, Phase, builds_bitmap, space};
 use crate::pg::node::{Ref, follow};
 use crate::pg::{clock, compat};
 
@@ -41,6 +42,9 @@ struct NodeReading<'a> {
     parent: Option<usize>,
     cost: Cost,
     finished_loops: f64,
+    /// For a Gather, summed over its launches.
+    workers_bytes: f64,
+    shared_bytes: f64,
 }
 
 /// What one process, and later all of them, spent.
@@ -50,6 +54,7 @@ struct Reading<'a> {
     output: Cost,
     jit: Cost,
     triggers: Cost,
+    footprint: Footprint,
 }
 
 impl Meter {
@@ -78,7 +83,12 @@ impl Meter {
                 Operator::Triggers => reading.triggers,
                 _ => reading.output,
             };
-            Measurement { usage: cost.usage(), ..Measurement::default() }
+            let mut measurement = Measurement { usage: cost.usage(), ..Measurement::default() };
+            if node.operator == Operator::Startup {
+                measurement.counters.set(Counter::MemoryBytes, reading.footprint.memory_bytes);
+                measurement.counters.set(Counter::TempBytes, reading.footprint.temp_bytes);
+            }
+            measurement
         });
         Some(nodes.chain(pseudo).collect())
     }
@@ -102,6 +112,7 @@ impl Meter {
                 finished_loops: node.finished_loops as i64,
                 gather_cpu_ns: on_top(around.cpu_ns),
                 jit_cpu_ns: on_top(reading.jit.cpu_ns),
+                memory_bytes: on_top(reading.footprint.memory_bytes),
             };
             // SAFETY: every metered node has instrumentation, and nobody else reads it.
             let instrument = unsafe { &mut *node.state.instrument };
@@ -129,6 +140,8 @@ impl Meter {
                 parent,
                 cost: cost(id),
                 finished_loops: gauges[id].finished_loops as f64,
+                workers_bytes: 0.0,
+                shared_bytes: 0.0,
             };
             match parent.filter(|_| builds_bitmap(state)) {
                 // Its work went to the heap scan above, whose waiting it has a part in.
@@ -160,6 +173,10 @@ impl Meter {
             jit: Cost { cpu_ns: jit_ns + startup_ns - plain_ns, reads: 0.0 },
             output: pseudo(Phase::Run),
             triggers: pseudo(Phase::Finish),
+            footprint: Footprint {
+                memory_bytes: self.stopwatch.space.memory_bytes(),
+                temp_bytes: self.stopwatch.space.temp_bytes(),
+            },
         })
     }
 }
@@ -199,6 +216,8 @@ impl Reading<'_> {
             worker_costs[gather].cpu_ns += total(|report| report.gather_cpu_ns);
             worker_reads[gather] += total(|report| report.reads);
             self.jit.cpu_ns += total(|report| report.jit_cpu_ns);
+            self.nodes[gather].workers_bytes += total(|report| report.memory_bytes);
+            self.nodes[gather].shared_bytes += space::shared_bytes(state);
             self.nodes[at].finished_loops += total(|report| report.finished_loops);
         }
         for (gather, reads) in
@@ -259,6 +278,7 @@ impl NodeReading<'_> {
             (Counter::FilteredRows, total(|counts| counts.nfiltered1 + counts.nfiltered2)),
             (Counter::HeapFetches, if index_only { total(|counts| counts.ntuples2) } else { 0.0 }),
             (Counter::Processes, processes as f64),
+            (Counter::MemoryBytes, self.workers_bytes / loops.max(1.0) + self.shared_bytes),
         ]
         .into_iter()
         .collect()

@@ -9,6 +9,7 @@ use std::ptr;
 
 use pgrx::pg_sys;
 
+use super::space::SpaceGauge;
 use crate::pg::{clock, compat};
 
 /// An account is judged after each run of this many slices.
@@ -98,10 +99,14 @@ pub struct Stopwatch {
     jit_ticks: u64,
     jit_ns_seen: f64,
     estate: *mut pg_sys::EState,
+    /// Read between two slices, where the time is known anyway.
+    pub space: SpaceGauge,
 }
 
 impl Stopwatch {
-    pub fn new(estate: *mut pg_sys::EState) -> Self {
+    /// # Safety
+    /// The executor state is valid.
+    pub unsafe fn new(estate: *mut pg_sys::EState) -> Self {
         Self {
             current: ptr::null_mut(),
             timing: Timing::Exact,
@@ -116,6 +121,8 @@ impl Stopwatch {
             jit_ticks: 0,
             jit_ns_seen: 0.0,
             estate,
+            // SAFETY: the caller's promise.
+            space: SpaceGauge::new(unsafe { (*estate).es_query_cxt }),
         }
     }
 
@@ -127,7 +134,10 @@ impl Stopwatch {
     /// `account`, every account switched to and the executor state stay valid until `stop`.
     pub unsafe fn start(&mut self, account: *mut Account) {
         // SAFETY: the caller's promise.
-        self.jit_ns_seen = unsafe { self.jit_ns() };
+        self.jit_ns_seen = unsafe {
+            self.space.start();
+            self.jit_ns()
+        };
         self.reads_seen = clock::reads_so_far();
         self.checkpoint = Moment::now();
         (self.started_cpu_ns, self.slice_start) = (self.checkpoint.cpu_ns, self.checkpoint.ticks);
@@ -141,6 +151,8 @@ impl Stopwatch {
         unsafe { self.switch(self.current, true) };
         self.cpu_ns += clock::cpu_ns().saturating_sub(self.started_cpu_ns);
         self.current = ptr::null_mut();
+        // SAFETY: the caller's promise.
+        unsafe { self.space.stop() };
     }
 
     /// Makes `to` current. `exact` has its next slice timed even if it is hot.
@@ -177,6 +189,9 @@ impl Stopwatch {
         unsafe {
             if ticks > LONG_MICROSECONDS * self.ticks_per_microsecond {
                 ticks = self.own_part(ticks);
+            }
+            if now > self.space.due_at_ticks {
+                self.slice_start = self.space.probe();
             }
             let from = self.current;
             self.charge(&mut *from, ticks);

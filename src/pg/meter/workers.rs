@@ -1,7 +1,7 @@
 //! Carries a parallel worker's figures to its leader.
 //!
 //! The server already copies each node's `Instrumentation` from the workers to the leader. With
-//! nobody else reading it, six of its buffer counters are free to carry a [`Report`]. That needs
+//! nobody else reading it, its buffer counters are free to carry a [`Report`]. That needs
 //! no shared memory of ours, and so works without preloading.
 
 use pgrx::pg_sys::{self, BufferUsage, InstrumentOption};
@@ -25,13 +25,14 @@ pub struct Report {
     pub cpu_ns: i64,
     pub reads: i64,
     pub finished_loops: i64,
-    /// On the worker's top node: its start-up and its sending of rows, and its compiling.
+    /// On the worker's top node: its start-up and its sending of rows, its compiling, its memory.
     pub gather_cpu_ns: i64,
     pub jit_cpu_ns: i64,
+    pub memory_bytes: i64,
 }
 
 impl Report {
-    /// Uses no counter that a logical read is taken from.
+    /// The logical reads of a bitmap node are taken from these counters, but it is never on top.
     pub fn pack(self) -> BufferUsage {
         BufferUsage {
             shared_blks_dirtied: self.copies,
@@ -40,6 +41,7 @@ impl Report {
             local_blks_written: self.finished_loops,
             temp_blks_read: self.gather_cpu_ns,
             temp_blks_written: self.jit_cpu_ns,
+            local_blks_hit: self.memory_bytes,
             ..BufferUsage::default()
         }
     }
@@ -52,6 +54,7 @@ impl Report {
             finished_loops: usage.local_blks_written,
             gather_cpu_ns: usage.temp_blks_read,
             jit_cpu_ns: usage.temp_blks_written,
+            memory_bytes: usage.local_blks_hit,
         }
     }
 }

@@ -118,7 +118,7 @@ unsafe fn first_entry(meter: *mut Meter, gauge: *mut Gauge) {
     // SAFETY: the caller's promise; pseudo-operators have no node, which ends the walk.
     unsafe {
         (*gauge).entered = true;
-        compat::check_stack_depth_unguarded();
+        compat::unguarded::check_stack_depth();
         let mut above = (*gauge).after_row;
         while !above.is_null()
             && !(*above).state.is_null()

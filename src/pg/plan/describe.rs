@@ -17,7 +17,6 @@ const SKIPS_FINAL: u32 = 0x02;
 /// What a node's description leaves for the plan as a whole.
 #[derive(Default)]
 pub struct Remainder {
-    pub index: Option<Oid>,
     pub after_triggers: RowTriggers,
     /// The range table index of the scan that [`Fact::KeyTable`] is to point to.
     pub key_table: Option<u32>,
@@ -163,7 +162,6 @@ impl<'a> Describer<'_, 'a> {
         self.condition = self.reader.each(conditions.into_iter(), Slot::Input, 1.0);
         self.reader.node.index = self.reader.scope.name(index).relation;
         self.set(Fact::InputLastColumn, 0.0);
-        self.remainder.index = Some(index);
     }
 
     /// Each is a join clause with a nested loop's outer side, or else narrows the scan.
@@ -259,6 +257,7 @@ impl<'a> Describer<'_, 'a> {
                 &[array!(window, partColIdx, partNumCols), array!(window, ordColIdx, ordNumCols)]
                     .concat(),
             );
+            self.flag(Fact::WholePartitions, window.ordNumCols == 0);
         } else if let Some(memoize) = plan.cast::<pg_sys::Memoize>() {
             self.keys(list!(memoize, param_exprs));
             self.condition = self.reader.each(list!(memoize, param_exprs), Slot::Input, 0.0);
@@ -270,6 +269,7 @@ impl<'a> Describer<'_, 'a> {
         let plan = self.source.plan;
         if let Some(sort) = plan.cast::<pg_sys::Sort>() {
             self.key_columns(array!(sort, sortColIdx, numCols));
+            self.set(Fact::RowOverheadBytes, compat::SORT_ROW_OVERHEAD_BYTES);
             if let Some(input) = follow!(plan, lefttree)
                 .filter(|_| self.reader.node.operator == Operator::IncrementalSort)
             {

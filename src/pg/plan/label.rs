@@ -1,42 +1,66 @@
-//! The names that a report shows for a node. They are never stored.
+//! The names that a report shows for a plan. They are never stored.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
 use super::scope::Scope;
 use super::tree::TreeNode;
 use crate::pg::catalog;
-use crate::pg::node::{bytes, follow};
+use crate::pg::node::{Ref, bytes, follow};
 use crate::pg::value::decode;
 
-#[derive(Clone, Debug, Default)]
-pub struct Label {
-    /// The table, or the CTE, that the node reads or writes.
-    pub relation: Option<String>,
-    /// What the query calls it, if that is something else.
-    pub alias: Option<String>,
-    pub index: Option<String>,
-    /// On the top node of a SubPlan, an InitPlan or a CTE: EXPLAIN's heading for it.
-    pub subplan: Option<String>,
+/// How much of a plan's [`Labels`] is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Naming {
+    None,
+    Relations,
+    Explained,
 }
 
-impl Label {
-    pub(super) fn of(source: TreeNode, index: Option<Oid>, scope: &Scope) -> Self {
-        let name = |oid| catalog::class(oid, |form| decode(catalog::name_bytes(&form.relname)));
-        let scanned = source.plan.cast::<pg_sys::Scan>().map(|scan| scan.scanrelid);
-        let modified =
-            source.plan.cast::<pg_sys::ModifyTable>().map(|modify| modify.nominalRelation);
-        let entry = scanned.or(modified).and_then(|index| scope.entry(index));
-        let relation = entry.and_then(|entry| {
-            name(entry.relid).or(follow!(entry, ctename).map(|cte| decode(bytes(Some(cte)))))
-        });
-        let alias = entry
-            .and_then(|entry| follow!(entry, eref))
-            .map(|alias| decode(bytes(follow!(alias, aliasname))));
-        Self {
-            alias: alias.filter(|alias| Some(alias) != relation.as_ref()),
-            relation,
-            index: index.and_then(name),
-            subplan: source.subplan.map(|subplan| decode(bytes(follow!(subplan, plan_name)))),
+#[derive(Clone, Debug, Default)]
+pub struct Labels {
+    relations: Vec<Option<String>>,
+    /// What `EXPLAIN (COSTS OFF)` prints.
+    pub explained: String,
+}
+
+impl Labels {
+    pub(super) fn of(
+        query: Ref<pg_sys::QueryDesc>,
+        sources: &[TreeNode],
+        scope: &Scope,
+        naming: Naming,
+    ) -> Self {
+        if naming == Naming::None {
+            return Self::default();
         }
+        Self {
+            relations: sources.iter().map(|&source| relation(source, scope)).collect(),
+            explained: if naming == Naming::Explained { explained(query) } else { String::new() },
+        }
+    }
+
+    /// The table, or the CTE, that the node reads or writes.
+    pub fn relation(&self, at: usize) -> Option<&str> {
+        self.relations.get(at)?.as_deref()
+    }
+}
+
+fn relation(source: TreeNode, scope: &Scope) -> Option<String> {
+    let scanned = source.plan.cast::<pg_sys::Scan>().map(|scan| scan.scanrelid);
+    let modified = source.plan.cast::<pg_sys::ModifyTable>().map(|modify| modify.nominalRelation);
+    let entry = scope.entry(scanned.or(modified)?)?;
+    match follow!(entry, ctename) {
+        Some(cte) => Some(decode(bytes(Some(cte)))),
+        None => catalog::class(entry.relid, |form| decode(catalog::name_bytes(&form.relname))),
+    }
+}
+
+fn explained(query: Ref<pg_sys::QueryDesc>) -> String {
+    // SAFETY: the query is started and has not run, and the text is a C string.
+    unsafe {
+        let state = pg_sys::NewExplainState();
+        (*state).costs = false;
+        pg_sys::ExplainPrintPlan(state, query.as_ptr());
+        decode(std::ffi::CStr::from_ptr((*(*state).str_).data).to_bytes())
     }
 }

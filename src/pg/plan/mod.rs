@@ -17,7 +17,7 @@ pub(super) mod tree;
 use pgrx::pg_sys;
 use resource_model::plan::{Fact, Node, Operator, Plan, Role, Slot};
 
-pub use label::Label;
+pub use label::{Labels, Naming};
 
 use super::catalog;
 use super::node::{Ref, follow, list};
@@ -28,8 +28,7 @@ use tree::TreeNode;
 
 pub struct DescribedPlan {
     pub plan: Plan,
-    /// One for each node, if they were asked for.
-    pub labels: Vec<Label>,
+    pub labels: Labels,
     pub uses_own_table: bool,
 }
 
@@ -39,12 +38,12 @@ pub(super) fn read<'a>(
     query: Ref<'a, pg_sys::QueryDesc>,
     sources: &[TreeNode<'a>],
     jit_flags: i32,
-    with_labels: bool,
+    naming: Naming,
 ) -> Option<DescribedPlan> {
     let mut scope = Scope::new(follow!(query, plannedstmt)?, follow!(query, params));
     let mut placements = Placements::new();
     let mut after = RowTriggers::default();
-    let (mut nodes, mut labels) = (Vec::with_capacity(sources.len() + 4), Vec::new());
+    let mut nodes = Vec::with_capacity(sources.len() + 4);
     let mut key_tables = Vec::with_capacity(sources.len());
     for &source in sources {
         let mut node = Node::new(operator::of(source.plan), source.parent, source.role);
@@ -54,15 +53,15 @@ pub(super) fn read<'a>(
         after.user = after.user.max(remainder.after_triggers.user);
         key_tables.push(remainder.key_table);
         nodes.push(node);
-        if with_labels {
-            labels.push(Label::of(source, remainder.index, &scope));
-        }
     }
     links::link(sources, &placements, &mut nodes);
     links::link_key_tables(sources, &key_tables, &mut nodes);
 
     let modifies = nodes.iter().any(|node| node.operator.modifies());
-    nodes.push(pseudo(Operator::Startup, []));
+    nodes.push(pseudo(
+        Operator::Startup,
+        [(Fact::MemoryLimitBytes, scope.environment.work_mem_bytes)],
+    ));
     nodes.push(output(*sources.first()?, &mut scope));
     let asks_for = |flag: u32| f64::from(u8::from(jit_flags as u32 & flag != 0));
     if asks_for(pg_sys::PGJIT_PERFORM) > 0.0 && catalog::can_compile() {
@@ -78,10 +77,17 @@ pub(super) fn read<'a>(
             [(Fact::ForeignKeyTriggers, after.foreign_keys), (Fact::UserTriggers, after.user)],
         ));
     }
-    if with_labels {
-        labels.resize(nodes.len(), Label::default());
-    }
+    let labels = Labels::of(query, sources, &scope, naming);
     Some(DescribedPlan { plan: Plan { nodes }, labels, uses_own_table: scope.uses_own_table })
+}
+
+/// As [`read`], for a plan of any size.
+pub(super) fn read_whole(
+    query: Ref<pg_sys::QueryDesc>,
+    jit_flags: i32,
+    naming: Naming,
+) -> Option<DescribedPlan> {
+    read(query, &tree::flatten(follow!(query, planstate)?, usize::MAX)?, jit_flags, naming)
 }
 
 fn pseudo(operator: Operator, facts: impl IntoIterator<Item = (Fact, f64)>) -> Node {

@@ -12,8 +12,9 @@ use std::ptr::null_mut;
 use pgrx::pg_sys;
 
 use super::memory::in_scratch_memory;
-use super::node::{Ref, follow, nodes};
-use super::plan::{self, DescribedPlan, tree};
+use super::node::{Ref, nodes};
+use super::plan::{self, DescribedPlan, Naming};
+use super::recording::Recipient;
 use super::{Capture, Loss, compat, hooks, receiver};
 use crate::error::{Failure, Result};
 pub use freeze::load_frozen;
@@ -22,18 +23,22 @@ use planning::Planned;
 
 /// Plans the statement as EXPLAIN does, with the same permission checks. Rules may make several
 /// plans of one statement, or none.
-pub fn describe(text: &str, values: Option<&[Option<String>]>) -> Result<Vec<DescribedPlan>> {
+pub fn describe(
+    text: &str,
+    values: Option<&[Option<String>]>,
+    naming: Naming,
+) -> Result<Vec<DescribedPlan>> {
     in_scratch_memory(|| {
         let statement = Statement::parse(text)?;
         let mut plans = Vec::new();
         planning::plan(&statement, values, &mut |planned| {
-            read(&statement, planned).map(|read| plans.extend(read))
+            read(&statement, planned, naming).map(|read| plans.extend(read))
         })?;
         Ok(plans)
     })
 }
 
-fn read(statement: &Statement, planned: Planned) -> Result<Option<DescribedPlan>> {
+fn read(statement: &Statement, planned: Planned, naming: Naming) -> Result<Option<DescribedPlan>> {
     let Planned { plan, parameters, destination } = planned;
     // SAFETY: the plan is ours alone. It is started for EXPLAIN only, so no node runs.
     let described = unsafe {
@@ -41,14 +46,8 @@ fn read(statement: &Statement, planned: Planned) -> Result<Option<DescribedPlan>
         let jit_flags = std::mem::take(&mut (*plan).jitFlags);
         let query = describe_query(statement, plan, parameters.list, pg_sys::None_Receiver);
         pg_sys::ExecutorStart(query, compat::explain_flags(plan, parameters.all_bound));
-        let described = Ref::new(query).and_then(|query| {
-            plan::read(
-                query,
-                &tree::flatten(follow!(query, planstate)?, usize::MAX)?,
-                jit_flags,
-                true,
-            )
-        });
+        let described =
+            Ref::new(query).and_then(|query| plan::read_whole(query, jit_flags, naming));
         pg_sys::ExecutorEnd(query);
         pg_sys::FreeQueryDesc(query);
         described
@@ -61,7 +60,7 @@ fn read(statement: &Statement, planned: Planned) -> Result<Option<DescribedPlan>
 }
 
 /// Runs the statement with the caller's rights, and returns a capture for each of its plans.
-pub fn execute(text: &str) -> Result<Vec<Capture>> {
+pub fn execute(text: &str, naming: Naming) -> Result<Vec<Capture>> {
     thread_local! {
         /// A stack, as a measured statement may itself measure one.
         static OUTCOMES: RefCell<Vec<std::result::Result<Capture, Loss>>> = const { RefCell::new(Vec::new()) };
@@ -77,7 +76,10 @@ pub fn execute(text: &str) -> Result<Vec<Capture>> {
         let statement = Statement::parse(text)?;
         statement.require_runnable()?;
         hooks::capturing(
-            |outcome| OUTCOMES.with_borrow_mut(|outcomes| outcomes.push(outcome)),
+            Recipient {
+                deliver: |outcome| OUTCOMES.with_borrow_mut(|outcomes| outcomes.push(outcome)),
+                naming,
+            },
             || run(&statement, receiver::formatter),
         );
         let outcomes = OUTCOMES.with_borrow_mut(|outcomes| outcomes.split_off(frame.0));
@@ -105,7 +107,7 @@ fn run(statement: &Statement, mut destination: impl FnMut() -> *mut pg_sys::Dest
             if plan.utilityStmt.is_null() {
                 let query = describe_query(statement, plan.as_ptr(), null_mut(), dest);
                 pg_sys::ExecutorStart(query, 0);
-                compat::Run::to_the_end(query).through(pg_sys::ExecutorRun_hook);
+                compat::Run::to_the_end(query);
                 pg_sys::ExecutorFinish(query);
                 pg_sys::ExecutorEnd(query);
                 pg_sys::FreeQueryDesc(query);

@@ -1,5 +1,7 @@
 //! Trains a model on the stored samples, and stores it.
 
+pub mod automatic;
+
 use std::time::Instant;
 
 use resource_model::plan::Operator;

@@ -1,0 +1,116 @@
+//! Scores the estimates of memory and of spills, on statements that ran under varied settings.
+
+use std::path::Path;
+
+use anyhow::Result;
+use resource_model::Model;
+use resource_model::estimate::Estimate;
+use resource_model::schedule::{Footprint, Schedule};
+use serde::Serialize;
+
+use super::records::{self, Case};
+use super::scenario::{self, Fold};
+
+const MB: f64 = 1024.0 * 1024.0;
+/// The least `work_mem`. A statement that holds less, and writes no file, could never spill.
+const SPILLABLE_BYTES: f64 = 64.0 * 1024.0;
+
+/// Shares, each from the plan alone and with the true rows.
+#[derive(Serialize)]
+pub struct Scores {
+    large: usize,
+    within_2: [f64; 2],
+    spillable: usize,
+    spilled: f64,
+    spill_right: [f64; 2],
+}
+
+struct Trial {
+    case: Case,
+    actual: Footprint,
+    estimates: [Footprint; 2],
+}
+
+impl Trial {
+    fn of(case: Case, model: &Model) -> Self {
+        let footprint = |estimate: Estimate| Schedule::of(&case.sample.plan, &estimate).footprint();
+        let estimates = [
+            model.estimate(&case.sample.plan),
+            model.estimator().estimate_with_true_rows(&case.sample),
+        ]
+        .map(footprint);
+        Self { actual: case.sample.footprint(), estimates, case }
+    }
+
+    fn is_large(&self) -> bool {
+        self.actual.memory_bytes > MB
+    }
+
+    fn is_close(&self, at: usize) -> bool {
+        (0.5..=2.0).contains(&(self.estimates[at].memory_bytes / self.actual.memory_bytes))
+    }
+
+    fn foresees_spill(&self, at: usize) -> bool {
+        (self.estimates[at].temp_bytes >= 1.0) == (self.actual.temp_bytes > 0.0)
+    }
+}
+
+/// `None` for a scenario without such statements.
+pub fn scores(folder: &Path, folds: &[Fold]) -> Result<Option<Scores>> {
+    let trials = trials(folder, folds)?;
+    let large: Vec<_> = trials.iter().filter(|trial| trial.is_large()).collect();
+    let share = |trials: &[&Trial], holds: &dyn Fn(&Trial) -> bool| {
+        trials.iter().filter(|trial| holds(trial)).count() as f64 / trials.len() as f64
+    };
+    let all: Vec<_> = trials.iter().collect();
+    Ok((!trials.is_empty()).then(|| Scores {
+        large: large.len(),
+        within_2: [0, 1].map(|at| share(&large, &|trial| trial.is_close(at))),
+        spillable: all.len(),
+        spilled: share(&all, &|trial| trial.actual.temp_bytes > 0.0),
+        spill_right: [0, 1].map(|at| share(&all, &|trial| trial.foresees_spill(at))),
+    }))
+}
+
+fn trials(folder: &Path, folds: &[Fold]) -> Result<Vec<Trial>> {
+    let mut trials = Vec::new();
+    for fold in folds {
+        let cases = records::read(folder, fold.memory_set.as_slice())?.cases;
+        trials.extend(cases.into_iter().map(|case| Trial::of(case, &fold.model)));
+    }
+    trials.retain(|trial| {
+        trial.actual.memory_bytes >= SPILLABLE_BYTES || trial.actual.temp_bytes > 0.0
+    });
+    Ok(trials)
+}
+
+/// For working on the model: the scores, and up to `count` misses of each scenario.
+pub fn misses(folder: &Path, count: usize) -> Result<()> {
+    let base = scenario::base_model(folder)?;
+    for scenario in scenario::all().iter().filter(|scenario| scenario.has_memory_sets) {
+        let folds = scenario.train(folder, &base)?;
+        println!("{}: {}", scenario.key, serde_json::to_string(&scores(folder, &folds)?)?);
+        let is_miss =
+            |trial: &Trial| (trial.is_large() && !trial.is_close(0)) || !trial.foresees_spill(0);
+        for Trial { case, actual, estimates } in
+            trials(folder, &folds)?.into_iter().filter(is_miss).take(count)
+        {
+            let [planned, informed, actual] = [estimates[0], estimates[1], actual].map(|own| {
+                format!("{:.0}+{:.0}", own.memory_bytes / 1024.0, own.temp_bytes / 1024.0)
+            });
+            let sql: String = case
+                .sql
+                .split_whitespace()
+                .collect::<Vec<_>>()
+                .join(" ")
+                .chars()
+                .take(400)
+                .collect();
+            println!(
+                "  {}: {planned} kB, with true rows {informed}, actual {actual}: {sql}",
+                case.label
+            );
+        }
+    }
+    Ok(())
+}

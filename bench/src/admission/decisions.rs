@@ -1,0 +1,79 @@
+//! The decisions of `max_cpu_ms`, beside those of the best threshold on the planner's cost.
+
+use anyhow::Result;
+use pg_test::peers;
+use postgres::Client;
+use postgres::error::SqlState;
+
+const BUDGETS_MS: [f64; 4] = [3.0, 10.0, 30.0, 100.0];
+const TIMEOUT_MS: f64 = 2000.0;
+
+struct Case<'a> {
+    sql: &'a str,
+    planner_cost: f64,
+    cpu_ms: f64,
+}
+
+pub fn run(client: &mut Client, training: &[String], tests: &[String]) -> Result<()> {
+    println!("Running {} statements to train on, and {} to test on", training.len(), tests.len());
+    client.batch_execute(&format!(
+        "SET statement_timeout = {TIMEOUT_MS}; SET resource_estimator.max_samples_per_second = -1"
+    ))?;
+    training.iter().try_for_each(|sql| is_admitted(client, sql).map(drop))?;
+    client.batch_execute("SET resource_estimator.track = none; SET statement_timeout = 0")?;
+    client.batch_execute("SELECT resource_estimator.train()")?;
+    client.batch_execute(&format!("SET statement_timeout = {TIMEOUT_MS}"))?;
+    let cases = tests.iter().map(|sql| measure(client, sql)).collect::<Result<Vec<_>>>()?;
+
+    println!("budget  over it  wrongly admitted  wrongly refused  best cost threshold");
+    client.batch_execute("SET resource_estimator.over_limit_low_confidence = reject")?;
+    for budget in BUDGETS_MS {
+        client.batch_execute(&format!("SET resource_estimator.max_cpu_ms = {budget}"))?;
+        let (mut admitted, mut refused) = (0, 0);
+        for case in &cases {
+            match (is_admitted(client, case.sql)?, case.cpu_ms > budget) {
+                (true, true) => admitted += 1,
+                (false, false) => refused += 1,
+                _ => {}
+            }
+        }
+        let over = cases.iter().filter(|case| case.cpu_ms > budget).count();
+        println!(
+            "{budget:3} ms {over:8} {admitted:17} {refused:16} {:20}",
+            fewest_errors(&cases, budget)
+        );
+    }
+    Ok(())
+}
+
+fn measure<'a>(client: &mut Client, sql: &'a str) -> Result<Case<'a>> {
+    let cpu_ms = match peers::truth(client, sql) {
+        Err(error)
+            if error.downcast_ref().and_then(postgres::Error::code)
+                == Some(&SqlState::QUERY_CANCELED) =>
+        {
+            TIMEOUT_MS
+        }
+        truth => truth?.cpu_ms,
+    };
+    Ok(Case { sql, planner_cost: peers::planner_cost(client, sql)?, cpu_ms })
+}
+
+fn is_admitted(client: &mut Client, sql: &str) -> Result<bool> {
+    match client.batch_execute(sql) {
+        Err(error) if error.code() == Some(&SqlState::CONFIGURATION_LIMIT_EXCEEDED) => Ok(false),
+        Err(error) if error.code() != Some(&SqlState::QUERY_CANCELED) => Err(error.into()),
+        _ => Ok(true),
+    }
+}
+
+/// Of any threshold, chosen with hindsight.
+fn fewest_errors(cases: &[Case], budget: f64) -> usize {
+    let errors = |threshold: f64| {
+        cases
+            .iter()
+            .filter(|case| (case.planner_cost > threshold) != (case.cpu_ms > budget))
+            .count()
+    };
+    cases.iter().map(|case| errors(case.planner_cost)).min().unwrap_or(0)
+}

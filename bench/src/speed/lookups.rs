@@ -1,0 +1,109 @@
+//! Instructions for each lookup of `pgbench -S -M prepared`, counted by callgrind in a real server.
+//!
+//! Under callgrind a second holds few lookups, so the budget would capture far too many of them.
+//! Lookups that are turned away and lookups that are captured are therefore counted apart, and
+//! mixed as the default budget mixes them at the server's real rate.
+
+use std::fs;
+
+use anyhow::{Context, Result};
+use pg_test::Cluster;
+
+/// The difference between two runs leaves start-up and cold caches out.
+const LOOKUPS: [u32; 2] = [5000, 10_000];
+/// The cheapest statements get half of the default budget.
+const CAPTURED_PER_SECOND: f64 = 25.0;
+const CALLGRIND: &str = "valgrind --tool=callgrind --zero-before=InitPostgres";
+const DEFAULTS: [&str; 4] = [
+    "resource_estimator.track = top",
+    "resource_estimator.max_samples_per_second = 0",
+    "resource_estimator.max_cpu_ms = -1",
+    "auto_explain.log_min_duration = '1h'",
+];
+
+pub fn run() -> Result<()> {
+    let cluster = Cluster::start(&[
+        "autovacuum = off",
+        "auto_explain.log_analyze = on",
+        "resource_estimator.auto_train = off",
+    ])?;
+    drop(cluster.create_database("bench")?);
+    pg_test::run(cluster.client_command("pgbench").args(["--initialize", "bench"]))?;
+    let report = pgbench(&cluster, "--time=5")?;
+    let rate: f64 = report
+        .split("tps = ")
+        .nth(1)
+        .and_then(|rest| rest.split(' ').next())
+        .context("no rate")?
+        .parse()?;
+    cluster.control("stop")?;
+
+    let count = |libraries: &str, setting: &str| {
+        cluster.configure(
+            &[&DEFAULTS[..], &[&format!("shared_preload_libraries = '{libraries}'"), setting]]
+                .concat(),
+        )?;
+        let [few, many] = LOOKUPS.map(|lookups| instructions(&cluster, lookups));
+        anyhow::Ok((many? - few?) / f64::from(LOOKUPS[1] - LOOKUPS[0]))
+    };
+    let bare = count("", "")?;
+    println!(
+        "no extension: {bare:.0} instructions a lookup, and {rate:.0} lookups a second without callgrind"
+    );
+    let show = |name: &str, own: f64| {
+        println!("{name:52} {:+8.0} {:+7.2}%", own - bare, 100.0 * (own / bare - 1.0))
+    };
+    for peer in ["pg_stat_statements", "pg_stat_statements, pg_stat_kcache", "auto_explain"] {
+        show(peer, count(peer, "")?);
+    }
+    let own = |setting| count("resource_estimator", setting);
+    show("track = none", own("resource_estimator.track = none")?);
+    let (passed, captured) = (own("")?, own("resource_estimator.max_samples_per_second = -1")?);
+    show("a lookup that is not captured", passed);
+    show("one that is, with the writing of its sample", captured);
+    show(
+        "default settings, at that rate",
+        passed + (captured - passed) * CAPTURED_PER_SECOND / rate,
+    );
+    show(
+        "a lookup that is not captured, under max_cpu_ms",
+        own("resource_estimator.max_cpu_ms = 1000")?,
+    );
+    Ok(())
+}
+
+fn pgbench(cluster: &Cluster, length: &str) -> Result<String> {
+    let options =
+        ["--select-only", "--protocol=prepared", "--no-vacuum", "--random-seed=1", length, "bench"];
+    pg_test::run(cluster.client_command("pgbench").args(options))
+}
+
+/// Of all the server's processes, from its start to its stop.
+fn instructions(cluster: &Cluster, lookups: u32) -> Result<f64> {
+    cluster.start_under(CALLGRIND)?;
+    pgbench(cluster, &format!("--transactions={lookups}"))?;
+    cluster.connect("bench")?.batch_execute("SELECT resource_estimator.flush()")?;
+    cluster.control("stop")?;
+    // The postmaster writes its profile after it has reported its stop.
+    while !pg_test::run(std::process::Command::new("pgrep").arg("--full").arg(cluster.data()))
+        .unwrap_or_default()
+        .is_empty()
+    {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+    }
+    let mut total = 0.0;
+    for entry in fs::read_dir(cluster.host())? {
+        let path = entry?.path();
+        if path.file_stem().is_some_and(|stem| stem == "callgrind.out") {
+            let profile = fs::read_to_string(&path)?;
+            total += profile
+                .lines()
+                .rev()
+                .find_map(|line| line.strip_prefix("totals: "))
+                .context("a profile was cut short")?
+                .parse::<f64>()?;
+            fs::remove_file(path)?;
+        }
+    }
+    Ok(total)
+}

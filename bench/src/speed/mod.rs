@@ -1,0 +1,46 @@
+//! `make bench-speed`: what capture, estimation and training cost, each beside its peers.
+
+mod capture;
+mod estimation;
+mod lookups;
+mod training;
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use resource_model::metrics::median;
+
+/// Runs the parts named in `only`, or all of them.
+pub fn run(tpcds: &Path, only: &[&str]) -> Result<()> {
+    let parts: [(&str, &dyn Fn() -> Result<()>); 4] = [
+        ("lookups", &lookups::run),
+        ("capture", &capture::run),
+        ("estimation", &|| estimation::run(tpcds)),
+        ("training", &training::run),
+    ];
+    parts.iter().filter(|(name, _)| only.is_empty() || only.contains(name)).try_for_each(
+        |(name, part)| {
+            println!("\n== {name}");
+            part()
+        },
+    )
+}
+
+/// `rounds` rows of a figure for each variant. Their order turns, so that none is always first.
+fn interleaved<const N: usize>(
+    rounds: usize,
+    mut measure: impl FnMut(usize) -> Result<f64>,
+) -> Result<Vec<[f64; N]>> {
+    let round = |round: usize| {
+        let mut figures = [0.0; N];
+        for variant in (round..round + N).map(|turn| turn % N) {
+            figures[variant] = measure(variant)?;
+        }
+        Ok(figures)
+    };
+    (0..rounds).map(round).collect()
+}
+
+fn median_of<T>(rows: &[T], figure: impl Fn(&T) -> f64) -> Result<f64> {
+    median(rows.iter().map(figure)).context("nothing was measured")
+}

@@ -1,0 +1,166 @@
+//! Limits: by which routes they hold, and what never trips them.
+
+use std::sync::{Arc, Mutex};
+
+use postgres::error::SqlState;
+use postgres::{Client, NoTls};
+
+use crate::support::{PARALLEL, Sql, preloaded};
+
+const REFUSED: SqlState = SqlState::CONFIGURATION_LIMIT_EXCEEDED;
+const HEAVY: &str = "SELECT max(note) FROM items";
+const LIGHT: &str = "SELECT note FROM items WHERE id = 7";
+/// Between the reads of the two.
+const LIMIT: &str = "SET resource_estimator.max_logical_reads = 100;
+    SET resource_estimator.over_limit_low_confidence = reject";
+
+#[test]
+fn a_limit_holds_by_every_route() {
+    let (_cluster, mut client) = preloaded(&[]);
+    client.create_tables(50_000);
+    client.run(&format!(
+        "PREPARE cached AS {HEAVY}; EXECUTE cached; CREATE MATERIALIZED VIEW kept AS {HEAVY};
+         CREATE FUNCTION heavy() RETURNS text LANGUAGE sql AS '{HEAVY}'"
+    ));
+    let bound = client.prepare(HEAVY).unwrap();
+    client.run(LIMIT);
+    for statement in [
+        HEAVY.to_owned(),
+        "EXECUTE cached".to_owned(),
+        "SELECT heavy()".to_owned(),
+        "REFRESH MATERIALIZED VIEW kept".to_owned(),
+        "UPDATE items SET note = ''".to_owned(),
+        format!("DECLARE c CURSOR WITH HOLD FOR {HEAVY}"),
+        format!("COPY ({HEAVY}) TO '/dev/null'"),
+        format!("DO $$ BEGIN PERFORM ({HEAVY}); END $$"),
+        format!("EXPLAIN ANALYZE {HEAVY}"),
+        format!("CREATE TABLE made AS {HEAVY}"),
+        format!("SELECT resource_estimator.measure('{HEAVY}')"),
+        format!("SELECT explain_resources('{HEAVY}', execute => true)"),
+        format!("{PARALLEL}; {HEAVY}"),
+    ] {
+        assert_eq!(client.fails(&statement), REFUSED, "{statement}");
+    }
+    assert_eq!(client.query(&bound, &[]).unwrap_err().code(), Some(&REFUSED));
+
+    client.run(LIGHT);
+    client.run(&format!("EXPLAIN {HEAVY}; EXPLAIN (RESOURCES) {HEAVY}"));
+    assert!(
+        client.value::<bool>(&format!(
+            "SELECT logical_reads > 100 FROM estimate_resources('{HEAVY}')"
+        ))
+    );
+}
+
+#[test]
+fn the_extensions_own_work_is_not_limited() {
+    let (_cluster, mut client) = preloaded(&[]);
+    client.run("SET resource_estimator.max_logical_reads = 20; SET resource_estimator.over_limit_low_confidence = reject");
+    assert_eq!(client.value::<i64>("SELECT resource_estimator.calibrate('2s')"), 1);
+    assert_eq!(client.value::<i64>("SELECT resource_estimator.train()"), 2);
+}
+
+#[test]
+fn a_role_cannot_lift_its_limit_and_learns_nothing_from_it() {
+    let (cluster, mut client) = preloaded(&[]);
+    client.create_tables(50_000);
+    client.run(
+        "CREATE ROLE analyst LOGIN; CREATE TABLE secret AS TABLE items; GRANT SELECT ON items TO analyst;
+         ALTER ROLE analyst SET resource_estimator.max_cpu_ms = '500us';
+         ALTER ROLE analyst SET resource_estimator.over_limit_low_confidence = reject",
+    );
+    let mut analyst = cluster.config("test").user("analyst").connect(NoTls).unwrap();
+    let error =
+        analyst.batch_execute("SELECT count(*) FROM items WHERE note ~ 'a.*b'").unwrap_err();
+    let error = error.as_db_error().unwrap();
+    assert_eq!(error.code(), &REFUSED);
+    assert!(error.message().ends_with("ms of CPU, over the limit of 0.50 ms"), "{error}");
+    assert!(
+        error.detail().unwrap().starts_with("The costliest operator is Seq Scan on items"),
+        "{error}"
+    );
+    for denied in ["SET resource_estimator.max_cpu_ms = -1", "TABLE secret"] {
+        assert_eq!(analyst.fails(denied), SqlState::INSUFFICIENT_PRIVILEGE);
+    }
+    client.run(HEAVY);
+}
+
+#[test]
+fn low_confidence_has_its_own_policy() {
+    let (cluster, mut client) = preloaded(&[]);
+    client.create_tables(50_000);
+    client.run("CREATE FUNCTION opaque(int) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN 1; END'");
+    let doubtful = "SELECT sum(opaque(id)) FROM items";
+    assert_eq!(
+        client.value::<String>(&format!("SELECT confidence FROM estimate_resources('{doubtful}')")),
+        "low"
+    );
+
+    let warnings = Arc::new(Mutex::new(Vec::new()));
+    let heard = Arc::clone(&warnings);
+    let mut config = cluster.config("test");
+    config.notice_callback(move |notice| heard.lock().unwrap().push(notice.message().to_owned()));
+    let mut client = config.connect(NoTls).unwrap();
+    client.run("SET resource_estimator.max_logical_reads = 100");
+    assert_eq!(client.fails(HEAVY), REFUSED);
+    assert_eq!(client.value::<i64>(doubtful), 50_000);
+    client.run("SET resource_estimator.over_limit = warn; SET resource_estimator.over_limit_low_confidence = reject");
+    client.run(HEAVY);
+    assert_eq!(client.fails(doubtful), REFUSED);
+    let warnings = warnings.lock().unwrap();
+    assert!(
+        warnings.len() == 2 && warnings.iter().all(|text| text.ends_with("over the limit of 100")),
+        "{warnings:?}"
+    );
+}
+
+#[test]
+fn a_plan_that_was_long_light_is_refused_once_it_is_not() {
+    let (_cluster, mut client) = preloaded(&[]);
+    client.create_tables(1000);
+    client.run(&format!("{LIMIT}; PREPARE cached AS {HEAVY}"));
+    let often = |client: &mut Client| client.run(&"EXECUTE cached;".repeat(100));
+    often(&mut client);
+    assert_eq!(
+        client.fails("SET resource_estimator.max_logical_reads = 2; EXECUTE cached"),
+        REFUSED
+    );
+    often(&mut client);
+    client.run("COPY items FROM PROGRAM 'seq 1001 90000 | sed s/$/,1,1,a/' (FORMAT csv)");
+    client.run("SELECT pg_sleep(1)");
+    assert_eq!(client.fails("EXECUTE cached"), REFUSED);
+}
+
+#[test]
+fn a_statement_runs_when_it_cannot_be_estimated() {
+    let (cluster, mut client) = preloaded(&[]);
+    client.create_tables(50_000);
+    client.run("SELECT resource_estimator.import_model(resource_estimator.export_model())");
+    let mut limited = cluster.connect("test").unwrap();
+    limited.run(LIMIT);
+    assert_eq!(limited.fails(HEAVY), REFUSED);
+
+    // A lock on the models neither lifts the limit nor holds anyone up.
+    client.run("BEGIN; LOCK resource_estimator.models");
+    assert_eq!(limited.fails(HEAVY), REFUSED);
+    client.run("UPDATE resource_estimator.models SET model = substr(model, 1, 100); COMMIT");
+    limited.run(HEAVY);
+    let reason: String = client.value("SELECT last_error FROM resource_estimator.status");
+    assert!(
+        reason.contains("without its limits being checked") && reason.contains("model 1"),
+        "{reason}"
+    );
+}
+
+#[test]
+fn limits_hold_on_a_standby_and_without_the_extension() {
+    let (primary, mut client) = preloaded(&[]);
+    client.create_tables(50_000);
+    primary.connect("postgres").unwrap().create_tables(50_000);
+    let standby = primary.standby().unwrap();
+    for mut client in [standby.connect("test").unwrap(), primary.connect("postgres").unwrap()] {
+        client.run(LIMIT);
+        assert_eq!(client.fails(HEAVY), REFUSED);
+        client.run(&format!("{LIGHT}; SET resource_estimator.over_limit = queue; {HEAVY}"));
+    }
+}

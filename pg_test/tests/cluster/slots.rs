@@ -1,0 +1,140 @@
+//! `over_limit = queue`.
+
+use std::thread::{JoinHandle, spawn};
+
+use pg_test::Cluster;
+use postgres::Client;
+use postgres::error::SqlState;
+
+use crate::support::{PARALLEL, Sql, preloaded};
+
+const HEAVY: &str = "SELECT max(note) FROM items";
+/// An open cursor keeps its slot.
+const HOLD: &str = "BEGIN; DECLARE held CURSOR FOR TABLE items";
+const SLOTS_HELD: &str =
+    "SELECT count(*) FROM pg_locks WHERE locktype = 'userlock' AND granted AND objid > 0";
+
+fn queueing(slots: usize) -> (Cluster, Client) {
+    let (cluster, mut client) = preloaded(&[
+        &format!("resource_estimator.queue_slots = {slots}"),
+        "deadlock_timeout = 100ms",
+    ]);
+    client.create_tables(50_000);
+    client.run(
+        "ALTER DATABASE test SET resource_estimator.max_logical_reads = 100;
+         ALTER DATABASE test SET resource_estimator.over_limit = queue;
+         ALTER DATABASE test SET resource_estimator.over_limit_low_confidence = queue",
+    );
+    (cluster, client)
+}
+
+fn connect(cluster: &Cluster, sql: &str) -> Client {
+    let mut client = cluster.connect("test").unwrap();
+    client.run(sql);
+    client
+}
+
+fn in_background(mut client: Client, sql: &'static str) -> JoinHandle<Option<SqlState>> {
+    spawn(move || client.batch_execute(sql).err().map(|error| error.code().unwrap().clone()))
+}
+
+fn await_waiters(admin: &mut Client, count: usize) {
+    admin.eventually(&format!(
+        "SELECT count(*) = {count} FROM pg_stat_activity WHERE (wait_event_type, wait_event) = ('Lock', 'userlock')"
+    ));
+}
+
+#[test]
+fn heavy_statements_wait_while_light_ones_pass() {
+    for slots in [1, 2] {
+        let (cluster, mut admin) = queueing(slots);
+        let mut holders: Vec<Client> = (0..slots).map(|_| connect(&cluster, HOLD)).collect();
+        let waiters = [(); 2].map(|()| in_background(connect(&cluster, ""), HEAVY));
+        await_waiters(&mut admin, 2);
+        assert_eq!(admin.value::<i64>(SLOTS_HELD), slots as i64);
+        connect(&cluster, "SELECT note FROM items WHERE id = 7");
+        // A holder does not wait for itself.
+        holders[0].run(&format!("{PARALLEL}; {HEAVY}"));
+        assert!(waiters.iter().all(|waiter| !waiter.is_finished()));
+
+        holders[slots - 1].run("CLOSE held");
+        assert_eq!(waiters.map(|waiter| waiter.join().unwrap()), [None, None]);
+        assert!(!cluster.log().contains("WARNING"), "{}", cluster.log());
+    }
+}
+
+#[test]
+fn the_wait_obeys_timeouts_and_cancels() {
+    for slots in [1, 2] {
+        let (cluster, mut admin) = queueing(slots);
+        let _holders: Vec<Client> = (0..slots).map(|_| connect(&cluster, HOLD)).collect();
+        assert_eq!(
+            connect(&cluster, "SET statement_timeout = 300").fails(HEAVY),
+            SqlState::QUERY_CANCELED
+        );
+        assert_eq!(
+            connect(&cluster, "SET lock_timeout = 300").fails(HEAVY),
+            SqlState::LOCK_NOT_AVAILABLE
+        );
+        let waiter = in_background(connect(&cluster, ""), HEAVY);
+        await_waiters(&mut admin, 1);
+        admin.run(&format!(
+            "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE query = '{HEAVY}'"
+        ));
+        assert_eq!(waiter.join().unwrap(), Some(SqlState::QUERY_CANCELED));
+    }
+}
+
+#[test]
+fn a_slot_is_freed_however_its_statement_ends() {
+    let (cluster, mut admin) = queueing(1);
+    let mut client = connect(&cluster, "BEGIN");
+    client.run(HEAVY);
+    assert_eq!(admin.value::<i64>(SLOTS_HELD), 0);
+    client.run("DO $$ BEGIN PERFORM 1 / (id - 500) FROM items; EXCEPTION WHEN division_by_zero THEN END $$");
+    assert_eq!(admin.value::<i64>(SLOTS_HELD), 0);
+    assert_eq!(client.fails("SELECT 1 / (id - 500) FROM items"), SqlState::DIVISION_BY_ZERO);
+    assert_eq!(admin.value::<i64>(SLOTS_HELD), 0);
+
+    client.run("ROLLBACK");
+    for script in [
+        "BEGIN; SAVEPOINT s; DECLARE c CURSOR FOR TABLE items; RELEASE s; FETCH c; CLOSE c",
+        "SAVEPOINT s; DECLARE c CURSOR FOR TABLE items; ROLLBACK TO s",
+        "DECLARE c CURSOR WITH HOLD FOR TABLE items; COMMIT",
+        "BEGIN; DECLARE d CURSOR FOR TABLE items; SAVEPOINT s; CLOSE d",
+        "DECLARE d CURSOR FOR TABLE items; ROLLBACK",
+    ] {
+        client.run(script);
+        assert_eq!(admin.value::<i64>(SLOTS_HELD), 0, "{script}");
+    }
+    client.run("DO $$ DECLARE r record; BEGIN FOR r IN SELECT * FROM items WHERE note < '0001' LOOP COMMIT; END LOOP; END $$");
+    assert_eq!(admin.value::<i64>(SLOTS_HELD), 0);
+
+    client.run(HOLD);
+    assert_eq!(admin.value::<i64>(SLOTS_HELD), 1);
+    drop(client);
+    admin.eventually(&format!("SELECT ({SLOTS_HELD}) = 0"));
+    assert!(!cluster.log().contains("WARNING"), "{}", cluster.log());
+}
+
+#[test]
+fn a_deadlock_through_the_queue_is_detected() {
+    for slots in [1, 2] {
+        let (cluster, mut admin) = queueing(slots);
+        let holders: Vec<Client> = (0..slots).map(|_| connect(&cluster, HOLD)).collect();
+        let waiter = in_background(connect(&cluster, "BEGIN; LOCK kinds"), HEAVY);
+        await_waiters(&mut admin, 1);
+        let blocked: Vec<_> =
+            holders.into_iter().map(|holder| in_background(holder, "TABLE kinds")).collect();
+        let errors: Vec<_> = blocked
+            .into_iter()
+            .chain([waiter])
+            .filter_map(|thread| thread.join().unwrap())
+            .collect();
+        assert!(
+            !errors.is_empty()
+                && errors.iter().all(|error| *error == SqlState::T_R_DEADLOCK_DETECTED),
+            "{errors:?}"
+        );
+    }
+}

@@ -1,0 +1,56 @@
+//! Admission control: what happens to a statement whose estimate is over a limit.
+
+mod verdicts;
+
+use resource_model::{Resource, Usage};
+
+pub use verdicts::forget_plans_costing;
+
+use crate::capture;
+use crate::error::{Excess, Failure};
+use crate::pg::hooks::Candidate;
+use crate::pg::{self, Started};
+use crate::report::{self, Assessment};
+use crate::settings::{self, OverLimit};
+use crate::store::models;
+
+/// Runs unguarded, before every statement.
+pub fn must_check(candidate: &Candidate) -> bool {
+    settings::limits().is_some_and(|limits| !verdicts::is_known_light(candidate, limits))
+}
+
+pub fn admit(candidate: &Candidate, statement: Started) {
+    let Some(limits) = settings::limits() else { return };
+    let judged = pg::contained(|| judge(candidate, &statement, limits));
+    match judged.unwrap_or_else(|| Err("an internal check failed".to_owned())) {
+        Ok(None) => {}
+        Ok(Some((OverLimit::Warn, excess))) => Failure::over_limit_warning(&excess).warn(),
+        Ok(Some((OverLimit::Reject, excess))) => Failure::over_limit(&excess).raise(),
+        Ok(Some((OverLimit::Queue, _))) => {
+            statement.take_slot(settings::queue_slots()).unwrap_or_else(|failure| failure.raise());
+        }
+        Err(reason) => capture::note_error(&format!(
+            "a statement ran without its limits being checked, because {reason}"
+        )),
+    }
+}
+
+/// `None` within the limits. The error says why there is no estimate.
+fn judge(
+    candidate: &Candidate,
+    statement: &Started,
+    limits: Usage,
+) -> Result<Option<(OverLimit, Excess)>, String> {
+    let model = models::active_or_built_in().map_err(|failure| failure.to_string())?;
+    let plans = [statement.describe().ok_or("its plan could not be read")?];
+    let assessment = Assessment::of(&model, &plans);
+    let usage = assessment.usage();
+    verdicts::remember(candidate, &plans[0].plan, usage);
+    let exceeded = Resource::ALL.iter().find(|&&resource| usage[resource] > limits[resource]);
+    Ok(exceeded.map(|&resource| {
+        (
+            settings::over_limit(assessment.confidence()),
+            report::excess(&assessment, resource, limits[resource]),
+        )
+    }))
+}

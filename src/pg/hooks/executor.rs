@@ -1,0 +1,176 @@
+//! The executor's hooks.
+
+use pgrx::pg_sys::{
+    self, CommandDest, QueryDesc, ffi::pg_guard_ffi_boundary, panic::pgrx_extern_c_guard,
+};
+
+use super::position::{self, nested};
+use super::{Candidate, chain, installed};
+use crate::pg::compat::Run;
+use crate::pg::meter::{self, Phase};
+use crate::pg::node::{Ref, follow};
+use crate::pg::recording::{self, Recipient};
+use crate::pg::{Naming, Started, clock, explain, slots};
+
+/// What is to be done for a statement, beyond starting it.
+#[derive(Clone, Copy, Default)]
+struct Duties {
+    /// This is a parallel worker whose leader is recording.
+    records_for_leader: bool,
+    requested_by: Option<Recipient>,
+    may_capture: bool,
+    must_check: bool,
+    is_explained: bool,
+}
+
+impl Duties {
+    #[inline(always)]
+    fn of(query: Ref<QueryDesc>, flags: i32, candidate: &Candidate) -> Self {
+        let policy = &installed().policy;
+        let runs = flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0;
+        let for_leader = sends_to(query, &[CommandDest::DestTupleQueue]);
+        let mut duties = Self::default();
+        if for_leader {
+            duties.records_for_leader = meter::is_metered_worker(query.instrument_options);
+        } else if let Some(regime) = position::regime() {
+            let depth = position::depth();
+            duties.requested_by = regime
+                .request
+                .filter(|(at, _)| runs && *at == depth)
+                .map(|(_, recipient)| recipient);
+            duties.must_check = runs && !regime.unlimited && (policy.must_check)(candidate);
+            duties.is_explained = regime.explained_depth == Some(depth) && !is_for_function(query);
+        } else if runs {
+            duties.may_capture = (policy.may_capture)(candidate);
+            duties.must_check = (policy.must_check)(candidate);
+        }
+        duties
+    }
+
+    fn are_none(self) -> bool {
+        !(self.records_for_leader || self.may_capture || self.must_check || self.is_explained)
+            && self.requested_by.is_none()
+    }
+}
+
+fn sends_to(query: Ref<QueryDesc>, kinds: &[CommandDest::Type]) -> bool {
+    follow!(query, dest).is_some_and(|dest| kinds.contains(&dest.mydest))
+}
+
+fn is_for_function(query: Ref<QueryDesc>) -> bool {
+    sends_to(query, &[CommandDest::DestSPI, CommandDest::DestSQLFunction])
+}
+
+#[inline(always)]
+fn candidate(query: Ref<QueryDesc>) -> Candidate {
+    let top = follow!(query, plannedstmt).and_then(|statement| follow!(statement, planTree));
+    Candidate {
+        // A deferred trigger runs at commit, outside every hook.
+        nested: position::depth() > 0 || is_for_function(query),
+        planner_cost: top.map_or(0.0, |top| top.total_cost),
+        plan_address: query.plannedstmt.addr(),
+    }
+}
+
+pub unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
+    // SAFETY: the arguments are the hook's own, and this frame holds nothing to drop.
+    unsafe {
+        let view = Ref::new(query).unwrap_unchecked();
+        let candidate = candidate(view);
+        match Duties::of(view, flags, &candidate) {
+            duties if duties.are_none() => nested(|| chain!(start(query, flags))),
+            duties => start_with(duties, query, flags, &candidate),
+        }
+    }
+}
+
+/// # Safety
+/// As for [`start`].
+#[inline(never)]
+unsafe fn start_with(duties: Duties, query: *mut QueryDesc, flags: i32, candidate: &Candidate) {
+    let policy = &installed().policy;
+    // SAFETY: the caller's promise. Setting options before the start is how instrumentation is
+    // asked for, and everything after the start gets a started query.
+    let work = || unsafe {
+        let passive = Recipient { deliver: policy.recipient, naming: Naming::None };
+        let recipient = duties
+            .requested_by
+            .or_else(|| (duties.may_capture && (policy.captures)(candidate)).then_some(passive));
+        let records = duties.records_for_leader || recipient.is_some();
+        let cpu_ns = || if records { clock::cpu_ns() } else { 0 };
+        if records {
+            (*query).instrument_options |= meter::COUNT_ROWS;
+        }
+        let before = cpu_ns();
+        nested(|| pg_guard_ffi_boundary(|| chain!(start(query, flags))));
+        let startup_cpu_ns = cpu_ns() - before;
+
+        // After the start, which checks permissions: an estimate says something about the data.
+        if duties.must_check {
+            (policy.admit)(candidate, Started::new(query));
+        }
+        if duties.is_explained {
+            explain::note(Started::new(query));
+        }
+        if records {
+            recording::begin(query, startup_cpu_ns, recipient);
+        }
+    };
+    // SAFETY: no frame from the server's down to here holds anything to drop.
+    unsafe { pgrx_extern_c_guard(work) }
+}
+
+/// # Safety
+/// `run` holds the hook's own arguments, and the caller's frame holds nothing to drop.
+#[inline(always)]
+pub unsafe fn run(run: Run) {
+    // SAFETY: the caller's promise; the query is started, and this is its run phase.
+    unsafe {
+        let previous = move || run.through(installed().run.unwrap_unchecked());
+        if recording::is_idle() {
+            return nested(previous);
+        }
+        guarded(|| {
+            recording::metered(run.query, Phase::Run, || {
+                nested(|| pg_guard_ffi_boundary(previous))
+            });
+            recording::note_run(run.query, run.direction, run.count);
+        });
+    }
+}
+
+pub unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
+    // SAFETY: the query is started, this is its finish phase, and this frame holds nothing to drop.
+    unsafe {
+        let previous = move || chain!(finish(query));
+        if recording::is_idle() {
+            return nested(previous);
+        }
+        guarded(|| {
+            recording::metered(query, Phase::Finish, || nested(|| pg_guard_ffi_boundary(previous)))
+        });
+    }
+}
+
+pub unsafe extern "C-unwind" fn end(query: *mut QueryDesc) {
+    // SAFETY: the executor state is freed only by the last call, and this frame holds nothing to drop.
+    unsafe {
+        if !recording::is_idle() || slots::any_is_held() {
+            guarded(|| {
+                recording::end(query);
+                slots::release(query);
+            });
+        }
+        chain!(end(query));
+    }
+}
+
+/// Out of line, so that the unguarded path sets up nothing for it.
+///
+/// # Safety
+/// The callers' frames hold nothing to drop.
+#[inline(never)]
+unsafe fn guarded(work: impl FnOnce()) {
+    // SAFETY: the caller's promise.
+    unsafe { pgrx_extern_c_guard(work) }
+}

@@ -1,0 +1,97 @@
+//! Where the backend is in its stack of statements.
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering::Relaxed};
+
+use crate::pg::recording::{self, Recipient};
+use crate::pg::server;
+
+/// Statics, as thread-local access in a library is a call.
+static DEPTH: AtomicU32 = AtomicU32::new(0);
+static DEPTH_SET_FOR: AtomicI64 = AtomicI64::new(0);
+static IS_SPECIAL: AtomicBool = AtomicBool::new(false);
+
+/// An error leaves the depth too high. If a function catches it, the statement around that is
+/// nested or not all the same, and puts the depth right when it returns. Otherwise the client
+/// sends a new statement, for which the old depth does not count.
+#[inline(always)]
+pub fn depth() -> u32 {
+    match DEPTH.load(Relaxed) {
+        0 => 0,
+        depth if DEPTH_SET_FOR.load(Relaxed) == server::statement_start() => depth,
+        _ => 0,
+    }
+}
+
+/// Holds nothing to drop, so that it can be used unguarded.
+#[inline(always)]
+pub fn nested<T>(work: impl FnOnce() -> T) -> T {
+    let outer = depth();
+    DEPTH_SET_FOR.store(server::statement_start(), Relaxed);
+    DEPTH.store(outer + 1, Relaxed);
+    let result = work();
+    DEPTH.store(outer, Relaxed);
+    result
+}
+
+/// How statements are treated inside EXPLAIN and inside our own functions. None is captured
+/// passively: EXPLAIN's timers distort what they measure, and our bookkeeping is not workload.
+#[derive(Clone, Copy, Default)]
+pub struct Regime {
+    pub wants_notes: bool,
+    /// Admission limits do not apply.
+    pub unlimited: bool,
+    /// Statements that start at this depth are captured for this recipient, whatever the policy.
+    pub request: Option<(u32, Recipient)>,
+    /// Statements that start at this depth are those of an `EXPLAIN (RESOURCES)`.
+    pub explained_depth: Option<u32>,
+}
+
+thread_local! {
+    static REGIME: Cell<Regime> = Cell::default();
+}
+
+#[inline(always)]
+pub fn regime() -> Option<Regime> {
+    IS_SPECIAL.load(Relaxed).then(|| REGIME.get())
+}
+
+/// Runs `work` under a changed regime, which is restored after an error too. Needs a guard.
+pub fn under<T>(change: impl FnOnce(&mut Regime), work: impl FnOnce() -> T) -> T {
+    struct Restore(Option<Regime>, u32);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_SPECIAL.store(self.0.is_some(), Relaxed);
+            REGIME.set(self.0.unwrap_or_default());
+            DEPTH.store(self.1, Relaxed);
+        }
+    }
+    let restore = Restore(regime(), depth());
+    let mut regime = restore.0.unwrap_or_default();
+    change(&mut regime);
+    REGIME.set(regime);
+    IS_SPECIAL.store(true, Relaxed);
+    work()
+}
+
+/// Runs one of our own SQL functions. Neither what it runs nor the statement that called it is a
+/// sample of the workload.
+pub fn in_own_function<T>(work: impl FnOnce() -> T) -> T {
+    recording::spoil_running();
+    under(
+        |regime| {
+            *regime = Regime { wants_notes: true, unlimited: regime.unlimited, ..Regime::default() }
+        },
+        work,
+    )
+}
+
+/// Captures the statements that `work` starts, but not those that they start in turn.
+pub(in crate::pg) fn capturing<T>(recipient: Recipient, work: impl FnOnce() -> T) -> T {
+    under(|regime| regime.request = Some((depth(), recipient)), work)
+}
+
+/// Runs our own SQL, which no admission limit may refuse.
+pub fn unlimited<T>(work: impl FnOnce() -> T) -> T {
+    under(|regime| regime.unlimited = true, work)
+}
