@@ -94,7 +94,8 @@ fn a_slot_is_freed_however_its_statement_ends() {
     client.run("DO $$ BEGIN PERFORM 1 / (id - 500) FROM items; EXCEPTION WHEN division_by_zero THEN END $$");
     assert_eq!(admin.value::<i64>(SLOTS_HELD), 0);
     assert_eq!(client.fails("SELECT 1 / (id - 500) FROM items"), SqlState::DIVISION_BY_ZERO);
-    assert_eq!(admin.value::<i64>(SLOTS_HELD), 0);
+    // The client hears of an error before the server has cleaned up.
+    admin.eventually(&format!("SELECT ({SLOTS_HELD}) = 0"));
 
     client.run("ROLLBACK");
     for script in [
