@@ -4,6 +4,8 @@
 # make setup         install what building and testing need
 # make               build
 # make install       install into the server that PG_CONFIG describes
+# make uninstall     remove it again
+# make package       a .deb and a tarball for that server, in dist/
 # make installcheck  run the pg_regress suite against a running server that has it installed
 #
 # make bench-accuracy        measure the workloads, and rewrite the tables and plots in docs/
@@ -46,7 +48,7 @@ SCRIPTS := $(wildcard sql/*.sql)
 REGRESS := $(sort $(basename $(notdir $(wildcard pg_test/sql/*.sql))))
 REGRESS_OUTPUT ?= $(or $(TMPDIR),/tmp)/$(EXTENSION)-regress-$(shell id -u)
 
-.PHONY: all setup install uninstall installcheck tools demo test lint clean
+.PHONY: all setup install uninstall package installcheck tools demo test lint clean
 .PHONY: bench-accuracy bench-accuracy-quick bench-misses builtin-model test-samples
 .PHONY: test-all soak fuzz bench-admission bench-speed
 .NOTPARALLEL:
@@ -70,6 +72,9 @@ install: $(LIBRARY)
 uninstall:
 	rm -f '$(DESTDIR)$(shell $(PG_CONFIG) --pkglibdir)/$(EXTENSION).so'
 	rm -f '$(DESTDIR)$(shell $(PG_CONFIG) --sharedir)/extension/$(EXTENSION)'{.control,--*.sql}
+
+package: $(LIBRARY)
+	@scripts/package.sh $(PG_MAJOR)
 
 installcheck:
 	@mkdir -p '$(REGRESS_OUTPUT)'
@@ -106,13 +111,14 @@ bench-speed:
 	@scripts/setup.sh valgrind
 	@$(MAKE) --no-print-directory all tools $(CACHE)/tpcds/schema.sql
 	@scripts/staged.sh $(TOOLS)/resource_bench speed $(CACHE)/tpcds $(PARTS)
-	@$(if $(filter-out mart,$(PARTS)),,$(VENV)/bin/python -B bench/python/mart_speed.py $(TOOLS)/resource_bench)
+	@$(if $(filter mart,$(or $(PARTS),mart)),$(VENV)/bin/python -B bench/python/mart_speed.py $(TOOLS)/resource_bench)
 
 fuzz:
 	@CACHE=$(CACHE) scripts/fuzz.sh $(FUZZ_SECONDS)
 
 lint: $(VENV)/installed
 	@scripts/claim_target.sh
+	cd sql && sha256sum --check --quiet released.sha256
 	cargo fmt --all --check
 	cargo clippy $(CARGO_EXTENSION) --lib -- -D warnings
 	cargo clippy $(CARGO_TOOLS) --all-targets -- -D warnings
@@ -151,4 +157,4 @@ $(VENV)/installed: bench/requirements.txt
 	touch $@
 
 clean:
-	rm -rf build
+	rm -rf build dist

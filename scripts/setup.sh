@@ -10,7 +10,7 @@ has_rust() {
 }
 
 if [[ ${1:-} == --check ]]; then
-    fail() { echo "$1 Run 'make setup', or see README.md." >&2; exit 1; }
+    fail() { echo "$1 Run 'make setup', or see docs/guide.md." >&2; exit 1; }
     [[ -x ${PGRX_PG_CONFIG_PATH:-} ]] || fail "There is no pg_config: set PG_CONFIG."
     [[ $("$PGRX_PG_CONFIG_PATH" --version) =~ ^PostgreSQL\ 1[5-8] ]] || fail "PG_CONFIG is not of PostgreSQL 15 to 18."
     [[ -f $("$PGRX_PG_CONFIG_PATH" --includedir-server)/postgres.h ]] || fail "The server's headers are missing."
@@ -32,7 +32,7 @@ is_offered() {
 }
 
 if ! command -v apt-get >/dev/null; then
-    echo "This is not Debian or Ubuntu: install the packages that README.md lists." >&2
+    echo "This is not Debian or Ubuntu: install what docs/guide.md lists." >&2
     exit 0
 fi
 

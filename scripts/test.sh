@@ -24,5 +24,7 @@ awk -v broken="$broken" '
     / result: .* passed; / { for (i = 2; i <= NF; i++) { if ($i ~ /^passed/) passed += $(i - 1); if ($i ~ /^failed/) failed += $(i - 1) } }
     /^test [0-9a-z_]+ +\.\.\. ok +[0-9]+ ms/ { passed++ }
     /^test [0-9a-z_]+ +\.\.\. FAILED .*[0-9]+ ms/ { failed++ }
+    /^ok [0-9]+ +[-+] / { passed++ }
+    /^not ok [0-9]+ +[-+] / { failed++ }
     END { if (broken && !failed) failed = 1; printf "\n%d passed, %d failed\n", passed, failed; exit failed > 0 }
 ' "$log"

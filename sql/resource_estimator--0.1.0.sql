@@ -25,7 +25,7 @@ CREATE TABLE resource_estimator.query_samples (
     sample        bytea       NOT NULL
 );
 COMMENT ON TABLE resource_estimator.query_samples IS
-    'A row for each captured statement, without its text or its literals';
+    'A row for each captured statement, without its text or the literals of its conditions';
 COMMENT ON SEQUENCE resource_estimator.query_samples_sample_id_seq IS 'Numbers the samples';
 -- A restore's own statements are captured before its samples are loaded. So the sequence is not
 -- dumped, and each installation numbers from the clock: past any that an earlier one has used.
@@ -202,8 +202,9 @@ WITH recent AS (
 )
 SELECT queryid, shape_id, samples, last_sample_id, ratio_error, cpu_ms, estimated_cpu_ms,
        logical_reads, estimated_logical_reads, worst_operator,
-       CASE WHEN model_ratio_error * model_ratio_error < ratio_error
-            THEN 'row counts' ELSE 'model' END AS cause
+       CASE WHEN ratio_error <= 1.5 THEN NULL
+            WHEN model_ratio_error * model_ratio_error < ratio_error THEN 'row counts'
+            ELSE 'model' END AS cause
 FROM judged
 ORDER BY ratio_error DESC
 LIMIT 100;

@@ -1,10 +1,7 @@
 //! Every error that the extension raises, each with its SQLSTATE, detail and hint.
 
 use pgrx::PgSqlErrorCode::{self, *};
-use pgrx::pg_sys::panic::ErrorReport;
 use resource_model::Error as ModelError;
-
-use crate::pg::Loss;
 
 pub type Result<T> = std::result::Result<T, Failure>;
 
@@ -14,10 +11,32 @@ const HOW_TO_GET_SAMPLES: &str = "Add resource_estimator to shared_preload_libra
 
 #[derive(Debug, Clone)]
 pub struct Failure {
-    code: PgSqlErrorCode,
-    message: String,
-    detail: String,
-    hint: String,
+    pub code: PgSqlErrorCode,
+    pub message: String,
+    pub detail: String,
+    pub hint: String,
+}
+
+/// Why a statement that was chosen for capture gave no sample.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    PlanTooLarge,
+    Unmeterable,
+    Internal,
+}
+
+impl Loss {
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::PlanTooLarge => {
+                "its plan has more than 10000 nodes, or is parallel with more than 2000"
+            }
+            Self::Unmeterable => {
+                "its parallel workers could not be measured, as when auto_explain also instruments them"
+            }
+            Self::Internal => "an internal check failed while its plan was read",
+        }
+    }
 }
 
 /// How a statement's estimate exceeds a limit, in words.
@@ -42,22 +61,6 @@ impl Failure {
         hint: impl Into<String>,
     ) -> Self {
         Self { code, message: message.into(), detail: detail.into(), hint: hint.into() }
-    }
-
-    pub fn raise(self) -> ! {
-        self.report(pgrx::PgLogLevel::ERROR);
-        unreachable!("an error does not return")
-    }
-
-    pub fn warn(self) {
-        self.report(pgrx::PgLogLevel::WARNING);
-    }
-
-    fn report(self, level: pgrx::PgLogLevel) {
-        ErrorReport::new(self.code, self.message, "resource_estimator")
-            .set_detail(self.detail)
-            .set_hint(self.hint)
-            .report(level);
     }
 
     pub fn not_one_statement(found: usize) -> Self {
@@ -97,9 +100,17 @@ impl Failure {
             ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
             format!("resource_estimator.{table} is in a publication FOR ALL TABLES"),
             "Writing to it would stop every subscriber that lacks the table.",
-            format!(
-                "Publish a list of tables or schemas instead, or ALTER TABLE resource_estimator.{table} SET UNLOGGED."
-            ),
+            "Publish a list of tables or schemas instead, or make both resource_estimator.query_samples and \
+             resource_estimator.models UNLOGGED.",
+        )
+    }
+
+    pub fn calibration_published() -> Self {
+        Self::new(
+            ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "cannot calibrate in a database with a publication FOR ALL TABLES",
+            "Calibration's own tables would be published, and stop every subscriber.",
+            "Calibrate in another database, and bring the model here with export_model and import_model.",
         )
     }
 
@@ -134,8 +145,8 @@ impl Failure {
         Self::new(
             ERRCODE_NULL_VALUE_NOT_ALLOWED,
             format!("{name} must not be NULL"),
-            "NULL does not stand for the default.",
-            "Leave the argument out to use its default.",
+            "NULL does not stand for a default.",
+            "Pass a value, or leave the argument out if it has a default.",
         )
     }
 
@@ -246,15 +257,6 @@ impl Failure {
             "canceling statement due to lock timeout",
             "Its estimate is over a limit, and none of resource_estimator.queue_slots came free.",
             "Try again later, or raise lock_timeout.",
-        )
-    }
-
-    pub fn models_locked() -> Self {
-        Self::new(
-            ERRCODE_LOCK_NOT_AVAILABLE,
-            "resource_estimator.models is locked",
-            "This connection has not read the active model yet.",
-            "Try again when the lock is released.",
         )
     }
 

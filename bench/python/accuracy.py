@@ -70,12 +70,12 @@ def confidence(scenarios: list[Scenario]) -> str:
 
 def memory(scenarios: list[Scenario]) -> str:
     header = ["trained on → tested on", "over 1 MB", "within 2×", "with true rows"]
-    header += ["could spill", "did", "spill right", "with true rows"]
+    header += ["half of which spill", "spill right", "with true rows"]
     rows = []
     for scenario in scenarios:
         if own := scenario["memory"]:
             sizes = [str(own["large"]), *map(percent, own["within_2"])]
-            spills = [str(own["spillable"]), *map(percent, [own["spilled"], *own["spill_right"]])]
+            spills = [str(own["balanced"]), *map(percent, own["spill_right"])]
             rows.append([scenario["title"], *sizes, *spills])
     return table(header, rows)
 

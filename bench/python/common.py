@@ -43,8 +43,7 @@ class Fold(TypedDict):
 class Memory(TypedDict):
     large: int
     within_2: list[float]
-    spillable: int
-    spilled: float
+    balanced: int
     spill_right: list[float]
 
 

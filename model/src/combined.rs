@@ -7,9 +7,9 @@ use crate::features::{Feature, Features};
 use crate::mart::{Loss, Mart, Params, Table};
 use crate::monitor::Monitor;
 use crate::plan::Operator;
+use crate::row::Row;
 use crate::sample::Resource;
 use crate::scaling::Scaling;
-use crate::train::Row;
 use crate::values::bounded;
 use crate::work::{Prices, Work};
 

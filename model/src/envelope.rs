@@ -34,6 +34,7 @@ impl<const LIMIT: usize> Envelope<LIMIT> {
         if found > self.version {
             return Err(Error::NewerFormat { found, supported: self.version });
         }
+        intact(found == self.version, "its format is of an unknown version")?;
         intact(header[6..] == checksum(&header[4..6], body), "its checksum does not match")?;
         // No stored type holds a string or a byte buffer, the two things that bincode allocates
         // on the word of a length prefix; serde caps what it reserves for a sequence.

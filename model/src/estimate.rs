@@ -56,6 +56,16 @@ pub struct Estimator<'m, 'f> {
     pub feedback: &'f Feedback,
 }
 
+impl Model {
+    pub fn estimator(&self) -> Estimator<'_, '_> {
+        Estimator { model: self, feedback: &self.feedback }
+    }
+
+    pub fn estimate(&self, plan: &Plan) -> Estimate<'_> {
+        self.estimator().estimate(plan)
+    }
+}
+
 impl<'m> Estimator<'m, '_> {
     /// From the plan alone.
     pub fn estimate(self, plan: &Plan) -> Estimate<'m> {

@@ -4,10 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::envelope::Envelope;
 use crate::error::{Result, intact};
-use crate::estimate::{Estimate, Estimator};
 use crate::feedback::Feedback;
 use crate::operator_models::OperatorModels;
-use crate::plan::Plan;
 use crate::ranges::Ranges;
 use crate::scaling::Forms;
 
@@ -37,14 +35,6 @@ impl Model {
             fits_machine: false,
             seed: 0,
         }
-    }
-
-    pub fn estimator(&self) -> Estimator<'_, '_> {
-        Estimator { model: self, feedback: &self.feedback }
-    }
-
-    pub fn estimate(&self, plan: &Plan) -> Estimate<'_> {
-        self.estimator().estimate(plan)
     }
 
     pub fn to_bytes(&self) -> Result<Vec<u8>> {

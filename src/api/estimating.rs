@@ -4,7 +4,7 @@ use resource_model::Resource;
 
 use crate::error::{Failure, Result};
 use crate::pg::function::{Arguments, Rows};
-use crate::pg::{DescribedPlan, Naming, Value, statement};
+use crate::pg::{Capture, Naming, Value, statement};
 use crate::report::{self, Assessment, Line, Pipeline};
 use crate::store::models;
 
@@ -44,15 +44,7 @@ pub fn explain_resources(arguments: &Arguments) -> Result<Rows> {
     };
     let model = models::active()?;
     let (plans, samples) = if arguments[2].as_bool() == Some(true) {
-        let captures = statement::execute(query, Naming::Explained)?;
-        if captures.is_empty() {
-            Failure::nothing_measured().warn();
-        }
-        let described = |plan, labels| DescribedPlan { plan, labels, uses_own_table: false };
-        captures
-            .into_iter()
-            .map(|capture| (described(capture.sample.plan.clone(), capture.labels), capture.sample))
-            .unzip()
+        statement::execute(query, Naming::Explained)?.into_iter().map(Capture::into_parts).unzip()
     } else {
         (statement::describe(query, None, Naming::Explained)?, Vec::new())
     };

@@ -2,6 +2,7 @@
 
 use resource_model::evaluation::{self, Basis};
 use resource_model::flow::RowCounts;
+use resource_model::miss::Miss;
 use resource_model::{Resource, Sample};
 
 use crate::capture;
@@ -81,24 +82,12 @@ pub fn operator_models(_: &Arguments) -> Result<Rows> {
 /// What the active model makes of one stored sample's plan, and of its true row counts.
 pub fn sample_estimate(arguments: &Arguments) -> Result<Rows> {
     let Some(sample) = super::views::decode(&arguments[0]) else { return Ok(Rows::new()) };
-    let active = models::active()?;
-    let planned = active.model.estimate(&sample.plan);
-    let with_true_rows = active.model.estimator().estimate_with_true_rows(&sample).usage;
-    let gap = |at: &usize| {
-        (planned.operators[*at].usage.cpu_ms - sample.measurements[*at].usage.cpu_ms).abs()
-    };
-    let worst = (0..sample.plan.nodes.len()).max_by(|a, b| gap(a).total_cmp(&gap(b)));
-    let error = |estimate: resource_model::Usage| {
-        let ratios = Resource::each(|r| {
-            resource_model::metrics::ratio_error(r, estimate[r], sample.usage()[r])
-        });
-        ratios.into_iter().fold(1.0, f64::max)
-    };
+    let miss = Miss::of(&models::active()?.model, &sample);
     Ok(vec![vec![
-        planned.usage.cpu_ms.into(),
-        planned.usage.logical_reads.into(),
-        error(planned.usage).into(),
-        error(with_true_rows).into(),
-        worst.map(|at| sample.plan.nodes[at].operator.name()).into(),
+        miss.estimate.cpu_ms.into(),
+        miss.estimate.logical_reads.into(),
+        miss.ratio_error.into(),
+        miss.model_ratio_error.into(),
+        miss.worst_operator.map(|operator| operator.name()).into(),
     ]])
 }

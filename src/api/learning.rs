@@ -14,9 +14,7 @@ use crate::{calibration, capture, settings};
 
 pub fn measure(arguments: &Arguments) -> Result<Rows> {
     let captures = statement::execute(arguments[0].as_text().unwrap_or_default(), Naming::None)?;
-    if captures.is_empty() {
-        Failure::nothing_measured().warn();
-    }
+
     samples::insert(&captures, Source::Measure, settings::retention().max_samples)?;
     let usage: Usage = captures.iter().map(|capture| capture.sample.usage()).sum();
     let footprints = captures.iter().map(|capture| capture.sample.footprint());

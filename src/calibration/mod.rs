@@ -54,6 +54,10 @@ pub fn calibrate(budget_seconds: f64) -> Result<i64> {
         return Err(Failure::budget_out_of_range());
     }
     let (started, budget) = (Instant::now(), Duration::from_secs_f64(budget_seconds));
+    // Writes are measured on logged tables, which such a publication would send to its subscribers.
+    if store::publishes_new_tables()? {
+        return Err(Failure::calibration_published());
+    }
     capture::flush().unwrap_or_else(Failure::warn);
     samples::delete_from(Source::Calibration)?;
     let training_time =

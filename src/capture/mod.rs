@@ -16,8 +16,8 @@ use std::time::{Duration, Instant};
 
 pub use choice::{captures, is_on, may_capture};
 
-use crate::error::{Failure, Result};
-use crate::pg::{Capture, Loss, server, shmem};
+use crate::error::{Failure, Loss, Result};
+use crate::pg::{Capture, server, shmem};
 use crate::settings;
 use lane::Message;
 use shared::Shared;

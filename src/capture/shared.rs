@@ -18,6 +18,7 @@ const DISMISSALS: usize = 17;
 const ERROR_VERSION: usize = 18;
 const TRAINER: usize = 19;
 const TRAINEE: usize = 20;
+const SETBACK: usize = 21;
 const ERROR_TEXT: std::ops::Range<usize> = 24..64;
 const HEADER_WORDS: usize = ERROR_TEXT.end;
 
@@ -48,6 +49,11 @@ impl Shared {
     /// The database that the trainer is for; zero once it has been dismissed.
     pub fn trainee(self) -> &'static AtomicU64 {
         &self.0[TRAINEE]
+    }
+
+    /// The database in which training last failed in the upper half, and the second in the lower.
+    pub fn setback(self) -> &'static AtomicU64 {
+        &self.0[SETBACK]
     }
 
     pub fn lanes(self) -> impl Iterator<Item = Lane> + Clone {

@@ -20,10 +20,17 @@ const REST_PER_WORK: u32 = 9;
 const STINT: Duration = Duration::from_millis(20);
 /// Samples that arrive during a training may call for another. Then other databases get a turn.
 const MAX_ROUNDS: usize = 3;
+/// What made a training fail will most likely do so again.
+const RETRY_SECONDS: u64 = 600;
+
+fn setback_now() -> u64 {
+    u64::from(server::database_id()) << 32 | u64::from((server::now() / 1_000_000) as u32)
+}
 
 /// Called by a writer, outside any transaction, with the count of dismissals that it began at.
 pub fn summon_if_due(shared: Shared, dismissals: u64) {
     if shared.trainer().is_filled()
+        || setback_now().abs_diff(shared.setback().load(SeqCst)) < RETRY_SECONDS
         || !step(automatic::is_due).unwrap_or(false)
         || !shared.trainer().request()
     {
@@ -62,6 +69,7 @@ fn main(_: u64) {
             Ok(true) => {}
             Ok(false) => return,
             Err(aborted) => {
+                shared.setback().store(setback_now(), SeqCst);
                 return shared
                     .note_error(&format!("background training failed: {}", aborted.message));
             }

@@ -18,6 +18,7 @@ mod meter;
 mod node;
 mod notes;
 mod plan;
+mod raise;
 mod receiver;
 mod recording;
 pub mod server;
@@ -31,6 +32,6 @@ pub mod worker;
 
 pub use containment::contained;
 pub use plan::{DescribedPlan, Labels, Naming};
-pub use recording::{Capture, Loss};
+pub use recording::Capture;
 pub use started::Started;
 pub use value::Value;

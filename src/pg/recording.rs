@@ -13,6 +13,7 @@ use super::meter::{COUNT_ROWS, Meter, Phase};
 use super::node::{Ref, follow};
 use super::plan::{self, DescribedPlan, Destination, Labels, Naming, tree};
 use super::{clock, compat, contained, memory, receiver, server};
+use crate::error::Loss;
 
 /// Larger plans are estimated, but not captured.
 const MAX_CAPTURED_NODES: usize = 10_000;
@@ -30,25 +31,16 @@ pub struct Capture {
     pub labels: Labels,
 }
 
-/// Why a statement that was chosen for capture gave no sample.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Loss {
-    PlanTooLarge,
-    Unmeterable,
-    Internal,
-}
-
-impl Loss {
-    pub fn reason(self) -> &'static str {
-        match self {
-            Self::PlanTooLarge => {
-                "its plan has more than 10000 nodes, or is parallel with more than 2000"
-            }
-            Self::Unmeterable => {
-                "its parallel workers could not be measured, as when auto_explain also instruments them"
-            }
-            Self::Internal => "an internal check failed while its plan was read",
-        }
+impl Capture {
+    pub fn into_parts(self) -> (DescribedPlan, Sample) {
+        (
+            DescribedPlan {
+                plan: self.sample.plan.clone(),
+                labels: self.labels,
+                uses_own_table: false,
+            },
+            self.sample,
+        )
     }
 }
 
@@ -112,11 +104,30 @@ pub unsafe fn begin(
     let outcome = contained(|| unsafe { attach(query, startup_cpu_ns, recipient) })
         .unwrap_or(Err(Loss::Internal));
     if with_recording(query, |_| ()).is_none() && recipient.is_some() {
-        // SAFETY: the caller's promise. Parallel workers need not count rows for nobody.
-        unsafe { (*(*query).estate).es_instrument &= !COUNT_ROWS };
+        // SAFETY: the caller's promise.
+        contained(|| unsafe { uninstrument(query) });
     }
     if let (Err(loss), Some(recipient)) = (outcome, recipient) {
         deliver(recipient, Err(loss));
+    }
+}
+
+/// Spares a plan that is not recorded after all from counting rows, which is slow in a large
+/// parallel one. It is all or nothing: a node that is instrumented in a plan that is not would be
+/// left pointing into the shared memory of workers that have gone.
+///
+/// # Safety
+/// As for [`begin`].
+unsafe fn uninstrument(query: *mut pg_sys::QueryDesc) {
+    // SAFETY: the caller's promise; no node has run, and nobody else asked for instrumentation.
+    unsafe {
+        let top =
+            Ref::new((*query).planstate).filter(|_| (*query).instrument_options == COUNT_ROWS);
+        let Some(nodes) = top.and_then(|top| tree::flatten(top, usize::MAX)) else { return };
+        for state in nodes.into_iter().map(|node| node.state.as_ptr()).collect::<Vec<_>>() {
+            (*state).instrument = std::ptr::null_mut();
+        }
+        ((*query).instrument_options, (*(*query).estate).es_instrument) = (0, 0);
     }
 }
 

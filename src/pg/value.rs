@@ -9,7 +9,7 @@ const TEXT_ALIGNMENT: std::ffi::c_char = pg_sys::TYPALIGN_INT as std::ffi::c_cha
 pub enum Value {
     Null,
     Bool(bool),
-    /// Any integer type, an OID, or a time as microseconds since the start of 2000.
+    /// An integer or a bigint.
     Int(i64),
     /// A float8, or an interval in seconds.
     Float(f64),
@@ -33,7 +33,7 @@ macro_rules! conversions {
 
 conversions!(
     bool => Bool, i64 => Int, u32 => Int, f64 => Float, String => Text, &str => Text,
-    Vec<u8> => Bytes, Vec<f64> => Floats, Vec<i32> => Integers
+    Vec<u8> => Bytes, Vec<f64> => Floats
 );
 
 impl From<Vec<String>> for Value {
@@ -94,8 +94,8 @@ impl Value {
     pub(super) fn to_datum(&self, type_oid: Oid) -> Option<Datum> {
         match (self, type_oid) {
             (Self::Bool(value), pg_sys::BOOLOID) => value.into_datum(),
-            (Self::Int(value), pg_sys::INT8OID | pg_sys::TIMESTAMPTZOID) => value.into_datum(),
-            (Self::Int(value), pg_sys::INT4OID | pg_sys::OIDOID) => (*value as i32).into_datum(),
+            (Self::Int(value), pg_sys::INT8OID) => value.into_datum(),
+            (Self::Int(value), pg_sys::INT4OID) => (*value as i32).into_datum(),
             (Self::Float(value), pg_sys::FLOAT8OID) => value.into_datum(),
             (Self::Text(value), pg_sys::TEXTOID | pg_sys::JSONOID) => encode(value).into_datum(),
             (Self::Bytes(value), pg_sys::BYTEAOID) => value.as_slice().into_datum(),
@@ -136,7 +136,7 @@ impl Value {
             match type_oid {
                 pg_sys::BOOLOID => bool::from_datum(datum, is_null).into(),
                 pg_sys::INT4OID => i32::from_datum(datum, is_null).map(i64::from).into(),
-                pg_sys::INT8OID | pg_sys::TIMESTAMPTZOID => i64::from_datum(datum, is_null).into(),
+                pg_sys::INT8OID => i64::from_datum(datum, is_null).into(),
                 pg_sys::FLOAT8OID => f64::from_datum(datum, is_null).into(),
                 pg_sys::INTERVALOID if !is_null => {
                     let pg_sys::Interval { time, day, month } = *datum.cast_mut_ptr();
@@ -174,7 +174,7 @@ impl Value {
     }
 }
 
-fn is_utf8() -> bool {
+pub(super) fn is_utf8() -> bool {
     // SAFETY: reads a backend variable.
     unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_UTF8 as i32 }
 }

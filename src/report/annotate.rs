@@ -81,8 +81,14 @@ fn add_plan(out: &mut Vec<String>, format: Format, tree: &[&str], assessment: &A
     let (lines, order) = (assessment.lines(), explain_order(&assessment.parts[0].described.plan));
     let columns: Vec<_> =
         tree.iter().enumerate().map(|(at, line)| node_column(format, line, at == 0)).collect();
-    // EXPLAIN hides the Gather that a testing mode of the server adds on top.
-    let mut nodes = order.iter().skip(order.len().saturating_sub(columns.iter().flatten().count()));
+    // EXPLAIN hides the Gather that a testing mode of the server adds on top. After any other
+    // disagreement, no figures are better than figures on the wrong nodes.
+    let hidden = match order.len().checked_sub(columns.iter().flatten().count()) {
+        Some(0) => 0,
+        Some(1) if lines[0].node.operator.is_gather() => 1,
+        _ => order.len(),
+    };
+    let mut nodes = order.iter().skip(hidden);
     for (&line, column) in tree.iter().zip(columns) {
         out.push(line.to_owned());
         let Some((column, &(at, _))) = column.and_then(|column| Some((column, nodes.next()?)))

@@ -78,15 +78,22 @@ pub fn explain_order(plan: &Plan) -> Vec<(usize, usize)> {
 }
 
 /// A line break inside a quoted literal or name does not end a line.
-pub fn logical_lines(text: &str) -> impl Iterator<Item = &str> {
-    let mut open_quote = None;
-    text.split(move |character| {
-        match (open_quote, character) {
-            (None, '\'' | '"') => open_quote = Some(character),
-            (Some(quote), _) if quote == character => open_quote = None,
-            _ => {}
-        }
-        character == '\n' && open_quote.is_none()
+pub fn logical_lines(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        // Only the heading of a CTE has a name that is not quoted.
+        let has_quotes = !text.trim_start().starts_with("CTE ") || text.starts_with("CTE Scan");
+        let mut open_quote = None;
+        let end = text.find(|character| {
+            match (open_quote, character) {
+                (None, '\'' | '"') if has_quotes => open_quote = Some(character),
+                (Some(quote), _) if quote == character => open_quote = None,
+                _ => {}
+            }
+            character == '\n' && open_quote.is_none()
+        });
+        let line = Some(&text[..end.unwrap_or(text.len())]).filter(|_| !text.is_empty());
+        text = end.map_or("", |end| &text[end + 1..]);
+        line
     })
 }
 

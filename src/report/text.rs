@@ -149,11 +149,13 @@ fn heading(Pipeline { number, depends_on, .. }: &Pipeline) -> String {
     }
 }
 
-/// Breaks `text` at spaces. Its first line follows `margin`, and the others hang further in.
+/// Breaks `text` at spaces alone: outside UTF-8, a character may be several of ours.
+/// Its first line follows `margin`, and the others hang further in.
 fn wrap(margin: &str, hang: usize, text: &str) -> Vec<String> {
     let room = WIDTH.saturating_sub(margin.len()).max(LEAST_ROOM);
     let options = textwrap::Options::new(margin.len() + room)
         .initial_indent(margin)
+        .break_words(false)
         .word_splitter(textwrap::WordSplitter::NoHyphenation);
     let hanging = " ".repeat(margin.len() + hang);
     textwrap::wrap(text, options.subsequent_indent(&hanging)).into_iter().map(Into::into).collect()

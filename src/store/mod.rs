@@ -18,6 +18,10 @@ pub fn as_owner<T>(work: impl FnOnce() -> T) -> Result<T> {
     with_table(samples::TABLE, |_| work())
 }
 
+pub fn publishes_new_tables() -> Result<bool> {
+    as_owner(|| !spi::run(c"SELECT FROM pg_publication WHERE puballtables", &[]).is_empty())
+}
+
 /// As `with_table`, unless a write would go to the application's logical subscribers.
 fn writing<T>(name: &CStr, work: impl FnOnce() -> T) -> Result<T> {
     const PUBLISHED: &CStr = c"

@@ -60,7 +60,7 @@ pub fn active() -> Result<Rc<Stored>> {
 }
 
 /// For what the library does in any database, with or without the extension. It never waits:
-/// behind a lock, the last model read stays in use.
+/// behind a lock, the last model read stays in use, or else the built-in one answers.
 pub fn active_or_built_in() -> Result<Rc<Stored>> {
     read_active(false).unwrap_or_else(|| SHARED_BUILT_IN.with(Clone::clone))
 }
@@ -70,7 +70,7 @@ pub fn changes_seen() -> u64 {
     Table::changes_seen()
 }
 
-/// `None` if there is no table.
+/// `None` if the table is missing, or out of reach with nothing read from it before.
 fn read_active(wait: bool) -> Option<Result<Rc<Stored>>> {
     let cached = ACTIVE.with_borrow(Clone::clone);
     if let Some(Cached { model, is_current: true }) = &cached
@@ -84,8 +84,7 @@ fn read_active(wait: bool) -> Option<Result<Rc<Stored>>> {
     table.watch();
     let Some(row) = table.flagged_row(c"active", &[c"model_id", c"last_sample_id", c"model"], wait)
     else {
-        return (!wait)
-            .then(|| cached.map_or_else(|| Err(Failure::models_locked()), |cached| cached.model));
+        return cached.filter(|_| !wait).map(|cached| cached.model);
     };
     let model = match row {
         Some(row) => Stored::from_row(Some(&row)).map(Rc::new),

@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 use resource_model::Model;
 use resource_model::estimate::Estimate;
+use resource_model::plan::{Fact, Operator};
 use resource_model::schedule::{Footprint, Schedule};
 use serde::Serialize;
 
@@ -12,16 +13,13 @@ use super::records::{self, Case};
 use super::scenario::{self, Fold};
 
 const MB: f64 = 1024.0 * 1024.0;
-/// The least `work_mem`. A statement that holds less, and writes no file, could never spill.
-const SPILLABLE_BYTES: f64 = 64.0 * 1024.0;
 
 /// Shares, each from the plan alone and with the true rows.
 #[derive(Serialize)]
 pub struct Scores {
     large: usize,
     within_2: [f64; 2],
-    spillable: usize,
-    spilled: f64,
+    balanced: usize,
     spill_right: [f64; 2],
 }
 
@@ -46,6 +44,14 @@ impl Trial {
         self.actual.memory_bytes > MB
     }
 
+    /// Memory over `work_mem`: the higher, the harder it is to tell that there is no spill.
+    fn load(&self) -> f64 {
+        let plan = &self.case.sample.plan;
+        let startup = plan.position(Operator::Startup).map(|at| &plan.nodes[at]);
+        startup
+            .map_or(0.0, |startup| self.actual.memory_bytes / startup.fact(Fact::MemoryLimitBytes))
+    }
+
     fn is_close(&self, at: usize) -> bool {
         (0.5..=2.0).contains(&(self.estimates[at].memory_bytes / self.actual.memory_bytes))
     }
@@ -62,12 +68,14 @@ pub fn scores(folder: &Path, folds: &[Fold]) -> Result<Option<Scores>> {
     let share = |trials: &[&Trial], holds: &dyn Fn(&Trial) -> bool| {
         trials.iter().filter(|trial| holds(trial)).count() as f64 / trials.len() as f64
     };
-    let all: Vec<_> = trials.iter().collect();
+    let (mut all, mut others): (Vec<_>, Vec<_>) =
+        trials.iter().partition(|trial| trial.actual.temp_bytes > 0.0);
+    others.sort_by(|a, b| b.load().total_cmp(&a.load()));
+    all.extend(others.into_iter().take(all.len()));
     Ok((!trials.is_empty()).then(|| Scores {
         large: large.len(),
         within_2: [0, 1].map(|at| share(&large, &|trial| trial.is_close(at))),
-        spillable: all.len(),
-        spilled: share(&all, &|trial| trial.actual.temp_bytes > 0.0),
+        balanced: all.len(),
         spill_right: [0, 1].map(|at| share(&all, &|trial| trial.foresees_spill(at))),
     }))
 }
@@ -78,9 +86,6 @@ fn trials(folder: &Path, folds: &[Fold]) -> Result<Vec<Trial>> {
         let cases = records::read(folder, fold.memory_set.as_slice())?.cases;
         trials.extend(cases.into_iter().map(|case| Trial::of(case, &fold.model)));
     }
-    trials.retain(|trial| {
-        trial.actual.memory_bytes >= SPILLABLE_BYTES || trial.actual.temp_bytes > 0.0
-    });
     Ok(trials)
 }
 
@@ -98,14 +103,7 @@ pub fn misses(folder: &Path, count: usize) -> Result<()> {
             let [planned, informed, actual] = [estimates[0], estimates[1], actual].map(|own| {
                 format!("{:.0}+{:.0}", own.memory_bytes / 1024.0, own.temp_bytes / 1024.0)
             });
-            let sql: String = case
-                .sql
-                .split_whitespace()
-                .collect::<Vec<_>>()
-                .join(" ")
-                .chars()
-                .take(400)
-                .collect();
+            let sql = case.brief();
             println!(
                 "  {}: {planned} kB, with true rows {informed}, actual {actual}: {sql}",
                 case.label

@@ -114,8 +114,7 @@ fn blame_operators(resource: Resource, trials: &[Trial]) {
 }
 
 fn explain(resource: Resource, Trial { case, planned, with_true_rows }: &Trial) {
-    let sql: String =
-        case.sql.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(300).collect();
+    let sql = case.brief();
     let (estimate, exact, truth) =
         (planned.usage[resource], with_true_rows.usage[resource], case.truth[resource]);
     println!(

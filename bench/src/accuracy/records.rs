@@ -26,6 +26,13 @@ pub struct Case {
     pub truth: Usage,
 }
 
+impl Case {
+    /// The start of the statement, on one line.
+    pub fn brief(&self) -> String {
+        self.sql.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(300).collect()
+    }
+}
+
 #[derive(Default)]
 pub struct Set {
     pub cases: Vec<Case>,

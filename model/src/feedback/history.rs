@@ -13,8 +13,9 @@ const RUNS_KEPT: usize = 7;
 /// The change in [`size_of`] at which a memory counts for half.
 const HALF_LIFE: f64 = 0.4;
 /// The variance of the logarithm of CPU time: between runs, and around a model's estimate.
-const RERUN_VARIANCE: f64 = 0.015;
-const MODEL_VARIANCE: f64 = 0.04;
+/// Only their ratio matters, which weighs one run against the model.
+const RUN_NOISE: f64 = 0.015;
+const LEAST_DOUBT: f64 = 0.04;
 
 /// Kept as a factor on the estimate, which therefore still follows tables that grow a little.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -61,12 +62,9 @@ impl History {
                 let error =
                     ((actual + resource.floor()) / (expected[resource] + resource.floor())).ln();
                 // Reads repeat exactly; one run's CPU time may be worse than the model's guess.
-                let noise = if resource == Resource::Cpu {
-                    RERUN_VARIANCE / runs.len() as f64
-                } else {
-                    0.0
-                };
-                let doubt = MODEL_VARIANCE.max(error * error);
+                let noise =
+                    if resource == Resource::Cpu { RUN_NOISE / runs.len() as f64 } else { 0.0 };
+                let doubt = LEAST_DOUBT.max(error * error);
                 (error * doubt / (doubt + noise)) as f32
             };
             Memory { log_factors: Resource::each(log_factor), size: size_of(plan) as f32 }

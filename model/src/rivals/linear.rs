@@ -9,9 +9,10 @@ use crate::features::{Feature, Features};
 use crate::flow::RowCounts;
 use crate::monitor::Monitor;
 use crate::plan::Operator;
+use crate::row::Row;
 use crate::sample::{Resource, Sample, Usage};
 use crate::site::Site;
-use crate::train::{Row, collect_rows};
+use crate::train::collect_rows;
 use crate::values::bounded;
 
 pub struct Linear(BTreeMap<Operator, [Line; Resource::COUNT]>);

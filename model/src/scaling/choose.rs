@@ -5,8 +5,8 @@ use crate::error::Result;
 use crate::features::Feature;
 use crate::monitor::Monitor;
 use crate::plan::Operator;
+use crate::row::Row;
 use crate::sample::Resource;
-use crate::train::Row;
 
 /// Combined models that scale by one feature, and again by two, kept for each operator.
 const KEPT: usize = 3;

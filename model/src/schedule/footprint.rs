@@ -1,7 +1,8 @@
 //! The memory and the temporary files of one operator.
 //!
 //! The executor's data structures fix these, so they are counted from the corrected rows and not
-//! learned. Sizes are those of a 64-bit server.
+//! learned. Sizes are those of a 64-bit server. The work terms use a coarser size of their own,
+//! which stored models were fitted to.
 
 use serde::{Deserialize, Serialize};
 
@@ -17,8 +18,12 @@ const BATCH_HEADER: f64 = 20.0;
 /// A sort's entry for a row. Arrays double as they grow, so on average they have room for more.
 const SORT_ENTRY: f64 = 24.0;
 const SLACK: f64 = 1.4;
+const FIRST_SORT_ENTRIES: f64 = 1024.0;
 /// A sort merges one run for each of these in its memory, and at least six.
 const MERGE_INPUT_BYTES: f64 = 272.0 * 1024.0;
+/// A hash join takes memory for its rows, and a shared one writes them, in pieces of this size.
+const CHUNK_BYTES: f64 = 32.0 * 1024.0;
+const MIN_BUCKETS: f64 = 1024.0;
 /// The planner's guess, for keys without statistics.
 const DEFAULT_DISTINCT: f64 = 200.0;
 
@@ -86,7 +91,8 @@ fn operator(site: Site, work_mem: f64) -> Footprint {
         Hash => HashTable::of(site).inner_side(site),
         HashJoin => site.inner().map_or_else(Footprint::default, |hash| {
             let bytes = site.input_rows() * (site.input_width() + BATCH_HEADER);
-            Footprint { memory_bytes: 0.0, temp_bytes: bytes * HashTable::of(hash).outer_share() }
+            let table = HashTable::of(hash);
+            Footprint { memory_bytes: 0.0, temp_bytes: table.written(bytes * table.outer_share()) }
         }),
         HashAggregate | MixedAggregate => hash_aggregate(site, hash_mem),
         Aggregate | GroupAggregate => ordered_aggregates(site, work_mem),
@@ -158,7 +164,8 @@ fn sorted(rows: f64, body: f64, width: f64, work_mem: f64) -> Footprint {
     let runs = rows * (body + SORT_ENTRY) / work_mem;
     let passes = runs.log((work_mem / MERGE_INPUT_BYTES).max(6.0)).ceil();
     Footprint {
-        memory_bytes: (rows * (body + SLACK * SORT_ENTRY)).min(work_mem),
+        memory_bytes: (rows * body + (rows * SLACK).max(FIRST_SORT_ENTRIES) * SORT_ENTRY)
+            .min(work_mem),
         temp_bytes: if runs > 1.0 { passes * rows * (width + FILE_HEADER) } else { 0.0 },
     }
 }
@@ -180,11 +187,14 @@ fn hash_aggregate(site: Site, hash_mem: f64) -> Footprint {
     let states = 40.0 * plain + 350.0 * numeric + 600.0 * other;
     let entry = hash_entry(width.min(site.fact(Fact::Width))) + states;
     let bytes = ratio(site.groups(), flow.loops) * entry;
-    // The rows of the groups that found no room are written out.
+    // The rows of the groups that found no room are written out, to at least four files. Each has a
+    // buffer, which limits their number, so a large overflow is written again.
+    let files = (1.5 * bytes / hash_mem).min(hash_mem / 4.0 / PAGE_BYTES).max(4.0);
+    let passes = ratio(bytes, hash_mem).max(1.0).log(files).ceil();
     let overflow = (1.0 - ratio(hash_mem, bytes)).max(0.0) * f64::from(u8::from(bytes > hash_mem));
     Footprint {
         memory_bytes: bytes.min(hash_mem),
-        temp_bytes: overflow * site.input_rows() * (width + BATCH_HEADER),
+        temp_bytes: passes * overflow * site.input_rows() * (aligned(width) + 2.0 * BATCH_HEADER),
     }
 }
 
@@ -205,7 +215,7 @@ impl HashTable {
         let planned = hash.fact(Fact::Rows) * hash.shape.parallel_divisor(hash.at);
         let size = |rows: f64, buckets: f64| {
             rows * (16.0 + aligned(TUPLE_HEADER + hash.fact(Fact::Width)))
-                + 8.0 * power_of_two(buckets)
+                + 8.0 * power_of_two(buckets.max(MIN_BUCKETS))
         };
         // The planner's rows fix the first number of batches, which can only grow.
         let most = size(rows.max(planned), rows.max(planned));
@@ -218,13 +228,24 @@ impl HashTable {
         let spilled = 1.0 - 1.0 / self.batches;
         // Each batch has a file with a buffer for either side, and a process works on one batch.
         let memory_bytes = match self.batches {
-            1.0 => self.bytes / self.sharers,
-            batches => self.bytes / batches + 2.0 * batches * PAGE_BYTES,
+            1.0 => self.bytes / self.sharers + CHUNK_BYTES / 2.0,
+            batches if self.sharers > 1.0 => {
+                self.bytes / batches + batches * (CHUNK_BYTES + PAGE_BYTES)
+            }
+            batches => self.bytes / batches + 2.0 * batches * PAGE_BYTES + CHUNK_BYTES / 2.0,
         };
         Footprint {
             memory_bytes,
-            temp_bytes: spilled * hash.flow().rows * (hash.fact(Fact::Width) + BATCH_HEADER),
+            temp_bytes: self
+                .written(spilled * hash.flow().rows * (hash.fact(Fact::Width) + BATCH_HEADER)),
         }
+    }
+
+    /// Each process fills whole chunks for each batch of a shared table.
+    fn written(&self, bytes: f64) -> f64 {
+        let files =
+            if self.sharers > 1.0 && bytes > 0.0 { self.batches * self.sharers } else { 0.0 };
+        (bytes + files * CHUNK_BYTES / 2.0).max(files * CHUNK_BYTES)
     }
 
     /// A shared table writes even the probes of its first batch out.

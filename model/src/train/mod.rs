@@ -9,7 +9,6 @@ mod split;
 pub use learn::feedback;
 pub use operators::{Method, fit_operators};
 pub use options::Options;
-pub use rows::Row;
 pub(crate) use rows::collect as collect_rows;
 pub use split::Part;
 

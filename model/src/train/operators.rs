@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Options;
-use super::rows::{self, OperatorRows, Row};
+use super::rows::{self, OperatorRows};
 use crate::combined::{CombinedModel, Target};
 use crate::error::{Error, Result};
 use crate::flow::RowCounts;
@@ -13,6 +13,7 @@ use crate::model::Model;
 use crate::monitor::Monitor;
 use crate::operator_models::{MIN_SAMPLES, OperatorModel, OperatorModels};
 use crate::plan::Operator;
+use crate::row::Row;
 use crate::sample::{Resource, Sample};
 use crate::scaling::{self, Forms, Scaling};
 use crate::values::bounded;

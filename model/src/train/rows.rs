@@ -11,52 +11,13 @@ use crate::features::Features;
 use crate::flow::RowCounts;
 use crate::monitor::Monitor;
 use crate::plan::{Operator, Shape};
-use crate::sample::{Resource, Sample, Usage};
+use crate::row::Row;
+use crate::sample::Sample;
 use crate::site::Site;
-use crate::values::ratio;
 use crate::work::Work;
 
 /// Beyond this, an operator's rows are a uniform random choice.
 const MAX_ROWS: usize = 10_000;
-
-/// One operator of one sample.
-#[derive(Clone, Debug)]
-pub struct Row {
-    pub operator: Operator,
-    pub features: Features,
-    work: [Work; Resource::COUNT],
-    pub usage: Usage,
-    /// The operator's share of its statement.
-    share: Usage,
-    pub held_out: bool,
-}
-
-impl Row {
-    /// `statement` is what the whole statement used.
-    pub fn new(
-        operator: Operator,
-        features: Features,
-        work: [Work; Resource::COUNT],
-        usage: Usage,
-        statement: Usage,
-    ) -> Self {
-        let share = Usage::from_fn(|resource| ratio(usage[resource], statement[resource]));
-        Self { operator, features, work, usage, share, held_out: false }
-    }
-
-    pub fn work(&self, resource: Resource) -> &Work {
-        &self.work[resource as usize]
-    }
-
-    pub fn size(&self) -> f64 {
-        self.features.size()
-    }
-
-    /// An operator's error matters as far as the operator matters to its statement.
-    pub fn weight(&self, resource: Resource) -> f64 {
-        0.1 + self.share[resource].sqrt()
-    }
-}
 
 #[derive(Default)]
 pub struct OperatorRows {
@@ -90,10 +51,9 @@ pub fn collect(
                 continue;
             }
             let usage = sample.measurements[site.at].usage;
-            let row = Row {
-                held_out,
-                ..Row::new(site.operator(), Features::of(site), Work::of(site), usage, statement)
-            };
+            let mut row =
+                Row::new(site.operator(), Features::of(site), Work::of(site), usage, statement);
+            row.held_out = held_out;
             match kept.rows.get_mut(place) {
                 Some(old) => *old = row,
                 None => kept.rows.push(row),

@@ -3,7 +3,10 @@
 use std::sync::LazyLock;
 
 use proptest::prelude::*;
-use resource_model::{Error, MAX_SAMPLE_BYTES, Model, Sample};
+use resource_model::features::Feature;
+use resource_model::plan::{Fact, JoinKind, KeyKind, Operator, Role, Slot, Step};
+use resource_model::work::Term;
+use resource_model::{Counter, Error, MAX_SAMPLE_BYTES, Model, Sample, Values};
 
 use crate::properties::{any_sample, assert_sane};
 use crate::synthetic::{built_in, seeded, trained, workload};
@@ -85,4 +88,36 @@ proptest! {
             prop_assert!(model.estimator().estimate_with_true_rows(&sample).usage.cpu_ms.is_finite());
         }
     }
+}
+
+/// Stored samples and models refer to these by position, so a list may only grow at its end.
+#[test]
+fn stored_positions_never_move() {
+    macro_rules! names {
+        ($($kind:ident),+) => {
+            [$(format!("{}: {}\n", stringify!($kind), $kind::ALL.iter().map(|own| own.name()).collect::<Vec<_>>().join(", "))),+]
+        };
+    }
+    let current =
+        names!(Operator, Role, Fact, Slot, Step, JoinKind, KeyKind, Counter, Feature, Term);
+    assert_eq!(current.concat(), include_str!("../samples/positions.txt"));
+}
+
+/// A release that lacks a fact wrote samples without it, and one that has more writes those too.
+#[test]
+fn a_sample_opens_with_fewer_facts_or_more() {
+    let original = &SAMPLES[0];
+    let mut fewer = original.clone();
+    fewer.plan.nodes.iter_mut().for_each(|node| node.facts = Default::default());
+    assert_sane(&built_in(), &Sample::from_bytes(&fewer.to_bytes().unwrap()).unwrap().plan);
+
+    let mut facts = serde_json::to_string(&original.plan.nodes[0].facts).unwrap();
+    let mut unknown: Values<usize> = serde_json::from_str(&facts).unwrap();
+    unknown.set(Fact::COUNT, 7.0);
+    facts = serde_json::to_string(&unknown).unwrap();
+    let mut more = original.clone();
+    more.plan.nodes[0].facts = serde_json::from_str(&facts).unwrap();
+    let (model, opened) = (built_in(), Sample::from_bytes(&more.to_bytes().unwrap()).unwrap());
+    assert_ne!(opened, *original);
+    assert_eq!(model.estimate(&opened.plan), model.estimate(&original.plan));
 }

@@ -1,5 +1,6 @@
 //! The claims and rules of the paper, one at a time.
 
+use resource_model::Row;
 use resource_model::features::{Feature, Features};
 use resource_model::flow::RowCounts;
 use resource_model::metrics::{Scores, median};
@@ -7,7 +8,7 @@ use resource_model::plan::Operator;
 use resource_model::rivals::{Rival, Rivals};
 use resource_model::scaling::{self, Factor, Form, Forms, Scaling};
 use resource_model::selection::{Contender, select};
-use resource_model::train::{Options, Row};
+use resource_model::train::Options;
 use resource_model::work::Work;
 use resource_model::{Origin, Resource, Sample, Unwatched, Usage};
 

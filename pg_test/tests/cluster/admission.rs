@@ -143,6 +143,7 @@ fn a_statement_runs_when_it_cannot_be_estimated() {
     // A lock on the models neither lifts the limit nor holds anyone up.
     client.run("BEGIN; LOCK resource_estimator.models");
     assert_eq!(limited.fails(HEAVY), REFUSED);
+    assert_eq!(cluster.connect("test").unwrap().fails(&format!("{LIMIT}; {HEAVY}")), REFUSED);
     client.run("UPDATE resource_estimator.models SET model = substr(model, 1, 100); COMMIT");
     limited.run(HEAVY);
     let reason: String = client.value("SELECT last_error FROM resource_estimator.status");

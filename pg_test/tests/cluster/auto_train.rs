@@ -90,3 +90,16 @@ fn the_trainer_does_not_block_drop_database() {
     admin.eventually("SELECT count(*) = 1 FROM pg_stat_activity WHERE backend_type = 'resource_estimator trainer' AND datname = 'test'");
     admin.run("DROP DATABASE test");
 }
+
+#[test]
+fn a_failed_training_is_named_and_not_repeated_at_once() {
+    let (cluster, mut client) = preloaded(&[ON]);
+    client.run("ALTER TABLE resource_estimator.models ADD CONSTRAINT refuse CHECK (false)");
+    let mut watcher = cluster.connect("postgres").unwrap();
+    client.run(&"SELECT 1;".repeat(60));
+    client.eventually("SELECT last_error LIKE 'background training failed%refuse%' IS TRUE FROM resource_estimator.status");
+    watcher.eventually(IDLE);
+    client.run("ALTER TABLE resource_estimator.models DROP CONSTRAINT refuse; SELECT 1; SELECT resource_estimator.flush()");
+    watcher.eventually(IDLE);
+    assert_eq!(client.value::<i64>("SELECT count(*) FROM resource_estimator.models"), 0);
+}

@@ -158,6 +158,17 @@ fn other_instrumentation_keeps_its_figures() {
 }
 
 #[test]
+fn a_parallel_plan_that_is_not_recorded_can_still_be_logged() {
+    let (cluster, mut client) = preloaded(&["session_preload_libraries = auto_explain"]);
+    client.create_tables(20_000);
+    client.run(&format!(
+        "{PARALLEL}; SET auto_explain.log_min_duration = 0; SET enable_mergejoin = off"
+    ));
+    client.run("SELECT count(*), (SELECT count(*) FROM resource_estimator.models) FROM items a JOIN items b USING (note)");
+    assert!(cluster.log().contains("Parallel Hash Join"));
+}
+
+#[test]
 fn without_preloading_only_measure_captures() {
     let (_cluster, mut client) = start(&[]);
     client.create_tables(50_000);

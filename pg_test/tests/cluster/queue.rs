@@ -126,6 +126,10 @@ fn nothing_is_written_to_a_published_table() {
     );
     client.run("ALTER TABLE resource_estimator.query_samples SET UNLOGGED");
     assert_eq!(client.samples_from(&["SELECT 1"]), 1);
+    assert_eq!(
+        client.fails("SELECT resource_estimator.calibrate()"),
+        SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE
+    );
 }
 
 #[test]

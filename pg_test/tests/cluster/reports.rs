@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::support::{PARALLEL, Sql, preloaded, start};
 
-const QUERIES: [&str; 8] = [
+const QUERIES: [&str; 9] = [
     "SELECT 1",
     "SELECT name, sum(price) FROM items i JOIN kinds k ON k.id = kind WHERE i.id < 9000 GROUP BY 1 ORDER BY 2",
     "WITH a AS MATERIALIZED (TABLE kinds), b AS MATERIALIZED (SELECT id FROM a WHERE name > (SELECT min(note) FROM items))
@@ -13,6 +13,7 @@ const QUERIES: [&str; 8] = [
     "UPDATE items SET note = E'a\\n  ->  b\\n<Node-Type>\"' WHERE note = E'\\n    ->  Seq Scan\\n\\n' RETURNING id",
     "WITH RECURSIVE r(n) AS (SELECT 1 UNION SELECT n + 1 FROM r WHERE n < 5) TABLE r",
     "SELECT id, rank() OVER (PARTITION BY kind ORDER BY price) FROM items EXCEPT SELECT id, 1 FROM kinds",
+    r#"WITH "it's" AS MATERIALIZED (TABLE items) SELECT * FROM "it's" ORDER BY note"#,
     "INSERT INTO ruled VALUES (1)",
 ];
 
@@ -138,4 +139,46 @@ fn the_report_has_explains_words_and_the_estimates_figures() {
             }
         }
     }
+}
+
+#[test]
+fn the_queries_of_an_argument_are_not_the_statements_own() {
+    let (_cluster, mut client) = preloaded(&[]);
+    client.create_tables(1000);
+    client.run(
+        "CREATE FUNCTION hidden() RETURNS int SECURITY DEFINER LANGUAGE plpgsql AS $$
+         DECLARE r record; BEGIN PERFORM FROM items; FOR r IN TABLE items LOOP END LOOP; RETURN 1; END $$;
+         CREATE FUNCTION inlined() RETURNS int SECURITY DEFINER LANGUAGE sql AS 'SELECT min(id) FROM items';
+         CREATE ROLE visitor; SET ROLE visitor; PREPARE p(int) AS SELECT $1",
+    );
+    let report = client
+        .lines("SELECT explain_resources('EXECUTE p(hidden() + inlined())', execute => true)")
+        .join("\n");
+    assert!(report.contains("Result") && !report.contains("items"), "{report}");
+    let plans = client.json("EXPLAIN (RESOURCES, FORMAT JSON) EXECUTE p(hidden() + inlined())");
+    assert_eq!(plans[0]["Resources"]["Logical Reads"], 0);
+}
+
+#[test]
+fn names_and_literals_survive_other_encodings() {
+    let (cluster, mut admin) = preloaded(&[]);
+    for (encoding, name) in [("WIN1252", "Área"), ("EUC_JP", "表")] {
+        admin.run(&format!(
+            "CREATE DATABASE \"{encoding}\" ENCODING '{encoding}' LOCALE 'C' TEMPLATE template0"
+        ));
+        let mut client = cluster.connect(encoding).unwrap();
+        client.run(&format!(
+            "CREATE EXTENSION resource_estimator; CREATE TABLE \"{name}\" AS SELECT 'a' AS note"
+        ));
+        let query = format!("SELECT * FROM \"{name}\" WHERE note = 'x{}'", name.repeat(100));
+        assert!(
+            client
+                .lines(&format!("SELECT explain_resources($${query}$$)"))
+                .concat()
+                .contains(&name.repeat(100))
+        );
+        client.run("SET resource_estimator.max_logical_reads = 0; SET resource_estimator.over_limit = warn");
+        client.run(&query);
+    }
+    assert_eq!(cluster.log().matches("The costliest operator is Seq Scan on ?").count(), 2);
 }

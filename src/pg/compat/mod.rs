@@ -172,6 +172,12 @@ pub struct Run {
     once: bool,
 }
 
+pub trait RunHook {
+    /// # Safety
+    /// `run` holds the hook's own arguments, and the caller's frame holds nothing to drop.
+    unsafe fn run(run: Run);
+}
+
 /// Declares the hook's entry point and the calls that it leads to, for one list of arguments.
 macro_rules! executor_run {
     ($($extra:ident: $kind:ty = $usual:expr)?) => {
@@ -188,14 +194,15 @@ macro_rules! executor_run {
             );
         }
 
-        pub unsafe extern "C-unwind" fn executor_run_hook(
+        /// The entry point of a hook, with this version's arguments.
+        pub unsafe extern "C-unwind" fn executor_run_hook<Hook: RunHook>(
             query: *mut QueryDesc,
             direction: ScanDirection::Type,
             count: u64,
             $($extra: $kind)?
         ) {
             // SAFETY: the hook's own arguments, and this frame holds nothing to drop.
-            unsafe { super::hooks::executor_run(Run { query, direction, count, $($extra)? }) }
+            unsafe { Hook::run(Run { query, direction, count, $($extra)? }) }
         }
 
         impl Run {

@@ -6,7 +6,7 @@ use pgrx::pg_sys::{
 
 use super::position::{self, nested};
 use super::{Candidate, chain, installed};
-use crate::pg::compat::Run;
+use crate::pg::compat::{Run, RunHook};
 use crate::pg::meter::{self, Phase};
 use crate::pg::node::{Ref, follow};
 use crate::pg::recording::{self, Recipient};
@@ -33,13 +33,13 @@ impl Duties {
         if for_leader {
             duties.records_for_leader = meter::is_metered_worker(query.instrument_options);
         } else if let Some(regime) = position::regime() {
-            let depth = position::depth();
+            let here = position::Place::here();
             duties.requested_by = regime
                 .request
-                .filter(|(at, _)| runs && *at == depth)
+                .filter(|(at, _)| runs && *at == here)
                 .map(|(_, recipient)| recipient);
             duties.must_check = runs && !regime.unlimited && (policy.must_check)(candidate);
-            duties.is_explained = regime.explained_depth == Some(depth) && !is_for_function(query);
+            duties.is_explained = regime.explained == Some(here);
         } else if runs {
             duties.may_capture = (policy.may_capture)(candidate);
             duties.must_check = (policy.must_check)(candidate);
@@ -120,22 +120,24 @@ unsafe fn start_with(duties: Duties, query: *mut QueryDesc, flags: i32, candidat
     unsafe { pgrx_extern_c_guard(work) }
 }
 
-/// # Safety
-/// `run` holds the hook's own arguments, and the caller's frame holds nothing to drop.
-#[inline(always)]
-pub unsafe fn run(run: Run) {
-    // SAFETY: the caller's promise; the query is started, and this is its run phase.
-    unsafe {
-        let previous = move || run.through(installed().run.unwrap_unchecked());
-        if recording::is_idle() {
-            return nested(previous);
-        }
-        guarded(|| {
-            recording::metered(run.query, Phase::Run, || {
-                nested(|| pg_guard_ffi_boundary(previous))
+pub struct Running;
+
+impl RunHook for Running {
+    #[inline(always)]
+    unsafe fn run(run: Run) {
+        // SAFETY: the caller's promise; the query is started, and this is its run phase.
+        unsafe {
+            let previous = move || run.through(installed().run.unwrap_unchecked());
+            if recording::is_idle() {
+                return nested(previous);
+            }
+            guarded(|| {
+                recording::metered(run.query, Phase::Run, || {
+                    nested(|| pg_guard_ffi_boundary(previous))
+                });
+                recording::note_run(run.query, run.direction, run.count);
             });
-            recording::note_run(run.query, run.direction, run.count);
-        });
+        }
     }
 }
 

@@ -13,12 +13,12 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys;
 
-pub(super) use executor::run as executor_run;
 pub use position::unlimited;
 pub(super) use position::{capturing, in_own_function};
 
 use super::explain::Annotator;
-use super::{Capture, Loss, Started, compat};
+use super::{Capture, Started, compat};
+use crate::error::Loss;
 
 /// What is known about a statement before it starts.
 #[derive(Clone, Copy)]
@@ -69,7 +69,7 @@ fn installed() -> &'static Installed {
 pub fn install(policy: Policy) {
     use compat::unguarded as server;
     macro_rules! hook {
-        ($variable:ident = $ours:path, $standard:expr) => {
+        ($variable:ident = $ours:expr, $standard:expr) => {
             // SAFETY: the library is loading, so nothing else touches the variable.
             unsafe { (&raw mut pg_sys::$variable).replace(Some($ours)) }.or($standard)
         };
@@ -80,7 +80,7 @@ pub fn install(policy: Policy) {
         upper_paths: hook!(create_upper_paths_hook = planner::upper_paths, None),
         start: hook!(ExecutorStart_hook = executor::start, Some(server::standard_ExecutorStart)),
         run: hook!(
-            ExecutorRun_hook = compat::executor_run_hook,
+            ExecutorRun_hook = compat::executor_run_hook::<executor::Running>,
             Some(compat::standard_ExecutorRun)
         ),
         finish: hook!(

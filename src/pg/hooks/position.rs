@@ -34,6 +34,27 @@ pub fn nested<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
+/// Tells the plans of a statement from those of the functions that it calls. Depth alone does not:
+/// EXECUTE evaluates its arguments before its plan starts. But every language that runs queries
+/// adds to the context of errors.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Place {
+    depth: u32,
+    error_context: usize,
+}
+
+impl Place {
+    pub fn here() -> Self {
+        // SAFETY: a copy of a backend variable.
+        Self { depth: depth(), error_context: unsafe { pgrx::pg_sys::error_context_stack }.addr() }
+    }
+
+    /// That of the statements which start inside one [`nested`] call.
+    pub fn below() -> Self {
+        Self { depth: depth() + 1, ..Self::here() }
+    }
+}
+
 /// How statements are treated inside EXPLAIN and inside our own functions. None is captured
 /// passively: EXPLAIN's timers distort what they measure, and our bookkeeping is not workload.
 #[derive(Clone, Copy, Default)]
@@ -41,10 +62,10 @@ pub struct Regime {
     pub wants_notes: bool,
     /// Admission limits do not apply.
     pub unlimited: bool,
-    /// Statements that start at this depth are captured for this recipient, whatever the policy.
-    pub request: Option<(u32, Recipient)>,
-    /// Statements that start at this depth are those of an `EXPLAIN (RESOURCES)`.
-    pub explained_depth: Option<u32>,
+    /// Statements that start there are captured for this recipient, whatever the policy.
+    pub request: Option<(Place, Recipient)>,
+    /// Statements that start there are those of an `EXPLAIN (RESOURCES)`.
+    pub explained: Option<Place>,
 }
 
 thread_local! {
@@ -88,7 +109,7 @@ pub fn in_own_function<T>(work: impl FnOnce() -> T) -> T {
 
 /// Captures the statements that `work` starts, but not those that they start in turn.
 pub(in crate::pg) fn capturing<T>(recipient: Recipient, work: impl FnOnce() -> T) -> T {
-    under(|regime| regime.request = Some((depth(), recipient)), work)
+    under(|regime| regime.request = Some((Place::here(), recipient)), work)
 }
 
 /// Runs our own SQL, which no admission limit may refuse.

@@ -57,7 +57,7 @@ pub unsafe extern "C-unwind" fn process(
                     |statement, dest, with_resources| {
                         let enter = |regime: &mut position::Regime| {
                             regime.wants_notes |= with_resources;
-                            regime.explained_depth = with_resources.then(|| position::depth() + 1);
+                            regime.explained = with_resources.then(position::Place::below);
                         };
                         position::under(enter, || {
                             nested(|| pg_guard_ffi_boundary(|| previous(statement, dest)))

@@ -17,7 +17,7 @@ const PROBATION: u64 = 128;
 /// Of the slices of hot accounts, so many are timed and then so many skipped. Their sum is
 /// prime, so that the window does not keep step with the rows of a page.
 const WINDOW: i32 = 64;
-const GAP: i32 = 1949;
+const GAP: i32 = 1947;
 const HOT_MICROSECONDS: u64 = 1;
 /// A slice this long is checked against the CPU clock, in case the process slept in it.
 const LONG_MICROSECONDS: u64 = 40;
@@ -198,7 +198,8 @@ impl Stopwatch {
             self.timing = if exact || !(*to).hot {
                 Timing::Exact
             } else {
-                self.countdown = if self.countdown <= -WINDOW { GAP } else { self.countdown - 1 };
+                self.countdown =
+                    if self.countdown <= 1 - WINDOW { GAP } else { self.countdown - 1 };
                 if self.countdown > 0 { Timing::Skipped } else { Timing::Sampled }
             };
             (*to).skipped_slices += u64::from(self.timing == Timing::Skipped);

@@ -3,6 +3,7 @@
 //! Capture and estimation both come through [`read`], so their features cannot drift apart.
 
 mod describe;
+mod environment;
 mod expression;
 mod function;
 mod label;
@@ -64,7 +65,7 @@ pub(super) fn read<'a>(
     ));
     nodes.push(output(*sources.first()?, &mut scope));
     let asks_for = |flag: u32| f64::from(u8::from(jit_flags as u32 & flag != 0));
-    if asks_for(pg_sys::PGJIT_PERFORM) > 0.0 && catalog::can_compile() {
+    if asks_for(pg_sys::PGJIT_PERFORM) > 0.0 && environment::can_compile() {
         let options = [
             (Fact::JitOptimizes, asks_for(pg_sys::PGJIT_OPT3)),
             (Fact::JitInlines, asks_for(pg_sys::PGJIT_INLINE)),

@@ -5,9 +5,10 @@ use std::collections::HashMap;
 use pgrx::pg_sys::{self, Oid};
 use resource_model::Digest;
 
+use super::environment::Environment;
 use super::toast::Toast;
 use crate::SCHEMA;
-use crate::pg::catalog::{self, Column, Environment};
+use crate::pg::catalog::{self, Column};
 use crate::pg::node::{Node, Ref, follow, nth};
 
 /// Digests of a relation's name, which unlike its OID survives a dump and restore.

@@ -4,9 +4,10 @@ use pgrx::pg_sys::{self, CmdType, Oid};
 use resource_model::Values;
 use resource_model::plan::Fact;
 
+use super::environment::Environment;
 use super::expression::UNKNOWN_ARRAY_LENGTH;
 use super::scope::array_length;
-use crate::pg::catalog::{self, Column, Environment, Relation};
+use crate::pg::catalog::{self, Column, Relation};
 use crate::pg::node::{Node, Ref, array, flattened, follow, integers, list, operands};
 
 /// Bits of `pg_trigger.tgtype`.

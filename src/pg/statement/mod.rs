@@ -15,8 +15,8 @@ use super::memory::in_scratch_memory;
 use super::node::{Ref, nodes};
 use super::plan::{self, DescribedPlan, Naming};
 use super::recording::Recipient;
-use super::{Capture, Loss, compat, hooks, receiver};
-use crate::error::{Failure, Result};
+use super::{Capture, compat, hooks, receiver};
+use crate::error::{Failure, Loss, Result};
 pub use freeze::load_frozen;
 use parse::Statement;
 use planning::Planned;
@@ -83,6 +83,9 @@ pub fn execute(text: &str, naming: Naming) -> Result<Vec<Capture>> {
             || run(&statement, receiver::formatter),
         );
         let outcomes = OUTCOMES.with_borrow_mut(|outcomes| outcomes.split_off(frame.0));
+        if outcomes.is_empty() {
+            Failure::nothing_measured().warn();
+        }
         outcomes.into_iter().map(|outcome| outcome.map_err(Failure::not_captured)).collect()
     })
 }

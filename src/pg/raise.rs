@@ -1,0 +1,29 @@
+//! Hands a [`Failure`] to the server.
+
+use pgrx::PgLogLevel;
+use pgrx::pg_sys::panic::ErrorReport;
+
+use super::value::is_utf8;
+use crate::error::Failure;
+
+impl Failure {
+    pub fn raise(self) -> ! {
+        self.report(PgLogLevel::ERROR);
+        unreachable!("an error does not return")
+    }
+
+    pub fn warn(self) {
+        self.report(PgLogLevel::WARNING);
+    }
+
+    /// pgrx passes messages on as UTF-8. In a database of another encoding, such bytes could fail
+    /// to convert for the client, and so turn a warning into an error.
+    fn report(self, level: PgLogLevel) {
+        let [message, detail, hint] = [self.message, self.detail, self.hint]
+            .map(|text| if is_utf8() { text } else { text.replace(|c: char| !c.is_ascii(), "?") });
+        ErrorReport::new(self.code, message, "resource_estimator")
+            .set_detail(detail)
+            .set_hint(hint)
+            .report(level);
+    }
+}
