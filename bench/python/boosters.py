@@ -17,14 +17,15 @@ class Split(TypedDict):
     children: list[int]
 
 
-class Tree(TypedDict):
+class Forest(TypedDict):
+    sizes: list[int]
     splits: list[Split]
     leaves: list[float]
 
 
 class Mart(TypedDict):
     base: float
-    trees: list[Tree]
+    forest: Forest
 
 
 class Fit(TypedDict):

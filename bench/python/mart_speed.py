@@ -3,10 +3,11 @@
 import argparse
 import time
 from collections.abc import Iterable
+from itertools import islice
 
 import lightgbm
 import numpy as np
-from boosters import Mart, Tree, ours, theirs
+from boosters import Mart, ours, theirs
 from common import Array
 
 FEATURES = 20
@@ -42,23 +43,25 @@ def as_lightgbm(mart: Mart) -> lightgbm.Booster:
     def line(name: str, values: Iterable[object]) -> str:
         return f"{name}={' '.join(map(str, values))}"
 
-    def block(number: int, tree: Tree) -> list[str]:
-        splits = tree["splits"]
+    def block(number: int, size: int) -> list[str]:
+        splits, leaves = list(islice(all_splits, size)), list(islice(all_leaves, size + 1))
         sides = [[s["children"][side] for s in splits] for side in (0, 1)]
         left, right = ([c if c < LEAF else ~(c - LEAF) for c in side] for side in sides)
         return [
-            f"Tree={number}\nnum_leaves={len(tree['leaves'])}\nnum_cat=0",
+            f"Tree={number}\nnum_leaves={len(leaves)}\nnum_cat=0",
             line("split_feature", (split["column"] for split in splits)),
             line("threshold", (split["threshold"] for split in splits)),
             line("decision_type", (2 for _ in splits)),
             line("left_child", left),
             line("right_child", right),
-            line("leaf_value", tree["leaves"]) + "\n",
+            line("leaf_value", leaves) + "\n",
         ]
 
+    forest = mart["forest"]
+    all_splits, all_leaves = iter(forest["splits"]), iter(forest["leaves"])
     lines = ["tree\nversion=v4\nnum_class=1\nlabel_index=0", f"max_feature_idx={FEATURES - 1}"]
     lines += [line("feature_names", range(FEATURES)), line("feature_infos", ["[0:1]"] * FEATURES)]
-    lines += [text for number, tree in enumerate(mart["trees"]) for text in block(number, tree)]
+    lines += [text for number, size in enumerate(forest["sizes"]) for text in block(number, size)]
     return lightgbm.Booster(model_str="\n".join([*lines, "end of trees\n"]))
 
 

@@ -51,7 +51,12 @@ impl Cause {
                 notable && (operator.out_ratio > FAR_OUT || operator.size_ratio > FAR_LARGER),
             ),
             (Self::NeverAnalyzed, site.node().has(Fact::NeverAnalyzed)),
-            (Self::OpaqueFunction, site.steps(Step::Opaque) > 0.0),
+            (
+                Self::OpaqueFunction,
+                site.node().expression_work().any(|(slot, step, count)| {
+                    step == Step::Opaque && count * site.slot_rows(slot) > 0.0
+                }),
+            ),
             (
                 Self::ForeignTable,
                 site.operator() == Operator::ForeignScan || site.node().has(Fact::ForeignTable),

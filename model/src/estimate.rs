@@ -1,7 +1,7 @@
 //! Applies a model to a plan: corrected rows, the operator models, feedback, history, and ranges.
 
 use crate::doubt::{Cause, Doubt};
-use crate::feedback::{Corrected, Feedback, Scope, Subject, UsageFeedback};
+use crate::feedback::{Corrected, Feedback, Scope, Signature, Subject, UsageFeedback};
 use crate::flow::{self, Flow, RowCounts};
 use crate::metrics::ratio_error;
 use crate::model::Model;
@@ -70,9 +70,10 @@ impl<'m> Estimator<'m, '_> {
     /// From the plan alone.
     pub fn estimate(self, plan: &Plan) -> Estimate<'m> {
         let shape = Shape::of(plan);
-        let rows = self.feedback.rows.correct(&shape, true);
-        let mut draft = self.draft_from(&shape, &rows);
-        let familiar = draft.adjust(&self.feedback.plans, &shape, Scope::Plan);
+        let signatures = Signature::all(&shape);
+        let rows = self.feedback.rows.correct(&shape, &signatures, true);
+        let mut draft = self.draft_from(&shape, &signatures, &rows);
+        let familiar = draft.adjust(&self.feedback.plans, &shape, &signatures, Scope::Plan);
         let mut familiarity = if familiar { Familiarity::SameShape } else { Familiarity::New };
         let mut spread = draft.spread();
         if let Some(memory) = self.feedback.history.recall(plan) {
@@ -86,7 +87,11 @@ impl<'m> Estimator<'m, '_> {
         }
         let mut estimate = self.finish(draft, spread, familiarity);
         if let Some(at) = rows.empty.filter(|_| familiarity != Familiarity::SameStatement) {
-            let with_rows = self.draft_from(&shape, &self.feedback.rows.correct(&shape, false));
+            let with_rows = self.draft_from(
+                &shape,
+                &signatures,
+                &self.feedback.rows.correct(&shape, &signatures, false),
+            );
             estimate.allow_for(with_rows.total(), at);
         }
         estimate
@@ -103,19 +108,24 @@ impl<'m> Estimator<'m, '_> {
     pub fn estimate_with_true_rows(self, sample: &Sample) -> Estimate<'m> {
         let shape = Shape::of(&sample.plan);
         let flows = RowCounts::Actual.flows(&shape, sample);
-        let draft = self.draft(&shape, &flows, vec![0.0; flows.len()]);
+        let draft = self.draft(&shape, &Signature::all(&shape), &flows, vec![0.0; flows.len()]);
         let spread = draft.spread();
         self.finish(draft, spread, Familiarity::New)
     }
 
-    fn draft_from(self, shape: &Shape, rows: &Corrected) -> Draft<'m> {
+    fn draft_from(self, shape: &Shape, signatures: &[Signature], rows: &Corrected) -> Draft<'m> {
         let flows = flow::derive(shape, &rows.cardinalities);
-        self.draft(shape, &flows, risk::work_variances(shape, &flows, &rows.variances))
+        self.draft(shape, signatures, &flows, risk::work_variances(shape, &flows, &rows.variances))
     }
 
-    fn draft(self, shape: &Shape, flows: &[Flow], row_variances: Vec<f64>) -> Draft<'m> {
-        let operators: Vec<_> =
-            Site::all(shape, flows).map(|site| self.model.operators.estimate(site)).collect();
+    fn draft(
+        self,
+        shape: &Shape,
+        signatures: &[Signature],
+        flows: &[Flow],
+        row_variances: Vec<f64>,
+    ) -> Draft<'m> {
+        let operators = self.model.operators.estimate(shape, flows);
         let total = operators.iter().map(|operator| operator.usage).sum();
         let mut draft =
             Draft { variances: Vec::with_capacity(operators.len()), doubts: Vec::new(), operators };
@@ -128,7 +138,7 @@ impl<'m> Estimator<'m, '_> {
             }
             draft.variances.push(Variances { rows, model });
         }
-        draft.adjust(&self.feedback.nodes, shape, Scope::Node);
+        draft.adjust(&self.feedback.nodes, shape, signatures, Scope::Node);
         draft
     }
 
@@ -182,13 +192,19 @@ impl Draft<'_> {
     }
 
     /// Applies the lessons that there are, and says whether there were any.
-    fn adjust(&mut self, feedback: &UsageFeedback, shape: &Shape, scope: Scope) -> bool {
+    fn adjust(
+        &mut self,
+        feedback: &UsageFeedback,
+        shape: &Shape,
+        signatures: &[Signature],
+        scope: Scope,
+    ) -> bool {
         let mut any = false;
-        let nodes =
-            self.operators.iter_mut().zip(&mut self.variances).zip(Subject::all(shape, scope));
-        for ((operator, variances), subject) in
-            nodes.filter(|((operator, _), _)| operator.flow.loops > 0.0)
+        let nodes = self.operators.iter_mut().zip(&mut self.variances).enumerate();
+        for (at, (operator, variances)) in
+            nodes.filter(|(_, (operator, _))| operator.flow.loops > 0.0)
         {
+            let subject = Subject::of(shape, signatures, at, scope);
             for &resource in Resource::ALL {
                 let model = &mut variances.model[resource as usize];
                 let Some(belief) =

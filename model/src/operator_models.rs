@@ -6,15 +6,18 @@ use crate::combined::{CombinedModel, Target};
 use crate::error::{Result, intact};
 use crate::features::Features;
 use crate::flow::Flow;
-use crate::plan::Operator;
+use crate::plan::{Operator, Shape};
 use crate::sample::{Resource, Usage};
 use crate::scaling::Scaling;
 use crate::selection::{Contender, select};
 use crate::site::Site;
+use crate::values::bounded;
 use crate::work::{Prices, Work};
 
 /// An operator with fewer samples than this gets no model of its own.
 pub const MIN_SAMPLES: usize = 10;
+/// The operators that are estimated without trees have together less than this share of a statement.
+const NEGLIGIBLE_SHARE: f64 = 0.2;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OperatorModel {
@@ -97,43 +100,88 @@ impl OperatorModels {
             .unwrap_or_else(|| self.fallback[resource as usize].repriced(pooled.clone()))
     }
 
-    pub fn estimate(&self, site: Site) -> OperatorEstimate<'_> {
-        let operator = site.operator();
-        let own = self.own(operator);
-        let mut estimate = OperatorEstimate {
-            usage: Usage::default(),
-            flow: site.flow(),
-            scaling: &Scaling::None,
-            out_ratio: 0.0,
-            size_ratio: 0.0,
-            samples: own.map_or(0, |model| model.samples),
-        };
-        if site.flow().loops <= 0.0 {
-            return estimate;
-        }
-        let (features, work) = (Features::of(site), Work::of(site));
-        estimate.size_ratio = own.map_or(0.0, |model| features.size() / model.largest.max(1000.0));
-        for &resource in Resource::ALL {
-            let models = (own.map(|model| model.by_resource[resource as usize].as_slice()))
-                .filter(|models| !models.is_empty())
-                .unwrap_or(std::slice::from_ref(&self.fallback[resource as usize]));
-            let contenders = models.iter().map(|model| {
-                let scaled = model.scale(operator, resource, &features, &work[resource as usize]);
-                let contender = Contender {
-                    out_ratios: scaled.out_ratios(),
-                    parameters: model.scaling.parameters(),
-                };
-                (scaled, contender)
-            });
-            if let Some((scaled, contender)) = select(contenders) {
-                estimate.usage[resource] = scaled.predict();
-                estimate.out_ratio = estimate.out_ratio.max(contender.max_out_ratio());
-                if resource == Resource::Cpu {
-                    estimate.scaling = &scaled.model.scaling;
+    /// One estimate for each node.
+    ///
+    /// Trees take most of the time, and seldom change a figure by much. So an operator whose work
+    /// terms come to next to nothing of its statement's is estimated without them.
+    pub fn estimate(&self, shape: &Shape, flows: &[Flow]) -> Vec<OperatorEstimate<'_>> {
+        let work: Vec<_> = Site::all(shape, flows).map(Work::of).collect();
+        let rough = |(site, work)| self.without_trees(site, work);
+        let mut estimates: Vec<_> = Site::all(shape, flows).zip(&work).map(rough).collect();
+        let total: Usage = estimates.iter().map(|estimate| estimate.usage).sum();
+        let least = Usage::from_fn(|resource| {
+            (NEGLIGIBLE_SHARE * total[resource]) / estimates.len() as f64
+        });
+        for ((site, work), estimate) in Site::all(shape, flows).zip(&work).zip(&mut estimates) {
+            let mut features = None;
+            for &resource in Resource::ALL {
+                let is_priced = self.models(site.operator(), resource)[0].prices().is_some();
+                if site.flow().loops > 0.0
+                    && (estimate.usage[resource] >= least[resource] || !is_priced)
+                {
+                    let features = features.get_or_insert_with(|| Features::of(site));
+                    self.refine(
+                        estimate,
+                        site.operator(),
+                        resource,
+                        features,
+                        &work[resource as usize],
+                    );
                 }
             }
         }
-        estimate
+        estimates
+    }
+
+    /// Never empty, and the default model comes first.
+    fn models(&self, operator: Operator, resource: Resource) -> &[CombinedModel] {
+        let own = self.own(operator).map(|model| model.by_resource[resource as usize].as_slice());
+        own.filter(|models| !models.is_empty())
+            .unwrap_or(std::slice::from_ref(&self.fallback[resource as usize]))
+    }
+
+    fn without_trees(&self, site: Site, work: &[Work; Resource::COUNT]) -> OperatorEstimate<'_> {
+        let default = |resource| &self.models(site.operator(), resource)[0];
+        let runs = site.flow().loops > 0.0;
+        OperatorEstimate {
+            usage: Usage::from_fn(|resource| {
+                default(resource)
+                    .prices()
+                    .map_or(0.0, |prices| bounded(prices.total(&work[resource as usize])))
+            }),
+            flow: site.flow(),
+            scaling: if runs { &default(Resource::Cpu).scaling } else { &Scaling::None },
+            out_ratio: 0.0,
+            size_ratio: 0.0,
+            samples: self.own(site.operator()).map_or(0, |model| model.samples),
+        }
+    }
+
+    fn refine<'a>(
+        &'a self,
+        estimate: &mut OperatorEstimate<'a>,
+        operator: Operator,
+        resource: Resource,
+        features: &Features,
+        work: &Work,
+    ) {
+        estimate.size_ratio =
+            self.own(operator).map_or(0.0, |model| features.size() / model.largest.max(1000.0));
+        let contenders = self.models(operator, resource).iter().map(|model| {
+            let scaled = model.scale(operator, resource, features, work);
+            let contender = Contender {
+                out_ratios: scaled.out_ratios(),
+                parameters: model.scaling.parameters(),
+            };
+            (scaled, contender)
+        });
+        if let Some((scaled, contender)) = select(contenders) {
+            estimate.usage[resource] = scaled.predict();
+            estimate.out_ratio = estimate.out_ratio.max(contender.max_out_ratio());
+            if resource == Resource::Cpu {
+                estimate.scaling = &scaled.model.scaling;
+            }
+        }
     }
 
     pub(crate) fn validate(&self) -> Result<()> {

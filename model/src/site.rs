@@ -1,7 +1,7 @@
 //! One operator in its plan, with the quantities that both features and work terms need.
 
 use crate::flow::Flow;
-use crate::plan::{Fact, Node, Operator, Shape, Slot, SlotStep, Step};
+use crate::plan::{Fact, Node, Operator, Shape, Slot, Step};
 use crate::values::ratio;
 
 /// What a row costs in memory beyond its columns: the tuple header and the allocator's.
@@ -94,13 +94,14 @@ impl<'a> Site<'a> {
         }
     }
 
-    /// How many steps of one kind the node evaluates in all.
-    pub fn steps(self, step: Step) -> f64 {
-        let total = |&slot: &Slot| match self.node().steps.get(SlotStep(slot, step)) {
-            0.0 => 0.0,
-            per_row => per_row * self.slot_rows(slot),
-        };
-        Slot::ALL.iter().map(total).sum()
+    /// How many steps of each kind the node evaluates in all.
+    pub fn steps(self) -> [f64; Step::COUNT] {
+        let (mut totals, mut rows) = ([0.0; Step::COUNT], [None; Slot::COUNT]);
+        for (slot, step, per_row) in self.node().expression_work() {
+            totals[step as usize] +=
+                per_row * *rows[slot as usize].get_or_insert_with(|| self.slot_rows(slot));
+        }
+        totals
     }
 
     /// Input rows of one process's pass, for a node that collects its input.

@@ -9,6 +9,9 @@ use crate::error::{Result, intact};
 /// Larger inputs are clamped to this, which keeps every product of a few values finite.
 pub const MAX_VALUE: f64 = 1e18;
 
+/// Most nodes have no more facts than this.
+const FIRST_ROOM: usize = 24;
+
 /// Numbers by key, for an enum of up to 128 variants. A key that was never set reads as zero,
 /// which is how a stored sample outlives the addition of a key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -31,16 +34,30 @@ impl<K: Into<usize> + Copy> Values<K> {
         self.find(key).map_or(0.0, |at| f64::from(self.packed[at]))
     }
 
+    /// The positions of the keys that were set, in order, with their values.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (usize, f64)> {
+        let mut rest = self.present;
+        self.packed.iter().map(move |&value| {
+            let position = rest.trailing_zeros() as usize;
+            rest &= rest.wrapping_sub(1);
+            (position, f64::from(value))
+        })
+    }
+
     pub fn has(&self, key: K) -> bool {
         self.get(key) > 0.0
     }
 
     /// Stores `value`, taking anything negative or NaN as zero.
+    #[inline]
     pub fn set(&mut self, key: K, value: f64) {
         let value = bounded(value) as f32;
         match self.find(key) {
             Ok(at) => self.packed[at] = value,
             Err(at) if value > 0.0 => {
+                if self.packed.is_empty() {
+                    self.packed.reserve(FIRST_ROOM);
+                }
                 self.present |= 1 << key.into();
                 self.packed.insert(at, value);
             }
@@ -57,9 +74,12 @@ impl<K: Into<usize> + Copy> Values<K> {
     }
 
     fn find(&self, key: K) -> std::result::Result<usize, usize> {
-        let bit = 1u128 << key.into();
-        let at = (self.present & (bit - 1)).count_ones() as usize;
-        if self.present & bit == 0 { Err(at) } else { Ok(at) }
+        // By halves: not every x86-64 counts bits in one instruction, and most keys are in the lower.
+        let (key, low, high) = (key.into(), self.present as u64, (self.present >> 64) as u64);
+        let (word, before) = if key < 64 { (low, 0) } else { (high, low.count_ones()) };
+        let bit = 1 << (key % 64);
+        let at = (before + (word & (bit - 1)).count_ones()) as usize;
+        if word & bit == 0 { Err(at) } else { Ok(at) }
     }
 
     pub(crate) fn validate(&self) -> Result<()> {

@@ -44,3 +44,6 @@ SET parallel_setup_cost = 0;
 SET min_parallel_table_scan_size = 0;
 SELECT operator, planned_loops, round(planned_rows, -1) AS planned_rows, round(rows, -1) AS rows
 FROM flow('SELECT max(note) FROM items');
+
+-- Conditions that contradict each other shut the scan out.
+SELECT * FROM flow('SELECT count(*) FROM items WHERE note = ''a'' AND note = ''b''');

@@ -78,7 +78,7 @@ fn pgbench(cluster: &Cluster, length: &str) -> Result<String> {
     pg_test::run(cluster.client_command("pgbench").args(options))
 }
 
-/// Of all the server's processes, from its start to its stop.
+/// Of the server's processes that ran any plan: the clients' and the writer.
 fn instructions(cluster: &Cluster, lookups: u32) -> Result<f64> {
     cluster.start_under(CALLGRIND)?;
     pgbench(cluster, &format!("--transactions={lookups}"))?;
@@ -96,12 +96,14 @@ fn instructions(cluster: &Cluster, lookups: u32) -> Result<f64> {
         let path = entry?.path();
         if path.file_stem().is_some_and(|stem| stem == "callgrind.out") {
             let profile = fs::read_to_string(&path)?;
-            total += profile
-                .lines()
-                .rev()
-                .find_map(|line| line.strip_prefix("totals: "))
-                .context("a profile was cut short")?
-                .parse::<f64>()?;
+            let ran_a_plan = f64::from(u8::from(profile.contains("standard_ExecutorRun")));
+            total += ran_a_plan
+                * profile
+                    .lines()
+                    .rev()
+                    .find_map(|line| line.strip_prefix("totals: "))
+                    .context("a profile was cut short")?
+                    .parse::<f64>()?;
             fs::remove_file(path)?;
         }
     }

@@ -5,7 +5,7 @@ mod dependence;
 use std::ops::{Index, IndexMut};
 
 use crate::named::named_enum;
-use crate::plan::{Fact, Operator, Slot, SlotStep, Step};
+use crate::plan::{Fact, Operator, Step};
 use crate::site::Site;
 use crate::values::{bounded, ratio};
 
@@ -177,8 +177,9 @@ fn hash_operations(site: Site) -> f64 {
 
 /// Steps of the given kinds for a row that passes through the whole node.
 fn steps(site: Site, kinds: &[Step]) -> f64 {
-    let in_all_slots = |&step: &Step| -> f64 {
-        Slot::ALL.iter().map(|&slot| site.node().steps.get(SlotStep(slot, step))).sum()
-    };
-    kinds.iter().map(in_all_slots).sum()
+    site.node()
+        .expression_work()
+        .filter(|(_, step, _)| kinds.contains(step))
+        .map(|(.., count)| count)
+        .sum()
 }

@@ -17,8 +17,19 @@ impl<T> Default for Book<T> {
 }
 
 impl<T> Book<T> {
+    /// Keys are spread evenly, so two guesses come close, and touch less memory than halving would.
     pub fn get(&self, key: Digest) -> Option<&T> {
-        self.0.binary_search_by_key(&key, |(key, _)| *key).ok().map(|at| &self.0[at].1)
+        let (entries, last) = (&self.0, self.0.len().checked_sub(1)?);
+        let place = |key: Digest| (((key.0 >> 32) * entries.len() as u64) >> 32) as usize;
+        let mut at = (2 * place(key)).saturating_sub(place(entries[place(key)].0)).min(last);
+        while at > 0 && entries[at].0 > key {
+            at -= 1;
+        }
+        entries[at..]
+            .iter()
+            .find(|(other, _)| *other >= key)
+            .filter(|(other, _)| *other == key)
+            .map(|(_, value)| value)
     }
 
     pub fn values(&self) -> impl Iterator<Item = &T> {

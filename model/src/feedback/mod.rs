@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use history::History;
 pub use rows::{Corrected, RowFeedback};
+pub use signature::Signature;
 pub use usage::{Scope, Subject, UsageFeedback};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -70,7 +70,7 @@ impl RowFeedback {
         for sample in samples {
             let shape = Shape::of(&sample.plan);
             let flows = RowCounts::Actual.flows(&shape, sample);
-            walk(&shape, false, |question, quantity, at, current| {
+            walk(&shape, &Signature::all(&shape), false, |question, quantity, at, current| {
                 let (actual, per) = observe(&shape, sample, &flows, current, quantity, at)
                     .filter(|(_, per)| *per > 0.0)?;
                 // No row at all is no surprise where hardly one was expected.
@@ -95,8 +95,8 @@ impl RowFeedback {
     }
 
     /// With `allow_empty`, a node that most likely has no rows gets none.
-    pub fn correct(&self, shape: &Shape, allow_empty: bool) -> Corrected {
-        walk(shape, allow_empty, |question, _, _, _| {
+    pub fn correct(&self, shape: &Shape, signatures: &[Signature], allow_empty: bool) -> Corrected {
+        walk(shape, signatures, allow_empty, |question, _, _, _| {
             let expected = question.log(question.expected);
             let lessons = self.0.iter().zip(question.keys).filter_map(|(book, key)| book.get(key));
             let prior =
@@ -116,10 +116,11 @@ impl RowFeedback {
 /// Goes through the plan from the leaves up, and lets `answer` replace each uncertain quantity.
 fn walk(
     shape: &Shape,
+    signatures: &[Signature],
     allow_empty: bool,
     mut answer: impl FnMut(&Question, Quantity, usize, &[Cardinality]) -> Option<Belief>,
 ) -> Corrected {
-    let (planned, signatures) = (Cardinality::informed(shape), Signature::all(shape));
+    let planned = Cardinality::informed(shape);
     let (mut current, mut empty) = (planned.clone(), None);
     let mut variances = vec![[0.0; 2]; planned.len()];
     for at in shape.positions().rev() {

@@ -33,42 +33,36 @@ pub struct UsageFeedback(Book<Lesson>);
 
 /// What one node's lessons are filed under.
 pub struct Subject {
-    /// From the most general to the most specific.
-    keys: Vec<Digest>,
+    general: Option<Digest>,
+    specific: Digest,
     size: f64,
 }
 
 impl Subject {
-    pub fn all(shape: &Shape, scope: Scope) -> Vec<Self> {
-        let shape_id = shape.plan.shape_id();
-        let subject = |(at, signature): (usize, Signature)| {
-            let node = shape.node(at);
-            let operator = Digest::default().number(node.operator as u64);
-            let path = operator
-                .then(node.relation)
-                .then(node.index)
-                .number(u64::from(node.has(Fact::Driver)));
-            let keys = match scope {
-                Scope::Node if node.operator.reads_table() => {
-                    vec![path, path.then(node.condition).then(node.filter)]
-                }
-                Scope::Node if node.operator.is_pseudo() => vec![operator.then(shape_id)],
-                Scope::Node => vec![operator.then(signature.context).then(node.condition)],
-                Scope::Plan => vec![shape_id.number(at as u64)],
-            };
-            Self { keys, size: signature.size }
+    pub fn of(shape: &Shape, signatures: &[Signature], at: usize, scope: Scope) -> Self {
+        let (node, signature) = (shape.node(at), &signatures[at]);
+        let operator = || Digest::default().number(node.operator as u64);
+        let (general, specific) = match scope {
+            Scope::Node if node.operator.reads_table() => {
+                let path = operator()
+                    .then(node.relation)
+                    .then(node.index)
+                    .number(u64::from(node.has(Fact::Driver)));
+                (Some(path), path.then(node.condition).then(node.filter))
+            }
+            Scope::Node if node.operator.is_pseudo() => (None, operator().then(shape.id())),
+            Scope::Node => (None, operator().then(signature.context).then(node.condition)),
+            Scope::Plan => (None, shape.id().number(at as u64)),
         };
-        Signature::all(shape).into_iter().enumerate().map(subject).collect()
+        Self { general, specific, size: signature.size }
     }
 
     /// An operator errs differently on microseconds and on seconds, so where a lesson covers many
     /// nodes it is for one order of magnitude.
     fn keys(&self, resource: Resource, expected: f64) -> impl Iterator<Item = Digest> {
-        let magnitude = ((expected / resource.floor()).max(1.0).ln() / 3.5) as u64;
-        let general = self.keys.len() - 1;
-        (self.keys.iter().enumerate()).map(move |(at, key)| {
-            key.number(resource as u64).number(if at < general { magnitude } else { 0 })
-        })
+        let magnitude = || ((expected / resource.floor()).max(1.0).ln() / 3.5) as u64;
+        let general = self.general.map(|key| key.number(resource as u64).number(magnitude()));
+        general.into_iter().chain([self.specific.number(resource as u64)])
     }
 }
 
@@ -80,10 +74,12 @@ impl UsageFeedback {
     ) -> Self {
         let mut drafts: Drafts<Tally> = Drafts::default();
         for (sample, expected) in samples {
-            let (total, subjects) = (sample.usage(), Subject::all(&Shape::of(&sample.plan), scope));
-            for ((measurement, expected), subject) in
-                sample.measurements.iter().zip(expected).zip(subjects)
+            let (total, shape) = (sample.usage(), Shape::of(&sample.plan));
+            let signatures = Signature::all(&shape);
+            for (at, (measurement, expected)) in
+                sample.measurements.iter().zip(expected).enumerate()
             {
+                let subject = Subject::of(&shape, &signatures, at, scope);
                 for &resource in Resource::ALL {
                     let (actual, expected, floor) =
                         (measurement.usage[resource], expected[resource], resource.floor());

@@ -51,6 +51,7 @@ impl Cardinality {
         match node.operator {
             Sort | IncrementalSort | Hash | Materialize | Memoize | Gather | GatherMerge
             | Append | MergeAppend | LockRows | BitmapOr => Some(Self::unfiltered(input)),
+            Result if node.has(Fact::ShutsOut) => Some(Self::default()),
             Limit => {
                 let limit =
                     node.fact(if node.has(Fact::LimitRows) { Fact::LimitRows } else { Fact::Rows });

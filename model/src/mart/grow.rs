@@ -30,8 +30,13 @@ impl Sums {
         }
     }
 
+    fn mass(self, ridge: f64) -> f64 {
+        let mass = f64::from(self.weight) + ridge;
+        if mass > 1e-9 { mass } else { 1e-9 }
+    }
+
     fn mean(self, ridge: f64) -> f64 {
-        self.pull / (f64::from(self.weight) + ridge).max(1e-9)
+        self.pull / self.mass(ridge)
     }
 
     /// The fall in squared error when these rows get a value of their own.
@@ -60,6 +65,19 @@ struct Leaf {
     origin: Option<(usize, usize)>,
 }
 
+pub struct Grown {
+    splits: Vec<Split>,
+    values: Vec<f32>,
+    /// For each leaf, where its rows now are among those that the tree was grown on.
+    pub leaf_rows: Vec<Range<usize>>,
+}
+
+impl Grown {
+    pub fn tree(&self) -> Tree<'_> {
+        Tree { splits: &self.splits, leaves: &self.values }
+    }
+}
+
 /// Buffers that are kept from tree to tree.
 pub struct Grower<'a> {
     bins: &'a Bins,
@@ -75,7 +93,7 @@ impl<'a> Grower<'a> {
     }
 
     /// Fits `residuals` over `rows`, which it reorders. Gives nothing when no split helps.
-    pub fn grow(&mut self, rows: &mut [u32], residuals: &[f64]) -> Option<Tree> {
+    pub fn grow(&mut self, rows: &mut [u32], residuals: &[f64]) -> Option<Grown> {
         let histogram = self.histogram(rows, residuals);
         let mut sums = Sums::default();
         histogram.first()?.iter().for_each(|&bin| sums.add(bin));
@@ -91,47 +109,75 @@ impl<'a> Grower<'a> {
             }
             let (column, edges) = &self.bins.columns[cut.column];
             let threshold = edges[usize::from(cut.bin)];
-            leaves.extend(self.divide(parent, cut, splits.len(), rows, residuals));
+            let is_last = leaves.len() + 2 == self.params.max_leaves;
+            leaves.extend(self.divide(
+                parent,
+                cut,
+                splits.len(),
+                rows,
+                (!is_last).then_some(residuals),
+            ));
             splits.push(Split { column: *column as u8, threshold, children: [0; 2] });
         }
 
+        let leaf_rows = leaves.iter().map(|leaf| leaf.rows.clone()).collect();
         let mut values = Vec::with_capacity(leaves.len());
         for leaf in leaves {
             if let Some((split, side)) = leaf.origin {
                 splits[split].children[side] = LEAF + values.len() as u8;
             }
             values.push((leaf.sums.mean(self.params.ridge) * self.params.learning_rate) as f32);
-            self.spare.push(leaf.histogram);
+            self.spare.extend(Some(leaf.histogram).filter(|histogram| !histogram.is_empty()));
         }
-        (!splits.is_empty()).then_some(Tree { splits, leaves: values })
+        (!splits.is_empty()).then_some(Grown { splits, values, leaf_rows })
     }
 
-    /// Only the smaller half is scanned; the larger one's histogram is what remains.
+    /// Only the smaller half is scanned; the larger one's histogram is what remains. Without
+    /// `residuals`, the halves are final and get none.
     fn divide(
         &mut self,
         parent: Leaf,
         cut: Cut,
         split: usize,
         rows: &mut [u32],
-        residuals: &[f64],
+        residuals: Option<&[f64]>,
     ) -> [Leaf; 2] {
         let middle = parent.rows.start + self.partition(&mut rows[parent.rows.clone()], cut);
         let (left, right) = (parent.rows.start..middle, middle..parent.rows.end);
-        let left_is_smaller = left.len() <= right.len();
-        let smaller = if left_is_smaller { left.clone() } else { right.clone() };
-        let scanned = self.histogram(&rows[smaller], residuals);
-        let mut remains = parent.histogram;
-        for ((whole, part), (_, edges)) in remains.iter_mut().zip(&scanned).zip(&self.bins.columns)
-        {
-            for (whole, part) in whole.iter_mut().zip(part).take(edges.len() + 1) {
-                *whole = whole.minus(*part);
+        let (first, second) = match residuals {
+            Some(residuals) if left.len() <= right.len() => {
+                self.halve(parent.histogram, &rows[left.clone()], residuals)
             }
-        }
-        let (first, second) = if left_is_smaller { (scanned, remains) } else { (remains, scanned) };
+            Some(residuals) => {
+                let (scanned, remains) =
+                    self.halve(parent.histogram, &rows[right.clone()], residuals);
+                (remains, scanned)
+            }
+            None => {
+                self.spare.push(parent.histogram);
+                Default::default()
+            }
+        };
         [
             self.leaf(left, cut.left, first, Some((split, 0))),
             self.leaf(right, parent.sums.minus(cut.left), second, Some((split, 1))),
         ]
+    }
+
+    /// The histogram of `rows`, and what is left of `whole` without them.
+    fn halve(
+        &mut self,
+        mut whole: Histogram,
+        rows: &[u32],
+        residuals: &[f64],
+    ) -> (Histogram, Histogram) {
+        let scanned = self.histogram(rows, residuals);
+        for ((whole, part), (_, edges)) in whole.iter_mut().zip(&scanned).zip(&self.bins.columns) {
+            for (whole, part) in whole[..=edges.len()].iter_mut().zip(part) {
+                *whole = whole.minus(*part);
+            }
+        }
+        (scanned, whole)
     }
 
     /// Moves the left rows to the front, keeping their order, and counts them.
@@ -191,16 +237,17 @@ impl<'a> Grower<'a> {
             let mut left = Sums::default();
             for (bin, &sums) in sums[..edges.len()].iter().enumerate() {
                 left.add(sums);
-                if sums.rows == 0 || left.rows < min_leaf_rows {
-                    continue;
-                }
-                if whole.rows - left.rows < min_leaf_rows {
-                    break;
-                }
-                let score = left.score(ridge) + whole.minus(left).score(ridge);
-                if score > to_beat {
-                    to_beat = score;
-                    best = Some(Cut { gain: score - uncut, column, bin: bin as u8, left });
+                // The sum of the two scores as one fraction, as dividing is slow and seldom needed.
+                let right = whole.minus(left);
+                let [left_mass, right_mass] = [left, right].map(|side| side.mass(ridge));
+                let above =
+                    left.pull * left.pull * right_mass + right.pull * right.pull * left_mass;
+                if above > to_beat * left_mass * right_mass
+                    && sums.rows > 0
+                    && left.rows.min(right.rows) >= min_leaf_rows
+                {
+                    to_beat = above / (left_mass * right_mass);
+                    best = Some(Cut { gain: to_beat - uncut, column, bin: bin as u8, left });
                 }
             }
         }

@@ -5,9 +5,7 @@ mod grow;
 mod scorer;
 mod tree;
 
-use std::sync::OnceLock;
-
-use rand::{Rng, SeedableRng};
+use rand::{RngCore, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +14,7 @@ use crate::monitor::Monitor;
 use bins::Bins;
 use grow::Grower;
 use scorer::Scorer;
-use tree::Tree;
+use tree::Forest;
 
 /// The most leaves that a tree can address.
 pub const MAX_LEAVES: usize = tree::LEAF as usize;
@@ -126,19 +124,12 @@ impl Table {
 }
 
 /// A constant plus a sum of trees.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mart {
     base: f64,
-    trees: Vec<Tree>,
-    /// Made on first use: a connection needs few of a model's operators.
+    forest: Forest,
     #[serde(skip)]
-    scorer: OnceLock<Option<Scorer>>,
-}
-
-impl PartialEq for Mart {
-    fn eq(&self, other: &Self) -> bool {
-        (self.base, &self.trees) == (other.base, &other.trees)
-    }
+    scorer: Scorer,
 }
 
 impl Mart {
@@ -160,60 +151,74 @@ impl Mart {
             table.weighted_mean(&held_out, |row| params.loss.of(residuals[row]))
         };
 
-        let mut trees = Vec::new();
+        let mut forest = Forest::default();
         let (mut best_loss, mut best_count, mut idle) = (held_out_loss(&residuals), 0, 0);
-        let mut chosen = Vec::with_capacity(training.len());
+        let mut drawn = training.clone();
         for _ in 0..params.iterations {
             monitor.checkpoint()?;
-            chosen.clear();
-            chosen.extend(training.iter().filter(|_| random.random_bool(params.subsample)));
-            for &row in &chosen {
+            let (chosen, spared) = draw(&training, params.subsample, &mut random, &mut drawn);
+            for &row in &*chosen {
                 pulls[row as usize] = params.loss.pull(residuals[row as usize]);
             }
             idle += 1;
-            if let Some(tree) = grower.grow(&mut chosen, &pulls) {
-                for (row, residual) in residuals.iter_mut().enumerate() {
-                    *residual -= f64::from(tree.predict(table.row(row)));
+            if let Some(grown) = grower.grow(chosen, &pulls) {
+                let tree = grown.tree();
+                for (rows, &value) in grown.leaf_rows.iter().zip(tree.leaves) {
+                    chosen[rows.clone()]
+                        .iter()
+                        .for_each(|&row| residuals[row as usize] -= f64::from(value));
                 }
-                trees.push(tree);
+                for &row in spared.iter().rev().chain(&held_out) {
+                    residuals[row as usize] -= f64::from(tree.predict(table.row(row as usize)));
+                }
+                forest.push(tree);
                 let loss = held_out_loss(&residuals);
                 if held_out.is_empty() || loss < best_loss * (1.0 - PROGRESS) {
-                    (best_loss, best_count, idle) = (loss, trees.len(), 0);
+                    (best_loss, best_count, idle) = (loss, forest.len(), 0);
                 }
             }
             if idle >= params.patience || monitor.is_out_of_time() {
                 break;
             }
         }
-        trees.truncate(best_count);
-        Ok(Self { base, trees, scorer: OnceLock::new() })
+        forest.truncate(best_count);
+        Ok(Self { base, forest, scorer: Scorer::default() })
     }
 
     /// A model that predicts the sum of the two.
     #[must_use]
     pub fn plus(mut self, other: Self) -> Self {
-        self.trees.extend(other.trees);
-        Self { base: self.base + other.base, trees: self.trees, scorer: OnceLock::new() }
+        other.forest.trees().for_each(|tree| self.forest.push(tree));
+        Self { base: self.base + other.base, forest: self.forest, scorer: Scorer::default() }
     }
 
     pub fn predict(&self, row: &[f32]) -> f64 {
-        match self.scorer.get_or_init(|| Scorer::of(&self.trees)) {
-            Some(scorer) => self.base + scorer.sum(row),
-            None => self.predict_by_walking(row),
-        }
-    }
-
-    /// The same as [`Self::predict`], one tree after another.
-    pub fn predict_by_walking(&self, row: &[f32]) -> f64 {
-        self.base + self.trees.iter().map(|tree| f64::from(tree.predict(row))).sum::<f64>()
+        self.base + self.scorer.sum(&self.forest, row)
     }
 
     pub fn trees(&self) -> usize {
-        self.trees.len()
+        self.forest.len()
     }
 
     pub(crate) fn validate(&self, width: usize) -> Result<()> {
         intact(self.base.is_finite(), "a model's constant is not a number")?;
-        self.trees.iter().try_for_each(|tree| tree.validate(width))
+        self.forest.validate(width)
     }
+}
+
+/// Divides `rows` at random into about `share` of them and the rest, without a branch to mispredict.
+fn draw<'a>(
+    rows: &[u32],
+    share: f64,
+    random: &mut Pcg64Mcg,
+    into: &'a mut [u32],
+) -> (&'a mut [u32], &'a mut [u32]) {
+    let (limit, mut front, mut back) = ((share * u64::MAX as f64) as u64, 0, rows.len());
+    for &row in rows {
+        let is_chosen = random.next_u64() <= limit;
+        (into[front], into[back - 1]) = (row, row);
+        front += usize::from(is_chosen);
+        back -= usize::from(!is_chosen);
+    }
+    into.split_at_mut(front)
 }

@@ -5,11 +5,16 @@
 //! With the splits sorted by column and threshold, those are a prefix of each column's list: no
 //! step waits for the one before, and only the end of a prefix is a branch to mispredict.
 
-use super::tree::{LEAF, Tree};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use super::tree::{Forest, LEAF, Tree};
 
 const MAX_LEAVES: usize = u16::BITS as usize;
 /// A byte indexes a block's masks without a bounds check.
 const BLOCK_TREES: usize = 256;
+/// Laying the trees out takes about as long as walking them this often.
+const WALKS_PER_BUILD: u32 = 10;
 
 #[derive(Clone, Copy, Debug)]
 struct Test {
@@ -28,25 +33,45 @@ struct Block {
     leaves: Vec<[f32; MAX_LEAVES]>,
 }
 
-#[derive(Clone, Debug)]
-pub struct Scorer(Vec<Block>);
+/// Made once its forest has proved to be in use. It says nothing that the forest does not, so it
+/// is neither copied nor compared.
+#[derive(Debug, Default)]
+pub struct Scorer {
+    walks: AtomicU32,
+    /// `None` if a tree has too many leaves.
+    blocks: OnceLock<Option<Vec<Block>>>,
+}
+
+impl Clone for Scorer {
+    fn clone(&self) -> Self {
+        Self::default()
+    }
+}
+
+impl PartialEq for Scorer {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
 
 impl Scorer {
-    /// `None` if a tree has too many leaves.
-    pub fn of(trees: &[Tree]) -> Option<Self> {
-        trees.chunks(BLOCK_TREES).map(Block::of).collect::<Option<_>>().map(Self)
-    }
-
-    /// Exactly the sum of the trees' own predictions, in their order.
-    pub fn sum(&self, row: &[f32]) -> f64 {
-        self.0.iter().fold(0.0, |sum, block| block.add_to(sum, row))
+    /// Exactly the sum of the trees' own predictions, in their order. `forest` is the same in every call.
+    pub fn sum(&self, forest: &Forest, row: &[f32]) -> f64 {
+        let build =
+            || forest.trees().collect::<Vec<_>>().chunks(BLOCK_TREES).map(Block::of).collect();
+        let is_worthwhile =
+            self.blocks.get().is_some() || self.walks.fetch_add(1, Relaxed) >= WALKS_PER_BUILD;
+        match is_worthwhile.then(|| self.blocks.get_or_init(build)) {
+            Some(Some(blocks)) => blocks.iter().fold(0.0, |sum, block| block.add_to(sum, row)),
+            _ => forest.trees().fold(0.0, |sum, tree| sum + f64::from(tree.predict(row))),
+        }
     }
 }
 
 impl Block {
     fn of(trees: &[Tree]) -> Option<Self> {
         let mut block = Self::default();
-        for tree in trees {
+        for &tree in trees {
             let mut leaves = [0.0; MAX_LEAVES];
             block.lay_out(tree, 0, &mut leaves, 0)?;
             block.leaves.push(leaves);
@@ -64,7 +89,7 @@ impl Block {
     /// Numbers the leaves below `at` from `first`, and returns the next free number.
     fn lay_out(
         &mut self,
-        tree: &Tree,
+        tree: Tree,
         at: u8,
         leaves: &mut [f32; MAX_LEAVES],
         first: usize,

@@ -1,3 +1,5 @@
+//! Regression trees, and many of them in three flat arrays.
+
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, intact};
@@ -14,14 +16,62 @@ pub struct Split {
 pub const LEAF: u8 = 0x80;
 
 /// A regression tree with at least one split; the first is its root.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Tree {
-    pub splits: Vec<Split>,
-    pub leaves: Vec<f32>,
+#[derive(Clone, Copy)]
+pub struct Tree<'a> {
+    pub splits: &'a [Split],
+    /// One more than the splits.
+    pub leaves: &'a [f32],
 }
 
-impl Tree {
-    pub fn predict(&self, row: &[f32]) -> f32 {
+/// Every new connection decodes thousands of trees, which this spares an allocation each.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Forest {
+    /// The number of splits in each tree.
+    sizes: Vec<u8>,
+    splits: Vec<Split>,
+    leaves: Vec<f32>,
+}
+
+impl Forest {
+    pub fn len(&self) -> usize {
+        self.sizes.len()
+    }
+
+    pub fn push(&mut self, tree: Tree) {
+        self.sizes.push(tree.splits.len() as u8);
+        self.splits.extend(tree.splits);
+        self.leaves.extend(tree.leaves);
+    }
+
+    pub fn truncate(&mut self, trees: usize) {
+        self.sizes.truncate(trees);
+        self.splits.truncate(self.split_count());
+        self.leaves.truncate(self.splits.len() + self.sizes.len());
+    }
+
+    pub fn trees(&self) -> impl Iterator<Item = Tree<'_>> {
+        let (mut splits, mut leaves) = (&self.splits[..], &self.leaves[..]);
+        self.sizes.iter().map(|&size| usize::from(size)).map_while(move |size| {
+            Some(Tree { splits: splits.split_off(..size)?, leaves: leaves.split_off(..=size)? })
+        })
+    }
+
+    pub fn validate(&self, width: usize) -> Result<()> {
+        let splits = self.split_count();
+        intact(
+            self.splits.len() == splits && self.leaves.len() == splits + self.len(),
+            "a tree is incomplete",
+        )?;
+        self.trees().try_for_each(|tree| tree.validate(width))
+    }
+
+    fn split_count(&self) -> usize {
+        self.sizes.iter().map(|&size| usize::from(size)).sum()
+    }
+}
+
+impl Tree<'_> {
+    pub fn predict(self, row: &[f32]) -> f32 {
         let mut at = 0;
         while at < LEAF {
             let split = &self.splits[usize::from(at)];
@@ -31,7 +81,7 @@ impl Tree {
     }
 
     /// Checks what `predict` relies on to end, and to stay inside a row of `width` columns.
-    pub fn validate(&self, width: usize) -> Result<()> {
+    fn validate(self, width: usize) -> Result<()> {
         intact(!self.splits.is_empty(), "a tree has no root")?;
         intact(self.leaves.iter().all(|leaf| leaf.is_finite()), "a leaf is not a number")?;
         for (at, split) in self.splits.iter().enumerate() {

@@ -136,6 +136,8 @@ named_enum! {
         RowOverheadBytes = "row_overhead_bytes",
         /// The window has no order, so it holds each partition whole.
         WholePartitions = "whole_partitions",
+        /// A Result whose one-time filter is the constant false, so that its input never runs.
+        ShutsOut = "shuts_out",
     }
 }
 

@@ -85,6 +85,17 @@ impl Node {
         self.facts.has(fact)
     }
 
+    /// The kinds of step that the node evaluates, and how many of each for a row of the slot.
+    pub fn expression_work(&self) -> impl Iterator<Item = (Slot, Step, f64)> {
+        self.steps.entries().filter_map(|(position, count)| {
+            Some((
+                Slot::ALL[position % Slot::COUNT],
+                *Step::ALL.get(position / Slot::COUNT)?,
+                count,
+            ))
+        })
+    }
+
     pub fn join_kind(&self) -> JoinKind {
         self.choice(Fact::JoinKind, JoinKind::ALL)
     }

@@ -1,9 +1,17 @@
+use std::cell::OnceCell;
+
 use super::{Fact, Node, Operator, Plan, Role};
+use crate::digest::Digest;
 
 /// The links and the parallel structure of a [`Plan`], worked out once.
 pub struct Shape<'a> {
     pub plan: &'a Plan,
-    children: Vec<Vec<usize>>,
+    /// Those of all nodes, one node after another, and where each node's start.
+    children: Vec<usize>,
+    first_child: Vec<usize>,
+    /// The first two inputs of each node.
+    sides: Vec<[Option<usize>; 2]>,
+    id: OnceCell<Digest>,
     /// The Gather above each node.
     gather: Vec<Option<usize>>,
     partial: Vec<bool>,
@@ -12,17 +20,32 @@ pub struct Shape<'a> {
 impl<'a> Shape<'a> {
     pub fn of(plan: &'a Plan) -> Self {
         let nodes = &plan.nodes;
-        let mut children = vec![Vec::new(); nodes.len()];
+        let mut first_child = vec![0; nodes.len() + 1];
+        let mut sides = vec![[None; 2]; nodes.len()];
         let mut gather = vec![None; nodes.len()];
         for (at, node) in nodes.iter().enumerate() {
             let Some(parent) = node.parent else { continue };
-            children[parent].push(at);
+            first_child[parent] += 1;
+            if let Some(free) =
+                sides[parent].iter_mut().find(|side| side.is_none() && node.role.is_input())
+            {
+                *free = Some(at);
+            }
             gather[at] = match node.role {
                 // The leader evaluates these and hands the value to its workers.
                 Role::InitPlan | Role::Cte => None,
                 Role::Outer if nodes[parent].operator.is_gather() => Some(parent),
                 _ => gather[parent],
             };
+        }
+        // Each count becomes the end of the node's children, and moves to their start as they are filled in.
+        (1..=nodes.len()).for_each(|at| first_child[at] += first_child[at - 1]);
+        let mut children = vec![0; first_child[nodes.len()]];
+        for (at, parent) in
+            nodes.iter().enumerate().rev().filter_map(|(at, node)| Some((at, node.parent?)))
+        {
+            first_child[parent] -= 1;
+            children[first_child[parent]] = at;
         }
         let mut partial: Vec<bool> = nodes.iter().map(|n| n.has(Fact::ParallelAware)).collect();
         for (at, node) in nodes.iter().enumerate().rev() {
@@ -34,7 +57,12 @@ impl<'a> Shape<'a> {
                 partial[parent] = true;
             }
         }
-        Self { plan, children, gather, partial }
+        Self { plan, children, first_child, sides, id: OnceCell::new(), gather, partial }
+    }
+
+    /// The plan's [`Plan::shape_id`].
+    pub fn id(&self) -> Digest {
+        *self.id.get_or_init(|| self.plan.shape_id())
     }
 
     pub fn node(&self, at: usize) -> &'a Node {
@@ -46,20 +74,20 @@ impl<'a> Shape<'a> {
     }
 
     pub fn children(&self, at: usize) -> &[usize] {
-        &self.children[at]
+        &self.children[self.first_child[at]..self.first_child[at + 1]]
     }
 
     /// The children that feed the node rows.
     pub fn inputs(&self, at: usize) -> impl Iterator<Item = usize> {
-        self.children[at].iter().copied().filter(|&child| self.node(child).role.is_input())
+        self.children(at).iter().copied().filter(|&child| self.node(child).role.is_input())
     }
 
     pub fn outer(&self, at: usize) -> Option<usize> {
-        self.inputs(at).next()
+        self.sides[at][0]
     }
 
     pub fn inner(&self, at: usize) -> Option<usize> {
-        self.inputs(at).nth(1).filter(|&child| self.node(child).role == Role::Inner)
+        self.sides[at][1].filter(|&child| self.node(child).role == Role::Inner)
     }
 
     /// The first node down the outer side, starting at `at` itself, that satisfies `wanted`.

@@ -61,11 +61,14 @@ impl Rivals {
         let shape = Shape::of(&sample.plan);
         let flows = self.counts.flows(&shape, sample);
         let sites = Site::all(&shape, &flows);
+        let total = |models: &OperatorModels| {
+            models.estimate(&shape, &flows).iter().map(|own| own.usage).sum()
+        };
         match rival {
             Rival::PlannerCost => self.planner_cost.estimate(&sample.plan),
             Rival::Linear => sites.map(|site| self.linear.estimate(site)).sum(),
-            Rival::Mart => sites.map(|site| self.mart.estimate(site).usage).sum(),
-            Rival::Scaling => sites.map(|site| self.scaling.estimate(site).usage).sum(),
+            Rival::Mart => total(&self.mart),
+            Rival::Scaling => total(&self.scaling),
         }
     }
 }

@@ -30,7 +30,7 @@ impl Work {
 
     /// Amounts are in the order of [`Resource::ALL`].
     pub fn of(site: Site) -> [Self; Resource::COUNT] {
-        let mut tally = Tally::default();
+        let mut tally = Tally([24, 6].map(|usual| Work(Vec::with_capacity(usual))));
         if site.flow().loops > 0.0 {
             tally.count(site);
         }
@@ -85,7 +85,6 @@ impl Prices {
     }
 }
 
-#[derive(Default)]
 struct Tally([Work; Resource::COUNT]);
 
 impl Tally {
@@ -172,8 +171,9 @@ impl Tally {
 
     fn expressions(&mut self, site: Site) {
         let compiled = site.is_compiled() && !site.operator().is_pseudo();
-        for &step in Step::ALL {
-            let amount = site.steps(step);
+        for (&step, amount) in
+            Step::ALL.iter().zip(site.steps()).filter(|(_, amount)| *amount > 0.0)
+        {
             match step {
                 Step::Plain | Step::Fixed if compiled => self.add(Term::CompiledStep, amount),
                 _ => self.add_unit(Resource::Cpu, step.into(), amount),

@@ -105,7 +105,8 @@ proptest! {
         let mart = fit(&table, Params { max_leaves, iterations, ..Params::default() });
         let mut random = random(seed);
         for row in rows.into_iter().chain((0..200).map(|_| random.random())) {
-            prop_assert!((mart.predict(&row) - mart.predict_by_walking(&row)).abs() < 1e-12);
+            // A new copy walks its trees.
+            prop_assert_eq!(mart.predict(&row), mart.clone().predict(&row));
         }
     }
 }

@@ -24,33 +24,35 @@ struct Duties {
 }
 
 impl Duties {
-    #[inline(always)]
-    fn of(query: Ref<QueryDesc>, flags: i32, candidate: &Candidate) -> Self {
-        let policy = &installed().policy;
-        let runs = flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0;
-        let for_leader = sends_to(query, &[CommandDest::DestTupleQueue]);
-        let mut duties = Self::default();
-        if for_leader {
-            duties.records_for_leader = meter::is_metered_worker(query.instrument_options);
-        } else if let Some(regime) = position::regime() {
-            let here = position::Place::here();
-            duties.requested_by = regime
-                .request
-                .filter(|(at, _)| runs && *at == here)
-                .map(|(_, recipient)| recipient);
-            duties.must_check = runs && !regime.unlimited && (policy.must_check)(candidate);
-            duties.is_explained = regime.explained == Some(here);
-        } else if runs {
-            duties.may_capture = (policy.may_capture)(candidate);
-            duties.must_check = (policy.must_check)(candidate);
+    /// For a parallel worker's plan, and under a regime.
+    fn special(query: Ref<QueryDesc>, flags: i32, candidate: &Candidate) -> Self {
+        let (regime, here) = (position::regime().unwrap_or_default(), position::Place::here());
+        if is_for_leader(query) {
+            return Self {
+                records_for_leader: meter::is_metered_worker(query.instrument_options),
+                ..Self::default()
+            };
         }
-        duties
+        Self {
+            requested_by: regime
+                .request
+                .filter(|(at, _)| runs(flags) && *at == here)
+                .map(|(_, recipient)| recipient),
+            must_check: runs(flags)
+                && !regime.unlimited
+                && (installed().policy.must_check)(candidate),
+            is_explained: regime.explained == Some(here),
+            ..Self::default()
+        }
     }
+}
 
-    fn are_none(self) -> bool {
-        !(self.records_for_leader || self.may_capture || self.must_check || self.is_explained)
-            && self.requested_by.is_none()
-    }
+fn runs(flags: i32) -> bool {
+    flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0
+}
+
+fn is_for_leader(query: Ref<QueryDesc>) -> bool {
+    sends_to(query, &[CommandDest::DestTupleQueue])
 }
 
 fn sends_to(query: Ref<QueryDesc>, kinds: &[CommandDest::Type]) -> bool {
@@ -76,11 +78,38 @@ pub unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
     // SAFETY: the arguments are the hook's own, and this frame holds nothing to drop.
     unsafe {
         let view = Ref::new(query).unwrap_unchecked();
-        let candidate = candidate(view);
-        match Duties::of(view, flags, &candidate) {
-            duties if duties.are_none() => nested(|| chain!(start(query, flags))),
-            duties => start_with(duties, query, flags, &candidate),
+        let (candidate, policy) = (candidate(view), &installed().policy);
+        if position::is_special() || is_for_leader(view) {
+            return start_specially(query, flags, &candidate);
         }
+        if runs(flags) {
+            let (may_capture, must_check) =
+                ((policy.may_capture)(&candidate), (policy.must_check)(&candidate));
+            if may_capture || must_check {
+                return start_with(
+                    Duties { may_capture, must_check, ..Duties::default() },
+                    query,
+                    flags,
+                    &candidate,
+                );
+            }
+        }
+        nested(|| chain!(start(query, flags)));
+    }
+}
+
+/// # Safety
+/// As for [`start`].
+#[cold]
+unsafe fn start_specially(query: *mut QueryDesc, flags: i32, candidate: &Candidate) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        start_with(
+            Duties::special(Ref::new(query).unwrap_unchecked(), flags, candidate),
+            query,
+            flags,
+            candidate,
+        )
     }
 }
 
@@ -131,7 +160,7 @@ impl RunHook for Running {
             if recording::is_idle() {
                 return nested(previous);
             }
-            guarded(|| {
+            guarded(move || {
                 recording::metered(run.query, Phase::Run, || {
                     nested(|| pg_guard_ffi_boundary(previous))
                 });
@@ -148,7 +177,7 @@ pub unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
         if recording::is_idle() {
             return nested(previous);
         }
-        guarded(|| {
+        guarded(move || {
             recording::metered(query, Phase::Finish, || nested(|| pg_guard_ffi_boundary(previous)))
         });
     }
@@ -158,7 +187,7 @@ pub unsafe extern "C-unwind" fn end(query: *mut QueryDesc) {
     // SAFETY: the executor state is freed only by the last call, and this frame holds nothing to drop.
     unsafe {
         if !recording::is_idle() || slots::any_is_held() {
-            guarded(|| {
+            guarded(move || {
                 recording::end(query);
                 slots::release(query);
             });
@@ -171,6 +200,7 @@ pub unsafe extern "C-unwind" fn end(query: *mut QueryDesc) {
 ///
 /// # Safety
 /// The callers' frames hold nothing to drop.
+#[cold]
 #[inline(never)]
 unsafe fn guarded(work: impl FnOnce()) {
     // SAFETY: the caller's promise.

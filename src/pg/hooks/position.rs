@@ -72,9 +72,12 @@ thread_local! {
     static REGIME: Cell<Regime> = Cell::default();
 }
 
-#[inline(always)]
+pub fn is_special() -> bool {
+    IS_SPECIAL.load(Relaxed)
+}
+
 pub fn regime() -> Option<Regime> {
-    IS_SPECIAL.load(Relaxed).then(|| REGIME.get())
+    is_special().then(|| REGIME.get())
 }
 
 /// Runs `work` under a changed regime, which is restored after an error too. Needs a guard.

@@ -89,6 +89,8 @@ pub struct Stopwatch {
     timing: Timing,
     /// Slices left in the gap; from zero down, slices into the window.
     countdown: i32,
+    /// The countdown while the current slice is skipped, and otherwise zero.
+    skips_left: i32,
     reads_seen: i64,
     slice_start: u64,
     ticks_per_microsecond: u64,
@@ -111,6 +113,7 @@ impl Stopwatch {
             current: ptr::null_mut(),
             timing: Timing::Exact,
             countdown: 0,
+            skips_left: 0,
             reads_seen: 0,
             slice_start: 0,
             ticks_per_microsecond: clock::ticks_per_microsecond(),
@@ -164,18 +167,29 @@ impl Stopwatch {
         // SAFETY: the caller's promise.
         unsafe {
             let reads = clock::reads_so_far();
-            if reads != self.reads_seen {
-                (*self.current).reads += reads - self.reads_seen;
-                self.reads_seen = reads;
-            }
-            if self.timing == Timing::Skipped && self.countdown > 0 && (*to).hot && !exact {
-                self.countdown -= 1;
-                (*to).skipped_slices += 1;
-            } else {
+            (*self.current).reads += reads - std::mem::replace(&mut self.reads_seen, reads);
+            if exact || !self.skip_to(to) {
                 self.timed_switch(to, exact);
+                self.current = to;
             }
         }
-        self.current = to;
+    }
+
+    /// Makes `to` current if that takes no more than counting its slice, and says whether it did.
+    ///
+    /// # Safety
+    /// As for `switch`.
+    #[inline(always)]
+    pub unsafe fn skip_to(&mut self, to: *mut Account) -> bool {
+        // SAFETY: the caller's promise.
+        let account = unsafe { &mut *to };
+        let skips = self.skips_left > 0 && account.hot && clock::reads_so_far() == self.reads_seen;
+        if skips {
+            self.skips_left -= 1;
+            account.skipped_slices += 1;
+            self.current = to;
+        }
+        skips
     }
 
     /// # Safety
@@ -193,6 +207,9 @@ impl Stopwatch {
             if now > self.space.due_at_ticks {
                 self.slice_start = self.space.probe();
             }
+            if self.timing == Timing::Skipped {
+                self.countdown = self.skips_left;
+            }
             let from = self.current;
             self.charge(&mut *from, ticks);
             self.timing = if exact || !(*to).hot {
@@ -202,7 +219,9 @@ impl Stopwatch {
                     if self.countdown <= 1 - WINDOW { GAP } else { self.countdown - 1 };
                 if self.countdown > 0 { Timing::Skipped } else { Timing::Sampled }
             };
-            (*to).skipped_slices += u64::from(self.timing == Timing::Skipped);
+            let is_skipped = self.timing == Timing::Skipped;
+            self.skips_left = if is_skipped { self.countdown } else { 0 };
+            (*to).skipped_slices += u64::from(is_skipped);
         }
     }
 

@@ -55,8 +55,33 @@ pub unsafe fn wrap(gauge: *mut Gauge, bypass: bool) {
     }
 }
 
+/// Everything but a row that passes between two hot nodes is left to functions that are out of
+/// line, so that this one keeps few registers.
 unsafe extern "C-unwind" fn metered(node: *mut PlanState) -> *mut TupleTableSlot {
     // SAFETY: the wrapper is only on nodes with a gauge, and their meter outlives them.
+    unsafe {
+        let meter = RUNNING.load(Relaxed);
+        if meter.is_null() || (*meter).estate != (*node).state {
+            return metered_in_full(node);
+        }
+        let gauge = gauge_of(meter, node);
+        if (*gauge).after_row.is_null() || !(*meter).stopwatch.skip_to(gauge.cast()) {
+            return metered_in_full(node);
+        }
+        let slot = (*gauge).real.unwrap_unchecked()(node);
+        if is_end(slot) || !(*meter).stopwatch.skip_to((*gauge).after_row.cast()) {
+            return leave(meter, gauge, ptr::null_mut(), slot);
+        }
+        count_row(gauge);
+        slot
+    }
+}
+
+/// # Safety
+/// As for [`metered`].
+#[inline(never)]
+unsafe fn metered_in_full(node: *mut PlanState) -> *mut TupleTableSlot {
+    // SAFETY: the caller's promise.
     unsafe {
         let mut meter = RUNNING.load(Relaxed);
         if meter.is_null() || (*meter).estate != (*node).state {
@@ -73,20 +98,51 @@ unsafe extern "C-unwind" fn metered(node: *mut PlanState) -> *mut TupleTableSlot
         }
         let caller = (*meter).stopwatch.current();
         (*meter).stopwatch.switch(gauge.cast(), false);
-        let slot = (*gauge).real.unwrap_unchecked()(node);
-
-        // The server counts a loop at each rescan of a node that is marked as running.
-        (*(*gauge).counts).running = true;
-        let or_caller = |next: *mut Gauge| if next.is_null() { caller } else { next.cast() };
-        if slot.is_null() || u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY != 0 {
-            (*gauge).finished_loops += 1;
-            (*meter).stopwatch.switch(or_caller((*gauge).after_end), (*gauge).ends_phase);
-        } else {
-            (*(*gauge).counts).tuplecount += 1.0;
-            (*meter).stopwatch.switch(or_caller((*gauge).after_row), false);
-        }
-        slot
+        leave(meter, gauge, caller.cast(), (*gauge).real.unwrap_unchecked()(node))
     }
+}
+
+/// # Safety
+/// The node of `gauge` has just returned `slot`. `caller` is valid if the gauge names no successor.
+#[inline(never)]
+unsafe fn leave(
+    meter: *mut Meter,
+    gauge: *mut Gauge,
+    caller: *mut Gauge,
+    slot: *mut TupleTableSlot,
+) -> *mut TupleTableSlot {
+    // SAFETY: the caller's promise. A gauge with a successor after a row has one after the end too.
+    unsafe {
+        let (next, exact) = if is_end(slot) {
+            (*(*gauge).counts).running = true;
+            (*gauge).finished_loops += 1;
+            ((*gauge).after_end, (*gauge).ends_phase)
+        } else {
+            count_row(gauge);
+            ((*gauge).after_row, false)
+        };
+        (*meter).stopwatch.switch(if next.is_null() { caller } else { next }.cast(), exact);
+    }
+    slot
+}
+
+/// # Safety
+/// A node has returned `slot`.
+#[inline(always)]
+unsafe fn is_end(slot: *mut TupleTableSlot) -> bool {
+    // SAFETY: the caller's promise.
+    slot.is_null() || u32::from(unsafe { (*slot).tts_flags }) & pg_sys::TTS_FLAG_EMPTY != 0
+}
+
+/// # Safety
+/// `gauge` is connected.
+#[inline(always)]
+unsafe fn count_row(gauge: *mut Gauge) {
+    // SAFETY: the caller's promise.
+    let counts = unsafe { &mut *(*gauge).counts };
+    // The server counts a loop at each rescan of a node that is marked as running.
+    counts.running = true;
+    counts.tuplecount += 1.0;
 }
 
 /// # Safety

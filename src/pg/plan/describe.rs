@@ -308,6 +308,9 @@ impl<'a> Describer<'_, 'a> {
             self.set(Fact::OffsetRows, known(offset).unwrap_or(0.0));
             self.condition = self.reader.each(count.into_iter().chain(offset), Slot::Input, 0.0);
         } else if let Some(result) = plan.cast::<pg_sys::Result>() {
+            let conditions = follow!(result, resconstantqual).into_iter().flat_map(flattened);
+            let mut constants = conditions.filter_map(Ref::cast::<pg_sys::Const>);
+            self.flag(Fact::ShutsOut, constants.any(|constant| constant.constvalue.value() == 0));
             self.condition = self.reader.each(
                 follow!(result, resconstantqual).into_iter(),
                 Slot::Output,
