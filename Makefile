@@ -43,7 +43,7 @@ SOAK_SECONDS ?= 600
 FUZZ_SECONDS ?= 120
 
 LIBRARY := build/pg$(PG_MAJOR)/$(EXTENSION).so
-SOURCES := Cargo.toml Cargo.lock model/Cargo.toml $(shell find src model/src data -type f)
+SOURCES := Cargo.toml Cargo.lock model/Cargo.toml $(shell find src model/src data sql -type f)
 SCRIPTS := $(wildcard sql/*.sql)
 REGRESS := $(sort $(basename $(notdir $(wildcard pg_test/sql/*.sql))))
 REGRESS_OUTPUT ?= $(or $(TMPDIR),/tmp)/$(EXTENSION)-regress-$(shell id -u)
@@ -59,7 +59,7 @@ all: $(LIBRARY)
 $(LIBRARY): $(SOURCES)
 	@scripts/setup.sh --check
 	@scripts/claim_target.sh
-	cargo build $(CARGO_EXTENSION) --lib
+	cargo rustc $(CARGO_EXTENSION) --lib --crate-type cdylib
 	install -D $(CARGO_TARGET_DIR)/release/lib$(EXTENSION).so $@
 
 setup:
@@ -120,7 +120,7 @@ lint: $(VENV)/installed
 	@scripts/claim_target.sh
 	cd sql && sha256sum --check --quiet released.sha256
 	cargo fmt --all --check
-	cargo clippy $(CARGO_EXTENSION) --lib -- -D warnings
+	cargo clippy $(CARGO_EXTENSION) --lib --bins -- -D warnings
 	cargo clippy $(CARGO_TOOLS) --all-targets -- -D warnings
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --release --locked --manifest-path fuzz/Cargo.toml -- -D warnings

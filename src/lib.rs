@@ -20,6 +20,9 @@ const SCHEMA: &std::ffi::CStr = c"resource_estimator";
 
 pgrx::pg_module_magic!();
 
+// For cargo-pgrx, which makes its own install script. `make install` copies the files.
+pgrx::extension_sql_file!("../sql/resource_estimator--0.1.0.sql", name = "release_0_1_0");
+
 #[pgrx::pg_guard]
 extern "C-unwind" fn _PG_init() {
     settings::define();

@@ -17,7 +17,7 @@ use crate::work::{Prices, Work};
 /// An operator with fewer samples than this gets no model of its own.
 pub const MIN_SAMPLES: usize = 10;
 /// The operators that are estimated without trees have together less than this share of a statement.
-const NEGLIGIBLE_SHARE: f64 = 0.2;
+const NEGLIGIBLE_SHARE: f64 = 0.25;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OperatorModel {

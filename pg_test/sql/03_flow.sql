@@ -46,4 +46,5 @@ SELECT operator, planned_loops, round(planned_rows, -1) AS planned_rows, round(r
 FROM flow('SELECT max(note) FROM items');
 
 -- Conditions that contradict each other shut the scan out.
+SET max_parallel_workers_per_gather = 0;
 SELECT * FROM flow('SELECT count(*) FROM items WHERE note = ''a'' AND note = ''b''');

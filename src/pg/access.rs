@@ -70,21 +70,18 @@ impl Table {
         CHANGES.load(Relaxed)
     }
 
-    /// The given columns of the first row in which `flag` is true, as last committed. This runs no
-    /// query and checks no permission, so it works at any point of any statement.
+    /// Shows `read` the first row in which `flag` is true, as last committed. This runs no query
+    /// and checks no permission, so it works at any point of any statement.
     ///
     /// `None` if the table is gone, or if it is locked and `wait` is false.
-    pub fn flagged_row(
+    pub fn flagged_row<T>(
         self,
         flag: &CStr,
-        columns: &[&CStr],
         wait: bool,
-    ) -> Option<Option<Vec<Value>>> {
+        read: impl FnOnce(&TableRow) -> T,
+    ) -> Option<Option<T>> {
         // SAFETY: the table is open. Without a snapshot of ours, the scan takes a fresh one.
         let scan = |table: catalog::Relation| unsafe {
-            let cell = |row, name: &CStr| {
-                spi::cell(row, table.rd_att, pg_sys::SPI_fnumber(table.rd_att, name.as_ptr()))
-            };
             let scan = pg_sys::systable_beginscan(
                 table.as_ptr(),
                 pg_sys::InvalidOid,
@@ -96,8 +93,9 @@ impl Table {
             let found = std::iter::from_fn(|| {
                 Some(pg_sys::systable_getnext(scan)).filter(|row| !row.is_null())
             })
-            .find(|&row| cell(row, flag).as_bool() == Some(true))
-            .map(|row| columns.iter().map(|name| cell(row, name)).collect());
+            .map(|tuple| TableRow { tuple, columns: table.rd_att })
+            .find(|row| row.value(flag).as_bool() == Some(true))
+            .map(|row| read(&row));
             pg_sys::systable_endscan(scan);
             found
         };
@@ -121,6 +119,33 @@ impl Table {
         // SAFETY: inside a transaction. The server does the same whenever it takes a lock.
         unsafe { pg_sys::AcceptInvalidationMessages() };
         WATCHED.get().is_some()
+    }
+}
+
+/// A row that is lent for the length of one call. A column that it lacks is NULL.
+pub struct TableRow {
+    tuple: pg_sys::HeapTuple,
+    columns: pg_sys::TupleDesc,
+}
+
+impl TableRow {
+    pub fn value(&self, name: &CStr) -> Value {
+        // SAFETY: the row has those columns.
+        unsafe {
+            spi::cell(self.tuple, self.columns, pg_sys::SPI_fnumber(self.columns, name.as_ptr()))
+        }
+    }
+
+    /// Without the copy that a [`Value`] is, which for a model takes as long as decoding it.
+    pub fn bytes(&self, name: &CStr) -> Option<&[u8]> {
+        let mut is_null = true;
+        // SAFETY: as above, and the type is checked. The memory context outlasts the loan.
+        unsafe {
+            let number = pg_sys::SPI_fnumber(self.columns, name.as_ptr());
+            let datum = pg_sys::SPI_getbinval(self.tuple, self.columns, number, &raw mut is_null);
+            let is_bytea = pg_sys::SPI_gettypeid(self.columns, number) == pg_sys::BYTEAOID;
+            pgrx::FromDatum::from_datum(datum, is_null || !is_bytea)
+        }
     }
 }
 

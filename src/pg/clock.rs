@@ -75,8 +75,15 @@ pub fn logical_reads(usage: &pg_sys::BufferUsage) -> i64 {
 /// The logical reads of this process so far.
 #[inline(always)]
 pub fn reads_so_far() -> i64 {
-    // SAFETY: one thread, and the reference ends with this expression.
-    logical_reads(unsafe { &*(&raw const pg_sys::pgBufferUsage).cast() })
+    let usage = &raw const pg_sys::pgBufferUsage;
+    // SAFETY: counters that only this thread writes. Volatile, as the vector code that the compiler
+    // would make of this is slower, and it runs twice a row.
+    unsafe {
+        (&raw const (*usage).shared_blks_hit).read_volatile()
+            + (&raw const (*usage).shared_blks_read).read_volatile()
+            + (&raw const (*usage).local_blks_hit).read_volatile()
+            + (&raw const (*usage).local_blks_read).read_volatile()
+    }
 }
 
 /// Runs `work` without its buffer reads showing in the figures of EXPLAIN or of other extensions.

@@ -162,7 +162,7 @@ impl Value {
                     let item = |at| <&[u8]>::from_datum(*items.add(at), *nulls.add(at)).map(decode);
                     Self::Texts((0..count as usize).map(item).collect())
                 }
-                pg_sys::BYTEAOID => Vec::<u8>::from_datum(datum, is_null).into(),
+                pg_sys::BYTEAOID => <&[u8]>::from_datum(datum, is_null).map(<[u8]>::to_vec).into(),
                 pg_sys::FLOAT8ARRAYOID => Vec::<Option<f64>>::from_datum(datum, is_null)
                     .map(|values| {
                         values.into_iter().map(Option::unwrap_or_default).collect::<Vec<_>>()

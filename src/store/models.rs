@@ -11,7 +11,7 @@ use resource_model::Model;
 
 use super::{with_table, writing};
 use crate::error::{Failure, Result};
-use crate::pg::access::Table;
+use crate::pg::access::{Table, TableRow};
 use crate::pg::{Value, spi};
 
 const TABLE: &CStr = c"models";
@@ -33,12 +33,17 @@ pub struct Stored {
 impl Stored {
     /// From a row of `model_id`, `last_sample_id` and `model`; without one, the built-in model.
     fn from_row(row: Option<&Vec<Value>>) -> Result<Self> {
-        let number = |at: usize| row.and_then(|row| row[at].as_int());
-        let model_id = number(0).unwrap_or(BUILT_IN_ID);
-        let bytes = row.map_or(BUILT_IN, |row| row[2].as_bytes().unwrap_or_default());
+        match row {
+            Some(row) => Self::decode(&row[0], &row[1], row[2].as_bytes()),
+            None => Self::decode(&BUILT_IN_ID.into(), &Value::Null, Some(BUILT_IN)),
+        }
+    }
+
+    fn decode(model_id: &Value, last_sample_id: &Value, bytes: Option<&[u8]>) -> Result<Self> {
+        let (model_id, bytes) = (model_id.as_int().unwrap_or_default(), bytes.unwrap_or_default());
         let model =
             Model::from_bytes(bytes).map_err(|cause| Failure::unusable_model(model_id, &cause))?;
-        Ok(Self { model_id, last_sample_id: number(1).unwrap_or(0), model })
+        Ok(Self { model_id, last_sample_id: last_sample_id.as_int().unwrap_or(0), model })
     }
 }
 
@@ -82,14 +87,14 @@ fn read_active(wait: bool) -> Option<Result<Rc<Stored>>> {
     let table = Table::find(TABLE)?;
     // Before the read, so that a change during it is not missed.
     table.watch();
-    let Some(row) = table.flagged_row(c"active", &[c"model_id", c"last_sample_id", c"model"], wait)
-    else {
+    let decode = |row: &TableRow| {
+        Stored::decode(&row.value(c"model_id"), &row.value(c"last_sample_id"), row.bytes(c"model"))
+            .map(Rc::new)
+    };
+    let Some(stored) = table.flagged_row(c"active", wait, decode) else {
         return cached.filter(|_| !wait).map(|cached| cached.model);
     };
-    let model = match row {
-        Some(row) => Stored::from_row(Some(&row)).map(Rc::new),
-        None => SHARED_BUILT_IN.with(Clone::clone),
-    };
+    let model = stored.unwrap_or_else(|| SHARED_BUILT_IN.with(Clone::clone));
     ACTIVE.set(Some(Cached { model: model.clone(), is_current: true }));
     Some(model)
 }

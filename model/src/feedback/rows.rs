@@ -98,7 +98,10 @@ impl RowFeedback {
     pub fn correct(&self, shape: &Shape, signatures: &[Signature], allow_empty: bool) -> Corrected {
         walk(shape, signatures, allow_empty, |question, _, _, _| {
             let expected = question.log(question.expected);
-            let lessons = self.0.iter().zip(question.keys).filter_map(|(book, key)| book.get(key));
+            // All are looked up before any is used, so that their cache misses overlap.
+            let lessons: [_; 7] =
+                std::array::from_fn(|level| self.0[level].get(question.keys[level]).copied());
+            let lessons = lessons.into_iter().flatten();
             let prior =
                 Belief { value: question.log(question.prior), variance: question.prior_variance };
             Some(

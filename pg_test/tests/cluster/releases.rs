@@ -1,8 +1,10 @@
 //! What a release has stored stays usable, and removing the extension leaves nothing.
 
+use std::process::Command;
+
 use crate::support::{Sql, start};
 
-/// Each fixture is a pg_dump of a database with samples, a model, and the table `recorded`: what
+/// Each fixture is a gzipped pg_dump of a database with samples, a model, and the table `recorded`: what
 /// the release made of each sample, and what that model estimated for its plan.
 #[test]
 fn every_released_format_opens_and_gives_its_recorded_estimates() {
@@ -13,10 +15,15 @@ fn every_released_format_opens_and_gives_its_recorded_estimates() {
     for (number, fixture) in fixtures.into_iter().enumerate() {
         let database = format!("restored_{number}");
         cluster.connect("postgres").unwrap().run(&format!("CREATE DATABASE {database}"));
+        let script = cluster.host().join("fixture.sql");
+        std::fs::write(
+            &script,
+            pg_test::run(Command::new("gzip").arg("-dc").arg(fixture.unwrap().path())).unwrap(),
+        )
+        .unwrap();
         let mut psql = cluster.client_command("psql");
         pg_test::run(
-            psql.args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", &database, "--file"])
-                .arg(fixture.unwrap().path()),
+            psql.args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", &database, "--file"]).arg(script),
         )
         .unwrap();
 

@@ -16,9 +16,9 @@ use crate::pg::{clock, compat};
 const PROBATION: u64 = 128;
 /// Of the slices of hot accounts, so many are timed and then so many skipped. Their sum is
 /// prime, so that the window does not keep step with the rows of a page.
-const WINDOW: i32 = 64;
-const GAP: i32 = 1947;
-const HOT_MICROSECONDS: u64 = 1;
+const WINDOW: i32 = 32;
+const GAP: i32 = 1979;
+const HOT_MICROSECONDS: u64 = 3;
 /// A slice this long is checked against the CPU clock, in case the process slept in it.
 const LONG_MICROSECONDS: u64 = 40;
 
@@ -89,7 +89,7 @@ pub struct Stopwatch {
     timing: Timing,
     /// Slices left in the gap; from zero down, slices into the window.
     countdown: i32,
-    /// The countdown while the current slice is skipped, and otherwise zero.
+    /// The countdown while the current slice is skipped, and otherwise no more than zero.
     skips_left: i32,
     reads_seen: i64,
     slice_start: u64,
@@ -183,13 +183,16 @@ impl Stopwatch {
     pub unsafe fn skip_to(&mut self, to: *mut Account) -> bool {
         // SAFETY: the caller's promise.
         let account = unsafe { &mut *to };
-        let skips = self.skips_left > 0 && account.hot && clock::reads_so_far() == self.reads_seen;
-        if skips {
-            self.skips_left -= 1;
-            account.skipped_slices += 1;
-            self.current = to;
+        if !account.hot || clock::reads_so_far() != self.reads_seen {
+            return false;
         }
-        skips
+        self.skips_left -= 1;
+        if self.skips_left < 0 {
+            return false;
+        }
+        account.skipped_slices += 1;
+        self.current = to;
+        true
     }
 
     /// # Safety
@@ -208,7 +211,7 @@ impl Stopwatch {
                 self.slice_start = self.space.probe();
             }
             if self.timing == Timing::Skipped {
-                self.countdown = self.skips_left;
+                self.countdown = self.skips_left.max(0);
             }
             let from = self.current;
             self.charge(&mut *from, ticks);
@@ -229,8 +232,8 @@ impl Stopwatch {
         let short = HOT_MICROSECONDS * self.ticks_per_microsecond;
         match self.timing {
             Timing::Skipped => self.pooled_ticks += ticks,
-            // One long slice must not stand for thirty others, and suggests that more will come.
-            Timing::Sampled if ticks <= LONG_MICROSECONDS * short => {
+            // One long slice must not stand for sixty others, and suggests that more will come.
+            Timing::Sampled if ticks <= LONG_MICROSECONDS * self.ticks_per_microsecond => {
                 account.sampled.count += 1;
                 account.sampled.ticks += ticks;
             }
