@@ -37,4 +37,8 @@ done
 make --silent --no-print-directory -C "$(dirname "$0")/.." uninstall install DESTDIR="$stage" PG_CONFIG="$pg_config"
 chmod -R a+rX "$stage"
 
+# A server from outside the system's packages must not get the system's libpq, which may be older.
+libdir=$("$pg_config" --libdir)
+[[ $libdir == /usr/* ]] || export LD_LIBRARY_PATH=$stage$libdir${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
+
 STAGED_BINDIR=$stage$bindir STAGED_PKGLIBDIR=$stage$("$pg_config" --pkglibdir) "$@"

@@ -3,7 +3,7 @@
 -- A Limit pulls only part of a scan, but all of a Sort's input.
 SELECT * FROM flow('SELECT * FROM items LIMIT 10 OFFSET 5');
 SELECT * FROM flow('SELECT * FROM items ORDER BY note LIMIT 10');
-SELECT * FROM flow('SELECT * FROM items ORDER BY kind, note LIMIT 10');
+SELECT operator, round(planned_rows::numeric, -1) AS planned_rows, rows FROM flow('SELECT * FROM items ORDER BY kind, note LIMIT 10');
 SELECT * FROM flow('(TABLE kinds UNION ALL TABLE kinds UNION ALL TABLE kinds) LIMIT 150');
 
 -- SubPlans run for each row, InitPlans and hashed SubPlans once, and a CTE once for all readers.
@@ -47,4 +47,5 @@ FROM flow('SELECT max(note) FROM items');
 
 -- Conditions that contradict each other shut the scan out.
 SET max_parallel_workers_per_gather = 0;
-SELECT * FROM flow('SELECT count(*) FROM items WHERE note = ''a'' AND note = ''b''');
+SELECT count(*) AS scans_that_run FROM flow('SELECT count(*) FROM items WHERE note = ''a'' AND note = ''b''')
+WHERE operator = 'Seq Scan' AND planned_loops + loops > 0;

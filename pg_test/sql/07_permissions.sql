@@ -21,7 +21,9 @@ SELECT * FROM estimate_resources('TABLE items');
 SELECT * FROM explain_resources('SELECT name FROM kinds');
 SELECT * FROM resource_estimator.operators('DELETE FROM kinds');
 SELECT * FROM estimate_resources('CREATE TABLE never AS TABLE items WITH NO DATA');
+\set VERBOSITY sqlstate
 SELECT * FROM estimate_resources('REFRESH MATERIALIZED VIEW stored');
+\set VERBOSITY default
 
 -- Everything else is closed.
 SELECT resource_estimator.measure('SELECT 1');

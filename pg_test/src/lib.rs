@@ -75,8 +75,14 @@ impl Cluster {
     pub fn upgrade_from(&self, old: &Self) -> Result<()> {
         let mut upgrade = self.server_command("pg_upgrade");
         upgrade.args(["--no-sync", "--username", SUPERUSER]).arg("--old-bindir").arg(&old.bindir);
+        let errors = || {
+            let mut grep = Command::new("grep");
+            run(grep.args(["-rh", "-A8", "error:"]).arg(self.data().join("pg_upgrade_output.d")))
+                .unwrap_or_default()
+        };
         run(upgrade.arg("--old-datadir").arg(old.data()).arg("--new-datadir").arg(self.data()))
             .map(drop)
+            .with_context(errors)
     }
 
     /// Whether the server has an extension's library.

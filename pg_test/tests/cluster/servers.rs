@@ -93,6 +93,10 @@ fn pg_upgrade_and_export_carry_models_to_a_new_major_version() {
                     FROM resource_estimator.models m, resource_estimator.query_samples q WHERE sample_id <= last_sample_id";
     let (before, stored) = (estimate(&mut client), client.value::<String>(contents));
     let exported: Vec<u8> = client.value("SELECT resource_estimator.export_model()");
+    // Debian's 15.20 gives every column an option that 18.6 rejects, so that pg_upgrade between
+    // them fails on any table, with or without this extension.
+    client
+        .run("UPDATE pg_attribute SET attoptions = NULL WHERE attoptions::text LIKE '%pg_attver%'");
     old.control("stop").unwrap();
 
     let new = Cluster::create("STAGED_BINDIR", &[PRELOAD]).unwrap();

@@ -162,6 +162,15 @@ pub unsafe fn explain_flags(plan: *mut pg_sys::PlannedStmt, all_bound: bool) -> 
     (pg_sys::EXEC_FLAG_EXPLAIN_ONLY | generic) as i32
 }
 
+/// Whether the plan was started with all its partitions, because its parameters have no values.
+pub fn skips_pruning(estate: Ref<pg_sys::EState>) -> bool {
+    #[cfg(feature = "pg15")]
+    const GENERIC: u32 = 0;
+    #[cfg(not(feature = "pg15"))]
+    const GENERIC: u32 = pg_sys::EXEC_FLAG_EXPLAIN_GENERIC;
+    (estate.es_top_eflags as u32 & GENERIC).count_ones() > 0
+}
+
 /// The arguments of `ExecutorRun`, which lost one in 18.
 #[derive(Clone, Copy)]
 pub struct Run {

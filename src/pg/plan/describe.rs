@@ -324,8 +324,10 @@ impl<'a> Describer<'_, 'a> {
         let merge = state
             .cast::<pg_sys::MergeAppendState>()
             .map(|node| (node.ms_prune_state, node.ms_valid_subplans));
-        let prunes =
-            append.or(merge).is_some_and(|(pruning, valid)| !pruning.is_null() && valid.is_null());
+        let prunes = append.or(merge).is_some_and(|(pruning, valid)| {
+            !pruning.is_null()
+                && (valid.is_null() || follow!(state, state).is_some_and(compat::skips_pruning))
+        });
         self.flag(Fact::RuntimePruning, prunes);
     }
 
