@@ -17,6 +17,33 @@ pub fn run_generated(sql: &str) {
     execute(&CString::new(sql).expect("our SQL holds no NUL"), &[]);
 }
 
+/// Plans a statement once, and runs it for each row of parameters. All rows have the same types.
+pub fn run_for_each<const N: usize>(sql: &'static CStr, rows: &[[Value; N]]) {
+    let Some(first) = rows.first() else { return };
+    let mut types = first.each_ref().map(Value::natural_type);
+    // SAFETY: as in `execute`; the plan lasts until the disconnection.
+    unsafe {
+        pg_sys::SPI_connect();
+        let generic = pg_sys::CURSOR_OPT_GENERIC_PLAN as i32;
+        let plan = pg_sys::SPI_prepare_cursor(sql.as_ptr(), N as i32, types.as_mut_ptr(), generic);
+        for row in rows {
+            let (mut values, nulls) = bind(row, &types);
+            let status =
+                pg_sys::SPI_execute_plan(plan, values.as_mut_ptr(), nulls.as_ptr(), false, 0);
+            assert!(status >= 0, "SPI refused {sql:?} with {status}");
+        }
+        pg_sys::SPI_finish();
+    }
+}
+
+fn bind(parameters: &[Value], types: &[pg_sys::Oid]) -> (Vec<Datum>, Vec<c_char>) {
+    let bound = |(value, &type_oid): (&Value, _)| match value.to_datum(type_oid) {
+        Some(datum) => (datum, b' ' as c_char),
+        None => (Datum::from(0), b'n' as c_char),
+    };
+    parameters.iter().zip(types).map(bound).unzip()
+}
+
 /// Connects for this one statement, so that its memory is free again on return.
 fn execute(sql: &CStr, parameters: &[Value]) -> Rows {
     // SAFETY: called inside a transaction, whose abort disconnects after an error. The three
@@ -24,12 +51,7 @@ fn execute(sql: &CStr, parameters: &[Value]) -> Rows {
     unsafe {
         pg_sys::SPI_connect();
         let mut types: Vec<_> = parameters.iter().map(Value::natural_type).collect();
-        let (mut values, nulls): (Vec<Datum>, Vec<c_char>) = (parameters.iter().zip(&types))
-            .map(|(value, &type_oid)| match value.to_datum(type_oid) {
-                Some(datum) => (datum, b' ' as c_char),
-                None => (Datum::from(0), b'n' as c_char),
-            })
-            .unzip();
+        let (mut values, nulls) = bind(parameters, &types);
         let status = pg_sys::SPI_execute_with_args(
             sql.as_ptr(),
             types.len() as i32,

@@ -43,31 +43,28 @@ pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<
              memory_bytes, temp_bytes)
         VALUES (timestamptz '2000-01-01 00:00:00+00' + $1 * interval '1 microsecond',
                 $2::oid, nullif($3, 0), $4, $5, $6, $7, $8, $9, $10, $11, $12)";
+    let row = |Capture { sample, queryid, userid, captured_at, .. }: &Capture| {
+        let (usage, footprint) = (sample.usage(), sample.footprint());
+        Ok::<[Value; 12], Failure>([
+            (*captured_at).into(),
+            (*userid).into(),
+            (*queryid).into(),
+            source.name().into(),
+            usage.cpu_ms.into(),
+            usage.logical_reads.into(),
+            sample.plan.total_cost().into(),
+            sample.plan.nodes.len().into(),
+            (sample.plan.shape_id().0 as i64).into(),
+            sample.to_bytes()?.into(),
+            (footprint.memory_bytes as i64).into(),
+            (footprint.temp_bytes as i64).into(),
+        ])
+    };
+    let rows = captures.iter().map(row).collect::<Result<Vec<_>>>()?;
     writing(TABLE, || {
-        captures.iter().try_for_each(
-            |Capture { sample, queryid, userid, captured_at, .. }| {
-                let (usage, footprint) = (sample.usage(), sample.footprint());
-                let row: [Value; 12] = [
-                    (*captured_at).into(),
-                    (*userid).into(),
-                    (*queryid).into(),
-                    source.name().into(),
-                    usage.cpu_ms.into(),
-                    usage.logical_reads.into(),
-                    sample.plan.total_cost().into(),
-                    sample.plan.nodes.len().into(),
-                    (sample.plan.shape_id().0 as i64).into(),
-                    sample.to_bytes()?.into(),
-                    (footprint.memory_bytes as i64).into(),
-                    (footprint.temp_bytes as i64).into(),
-                ];
-                spi::run(INSERT, &row);
-                Ok::<(), Failure>(())
-            },
-        )?;
+        spi::run_for_each(INSERT, &rows);
         thinning::keep_within(max_samples, captures.len());
-        Ok(())
-    })?
+    })
 }
 
 /// The readable samples with their `sample_id`, oldest first. Unreadable ones are skipped with a

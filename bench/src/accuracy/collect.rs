@@ -24,7 +24,8 @@ const MEMORY_SCALE: f64 = 0.1;
 const WORK_MEMS: [&str; 7] = ["64kB", "128kB", "256kB", "512kB", "1MB", "4MB", "32MB"];
 const TIMEOUT: &str = "3s";
 
-type Statements<'a> = &'a mut dyn Iterator<Item = (String, String)>;
+/// Each with its label.
+type Statements = Vec<(String, String)>;
 
 struct Collector<'a> {
     cluster: Cluster,
@@ -58,13 +59,8 @@ pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> 
     if wanted("tpcds") {
         let mut client = collector.database("tpcds")?;
         tpcds::load(&mut client, tpcds)?;
-        collector.set(&mut client, "tpcds-test", &mut tpcds::queries(tpcds)?.into_iter())?;
-        collector.memory_set(
-            &mut client,
-            "tpcds",
-            &mut tpcds::queries(tpcds)?.into_iter(),
-            seed,
-        )?;
+        collector.sets(&mut client, "tpcds", [("test", tpcds::queries(tpcds)?)])?;
+        collector.memory_set(&mut client, "tpcds", tpcds::queries(tpcds)?, seed)?;
     }
     Ok(())
 }
@@ -94,14 +90,17 @@ impl Collector<'_> {
         let mut client = self.database(&format!("tpch_{}", scale * 100.0))?;
         tpch::load(&mut client, scale, Some(tpch::Skew::new(scale)))?;
         let mut generator = tpch::Generator::new(seed ^ scale.to_bits());
-        let labelled = |(template, sql): (i32, String)| (format!("q{template}@{scale}"), sql);
-        for (purpose, rounds) in [("train", training), ("test", tests)] {
+        let mut draw = |rounds: usize| -> Statements {
             let queries = (0..rounds).flat_map(|_| generator.round(scale));
-            self.set(&mut client, &format!("tpch-{scale}-{purpose}"), &mut queries.map(labelled))?;
-        }
+            queries.map(|(template, sql)| (format!("q{template}@{scale}"), sql)).collect()
+        };
+        self.sets(
+            &mut client,
+            &format!("tpch-{scale}"),
+            [("train", draw(training)), ("test", draw(tests))],
+        )?;
         if scale == MEMORY_SCALE {
-            let queries = (0..6).flat_map(|_| generator.round(scale));
-            self.memory_set(&mut client, "tpch", &mut queries.map(labelled), seed)?;
+            self.memory_set(&mut client, "tpch", draw(6), seed)?;
         }
         Ok(())
     }
@@ -113,29 +112,20 @@ impl Collector<'_> {
         let schema = adhoc::Schema::read(&mut client)?;
         let mut generator = adhoc::Generator::new(&schema, seed);
         let labelled = |(label, sql): (&str, String)| (format!("{name} {label}"), sql);
-        for (purpose, count) in [("train", ADHOC_TRAINING), ("test", ADHOC_TESTS)] {
-            self.set(
-                &mut client,
-                &format!("{name}-{purpose}"),
-                &mut (0..count).map(|_| labelled(generator.query())),
-            )?;
-        }
-        self.memory_set(
+        let mut draw = |count: usize| (0..count).map(|_| labelled(generator.query())).collect();
+        self.sets(
             &mut client,
             name,
-            &mut (0..ADHOC_TESTS).map(|_| labelled(generator.query())),
-            seed,
+            [("train", draw(ADHOC_TRAINING)), ("test", draw(ADHOC_TESTS))],
         )?;
+        self.memory_set(&mut client, name, draw(ADHOC_TESTS), seed)?;
         if name == "shop" {
-            self.set(
+            let draw =
+                |seed, rounds| oltp::statements(seed, rounds).into_iter().map(labelled).collect();
+            self.sets(
                 &mut client,
-                "oltp-train",
-                &mut oltp::statements(2 * seed, 15).into_iter().map(labelled),
-            )?;
-            self.set(
-                &mut client,
-                "oltp-test",
-                &mut oltp::statements(2 * seed + 1, 10).into_iter().map(labelled),
+                "oltp",
+                [("train", draw(2 * seed, 15)), ("test", draw(2 * seed + 1, 10))],
             )?;
         }
         Ok(())
@@ -146,43 +136,51 @@ impl Collector<'_> {
         &self,
         client: &mut Client,
         name: &str,
-        statements: Statements,
+        mut statements: Statements,
         seed: u64,
     ) -> Result<()> {
         let mut random = Pcg64Mcg::seed_from_u64(seed);
-        let mut varied = statements.map(|(label, sql)| {
-            let (work_mem, multiplier) = (WORK_MEMS[random.random_range(0..WORK_MEMS.len())], random.random_range(1..=3));
-            (label, format!("SET LOCAL work_mem = '{work_mem}'; SET LOCAL hash_mem_multiplier = {multiplier}; {sql}"))
-        });
-        self.set(client, &format!("{name}-memory"), &mut varied)
+        for (_, sql) in &mut statements {
+            let (work_mem, multiplier) =
+                (WORK_MEMS[random.random_range(0..WORK_MEMS.len())], random.random_range(1..=3));
+            *sql = format!(
+                "SET LOCAL work_mem = '{work_mem}'; SET LOCAL hash_mem_multiplier = {multiplier}; {sql}"
+            );
+        }
+        self.sets(client, name, [("memory", statements)])
     }
 
-    /// A test statement runs three times with capture off, and then every statement runs captured.
-    fn set(&self, client: &mut Client, name: &str, statements: Statements) -> Result<()> {
-        let uncaptured = if name.ends_with("test") { 3 } else { 0 };
+    /// The sets are interleaved, as a shared machine changes speed from one second to the next. A
+    /// test statement runs three times with capture off, and then every statement runs captured.
+    fn sets<const N: usize>(
+        &self,
+        client: &mut Client,
+        name: &str,
+        sets: [(&str, Statements); N],
+    ) -> Result<()> {
+        let mut queue = Vec::new();
+        for (purpose, statements) in &sets {
+            let progress = |at: usize| at as f64 / statements.len() as f64;
+            queue.extend(
+                statements.iter().enumerate().map(|(at, own)| (progress(at), *purpose, own)),
+            );
+        }
+        queue.sort_by(|a, b| a.0.total_cmp(&b.0));
+
         client.batch_execute("CHECKPOINT")?;
         client.batch_execute(&format!("SET statement_timeout = '{TIMEOUT}'"))?;
         let mut records = Vec::new();
-        for (label, sql) in statements {
-            match measure(client, &sql, uncaptured) {
-                Ok(runs) => records.push(Record { label, sql, sample: Some(Vec::new()), runs }),
-                Err(error) => {
-                    client.batch_execute("ROLLBACK; RESET resource_estimator.track")?;
-                    match error.downcast_ref::<postgres::Error>().and_then(postgres::Error::code) {
-                        Some(&SqlState::QUERY_CANCELED) => {
-                            records.push(Record { label, sql, sample: None, runs: vec![] })
-                        }
-                        Some(_) => {
-                            println!("  {label} is left out, as the server rejects it: {error:#}")
-                        }
-                        None => return Err(error),
-                    }
-                }
-            }
+        for (_, purpose, (label, sql)) in queue {
+            let record = record(client, label, sql, if purpose == "test" { 3 } else { 0 })?;
+            records.extend(record.map(|record| (purpose, record)));
         }
         client.batch_execute("RESET statement_timeout")?;
-        attach_samples(client, &mut records)?;
-        self.keep(name, &records)
+        attach_samples(client, records.iter_mut().map(|(_, record)| record))?;
+        sets.iter().try_for_each(|(purpose, _)| {
+            let own =
+                records.extract_if(.., |(other, _)| other == purpose).map(|(_, record)| record);
+            self.keep(&format!("{name}-{purpose}"), &own.collect::<Vec<_>>())
+        })
     }
 
     fn keep(&self, name: &str, records: &[Record]) -> Result<()> {
@@ -196,6 +194,30 @@ impl Collector<'_> {
     }
 }
 
+/// `None` for a statement that the server rejects.
+fn record(
+    client: &mut Client,
+    label: &str,
+    sql: &str,
+    uncaptured: usize,
+) -> Result<Option<Record>> {
+    let record =
+        |sample, runs| Some(Record { label: label.to_owned(), sql: sql.to_owned(), sample, runs });
+    let error = match measure(client, sql, uncaptured) {
+        Ok(runs) => return Ok(record(Some(Vec::new()), runs)),
+        Err(error) => error,
+    };
+    client.batch_execute("ROLLBACK; RESET resource_estimator.track")?;
+    match error.downcast_ref::<postgres::Error>().and_then(postgres::Error::code) {
+        Some(&SqlState::QUERY_CANCELED) => Ok(record(None, Vec::new())),
+        Some(_) => {
+            println!("  {label} is left out, as the server rejects it: {error:#}");
+            Ok(None)
+        }
+        None => Err(error),
+    }
+}
+
 /// The captured run is made just as the others are, so that its caches are no warmer or colder.
 fn measure(client: &mut Client, sql: &str, uncaptured: usize) -> Result<Vec<Usage>> {
     let runs = (0..uncaptured).map(|_| peers::observe(client, sql)).collect::<Result<_>>()?;
@@ -206,11 +228,14 @@ fn measure(client: &mut Client, sql: &str, uncaptured: usize) -> Result<Vec<Usag
 }
 
 /// Gives each statement that ran to its end the next of the captured samples.
-fn attach_samples(client: &mut Client, records: &mut [Record]) -> Result<()> {
+fn attach_samples<'a>(
+    client: &mut Client,
+    records: impl Iterator<Item = &'a mut Record>,
+) -> Result<()> {
     client.batch_execute("SELECT resource_estimator.flush()")?;
     let rows = client
         .query("SELECT sample FROM resource_estimator.query_samples ORDER BY sample_id", &[])?;
-    let finished: Vec<_> = records.iter_mut().filter_map(|record| record.sample.as_mut()).collect();
+    let finished: Vec<_> = records.filter_map(|record| record.sample.as_mut()).collect();
     ensure!(
         rows.len() == finished.len(),
         "{} statements gave {} samples",

@@ -2,7 +2,7 @@
 //!
 //! Under callgrind a second holds few lookups, so the budget would capture far too many of them.
 //! Lookups that are turned away and lookups that are captured are therefore counted apart, and
-//! mixed as the default budget mixes them at the server's real rate.
+//! mixed as the default budget mixes them at the real rate of eight clients.
 
 use std::fs;
 
@@ -29,7 +29,7 @@ pub fn run() -> Result<()> {
     ])?;
     drop(cluster.create_database("bench")?);
     pg_test::run(cluster.client_command("pgbench").args(["--initialize", "bench"]))?;
-    let report = pgbench(&cluster, "--time=5")?;
+    let report = pgbench(&cluster, &["--time=5", "--client=8"])?;
     let rate: f64 = report
         .split("tps = ")
         .nth(1)
@@ -72,16 +72,15 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-fn pgbench(cluster: &Cluster, length: &str) -> Result<String> {
-    let options =
-        ["--select-only", "--protocol=prepared", "--no-vacuum", "--random-seed=1", length, "bench"];
-    pg_test::run(cluster.client_command("pgbench").args(options))
+fn pgbench(cluster: &Cluster, load: &[&str]) -> Result<String> {
+    let options = ["--select-only", "--protocol=prepared", "--no-vacuum", "--random-seed=1"];
+    pg_test::run(cluster.client_command("pgbench").args(options).args(load).arg("bench"))
 }
 
 /// Of the server's processes that ran any plan: the clients' and the writer.
 fn instructions(cluster: &Cluster, lookups: u32) -> Result<f64> {
     cluster.start_under(CALLGRIND)?;
-    pgbench(cluster, &format!("--transactions={lookups}"))?;
+    pgbench(cluster, &[&format!("--transactions={lookups}")])?;
     cluster.connect("bench")?.batch_execute("SELECT resource_estimator.flush()")?;
     cluster.control("stop")?;
     // The postmaster writes its profile after it has reported its stop.

@@ -23,7 +23,7 @@ pub fn run() -> Result<()> {
     }
     client.batch_execute("CREATE TABLE originals AS TABLE resource_estimator.query_samples")?;
 
-    for wanted in [10_000, 30_000, 100_000] {
+    for wanted in [10_000, 100_000, 130_000] {
         let sizes = "SELECT count(*), sum(operators) FROM resource_estimator.query_samples";
         while client.query_one(sizes, &[])?.get::<_, i64>(0) < wanted {
             client.batch_execute(COPY)?;
