@@ -85,6 +85,7 @@ impl<'a> Site<'a> {
     pub fn slot_rows(self, slot: Slot) -> f64 {
         match slot {
             Slot::Input if self.operator().is_seek() => self.flow().loops,
+            Slot::Input if self.operator() == Operator::FunctionScan => self.function_calls(),
             Slot::Input => self.input_rows(),
             Slot::Filter => self.filtered_rows(),
             Slot::Output if self.operator() == Operator::Output => {
@@ -92,6 +93,12 @@ impl<'a> Site<'a> {
             }
             Slot::Output => self.flow().rows,
         }
+    }
+
+    /// A function's rows are stored, and made again only when its arguments have changed.
+    pub fn function_calls(self) -> f64 {
+        let flow = self.flow();
+        if self.node().has(Fact::Driver) { flow.loops } else { flow.processes.min(flow.loops) }
     }
 
     /// How many steps of each kind the node evaluates in all.

@@ -13,7 +13,7 @@ FROM resource_estimator.pipelines(:'query') p, estimate_resources(:'query') e GR
 
 -- The text form, with its figures masked.
 CREATE FUNCTION masked(line text) RETURNS text LANGUAGE sql
-RETURN regexp_replace(regexp_replace(line, '[0-9]+([.,][0-9]+)*( (m?s|kB|MB))?', 'N', 'g'), ' +', ' ', 'g');
+RETURN trim(regexp_replace(regexp_replace(line, '[0-9]+([.,][0-9]+)*( (m?s|kB|MB))?', 'N', 'g'), ' +', ' ', 'g'));
 SELECT masked(line) FROM explain_resources('SELECT * FROM items WHERE note ~ ''a.*b.*c.*d.*e''') line WHERE line !~ '^(Confidence|Warning|  [a-z])';
 
 -- A miss is put down to the row counts, or to the model.

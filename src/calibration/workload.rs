@@ -51,6 +51,7 @@ const KINDS: &[fn(&mut Dice) -> Probe] = &[
     probe_join,
     oddity,
     bitmap_logic,
+    document,
 ];
 
 /// One statement of each kind.
@@ -255,12 +256,14 @@ fn window(dice: &mut Dice) -> Probe {
         "sum(a.amount)",
         "avg(a.amount)",
         "lag(a.id)",
+        "max(a.many)",
         "count(*)",
     ]);
     let order =
         if dice.chance(0.7) { format!("ORDER BY {}", dice.keys(a, 2)) } else { String::new() };
+    let frame = dice.pick(&["", "", "", "", "", "ROWS 3 PRECEDING", "ROWS 12 PRECEDING"]);
     let query = format!(
-        "SELECT * FROM (SELECT a.id, a.few, {function} OVER (PARTITION BY {} {order}) AS w FROM {a} WHERE {}) s WHERE few + w > 3",
+        "SELECT * FROM (SELECT a.id, a.few, {function} OVER (PARTITION BY {} {order} {frame}) AS w FROM {a} WHERE {}) s WHERE few + w > 3",
         dice.keys(a, 1),
         dice.filter(a, 1)
     );
@@ -335,6 +338,24 @@ fn special_type(dice: &mut Dice) -> Probe {
         ),
     };
     probe(sql, &[])
+}
+
+/// Takes arrays and documents apart, and builds them.
+fn document(dice: &mut Dice) -> Probe {
+    let (result, source) = dice.pick(&[
+        ("sum(tag)", ", unnest(tags) tag"),
+        ("count(value)", ", jsonb_each(body)"),
+        ("count(*)", ", string_to_table(name, 'a')"),
+        ("sum(i)", ", generate_series(1, id % 20) i"),
+        ("sum(i + id)", ", generate_series(1, 5) i"),
+        ("jsonb_agg(body)", ""),
+        ("json_agg(d)", ""),
+        ("jsonb_build_object('id', id, 'name', name)", ""),
+        ("array_agg(name ORDER BY name)", ""),
+        ("count(to_tsvector('simple', name))", ""),
+    ]);
+    let rows = dice.up_to(4000);
+    probe(format!("SELECT {result} FROM documents d{source} WHERE id <= {rows}"), &[])
 }
 
 fn oddity(dice: &mut Dice) -> Probe {

@@ -65,6 +65,20 @@ pub fn function<T>(
     }
 }
 
+/// Whether the aggregate can take a row out of its state again.
+pub fn has_inverse_transition(aggregate: Oid) -> bool {
+    /// The column of pg_aggregate, which pgrx has no struct for.
+    const AGGMINVTRANSFN: i16 = 10;
+    let mut is_null = false;
+    // SAFETY: AGGFNOID holds pg_aggregate by its function, and that column is passed by value.
+    let inverse = unsafe {
+        with_row(Cache::AGGFNOID, &[aggregate.into()], |(), tuple| {
+            pg_sys::SysCacheGetAttr(Cache::AGGFNOID as i32, tuple, AGGMINVTRANSFN, &raw mut is_null)
+        })
+    };
+    inverse.is_some_and(|function| function.value() != 0)
+}
+
 pub fn type_of<T>(type_oid: Oid, read: impl FnOnce(&pg_sys::FormData_pg_type) -> T) -> Option<T> {
     // SAFETY: TYPEOID holds pg_type by OID.
     unsafe { with_row(Cache::TYPEOID, &[type_oid.into()], |form, _| read(form)) }
@@ -111,6 +125,11 @@ impl Column {
 
     pub fn width(self) -> Option<f64> {
         self.with_statistics(|form, _| f64::from(form.stawidth))
+    }
+
+    /// The share of its values that are not NULL.
+    pub fn filled_share(self) -> Option<f64> {
+        self.with_statistics(|form, _| 1.0 - f64::from(form.stanullfrac))
     }
 
     pub fn distinct(self) -> Option<f64> {

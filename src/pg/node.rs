@@ -122,6 +122,7 @@ tagged! {
     BoolExpr: T_BoolExpr, RelabelType: T_RelabelType, CaseExpr: T_CaseExpr, CaseWhen: T_CaseWhen,
     ArrayExpr: T_ArrayExpr, Aggref: T_Aggref, WindowFunc: T_WindowFunc, SubPlan: T_SubPlan,
     NullTest: T_NullTest, NestLoopParam: T_NestLoopParam, RangeTblFunction: T_RangeTblFunction,
+    CoerceViaIO: T_CoerceViaIO, RowExpr: T_RowExpr,
 
     Scan: T_SeqScan | T_SampleScan | T_IndexScan | T_IndexOnlyScan | T_BitmapIndexScan
         | T_BitmapHeapScan | T_TidScan | T_TidRangeScan | T_SubqueryScan | T_FunctionScan

@@ -117,6 +117,7 @@ fn push_inputs<'a>(path: Ref<'a, pg_sys::Path>, pending: &mut Vec<Node<'a>>) {
 }
 
 fn note_on(path: Ref<pg_sys::Path>) -> Option<Note> {
+    use NodeTag::*;
     if let Some(scan) = path.cast::<pg_sys::IndexPath>() {
         let table = follow!(path, parent)?;
         let rows = follow!(path, param_info).map_or(table.rows, |info| info.ppi_rows);
@@ -126,6 +127,17 @@ fn note_on(path: Ref<pg_sys::Path>) -> Option<Note> {
     } else if let Some(merge) = path.cast::<pg_sys::MergePath>() {
         let examined_per_row = examined_per_row(path.cast()?, list!(merge, path_mergeclauses));
         Some(Note { examined_per_row, unread: unread(merge).unwrap_or_default(), rarity: 0.0 })
+    } else if matches!(
+        path.pathtype,
+        T_FunctionScan
+            | T_TableFuncScan
+            | T_ValuesScan
+            | T_WorkTableScan
+            | T_NamedTuplestoreScan
+            | T_SampleScan
+    ) {
+        let examined_per_row = follow!(path, parent)?.tuples / path.rows.max(1.0);
+        (examined_per_row > 1.0).then_some(Note { examined_per_row, ..Note::default() })
     } else {
         let hash = path.cast::<pg_sys::HashPath>()?;
         Some(Note {

@@ -195,7 +195,9 @@ fn ask(
         (Quantity::Selectivity, _) => return None,
         (_, operator) if operator.is_seek() && keys > 0.0 => {
             let unit = if probes { 1.0 } else { node.fact(Fact::TableRows) };
-            (current[at].examined, unit, if probes { 0.15 } else { 0.05 } + blind)
+            // The operators of other kinds of index often have a fixed selectivity.
+            let vague = if node.has(Fact::IndexNotBtree) { 0.4 } else { 0.0 };
+            (current[at].examined, unit, if probes { 0.15 } else { 0.05 } + vague + blind)
         }
         (_, operator) if operator.is_join() => {
             let filtering =

@@ -1,4 +1,4 @@
-//! Mends two habits of the planner that statistics alone can show to be wrong.
+//! Mends habits of the planner that statistics alone can show to be wrong.
 
 use super::Cardinality;
 use crate::plan::{Fact, JoinKind, Shape};
@@ -22,6 +22,8 @@ impl Cardinality {
         let mut all = planned.clone();
         for at in shape.positions().rev() {
             let Self { rows, examined } = Self::rescaled(shape, &planned, &all, at);
+            let scale = set_factor(shape, &planned, at) * bucket_factor(shape, examined, at);
+            let (rows, examined) = (rows * scale, examined * scale);
             let factor = factors[at] * guess_factor(shape, planned[at], at);
             all[at] = if shape.node(at).operator.is_join() {
                 Self { rows: rows * factor, examined: examined * factor }
@@ -31,6 +33,29 @@ impl Cardinality {
         }
         all
     }
+}
+
+/// The planner takes a function to return 10, 100 or 1,000 rows, whatever it is given.
+fn set_factor(shape: &Shape, planned: &[Cardinality], at: usize) -> f64 {
+    let likely = shape.node(at).fact(Fact::SetRows);
+    if likely == 0.0 {
+        return 1.0;
+    }
+    let guess =
+        ratio(planned[at].examined, shape.outer(at).map_or(1.0, |outer| planned[outer].rows));
+    let is_blind = [10.0, 100.0, 1000.0].iter().any(|usual| (guess / usual - 1.0).abs() < 0.05);
+    if is_blind { likely / guess } else { 1.0 }
+}
+
+/// The planner expects as many months as there are timestamps.
+fn bucket_factor(shape: &Shape, groups: f64, at: usize) -> f64 {
+    let node = shape.node(at);
+    if !(node.operator.groups() && node.has(Fact::BucketedKeys) && node.has(Fact::KeysDistinct)) {
+        return 1.0;
+    }
+    let copies = if node.has(Fact::PartialAggregate) { shape.sharers(at) } else { 1.0 };
+    let most = node.fact(Fact::KeysDistinct) * node.fact(Fact::GroupingSets).max(1.0) * copies;
+    if groups > most { most / groups } else { 1.0 }
 }
 
 /// A filter's guessed equalities are more likely to hold than the planner assumes. One that

@@ -65,7 +65,7 @@ named_enum! {
         OuterUnread = "outer_unread",
         InnerUnread = "inner_unread",
 
-        /// Groups of an aggregate or an Incremental Sort, or distinct keys of a Memoize.
+        /// Groups of an aggregate or an Incremental Sort, a window's partitions, or a Memoize's keys.
         Groups = "groups",
         GroupingSets = "grouping_sets",
         /// Aggregates or window functions, by the cost of their state.
@@ -138,6 +138,17 @@ named_enum! {
         WholePartitions = "whole_partitions",
         /// A Result whose one-time filter is the constant false, so that its input never runs.
         ShutsOut = "shuts_out",
+        /// Rows that a function is likely to find in the value that it takes apart.
+        SetRows = "set_rows",
+        /// The dearest [`KeyKind`](super::KeyKind) that an aggregate sorts by.
+        SortingKey = "sorting_key",
+        /// Rows in a window frame whose start moves, and the aggregates that then start afresh.
+        FrameRows = "frame_rows",
+        RestartingAggregates = "restarting_aggregates",
+        /// A sample of whole pages, which leaves the others unread.
+        SamplesPages = "samples_pages",
+        /// A key puts many values of a column together, which only `KeysDistinct` allows for.
+        BucketedKeys = "bucketed_keys",
     }
 }
 
@@ -151,7 +162,8 @@ named_enum! {
 }
 
 named_enum! {
-    /// Kinds of expression step that cost about the same wherever they run.
+    /// Kinds of expression step that cost about the same wherever they run. A dear function, or one
+    /// over a long value, counts as several.
     pub enum Step {
         /// Fetching a column or a parameter, a Boolean connective, a NULL test.
         Plain = "plain",
@@ -162,7 +174,6 @@ named_enum! {
         NumericDivide = "numeric_divide",
         TextCompare = "text_compare",
         CollatedCompare = "collated_compare",
-        /// Counted per 32 bytes of the subject, as are the next three.
         Like = "like",
         CaseFold = "case_fold",
         Regex = "regex",
@@ -170,7 +181,7 @@ named_enum! {
         Json = "json",
         /// Calendar arithmetic, and conversion to or from text.
         Convert = "convert",
-        /// Any other built-in function, per unit of `procost`.
+        /// Any other compiled function.
         Builtin = "builtin",
         /// A function in SQL or a procedural language, per 100 units of `procost`.
         Opaque = "opaque",

@@ -104,6 +104,10 @@ impl Node {
         self.choice(Fact::LeadingKey, KeyKind::ALL)
     }
 
+    pub fn sorting_key(&self) -> KeyKind {
+        self.choice(Fact::SortingKey, KeyKind::ALL)
+    }
+
     pub fn parent_slot(&self) -> Slot {
         self.choice(Fact::ParentSlot, Slot::ALL)
     }

@@ -110,7 +110,7 @@ fn operator(site: Site, work_mem: f64) -> Footprint {
         }
         FunctionScan | TableFunctionScan => {
             let rows = ratio(flow.examined, flow.loops * flow.share);
-            store(rows, width, work_mem).times(1.0, flow.loops)
+            store(rows, width, work_mem).times(1.0, site.function_calls())
         }
         WindowAgg if site.node().has(Fact::WholePartitions) => {
             let partitions = match (site.fact(Fact::Keys), site.fact(Fact::KeysDistinct)) {

@@ -12,6 +12,7 @@ impl Tally {
         let table = site.fact(Fact::TablePages);
         let per_run = match site.operator() {
             Operator::SeqScan => table * flow.share,
+            Operator::SampleScan if !site.node().has(Fact::SamplesPages) => table * flow.share,
             _ => table * ratio(flow.examined, flow.runs * site.fact(Fact::TableRows)).min(1.0),
         };
         let pages = flow.runs * per_run.max(table.min(1.0));

@@ -54,7 +54,8 @@ impl Tally {
     pub(super) fn function_scan(&mut self, site: Site) {
         // The function runs to its end, however little of its result is read.
         let flow = site.flow();
-        let rows = ratio(flow.examined, flow.share).max(flow.examined);
+        let rows = ratio(flow.examined, flow.share).max(flow.examined)
+            * ratio(site.function_calls(), flow.loops);
         self.add(Term::GeneratedRow, rows);
         self.add(Term::ReplayedRow, flow.examined);
         self.keep_all(site, rows);
@@ -119,12 +120,7 @@ impl Tally {
 
     /// `depth` comparisons a row on the first key, of which `ties` go on to the other keys.
     fn compare(&mut self, site: Site, rows: f64, depth: f64, ties: f64) {
-        let term = match site.node().leading_key() {
-            KeyKind::Fixed => Term::FixedComparison,
-            KeyKind::Numeric => Term::NumericComparison,
-            KeyKind::Text => Term::TextComparison,
-            KeyKind::Collated => Term::CollatedComparison,
-        };
+        let term = comparison(site.node().leading_key());
         self.add(term, rows * depth);
         self.add(Term::TieBreak, rows * ties);
         let leading = f64::from(u8::from(term == Term::CollatedComparison));
@@ -158,6 +154,12 @@ impl Tally {
         // Without an order, one result serves the whole partition.
         let results = if site.node().has(Fact::Keys) { rows } else { site.flow().loops };
         self.aggregates(site, rows, results);
+        if site.node().has(Fact::RestartingAggregates) {
+            let partition = ratio(rows, site.flow().loops * site.fact(Fact::Groups).max(1.0));
+            self.add(Term::Rescan, rows * site.fact(Fact::FrameRows).min(partition));
+        } else if site.node().has(Fact::FrameRows) {
+            self.add(Term::Rescan, rows);
+        }
     }
 
     fn aggregates(&mut self, site: Site, rows: f64, results: f64) {
@@ -174,7 +176,12 @@ impl Tally {
         let sorting = site.fact(Fact::SortingAggregates);
         self.add(Term::SortStart, results * sorting / 4.0);
         self.add(Term::StoredRow, rows * sorting);
-        self.add(Term::TieBreak, rows * sorting * log2(ratio(rows, results)) / 2.0);
+        let comparisons = rows * sorting * log2(ratio(rows, results));
+        self.add(Term::TieBreak, comparisons / 2.0);
+        match site.node().sorting_key() {
+            KeyKind::Fixed => {}
+            key => self.add(comparison(key), comparisons / 2.0),
+        }
     }
 
     fn keep_all(&mut self, site: Site, rows: f64) {
@@ -195,6 +202,15 @@ impl Tally {
     fn spill(&mut self, rows: f64, width: f64) {
         self.add(Term::SpilledRow, rows);
         self.add(Term::SpilledByte, rows * width);
+    }
+}
+
+fn comparison(key: KeyKind) -> Term {
+    match key {
+        KeyKind::Fixed => Term::FixedComparison,
+        KeyKind::Numeric => Term::NumericComparison,
+        KeyKind::Text => Term::TextComparison,
+        KeyKind::Collated => Term::CollatedComparison,
     }
 }
 

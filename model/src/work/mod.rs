@@ -46,7 +46,7 @@ impl Prices {
     pub fn nominal() -> Self {
         let mut prices = vec![0.0; Unit::COUNT];
         for &step in Step::ALL {
-            prices[Unit::from(step).index()] = term::nominal_step_ms(step) as f32;
+            prices[Unit::from(step).index()] = step.nominal_ms() as f32;
         }
         for &term in Term::ALL {
             prices[Unit::from(term).index()] = term.nominal() as f32;

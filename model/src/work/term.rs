@@ -183,26 +183,31 @@ impl Term {
     }
 }
 
-pub(super) fn nominal_step_ms(step: Step) -> f64 {
-    let nanoseconds = match step {
-        Step::Plain => 3.0,
-        Step::Fixed => 6.0,
-        Step::NumericCompare => 35.0,
-        Step::NumericArithmetic => 80.0,
-        Step::NumericDivide => 250.0,
-        Step::TextCompare => 25.0,
-        Step::CollatedCompare => 80.0,
-        Step::Like => 90.0,
-        Step::CaseFold => 250.0,
-        Step::Regex => 700.0,
-        Step::TextFunction => 90.0,
-        Step::Json => 120.0,
-        Step::Convert => 120.0,
-        Step::Builtin => 80.0,
-        Step::Opaque => 1500.0,
-        Step::HashProbe => 50.0,
-        Step::Detoast => 4000.0,
-        Step::ToastPage => 3000.0,
-    };
-    nanoseconds / NANOSECONDS_PER_MS
+impl Step {
+    pub fn nominal_ns(self) -> f64 {
+        match self {
+            Self::Plain => 3.0,
+            Self::Fixed => 6.0,
+            Self::NumericCompare => 35.0,
+            Self::NumericArithmetic => 80.0,
+            Self::NumericDivide => 250.0,
+            Self::TextCompare => 25.0,
+            Self::CollatedCompare => 80.0,
+            Self::Like => 90.0,
+            Self::CaseFold => 250.0,
+            Self::Regex => 700.0,
+            Self::TextFunction => 90.0,
+            Self::Json => 120.0,
+            Self::Convert => 120.0,
+            Self::Builtin => 80.0,
+            Self::Opaque => 1500.0,
+            Self::HashProbe => 50.0,
+            Self::Detoast => 4000.0,
+            Self::ToastPage => 3000.0,
+        }
+    }
+
+    pub(super) fn nominal_ms(self) -> f64 {
+        self.nominal_ns() / NANOSECONDS_PER_MS
+    }
 }

@@ -9,6 +9,7 @@ mod function;
 mod label;
 mod links;
 mod operator;
+mod price;
 mod scope;
 mod statistics;
 mod table;
@@ -102,12 +103,11 @@ fn output<'a>(top: TreeNode<'a>, scope: &mut Scope<'a>) -> Node {
     let entries = list!(top.plan, targetlist).filter_map(Ref::cast::<pg_sys::TargetEntry>);
     for column in entries.filter(|entry| !entry.resjunk).filter_map(|entry| follow!(entry, expr)) {
         let type_oid = catalog::expression_type(column.node());
-        let (step, count) = function::output_of(type_oid);
-        reader.count(Slot::Output, step, count);
+        let is_long = type_oid != pg_sys::NUMERICOID && catalog::has_variable_length(type_oid);
+        let size = is_long.then(|| reader.fetch(column.node(), Slot::Output, 1.0));
+        let price = price::of_output(type_oid);
+        reader.count(Slot::Output, price.step, price.count(size.unwrap_or_default()));
         reader.node.facts.add(Fact::Columns, 1.0);
-        if type_oid != pg_sys::NUMERICOID && catalog::has_variable_length(type_oid) {
-            reader.fetch(column.node(), Slot::Output, 1.0);
-        }
     }
     node
 }

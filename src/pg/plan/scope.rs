@@ -4,11 +4,13 @@ use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, Oid};
 use resource_model::Digest;
+use resource_model::plan::KeyKind;
 
 use super::environment::Environment;
 use super::toast::Toast;
 use crate::SCHEMA;
 use crate::pg::catalog::{self, Column};
+use crate::pg::compat;
 use crate::pg::node::{Node, Ref, follow, nth};
 
 /// Digests of a relation's name, which unlike its OID survives a dump and restore.
@@ -80,20 +82,24 @@ impl<'a> Scope<'a> {
     }
 
     /// The same, with the range table index of the table.
-    pub fn origin(&self, mut expression: Node<'a>) -> Option<(u32, Column)> {
-        while let Some(relabel) = expression.cast::<pg_sys::RelabelType>() {
-            expression = follow!(relabel, arg)?.node();
-        }
-        let var = expression.cast::<pg_sys::Var>()?;
-        // Above a scan `varno` names an input, and the syntactic fields keep the origin.
-        let (index, number) = match u32::try_from(var.varno) {
-            Ok(index) => (index, var.varattno),
-            Err(_) => (var.varnosyn, var.varattnosyn),
-        };
+    pub fn origin(&self, expression: Node<'a>) -> Option<(u32, Column)> {
+        let (index, number) = position_of(expression)?;
         Some((index, Column { relation: self.table(index)?, number }))
     }
 
-    /// A digest of that column's name, or of nothing in particular.
+    /// The number of fields, if the expression makes a row of its own or takes one whole.
+    pub fn row_fields(&self, expression: Node<'a>) -> Option<f64> {
+        let fields = match expression.cast::<pg_sys::RowExpr>() {
+            Some(row) => follow!(row, args),
+            None => {
+                let (index, _) = position_of(expression).filter(|&(_, number)| number == 0)?;
+                follow!(follow!(self.entry(index)?, eref)?, colnames)
+            }
+        };
+        fields.map(|fields| f64::from(fields.length))
+    }
+
+    /// A digest of the name of the column that an expression passes on, or of nothing in particular.
     pub fn column_name(&mut self, expression: Node<'a>) -> Digest {
         let column = self.column(expression);
         column.map_or(Digest(1), |column| {
@@ -114,7 +120,7 @@ impl<'a> Scope<'a> {
     /// The share of a column's values that are stored out of line, and the pages that each fills.
     pub fn toasted(&mut self, column: Column) -> Option<(f64, f64)> {
         let toast = self.toast.entry(column.relation).or_insert_with(|| Toast::of(column.relation));
-        toast.as_ref()?.holds(column.number)
+        toast.as_ref()?.holds(column)
     }
 
     /// A digest of the value bound to `$number`.
@@ -141,6 +147,35 @@ impl<'a> Scope<'a> {
             None => Digest::default(),
         }
     }
+}
+
+/// The range table index and the column number of a mere reference to a column.
+fn position_of(mut expression: Node) -> Option<(u32, i16)> {
+    while let Some(relabel) = expression.cast::<pg_sys::RelabelType>() {
+        expression = follow!(relabel, arg)?.node();
+    }
+    let var = expression.cast::<pg_sys::Var>()?;
+    // Above a scan `varno` names an input, and the syntactic fields keep the origin.
+    Some(match u32::try_from(var.varno) {
+        Ok(index) => (index, var.varattno),
+        Err(_) => (var.varnosyn, var.varattnosyn),
+    })
+}
+
+pub fn key_kind(key: Node) -> KeyKind {
+    match catalog::expression_type(key) {
+        pg_sys::NUMERICOID => KeyKind::Numeric,
+        fixed if !catalog::has_variable_length(fixed) => KeyKind::Fixed,
+        _ if compat::is_locale_collation(catalog::expression_collation(key)) => KeyKind::Collated,
+        _ => KeyKind::Text,
+    }
+}
+
+/// The value of a constant of type bigint, as a LIMIT and a frame's offset in rows are.
+pub fn bigint_constant(expression: Option<Node>) -> Option<f64> {
+    let constant = expression?.cast::<pg_sys::Const>()?;
+    (constant.consttype == pg_sys::INT8OID && !constant.constisnull)
+        .then(|| constant.constvalue.value() as i64 as f64)
 }
 
 pub fn digest_constant(constant: Ref<pg_sys::Const>) -> Digest {
@@ -190,18 +225,12 @@ pub fn array_length(mut array: Node) -> Option<f64> {
     }
 }
 
-/// Whether a LIKE pattern is a constant that does not start with `%`.
-pub fn is_anchored_pattern(pattern: Node) -> bool {
-    let constant = pattern.cast::<pg_sys::Const>();
-    constant.filter(|text| text.consttype == pg_sys::TEXTOID && !text.constisnull).is_some_and(
-        |text| {
-            // SAFETY: the constant holds text, which is flat once detoasted.
-            let bytes = unsafe {
-                pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(
-                    text.constvalue.cast_mut_ptr(),
-                ))
-            };
-            bytes.first() != Some(&b'%')
-        },
-    )
+pub fn text_constant(expression: Node<'_>) -> Option<&[u8]> {
+    let constant = expression.cast::<pg_sys::Const>();
+    let text = constant.filter(|text| text.consttype == pg_sys::TEXTOID && !text.constisnull)?;
+    // SAFETY: the constant holds text, which is flat once detoasted. A copy that this makes lasts
+    // as long as the memory context, which outlives the reading of a plan.
+    Some(unsafe {
+        pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(text.constvalue.cast_mut_ptr()))
+    })
 }

@@ -56,8 +56,11 @@ impl Toast {
     }
 
     /// The share of the column's values that are out of line, and the pages that each fills.
-    pub fn holds(&self, column: i16) -> Option<(f64, f64)> {
-        let share = (self.pages_per_row / MIN_VALUE_PAGES).min(1.0);
-        self.columns.contains(&column).then_some((share, self.pages_per_row / share))
+    pub fn holds(&self, column: Column) -> Option<(f64, f64)> {
+        self.columns.contains(&column.number).then(|| {
+            let filled = column.filled_share().filter(|&share| share > 0.0).unwrap_or(1.0);
+            let share = (self.pages_per_row / MIN_VALUE_PAGES).min(filled);
+            (share, self.pages_per_row / share)
+        })
     }
 }

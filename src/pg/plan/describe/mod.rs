@@ -1,13 +1,18 @@
 //! The facts and expressions of each kind of plan node.
 
+mod keys;
+
 use pgrx::pg_sys::{self, Oid};
-use resource_model::plan::{Fact, KeyKind, Operator, Slot};
+use resource_model::Digest;
+use resource_model::plan::{Fact, Operator, Slot};
 
 use super::expression::{Reader, Signature};
+use super::function;
+use super::scope::bigint_constant;
 use super::statistics;
 use super::table::{self, RowTriggers};
 use super::tree::TreeNode;
-use crate::pg::node::{Node, Ref, array, flattened, follow, list, nth, operands};
+use crate::pg::node::{Node, Ref, array, flattened, follow, list, operands};
 use crate::pg::{catalog, compat, notes};
 
 /// Bits of `Agg.aggsplit`.
@@ -88,10 +93,9 @@ impl<'a> Describer<'_, 'a> {
             _ => 0.0,
         };
         self.set(Fact::MemoryLimitBytes, limit);
-        if matches!(
-            self.reader.node.operator,
-            SeqScan | IndexScan | IndexOnlyScan | BitmapHeapScan | HashJoin | MergeJoin
-        ) {
+        if plan.cast::<pg_sys::Scan>().is_some()
+            || matches!(self.reader.node.operator, HashJoin | MergeJoin)
+        {
             let note = notes::find(plan);
             self.set(Fact::ExaminedRows, plan.plan_rows * note.examined_per_row);
             self.set(Fact::Rarity, note.rarity);
@@ -121,7 +125,9 @@ impl<'a> Describer<'_, 'a> {
         // Only index conditions narrow what these scans fetch; the rest is evaluated once.
         let arguments: Vec<Node> = if let Some(scan) = plan.cast::<pg_sys::FunctionScan>() {
             let calls = list!(scan, functions).filter_map(Ref::cast::<pg_sys::RangeTblFunction>);
-            calls.filter_map(|call| follow!(call, funcexpr)).collect()
+            let calls = calls.filter_map(|call| follow!(call, funcexpr));
+            self.condition = self.reader.each(calls, Slot::Input, 1.0);
+            return;
         } else if let Some(scan) = plan.cast::<pg_sys::ValuesScan>() {
             list!(scan, values_lists).collect()
         } else if let Some(scan) = plan.cast::<pg_sys::TidScan>() {
@@ -129,12 +135,15 @@ impl<'a> Describer<'_, 'a> {
         } else if let Some(scan) = plan.cast::<pg_sys::TidRangeScan>() {
             list!(scan, tidrangequals).collect()
         } else if let Some(scan) = plan.cast::<pg_sys::SampleScan>() {
-            follow!(scan, tablesample).into_iter().flat_map(|sample| list!(sample, args)).collect()
+            let Some(sample) = follow!(scan, tablesample) else { return };
+            let method = function::call_of(sample.tsmhandler).name;
+            self.flag(Fact::SamplesPages, method != Digest::default().bytes(b"bernoulli"));
+            list!(sample, args).collect()
         } else {
             return;
         };
-        self.condition =
-            self.reader.each(arguments.into_iter(), Slot::Input, 1.0 / plan.plan_rows.max(1.0));
+        let rows = self.reader.node.fact(Fact::ExaminedRows).max(plan.plan_rows).max(1.0);
+        self.condition = self.reader.each(arguments.into_iter(), Slot::Input, 1.0 / rows);
     }
 
     fn index(&mut self, table: Oid) {
@@ -258,6 +267,10 @@ impl<'a> Describer<'_, 'a> {
                     .concat(),
             );
             self.flag(Fact::WholePartitions, window.ordNumCols == 0);
+            self.set(Fact::FrameRows, moving_frame_rows(window));
+            if window.partNumCols > 0 {
+                self.set(Fact::Groups, self.reader.node.fact(Fact::LeadingKeyDistinct));
+            }
         } else if let Some(memoize) = plan.cast::<pg_sys::Memoize>() {
             self.keys(list!(memoize, param_exprs));
             self.condition = self.reader.each(list!(memoize, param_exprs), Slot::Input, 0.0);
@@ -299,13 +312,8 @@ impl<'a> Describer<'_, 'a> {
             );
         } else if let Some(limit) = plan.cast::<pg_sys::Limit>() {
             let (count, offset) = (follow!(limit, limitCount), follow!(limit, limitOffset));
-            let known = |bound: Option<Node>| {
-                let constant =
-                    bound?.cast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
-                Some(constant.constvalue.value() as i64 as f64)
-            };
-            self.set(Fact::LimitRows, known(count).unwrap_or(0.0));
-            self.set(Fact::OffsetRows, known(offset).unwrap_or(0.0));
+            self.set(Fact::LimitRows, bigint_constant(count).unwrap_or(0.0));
+            self.set(Fact::OffsetRows, bigint_constant(offset).unwrap_or(0.0));
             self.condition = self.reader.each(count.into_iter().chain(offset), Slot::Input, 0.0);
         } else if let Some(result) = plan.cast::<pg_sys::Result>() {
             let conditions = follow!(result, resconstantqual).into_iter().flat_map(flattened);
@@ -384,60 +392,20 @@ impl<'a> Describer<'_, 'a> {
             _ => 4.0 * plan.plan_rows,
         }
     }
+}
 
-    /// Keys that are columns of the node's input, by their one-based position.
-    fn key_columns(&mut self, positions: &[i16]) {
-        let plan = self.source.plan;
-        let columns = follow!(follow!(plan, lefttree).unwrap_or(plan), targetlist);
-        let entries = positions
-            .iter()
-            .filter_map(|&position| nth(columns, (position as usize).checked_sub(1)?));
-        let keys: Vec<Node> = entries
-            .filter_map(|entry| Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node()))
-            .collect();
-        self.keys(keys.iter().copied());
-        self.reader.needs_column(Slot::Input, positions.iter().copied().max().unwrap_or(0));
-        for key in keys {
-            self.condition.form = self.condition.form.with(self.reader.scope.column_name(key));
-        }
+/// The rows in a frame whose start moves with the current row, and zero for any other.
+fn moving_frame_rows(window: Ref<pg_sys::WindowAgg>) -> f64 {
+    /// Where an end is given by value, or not at all.
+    const UNKNOWN_REACH: f64 = 10.0;
+    let has = |option: u32| window.frameOptions as u32 & option != 0;
+    if has(pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING) {
+        return 0.0;
     }
-
-    fn keys(&mut self, keys: impl Iterator<Item = Node<'a>>) {
-        let mut combinations = Some(1.0);
-        for (position, key) in keys.enumerate() {
-            let distinct = self.reader.scope.column(key).and_then(catalog::Column::distinct);
-            combinations = combinations.zip(distinct).map(|(before, own)| before * own);
-            self.set(Fact::KeysDistinct, combinations.unwrap_or(0.0));
-            let kind = match catalog::expression_type(key) {
-                pg_sys::NUMERICOID => KeyKind::Numeric,
-                fixed if !catalog::has_variable_length(fixed) => KeyKind::Fixed,
-                _ if compat::is_locale_collation(catalog::expression_collation(key)) => {
-                    KeyKind::Collated
-                }
-                _ => KeyKind::Text,
-            };
-            let facts = &mut self.reader.node.facts;
-            facts.add(Fact::Keys, 1.0);
-            match kind {
-                KeyKind::Fixed => {}
-                KeyKind::Numeric => facts.add(Fact::NumericKeys, 1.0),
-                KeyKind::Text | KeyKind::Collated => facts.add(Fact::TextKeys, 1.0),
-            }
-            if kind == KeyKind::Collated {
-                facts.add(Fact::CollatedKeys, 1.0);
-            }
-            if position == 0 {
-                self.leading_key(key, kind);
-            }
-        }
-    }
-
-    fn leading_key(&mut self, key: Node<'a>, kind: KeyKind) {
-        self.set(Fact::LeadingKey, kind as usize as f64);
-        let Some(column) = self.reader.scope.column(key) else { return };
-        if let Some(statistics) = column.statistics() {
-            self.set(Fact::LeadingKeyDistinct, self.reader.node.fact(Fact::KeysDistinct));
-            self.set(Fact::LeadingKeyCorrelation, statistics.correlation);
-        }
-    }
+    let reach = |offset: Option<Node>, current_row: u32| {
+        let known = bigint_constant(offset).filter(|_| has(pg_sys::FRAMEOPTION_ROWS));
+        if has(current_row) { 0.0 } else { known.unwrap_or(UNKNOWN_REACH) }
+    };
+    1.0 + reach(follow!(window, startOffset), pg_sys::FRAMEOPTION_START_CURRENT_ROW)
+        + reach(follow!(window, endOffset), pg_sys::FRAMEOPTION_END_CURRENT_ROW)
 }

@@ -1,16 +1,19 @@
 //! Counts the steps of a node's expressions, and digests their form and their literals.
 
+mod aggregate;
+mod call;
+
 use std::collections::{HashMap, HashSet};
 
 use pgrx::pg_sys::{self, BoolExprType, NodeTag, ParamKind};
 use resource_model::Digest;
 use resource_model::plan::{Fact, Node as PlanNode, Slot, SlotStep, Step};
 
-use super::function::{self, Call};
+use super::function;
+use super::price::Size;
 use super::scope::{Scope, array_length, digest_constant};
 use super::statistics;
 use crate::pg::node::{Node, Ref, follow, integers, list, nodes, operands};
-use crate::pg::{catalog, compat};
 
 /// How often evaluation goes on to the next operand, where the planner does not tell.
 const PAST_AND: f64 = 0.4;
@@ -18,8 +21,6 @@ const PAST_OR: f64 = 0.85;
 const PAST_WHEN: f64 = 0.7;
 /// The planner's guess at the length of an array that it cannot see.
 pub const UNKNOWN_ARRAY_LENGTH: f64 = 10.0;
-/// Text steps are counted per this many bytes.
-const TEXT_UNIT_BYTES: f64 = 32.0;
 
 /// An expression's form, apart from its literals.
 #[derive(Clone, Copy, Default)]
@@ -121,6 +122,8 @@ impl<'r, 'a> Reader<'r, 'a> {
         } else if let Some(operator) = expression.cast::<pg_sys::OpExpr>() {
             self.call(operator.opfuncid, operator.inputcollid, list!(operator, args), slot, times);
         } else if let Some(call) = expression.cast::<pg_sys::FuncExpr>() {
+            // It is called once for each input row, however many rows it returns.
+            let slot = if call.funcretset { Slot::Input } else { slot };
             self.call(call.funcid, call.inputcollid, list!(call, args), slot, times);
         } else if let Some(test) = expression.cast::<pg_sys::ScalarArrayOpExpr>() {
             self.array_test(test, slot, times);
@@ -136,12 +139,9 @@ impl<'r, 'a> Reader<'r, 'a> {
         } else if let Some(aggregate) = expression.cast::<pg_sys::Aggref>() {
             self.aggregate(aggregate, slot, times);
         } else if let Some(window) = expression.cast::<pg_sys::WindowFunc>() {
-            let numeric = window.winagg && window.wintype == pg_sys::NUMERICOID;
-            self.node
-                .facts
-                .add(if numeric { Fact::NumericAggregates } else { Fact::PlainAggregates }, 1.0);
-            self.note_form(function::call_of(window.winfnoid).name);
-            self.push(operands(expression), Slot::Input, 1.0);
+            self.window_function(window);
+        } else if let Some(cast) = expression.cast::<pg_sys::CoerceViaIO>() {
+            self.cast_through_text(cast, slot, times);
         } else if let Some(subplan) = expression.cast::<pg_sys::SubPlan>() {
             self.subplan(subplan, slot, times);
         } else {
@@ -157,66 +157,18 @@ impl<'r, 'a> Reader<'r, 'a> {
         self.note_column(self.scope.source_of(parameter.node()));
     }
 
-    fn call(
-        &mut self,
-        function: pg_sys::Oid,
-        collation: pg_sys::Oid,
-        arguments: impl Iterator<Item = Node<'a>> + Clone,
-        slot: Slot,
-        times: f64,
-    ) {
-        let Call { mut step, mut count, name, .. } = function::call_of(function);
-        self.note_form(name);
-        if step == Step::CollatedCompare && !compat::is_locale_collation(collation) {
-            step = Step::TextCompare;
-        }
-        if !matches!(
-            step,
-            Step::Fixed | Step::NumericCompare | Step::NumericArithmetic | Step::NumericDivide
-        ) {
-            // Equality looks at lengths first, and so seldom fetches a long value.
-            let fetches = if step == Step::TextCompare { 0.0 } else { times };
-            let bytes = arguments
-                .clone()
-                .map(|argument| self.fetch(argument, slot, fetches))
-                .fold(0.0, f64::max);
-            if matches!(step, Step::Like | Step::CaseFold | Step::Regex | Step::TextFunction)
-                && bytes > 0.0
-            {
-                count *= 0.4 + 0.6 * bytes / TEXT_UNIT_BYTES;
-            }
-        }
-        // A pattern that is anchored at its start fails on the first byte or two.
-        if step == Step::Like
-            && arguments.clone().nth(1).is_some_and(super::scope::is_anchored_pattern)
-        {
-            (step, count) = (Step::TextCompare, 1.0);
-        }
-        self.count(slot, step, count * times);
-        self.push(arguments, slot, times);
-    }
-
-    /// Counts the fetching of `value` from a TOAST table, and gives its size if it is a column.
-    pub fn fetch(&mut self, value: Node<'a>, slot: Slot, times: f64) -> f64 {
-        let Some(column) = self.scope.column(value) else { return 0.0 };
-        let inline = column.width().unwrap_or(TEXT_UNIT_BYTES);
-        let Some((share, pages)) = self.scope.toasted(column) else { return inline };
-        self.node.steps.add(SlotStep(slot, Step::Detoast), times * share);
-        self.node.steps.add(SlotStep(slot, Step::ToastPage), times * share * pages);
-        inline + share * pages * f64::from(pg_sys::BLCKSZ)
-    }
-
     fn array_test(&mut self, test: Ref<'a, pg_sys::ScalarArrayOpExpr>, slot: Slot, times: f64) {
         let call = function::call_of(test.opfuncid);
+        let (step, count) = (call.price.step, call.price.count(Size::default()));
         self.note_form(call.name.number(u64::from(test.useOr)));
         if test.hashfuncid == pg_sys::InvalidOid {
             let length =
                 list!(test, args).nth(1).and_then(array_length).unwrap_or(UNKNOWN_ARRAY_LENGTH);
             self.count(slot, Step::Fixed, times * (2.0 + length));
-            self.count(slot, call.step, times * call.count * length * PAST_OR);
+            self.count(slot, step, times * count * length * PAST_OR);
         } else {
             self.count(slot, Step::HashProbe, times);
-            self.count(slot, call.step, times * call.count);
+            self.count(slot, step, times * count);
         }
         self.push(list!(test, args), slot, times);
     }
@@ -234,41 +186,6 @@ impl<'r, 'a> Reader<'r, 'a> {
         self.push(follow!(case, defresult).map(Ref::node), slot, reach);
     }
 
-    fn aggregate(&mut self, aggregate: Ref<'a, pg_sys::Aggref>, slot: Slot, times: f64) {
-        self.count(slot, Step::Plain, times);
-        self.note_form(function::call_of(aggregate.aggfnoid).name);
-        if !self.states.insert(aggregate.aggtransno) {
-            return;
-        }
-        let state = aggregate.aggtranstype;
-        let input = crate::pg::node::oids(follow!(aggregate, aggargtypes)).next();
-        let kind = match (input, state) {
-            (_, pg_sys::INT8OID) => Fact::PlainAggregates,
-            (Some(pg_sys::NUMERICOID), _) => Fact::NumericAggregates,
-            (Some(pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::FLOAT8OID), _)
-                if aggregate.aggtype == pg_sys::NUMERICOID
-                    || aggregate.aggtype == pg_sys::FLOAT8OID =>
-            {
-                Fact::PlainAggregates
-            }
-            _ if state == pg_sys::INTERNALOID || catalog::has_variable_length(state) => {
-                Fact::OtherAggregates
-            }
-            _ => Fact::PlainAggregates,
-        };
-        self.node.facts.add(kind, 1.0);
-        if !aggregate.aggorder.is_null() || !aggregate.aggdistinct.is_null() {
-            self.node.facts.add(Fact::SortingAggregates, 1.0);
-        }
-        let filter = follow!(aggregate, aggfilter).map(Ref::node);
-        self.push(
-            list!(aggregate, args),
-            Slot::Input,
-            if filter.is_some() { PAST_AND } else { 1.0 },
-        );
-        self.push(filter, Slot::Input, 1.0);
-    }
-
     fn subplan(&mut self, subplan: Ref<'a, pg_sys::SubPlan>, slot: Slot, times: f64) {
         self.note_form(Digest(3).number(u64::from(subplan.subLinkType)));
         self.placements.entry(subplan.plan_id).or_insert((slot, 0.0)).1 += times;
@@ -280,7 +197,6 @@ impl<'r, 'a> Reader<'r, 'a> {
     fn other(&mut self, expression: Node<'a>, slot: Slot, times: f64) {
         // Tags are renumbered between major versions, so only the kinds that matter are told apart.
         let (step, count, form) = match expression.tag() {
-            NodeTag::T_CoerceViaIO => (Step::Convert, 1.0, 4),
             NodeTag::T_NextValueExpr => (Step::Builtin, 4.0, 5),
             NodeTag::T_ArrayExpr
             | NodeTag::T_RowExpr

@@ -1,0 +1,129 @@
+//! The keys that a node joins, sorts, hashes or groups by.
+
+use pgrx::pg_sys;
+use resource_model::plan::{Fact, KeyKind, Slot};
+
+use super::Describer;
+use crate::pg::catalog::Column;
+use crate::pg::node::{Node, Ref, follow, list, nth};
+use crate::pg::plan::function;
+use crate::pg::plan::scope::{key_kind, text_constant};
+
+/// How many values a part of a value, or a CASE, is taken to have.
+const SOME_BUCKETS: f64 = 200.0;
+
+impl<'a> Describer<'_, 'a> {
+    /// Keys that are columns of the node's input, by their one-based position.
+    pub(super) fn key_columns(&mut self, positions: &[i16]) {
+        let plan = self.source.plan;
+        let input = follow!(plan, lefttree).unwrap_or(plan);
+        let columns = follow!(input, targetlist);
+        let entries = positions
+            .iter()
+            .filter_map(|&position| nth(columns, (position as usize).checked_sub(1)?));
+        let keys: Vec<Node> = entries
+            .filter_map(|entry| Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node()))
+            .collect();
+        let bucketed = |key| Some(computed_by(input, key)).filter(|&own| buckets(own).is_some());
+        self.keys(keys.iter().map(|&key| bucketed(key).unwrap_or(key)));
+        self.reader.needs_column(Slot::Input, positions.iter().copied().max().unwrap_or(0));
+        for key in keys {
+            self.condition.form = self.condition.form.with(self.reader.scope.column_name(key));
+        }
+    }
+
+    pub(super) fn keys(&mut self, keys: impl Iterator<Item = Node<'a>>) {
+        let mut combinations = Some(1.0);
+        for (position, key) in keys.enumerate() {
+            let distinct = match self.reader.scope.column(key) {
+                Some(column) => column.distinct(),
+                None => buckets(key).inspect(|_| self.flag(Fact::BucketedKeys, true)),
+            };
+            combinations = combinations.zip(distinct).map(|(before, own)| before * own);
+            self.set(Fact::KeysDistinct, combinations.unwrap_or(0.0));
+            let kind = key_kind(key);
+            let facts = &mut self.reader.node.facts;
+            facts.add(Fact::Keys, 1.0);
+            match kind {
+                KeyKind::Fixed => {}
+                KeyKind::Numeric => facts.add(Fact::NumericKeys, 1.0),
+                KeyKind::Text | KeyKind::Collated => facts.add(Fact::TextKeys, 1.0),
+            }
+            if kind == KeyKind::Collated {
+                facts.add(Fact::CollatedKeys, 1.0);
+            }
+            if position == 0 {
+                self.leading_key(key, kind);
+            }
+        }
+    }
+
+    fn leading_key(&mut self, key: Node<'a>, kind: KeyKind) {
+        self.set(Fact::LeadingKey, kind as usize as f64);
+        self.set(Fact::LeadingKeyDistinct, self.reader.node.fact(Fact::KeysDistinct));
+        if let Some(statistics) = self.reader.scope.column(key).and_then(Column::statistics) {
+            self.set(Fact::LeadingKeyCorrelation, statistics.correlation);
+        }
+    }
+}
+
+/// Follows an entry of the plan's target list down to the node that computes it.
+fn computed_by<'a>(plan: Ref<'a, pg_sys::Plan>, entry: Node<'a>) -> Node<'a> {
+    let step = |&(plan, entry): &(Ref<'a, pg_sys::Plan>, Node<'a>)| {
+        let var = entry.cast::<pg_sys::Var>()?;
+        let input = match (var.varno, plan.cast::<pg_sys::Append>()) {
+            (pg_sys::OUTER_VAR, Some(append)) => first_member(append)?,
+            (pg_sys::OUTER_VAR, None) => follow!(plan, lefttree)?,
+            (pg_sys::INNER_VAR, _) => follow!(plan, righttree)?,
+            _ => return None,
+        };
+        let source = nth(follow!(input, targetlist), (var.varattno as usize).checked_sub(1)?)?;
+        Some((input, follow!(source.cast::<pg_sys::TargetEntry>()?, expr)?.node()))
+    };
+    std::iter::successors(Some((plan, entry)), step).last().map_or(entry, |(_, entry)| entry)
+}
+
+fn first_member(append: Ref<'_, pg_sys::Append>) -> Option<Ref<'_, pg_sys::Plan>> {
+    // SAFETY: that list holds plans.
+    list!(append, appendplans).next().map(|member| unsafe { member.assume() })
+}
+
+/// The likely number of values of an expression that puts many values of a column together. The
+/// planner takes it to have as many as the column.
+fn buckets(mut key: Node) -> Option<f64> {
+    if let Some(cast) = key.cast::<pg_sys::CoerceViaIO>() {
+        key = follow!(cast, arg)?.node();
+    }
+    if key.cast::<pg_sys::CaseExpr>().is_some() {
+        return Some(SOME_BUCKETS);
+    }
+    let (function, first) = match key.cast::<pg_sys::OpExpr>() {
+        Some(operator) => (operator.opfuncid, None),
+        None => {
+            key.cast::<pg_sys::FuncExpr>().map(|call| (call.funcid, list!(call, args).next()))?
+        }
+    };
+    let unit = || text_constant(first?).map(<[u8]>::to_ascii_lowercase);
+    // Dates are taken to span three years.
+    Some(match function::call_of(function).bucketing? {
+        function::Bucketing::Part => SOME_BUCKETS,
+        function::Bucketing::Day => 1000.0,
+        function::Bucketing::Period => match &unit()?[..] {
+            b"year" => 4.0,
+            b"quarter" => 12.0,
+            b"month" => 36.0,
+            b"week" => 150.0,
+            b"day" => 1000.0,
+            _ => return None,
+        },
+        function::Bucketing::Field => match &unit()?[..] {
+            b"year" | b"isoyear" | b"quarter" => 4.0,
+            b"dow" | b"isodow" => 7.0,
+            b"month" => 12.0,
+            b"hour" | b"day" => 28.0,
+            b"week" | b"minute" => 55.0,
+            b"doy" => 365.0,
+            _ => return None,
+        },
+    })
+}
