@@ -74,6 +74,7 @@ const VALUES: &[&str] = &[
     "CASE WHEN @.few > 5 THEN @.amount ELSE 0 END",
     "round(@.amount, 1)",
     "length(@.note)",
+    "md5(@.note)",
     "coalesce(@.last_, 0)",
     "@.last_::text",
     "to_char(@.day, 'YYYY-MM')",

@@ -34,8 +34,11 @@ fn sized(rows: u64) -> Result<()> {
     let random = |salt: u32, values: u64| {
         format!("((hashint4extended(i, {salt}) & 2147483647) % {values})::int")
     };
+    // A permutation, as every size is a product of twos and fives. Without the square, neighbouring
+    // keys would lie at a fixed stride, on pages that have just been read.
+    let shuffled = format!("((i * 7910::bigint + 618033) * i % {rows} + 1)::int");
     let keys = format!(
-        "i AS id, (i::bigint * 1000003 % {rows} + 1)::int AS shuffled, {} AS few, {} AS many, ({} / 100.0)::numeric(12, 2) AS amount",
+        "i AS id, {shuffled} AS shuffled, {} AS few, {} AS many, ({} / 100.0)::numeric(12, 2) AS amount",
         random(1, 10),
         random(2, rows / 10) + " + 1",
         random(3, 1_000_000),
@@ -77,13 +80,17 @@ fn special() -> Result<()> {
          FROM generate_series(1, 4000) i",
     )?;
     statement::load_frozen(
+        "articles",
+        "SELECT i AS id, hashint4(i) AS rank, repeat(md5(i::text), 15 + i % 20) AS body FROM generate_series(1, 6000) i",
+    )?;
+    statement::load_frozen(
         "toasted",
         "SELECT i AS id, (SELECT string_agg(md5((i * j)::text), '') FROM generate_series(1, 100 + i * 3) j) AS body
          FROM generate_series(1, 60) i",
     )?;
     spi::run_generated(
         "CREATE INDEX ON documents USING gin (tags); CREATE INDEX ON documents USING hash (name);
-         CREATE INDEX ON documents (name); CREATE UNIQUE INDEX ON documents (id);
+         CREATE INDEX ON documents (name); CREATE UNIQUE INDEX ON documents (id); CREATE UNIQUE INDEX ON articles (id);
          CREATE FUNCTION opaque(i int) RETURNS int LANGUAGE plpgsql STABLE AS 'BEGIN RETURN i % 7 + 1; END';
          CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.few = NEW.few + 0; RETURN NEW; END';
 
@@ -96,7 +103,7 @@ fn special() -> Result<()> {
          CREATE INDEX ON guarded (id); CREATE INDEX ON guarded (many); CREATE INDEX ON guarded (name);
          ALTER TABLE guarded ADD FOREIGN KEY (few) REFERENCES owners;
          CREATE TRIGGER touch BEFORE UPDATE ON guarded FOR EACH ROW EXECUTE FUNCTION touch();
-         ANALYZE documents, toasted, owners, plain, keyed, guarded",
+         ANALYZE documents, articles, toasted, owners, plain, keyed, guarded",
     );
     Ok(())
 }

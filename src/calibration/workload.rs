@@ -52,6 +52,7 @@ const KINDS: &[fn(&mut Dice) -> Probe] = &[
     oddity,
     bitmap_logic,
     document,
+    long_rows,
 ];
 
 /// One statement of each kind.
@@ -350,12 +351,28 @@ fn document(dice: &mut Dice) -> Probe {
         ("sum(i + id)", ", generate_series(1, 5) i"),
         ("jsonb_agg(body)", ""),
         ("json_agg(d)", ""),
+        ("tags", ""),
         ("jsonb_build_object('id', id, 'name', name)", ""),
         ("array_agg(name ORDER BY name)", ""),
         ("count(to_tsvector('simple', name))", ""),
     ]);
     let rows = dice.up_to(4000);
     probe(format!("SELECT {result} FROM documents d{source} WHERE id <= {rows}"), &[])
+}
+
+/// Tells the cost of a byte from that of a column.
+fn long_rows(dice: &mut Dice) -> Probe {
+    let some = format!("(SELECT * FROM articles WHERE id <= {})", 6001 - dice.up_to(6000));
+    let sql = match dice.pick(&[0, 0, 1, 2, 3, 4]) {
+        0 => maybe_unseen(dice, format!("{some} ORDER BY rank")),
+        1 => format!("{some} ORDER BY rank LIMIT 10"),
+        2 => {
+            format!("SELECT count(a.body), count(b.body) FROM {some} a JOIN {some} b USING (rank)")
+        }
+        3 => format!("WITH c AS MATERIALIZED {some} SELECT count(body) FROM c"),
+        _ => format!("SELECT count(*) FROM {some} a WHERE body LIKE '%fffff%'"),
+    };
+    probe(sql, &[])
 }
 
 fn oddity(dice: &mut Dice) -> Probe {

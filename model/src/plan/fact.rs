@@ -138,7 +138,7 @@ named_enum! {
         WholePartitions = "whole_partitions",
         /// A Result whose one-time filter is the constant false, so that its input never runs.
         ShutsOut = "shuts_out",
-        /// Rows that a function is likely to find in the value that it takes apart.
+        /// Rows that a call of a set-returning function is likely to give, by its arguments.
         SetRows = "set_rows",
         /// The dearest [`KeyKind`](super::KeyKind) that an aggregate sorts by.
         SortingKey = "sorting_key",

@@ -56,6 +56,7 @@ impl Tally {
         let flow = site.flow();
         let rows = ratio(flow.examined, flow.share).max(flow.examined)
             * ratio(site.function_calls(), flow.loops);
+        self.add(Term::StoreStart, site.function_calls());
         self.add(Term::GeneratedRow, rows);
         self.add(Term::ReplayedRow, flow.examined);
         self.keep_all(site, rows);
@@ -88,8 +89,7 @@ impl Tally {
         if let Some(bound) = site.sort_bound() {
             // Most rows lose their one comparison with the worst row kept.
             let admitted = (bound * (1.0 + (batch / bound).ln())).min(batch);
-            self.add(Term::StoredRow, rows);
-            self.add(Term::StoredByte, rows * width);
+            self.copy(site, rows, width);
             self.compare(site, rows, 1.0 + 2.0 * admitted / batch * log2(bound), 0.0);
             return;
         }
@@ -192,9 +192,16 @@ impl Tally {
         }
     }
 
-    fn store(&mut self, site: Site, rows: f64, width: f64) {
+    fn copy(&mut self, site: Site, rows: f64, width: f64) {
         self.add(Term::StoredRow, rows);
         self.add(Term::StoredByte, rows * width);
+        if site.outer().is_none_or(|input| input.node().has(Fact::Projects)) {
+            self.add(Term::FormedColumn, rows * site.fact(Fact::Columns));
+        }
+    }
+
+    fn store(&mut self, site: Site, rows: f64, width: f64) {
+        self.copy(site, rows, width);
         let copies = site.flow().processes / site.shape.sharers(site.at);
         self.add(Term::FreshByte, resident_bytes(site) * copies.max(1.0));
     }

@@ -130,6 +130,10 @@ terms! {
     TriggerRead = "trigger read", Reads 1.0;
     OpaqueRead = "opaque read", Reads 0.2;
     ToastRead = "toast read", Reads 1.0;
+
+    StoreStart = "store start", Cpu 500.0;
+    /// A column of a row that has to be put together before it is stored.
+    FormedColumn = "formed column", Cpu 8.0;
 }
 
 /// Room for steps before the first term, so that either list can grow without moving the other.

@@ -11,6 +11,7 @@ mod links;
 mod operator;
 mod price;
 mod scope;
+mod series;
 mod statistics;
 mod table;
 mod toast;

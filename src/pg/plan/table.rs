@@ -7,7 +7,7 @@ use resource_model::plan::Fact;
 use super::environment::Environment;
 use super::expression::UNKNOWN_ARRAY_LENGTH;
 use super::scope::array_length;
-use crate::pg::catalog::{self, Column, Relation};
+use crate::pg::catalog::{self, Column, ColumnStatistics, Relation};
 use crate::pg::node::{Node, Ref, array, flattened, follow, integers, list, operands};
 
 /// Bits of `pg_trigger.tgtype`.
@@ -16,6 +16,9 @@ const BEFORE: i16 = 1 << 1;
 const INSERT: i16 = 1 << 2;
 const DELETE: i16 = 1 << 3;
 const UPDATE: i16 = 1 << 4;
+
+/// Which partitions a statement will write to is not known. This is the height from 100,000 rows on.
+const PARTITION_INDEX_HEIGHT: f64 = 2.0;
 
 pub fn describe_table(table: Relation, environment: &Environment, facts: &mut Values<Fact>) {
     let Some(form) = follow!(table, rd_rel) else { return };
@@ -74,8 +77,14 @@ pub fn describe_index(index: Oid, table: Oid, conditions: &[Node], facts: &mut V
     let all: Vec<_> = (0..keys.len()).map(statistics).collect();
     if let Some(Some(leading)) = all.first() {
         facts.set(Fact::IndexCorrelation, leading.correlation);
-        let distinct: f64 =
-            all.iter().map(|key| key.map_or(rows, |key| key.distinct(rows)).max(1.0)).product();
+        // Last keys that follow the table's order, as a timestamp often does, leave rows in that order.
+        let follows_table =
+            |key: &&Option<ColumnStatistics>| key.is_some_and(|key| key.correlation > 0.95);
+        let deciding = &all[..all.len() - all[1..].iter().rev().take_while(follows_table).count()];
+        let distinct: f64 = deciding
+            .iter()
+            .map(|key| key.map_or(rows, |key| key.distinct(rows)).max(1.0))
+            .product();
         facts.set(Fact::IndexKeyRows, (rows / distinct).max(1.0));
     }
 }
@@ -105,7 +114,11 @@ pub fn describe_target(
     let mut changes_key = false;
     for index in catalog::indexes(table) {
         let height = catalog::class(index, |form| {
-            likely_height(f64::from(form.relpages), f64::from(form.reltuples))
+            if form.relkind as u8 == pg_sys::RELKIND_PARTITIONED_INDEX {
+                PARTITION_INDEX_HEIGHT
+            } else {
+                likely_height(f64::from(form.relpages), f64::from(form.reltuples))
+            }
         });
         facts.add(Fact::Indexes, 1.0);
         facts.add(Fact::IndexHeight, height.unwrap_or(0.0));

@@ -12,7 +12,7 @@ use resource_model::plan::{Fact, Node as PlanNode, Slot, SlotStep, Step};
 use super::function;
 use super::price::Size;
 use super::scope::{Scope, array_length, digest_constant};
-use super::statistics;
+use super::{series, statistics};
 use crate::pg::node::{Node, Ref, follow, integers, list, nodes, operands};
 
 /// How often evaluation goes on to the next operand, where the planner does not tell.
@@ -124,6 +124,9 @@ impl<'r, 'a> Reader<'r, 'a> {
         } else if let Some(call) = expression.cast::<pg_sys::FuncExpr>() {
             // It is called once for each input row, however many rows it returns.
             let slot = if call.funcretset { Slot::Input } else { slot };
+            if let Some(rows) = series::length(expression) {
+                self.node.facts.set(Fact::SetRows, rows);
+            }
             self.call(call.funcid, call.inputcollid, list!(call, args), slot, times);
         } else if let Some(test) = expression.cast::<pg_sys::ScalarArrayOpExpr>() {
             self.array_test(test, slot, times);
@@ -190,7 +193,12 @@ impl<'r, 'a> Reader<'r, 'a> {
         self.note_form(Digest(3).number(u64::from(subplan.subLinkType)));
         self.placements.entry(subplan.plan_id).or_insert((slot, 0.0)).1 += times;
         self.scope.sources.extend(integers(follow!(subplan, parParam)).zip(list!(subplan, args)));
-        self.count(slot, if subplan.useHashTable { Step::HashProbe } else { Step::Builtin }, times);
+        if subplan.useHashTable {
+            self.count(slot, Step::HashProbe, times);
+        } else {
+            // Setting its parameters, and the rescan of its nodes.
+            self.count(slot, Step::Builtin, 4.0 * times);
+        }
         self.push(list!(subplan, args).chain(follow!(subplan, testexpr)), slot, times);
     }
 
