@@ -34,6 +34,11 @@ fn measurements_agree_with_explain() {
     let reported = 1024.0 * explained(&mut client, SORT)["Sort Space Used"].as_f64().unwrap();
     assert!(is_within(1.15, memory, reported) && temp == 0.0, "{memory} {reported}");
 
+    // Its buckets are laid out before the first row, for as many groups as the planner expects.
+    let [memory, _] =
+        footprint(&mut client, "resource_estimator.measure", &format!("{GROUP} LIMIT (SELECT 0)"));
+    assert!(memory > MB, "{memory}");
+
     client.run("SET work_mem = '1MB'");
     for query in [SORT, JOIN, CTE] {
         let [memory, temp] = footprint(&mut client, "resource_estimator.measure", query);

@@ -16,7 +16,7 @@ const REST_PER_WALK: u64 = 300;
 
 pub struct SpaceGauge {
     context: MemoryContext,
-    /// What the started plan held before it ran.
+    /// What the started plan held before it ran, but for the hash tables that it had laid out.
     baseline: Option<usize>,
     peak: usize,
     pub due_at_ticks: u64,
@@ -54,8 +54,9 @@ impl SpaceGauge {
     pub unsafe fn probe(&mut self) -> u64 {
         let began = clock::ticks();
         // SAFETY: the caller's promise.
-        let used = unsafe { used_bytes(self.context) };
-        self.peak = self.peak.max(used.saturating_sub(*self.baseline.get_or_insert(used)));
+        let [used, without_tables] = unsafe { used_bytes(self.context) };
+        self.peak =
+            self.peak.max(used.saturating_sub(*self.baseline.get_or_insert(without_tables)));
         let ended = clock::ticks();
         // A walk that was interrupted says nothing about the next, hence the upper bound.
         let least = REST_MICROSECONDS * clock::ticks_per_microsecond();
@@ -79,26 +80,31 @@ fn temp_blocks_so_far() -> i64 {
     unsafe { pg_sys::pgBufferUsage.temp_blks_written }
 }
 
-/// Without the unused ends of blocks, which the operating system never has to provide.
+/// Without the unused ends of blocks, which the operating system never has to provide. The second
+/// figure also leaves out what any context below `top` holds past a node's bookkeeping.
 ///
 /// # Safety
 /// `top` is a live context.
-unsafe fn used_bytes(top: MemoryContext) -> usize {
-    let mut totals = pg_sys::MemoryContextCounters::default();
-    let mut context = top;
+unsafe fn used_bytes(top: MemoryContext) -> [usize; 2] {
+    const BOOKKEEPING_BYTES: usize = 8192;
+    let (mut context, mut all, mut lean) = (top, 0, 0);
     // SAFETY: follows the links of a live tree. Without a function to print with, `stats` only
     // counts, and raises no error.
     unsafe {
         loop {
+            let mut own = pg_sys::MemoryContextCounters::default();
             if let Some(stats) = (*(*context).methods).stats {
-                stats(context, None, null_mut(), &raw mut totals, false);
+                stats(context, None, null_mut(), &raw mut own, false);
             }
+            let used = own.totalspace.saturating_sub(own.freespace);
+            all += used;
+            lean += if context == top { used } else { used.min(BOOKKEEPING_BYTES) };
             let mut next = (*context).firstchild;
             while next.is_null() && context != top {
                 (next, context) = ((*context).nextchild, (*context).parent);
             }
             if next.is_null() {
-                return totals.totalspace.saturating_sub(totals.freespace);
+                return [all, lean];
             }
             context = next;
         }
