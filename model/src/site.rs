@@ -98,7 +98,11 @@ impl<'a> Site<'a> {
     /// A function's rows are stored, and made again only when its arguments have changed.
     pub fn function_calls(self) -> f64 {
         let flow = self.flow();
-        if self.node().has(Fact::Driver) { flow.loops } else { flow.processes.min(flow.loops) }
+        if self.node().has(Fact::VaryingArguments) {
+            flow.loops
+        } else {
+            flow.processes.min(flow.loops)
+        }
     }
 
     /// How many steps of each kind the node evaluates in all.

@@ -2,7 +2,7 @@
 SELECT resource_estimator.activate(0);
 CREATE TABLE events WITH (autovacuum_enabled = off) AS
 SELECT i AS id, timestamp '2020-01-01' + i * interval '1 hour' AS at, i % 8 AS device,
-       array_fill(i::bigint, ARRAY[4]) AS parts, 'a few words' AS short, repeat('a few words ', 30) AS long
+       ARRAY[i, i + 1, i + 2, i + 3]::bigint[] AS parts, 'a few words' AS short, repeat('a few words ', 30) AS long
 FROM generate_series(1, 20000) i;
 CREATE INDEX ON events (device, at);
 VACUUM ANALYZE events;
@@ -18,6 +18,7 @@ SELECT cpu_of('SELECT count(*) FROM generate_series(1, 500000) i WHERE i % 7 = 0
 SELECT rows_of('Function Scan', format('SELECT * FROM generate_series(%s)', arguments)), arguments
 FROM (VALUES ($$'2024-01-01'::timestamp, '2024-01-31', '1 day'$$), ($$'2024-01-01'::date, '2024-12-01', '1 month'$$),
              ($$now() - interval '1 day', now(), '1 hour'$$), ($$current_date - 6, current_date, '1 day'$$),
+             ($$date_trunc('month', timestamptz '2024-02-20 00:00+00'), '2024-02-20 00:00+00', '1 week'$$),
              ($$'2024-01-01'::timestamp, (SELECT max(at) FROM events), '1 day'$$)) v (arguments);
 SELECT cpu_of($$SELECT * FROM generate_series('2024-01-01'::timestamp, 'infinity', '1 day')$$) < 'infinity' AS endless,
        cpu_of($$SELECT * FROM generate_series(now(), now() + interval '1 day', '0')$$) < 'infinity' AS standing;
@@ -26,9 +27,14 @@ SELECT cpu_of($$SELECT * FROM generate_series('2024-01-01'::timestamp, 'infinity
 SELECT rows_of('Nested Loop', 'SELECT part FROM events, unnest(parts) part') BETWEEN 60000 AND 100000 AS elements,
        rows_of('ProjectSet', $$SELECT regexp_split_to_table(short, ' ') FROM events$$) BETWEEN 20000 AND 100000 AS words;
 
+-- A list of columns has its own length, and a number that a list is looked up by says nothing.
+SELECT rows_of('Function Scan', 'SELECT * FROM events, unnest(ARRAY[id, id, id, id, id, id, id, id, id, id]) part') AS listed,
+       rows_of('Function Scan', 'SELECT * FROM events, unnest(array_fill(id, ARRAY[10])) part') AS made;
+
 -- There are 28 months and 7 weekdays among the 20,000 timestamps.
 SELECT rows_of('Aggregate', format('SELECT %s, count(*) FROM events GROUP BY 1', key)), key
-FROM unnest(ARRAY[$$date_trunc('month', at)$$, 'extract(dow FROM at)', 'at']) key;
+FROM unnest(ARRAY[$$date_trunc('month', at)$$, 'extract(dow FROM at)', 'at', 'id % 5000',
+                  'CASE WHEN id < 9 THEN 1 ELSE 2 END', 'CASE WHEN id < 9 THEN 1 ELSE id END']) key;
 
 -- A function's work grows with what it is given.
 SELECT cpu_of(format('SELECT count(%s) FROM events', dear))

@@ -149,6 +149,8 @@ named_enum! {
         SamplesPages = "samples_pages",
         /// A key puts many values of a column together, which only `KeysDistinct` allows for.
         BucketedKeys = "bucketed_keys",
+        /// The arguments of a scanned function depend on a row further out.
+        VaryingArguments = "varying_arguments",
     }
 }
 

@@ -107,6 +107,15 @@ pub fn set_operation_keys(set: Ref<'_, pg_sys::SetOp>) -> &[i16] {
     return array!(set, cmpColIdx, numCols);
 }
 
+/// From 16 on, the plan may do an aggregate's sorting for it.
+pub fn sorts_its_input(aggregate: Ref<pg_sys::Aggref>) -> bool {
+    #[cfg(not(feature = "pg15"))]
+    if aggregate.aggpresorted {
+        return false;
+    }
+    !aggregate.aggorder.is_null() || !aggregate.aggdistinct.is_null()
+}
+
 pub fn join_kind(join_type: JoinType::Type) -> JoinKind {
     match join_type {
         JoinType::JOIN_LEFT => JoinKind::Left,

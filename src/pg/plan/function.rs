@@ -13,41 +13,6 @@ use crate::pg::catalog;
 /// The languages `internal` and `c`, whose OIDs are fixed.
 const COMPILED_LANGUAGES: [u32; 2] = [12, 13];
 
-/// How a function puts many values together.
-#[derive(Clone, Copy)]
-pub enum Bucketing {
-    Day,
-    /// By the period or the field of a date that its first argument names.
-    Period,
-    Field,
-    /// By some other part of the value.
-    Part,
-}
-
-impl Bucketing {
-    fn of(name: &str) -> Option<Self> {
-        Some(match name {
-            "date" => Self::Day,
-            "date_trunc" => Self::Period,
-            "extract" | "date_part" => Self::Field,
-            "to_char"
-            | "split_part"
-            | "left"
-            | "right"
-            | "substr"
-            | "substring"
-            | "length"
-            | "width_bucket"
-            | "int4mod"
-            | "int8mod"
-            | "mod"
-            | "jsonb_object_field_text"
-            | "json_object_field_text" => Self::Part,
-            _ => return None,
-        })
-    }
-}
-
 #[derive(Clone, Copy)]
 pub struct Call {
     pub price: Price,
@@ -55,7 +20,6 @@ pub struct Call {
     pub transition: Option<Price>,
     /// See [`price::bytes_per_row`].
     pub bytes_per_row: Option<f64>,
-    pub bucketing: Option<Bucketing>,
     /// The function's name, which survives a dump and restore where its OID may not.
     pub name: Digest,
     pub is_equality: bool,
@@ -75,7 +39,6 @@ pub fn call_of(function: Oid) -> Call {
         price: Price::one(Step::Builtin),
         transition: None,
         bytes_per_row: None,
-        bucketing: None,
         name: Digest::default(),
         is_equality: false,
     };
@@ -94,7 +57,6 @@ pub fn call_of(function: Oid) -> Call {
             price: price::of_function(&name, arguments, form.prorettype, cost),
             transition: price::of_aggregate(&name),
             bytes_per_row: price::bytes_per_row(&name),
-            bucketing: Bucketing::of(&name),
             ..named
         }
     });
@@ -103,4 +65,10 @@ pub fn call_of(function: Oid) -> Call {
         BUILT_IN.with_borrow_mut(|known| known.insert(function, call));
     }
     call
+}
+
+pub fn name_of(function: Oid) -> Option<String> {
+    catalog::function(function, |form, _| {
+        String::from_utf8_lossy(catalog::name_bytes(&form.proname)).into_owned()
+    })
 }

@@ -2,6 +2,7 @@
 //!
 //! Capture and estimation both come through [`read`], so their features cannot drift apart.
 
+mod buckets;
 mod describe;
 mod environment;
 mod expression;

@@ -46,7 +46,9 @@ impl Price {
     }
 }
 
-fn price(step: Step, call: f64, byte: f64) -> Price {
+pub const SEQUENCE: Price = price(Step::Builtin, 320.0, 0.0);
+
+const fn price(step: Step, call: f64, byte: f64) -> Price {
     Price { step, call, byte, field: 0.0 }
 }
 
@@ -104,7 +106,9 @@ pub fn of_function(name: &str, arguments: &[Oid], result: Oid, cost: f64) -> Pri
         {
             of_text(name, compares)
         }
+        () if is("array_length array_lower array_upper array_ndims") => price(Builtin, 40.0, 0.0),
         () if is("array*") => price(Builtin, 30.0, 1.8),
+        () if is("nextval") => SEQUENCE,
         () if is("network_*") => price(Builtin, 20.0, 0.0),
         () if types().any(catalog::has_variable_length) => price(Builtin, 60.0, 0.3),
         // Whatever crosses between local time and UTC looks the time zone up.
@@ -124,7 +128,7 @@ fn of_text(name: &str, compares: bool) -> Price {
     use Step::*;
     let is = |patterns| fits(name, patterns);
     match () {
-        () if compares && is("*eq *ne") => Price::one(TextCompare),
+        () if compares && is("*eq *ne *eqname *eqtext *nename *netext") => Price::one(TextCompare),
         () if compares && is("*lt *le *gt *ge") => Price::one(CollatedCompare),
         () if is("lower upper initcap") => price(CaseFold, 150.0, 5.5),
         () if is("substr* left split_part starts_with octet_length") => {

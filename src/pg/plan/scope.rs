@@ -171,11 +171,13 @@ pub fn key_kind(key: Node) -> KeyKind {
     }
 }
 
-/// The value of a constant of type bigint, as a LIMIT and a frame's offset in rows are.
-pub fn bigint_constant(expression: Option<Node>) -> Option<f64> {
-    let constant = expression?.cast::<pg_sys::Const>()?;
-    (constant.consttype == pg_sys::INT8OID && !constant.constisnull)
-        .then(|| constant.constvalue.value() as i64 as f64)
+pub fn integer_constant(expression: Option<Node>) -> Option<f64> {
+    let constant = expression?.cast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
+    match constant.consttype {
+        pg_sys::INT4OID => Some(f64::from(constant.constvalue.value() as i32)),
+        pg_sys::INT8OID => Some(constant.constvalue.value() as i64 as f64),
+        _ => None,
+    }
 }
 
 pub fn digest_constant(constant: Ref<pg_sys::Const>) -> Digest {

@@ -5,10 +5,13 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
+use super::function::name_of;
+use super::scope::text_constant;
 use crate::pg::node::{Node, list};
 use crate::pg::{catalog, server};
 
 const DAY_MICROSECONDS: f64 = 86_400e6;
+const MONTH_DAYS: f64 = 365.25 / 12.0;
 const MAX_DEPTH: u32 = 8;
 
 /// `None` for any other call, and if an argument is not known before the statement runs.
@@ -20,21 +23,18 @@ pub fn length(call: Node) -> Option<f64> {
     }
     let mut arguments = list!(call, args).map(|argument| microseconds(argument, MAX_DEPTH));
     let (first, last, step) = (arguments.next()??, arguments.next()??, arguments.next()??);
-    Some(((last - first) / step).round() + 1.0)
+    // With a little to spare, as months are not all of one length.
+    Some(((last - first) / step + 1.1).floor())
         .filter(|rows| rows.is_finite())
         .map(|rows| rows.max(1.0))
 }
 
-fn name_of(function: Oid) -> Option<String> {
-    catalog::function(function, |form, _| {
-        String::from_utf8_lossy(catalog::name_bytes(&form.proname)).into_owned()
-    })
-}
-
-/// Of a moment since the server's epoch, or of a span. Time zones and truncation are ignored.
+/// Of a moment since the server's epoch, or of a span. Time zones are ignored.
 fn microseconds(expression: Node, depth: u32) -> Option<f64> {
+    let now = server::statement_start() as f64;
     if expression.tag() == NodeTag::T_SQLValueFunction {
-        return Some(server::statement_start() as f64);
+        let is_date = catalog::expression_type(expression) == pg_sys::DATEOID;
+        return Some(if is_date { truncated(now, 1.0) } else { now });
     }
     if let Some(constant) = expression.cast::<pg_sys::Const>() {
         let value = (!constant.constisnull).then_some(constant.constvalue)?;
@@ -48,7 +48,8 @@ fn microseconds(expression: Node, depth: u32) -> Option<f64> {
                 let span = unsafe { value.cast_mut_ptr::<pg_sys::Interval>().read_unaligned() };
                 Some(
                     span.time as f64
-                        + (f64::from(span.day) + 30.44 * f64::from(span.month)) * DAY_MICROSECONDS,
+                        + (f64::from(span.day) + MONTH_DAYS * f64::from(span.month))
+                            * DAY_MICROSECONDS,
                 )
             }
             _ => None,
@@ -62,10 +63,10 @@ fn microseconds(expression: Node, depth: u32) -> Option<f64> {
     };
     let of = |&argument: &Node| microseconds(argument, depth.checked_sub(1)?);
     match (name_of(function)?.as_str(), &arguments[..]) {
-        ("now", []) => Some(server::statement_start() as f64),
-        ("date" | "timestamp" | "timestamptz", [moment]) | ("date_trunc", [_, moment]) => {
-            of(moment)
-        }
+        ("now", []) => Some(now),
+        ("timestamp" | "timestamptz", [moment]) => of(moment),
+        ("date", [moment]) => Some(truncated(of(moment)?, 1.0)),
+        ("date_trunc", [period, moment]) => Some(truncated(of(moment)?, days_in(*period)?)),
         (name, [moment, span]) if name.ends_with("_pl_interval") || name == "date_pli" => {
             Some(of(moment)? + of(span)?)
         }
@@ -74,4 +75,22 @@ fn microseconds(expression: Node, depth: u32) -> Option<f64> {
         }
         _ => None,
     }
+}
+
+fn truncated(moment: f64, days: f64) -> f64 {
+    moment - moment.rem_euclid(days * DAY_MICROSECONDS)
+}
+
+/// The length of the period that the first argument of `date_trunc` names.
+pub fn days_in(period: Node) -> Option<f64> {
+    Some(match &text_constant(period)?.to_ascii_lowercase()[..] {
+        b"year" => 12.0 * MONTH_DAYS,
+        b"quarter" => 3.0 * MONTH_DAYS,
+        b"month" => MONTH_DAYS,
+        b"week" => 7.0,
+        b"day" => 1.0,
+        b"hour" => 1.0 / 24.0,
+        b"minute" => 1.0 / 1440.0,
+        _ => return None,
+    })
 }

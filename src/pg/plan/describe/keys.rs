@@ -6,11 +6,8 @@ use resource_model::plan::{Fact, KeyKind, Slot};
 use super::Describer;
 use crate::pg::catalog::Column;
 use crate::pg::node::{Node, Ref, follow, list, nth};
-use crate::pg::plan::function;
-use crate::pg::plan::scope::{key_kind, text_constant};
-
-/// How many values a part of a value, or a CASE, is taken to have.
-const SOME_BUCKETS: f64 = 200.0;
+use crate::pg::plan::buckets::buckets;
+use crate::pg::plan::scope::key_kind;
 
 impl<'a> Describer<'_, 'a> {
     /// Keys that are columns of the node's input, by their one-based position.
@@ -86,44 +83,4 @@ fn computed_by<'a>(plan: Ref<'a, pg_sys::Plan>, entry: Node<'a>) -> Node<'a> {
 fn first_member(append: Ref<'_, pg_sys::Append>) -> Option<Ref<'_, pg_sys::Plan>> {
     // SAFETY: that list holds plans.
     list!(append, appendplans).next().map(|member| unsafe { member.assume() })
-}
-
-/// The likely number of values of an expression that puts many values of a column together. The
-/// planner takes it to have as many as the column.
-fn buckets(mut key: Node) -> Option<f64> {
-    if let Some(cast) = key.cast::<pg_sys::CoerceViaIO>() {
-        key = follow!(cast, arg)?.node();
-    }
-    if key.cast::<pg_sys::CaseExpr>().is_some() {
-        return Some(SOME_BUCKETS);
-    }
-    let (function, first) = match key.cast::<pg_sys::OpExpr>() {
-        Some(operator) => (operator.opfuncid, None),
-        None => {
-            key.cast::<pg_sys::FuncExpr>().map(|call| (call.funcid, list!(call, args).next()))?
-        }
-    };
-    let unit = || text_constant(first?).map(<[u8]>::to_ascii_lowercase);
-    // Dates are taken to span three years.
-    Some(match function::call_of(function).bucketing? {
-        function::Bucketing::Part => SOME_BUCKETS,
-        function::Bucketing::Day => 1000.0,
-        function::Bucketing::Period => match &unit()?[..] {
-            b"year" => 4.0,
-            b"quarter" => 12.0,
-            b"month" => 36.0,
-            b"week" => 150.0,
-            b"day" => 1000.0,
-            _ => return None,
-        },
-        function::Bucketing::Field => match &unit()?[..] {
-            b"year" | b"isoyear" | b"quarter" => 4.0,
-            b"dow" | b"isodow" => 7.0,
-            b"month" => 12.0,
-            b"hour" | b"day" => 28.0,
-            b"week" | b"minute" => 55.0,
-            b"doy" => 365.0,
-            _ => return None,
-        },
-    })
 }

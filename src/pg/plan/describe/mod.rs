@@ -8,7 +8,7 @@ use resource_model::plan::{Fact, Operator, Slot};
 
 use super::expression::{Reader, Signature};
 use super::function;
-use super::scope::bigint_constant;
+use super::scope::integer_constant;
 use super::statistics;
 use super::table::{self, RowTriggers};
 use super::tree::TreeNode;
@@ -125,6 +125,7 @@ impl<'a> Describer<'_, 'a> {
         // Only index conditions narrow what these scans fetch; the rest is evaluated once.
         let arguments: Vec<Node> = if let Some(scan) = plan.cast::<pg_sys::FunctionScan>() {
             let calls = list!(scan, functions).filter_map(Ref::cast::<pg_sys::RangeTblFunction>);
+            self.flag(Fact::VaryingArguments, calls.clone().any(|call| !call.funcparams.is_null()));
             let calls = calls.filter_map(|call| follow!(call, funcexpr));
             self.condition = self.reader.each(calls, Slot::Input, 1.0);
             return;
@@ -247,6 +248,10 @@ impl<'a> Describer<'_, 'a> {
             let sets: usize = phases.clone().map(|phase| list!(phase, groupingSets).count()).sum();
             let groups: f64 = phases.map(|phase| phase.numGroups as f64).sum();
             self.key_columns(array!(agg, grpColIdx, numCols));
+            if !agg.chain.is_null() {
+                // Those were the keys of its first phase alone.
+                self.flag(Fact::BucketedKeys, false);
+            }
             self.set(Fact::GroupingSets, sets as f64);
             self.set(Fact::Groups, groups);
             self.set(Fact::ExaminedRows, if plan.qual.is_null() { 0.0 } else { groups });
@@ -312,8 +317,8 @@ impl<'a> Describer<'_, 'a> {
             );
         } else if let Some(limit) = plan.cast::<pg_sys::Limit>() {
             let (count, offset) = (follow!(limit, limitCount), follow!(limit, limitOffset));
-            self.set(Fact::LimitRows, bigint_constant(count).unwrap_or(0.0));
-            self.set(Fact::OffsetRows, bigint_constant(offset).unwrap_or(0.0));
+            self.set(Fact::LimitRows, integer_constant(count).unwrap_or(0.0));
+            self.set(Fact::OffsetRows, integer_constant(offset).unwrap_or(0.0));
             self.condition = self.reader.each(count.into_iter().chain(offset), Slot::Input, 0.0);
         } else if let Some(result) = plan.cast::<pg_sys::Result>() {
             let conditions = follow!(result, resconstantqual).into_iter().flat_map(flattened);
@@ -402,10 +407,20 @@ fn moving_frame_rows(window: Ref<pg_sys::WindowAgg>) -> f64 {
     if has(pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING) {
         return 0.0;
     }
-    let reach = |offset: Option<Node>, current_row: u32| {
-        let known = bigint_constant(offset).filter(|_| has(pg_sys::FRAMEOPTION_ROWS));
-        if has(current_row) { 0.0 } else { known.unwrap_or(UNKNOWN_REACH) }
+    let reach = |offset: Option<Node>, current_row: u32, inward: u32| {
+        let known = integer_constant(offset).filter(|_| has(pg_sys::FRAMEOPTION_ROWS));
+        let rows = known.map_or(UNKNOWN_REACH, |rows| if has(inward) { -rows } else { rows });
+        if has(current_row) { 0.0 } else { rows }
     };
-    1.0 + reach(follow!(window, startOffset), pg_sys::FRAMEOPTION_START_CURRENT_ROW)
-        + reach(follow!(window, endOffset), pg_sys::FRAMEOPTION_END_CURRENT_ROW)
+    let back = reach(
+        follow!(window, startOffset),
+        pg_sys::FRAMEOPTION_START_CURRENT_ROW,
+        pg_sys::FRAMEOPTION_START_OFFSET_FOLLOWING,
+    );
+    let ahead = reach(
+        follow!(window, endOffset),
+        pg_sys::FRAMEOPTION_END_CURRENT_ROW,
+        pg_sys::FRAMEOPTION_END_OFFSET_PRECEDING,
+    );
+    (back + 1.0 + ahead).max(1.0)
 }

@@ -4,10 +4,10 @@ use pgrx::pg_sys;
 use resource_model::plan::{Fact, Slot, Step};
 
 use super::{PAST_AND, Reader};
-use crate::pg::catalog;
 use crate::pg::node::{Ref, follow, list, operands};
 use crate::pg::plan::function;
 use crate::pg::plan::scope::key_kind;
+use crate::pg::{catalog, compat};
 
 impl<'a> Reader<'_, 'a> {
     pub(super) fn aggregate(&mut self, aggregate: Ref<'a, pg_sys::Aggref>, slot: Slot, times: f64) {
@@ -35,7 +35,7 @@ impl<'a> Reader<'_, 'a> {
         };
         self.node.facts.add(kind, 1.0);
         let entries = list!(aggregate, args).filter_map(Ref::cast::<pg_sys::TargetEntry>);
-        if !aggregate.aggorder.is_null() || !aggregate.aggdistinct.is_null() {
+        if compat::sorts_its_input(aggregate) {
             self.node.facts.add(Fact::SortingAggregates, 1.0);
             let key = entries.clone().find(|entry| entry.ressortgroupref != 0);
             if let Some(key) = key.and_then(|entry| follow!(entry, expr)) {

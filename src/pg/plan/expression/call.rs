@@ -1,6 +1,6 @@
 //! Calls of functions, whose work depends on the size of their arguments.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, NodeTag, Oid};
 use resource_model::Digest;
 use resource_model::plan::{Fact, Slot, SlotStep, Step};
 
@@ -111,7 +111,8 @@ impl<'a> Reader<'_, 'a> {
     fn take_apart(&mut self, whole: Node<'a>, bytes_per_row: f64) {
         const MAX_DEPTH: usize = 5;
         let first_operands = std::iter::successors(Some(whole), |&value| {
-            operands(value).into_iter().flat_map(flattened).next()
+            let makes_its_own = matches!(value.tag(), NodeTag::T_SubPlan | NodeTag::T_ArrayExpr);
+            operands(value).into_iter().flat_map(flattened).next().filter(|_| !makes_its_own)
         });
         let mut sources = first_operands.take(MAX_DEPTH).map(|value| self.scope.source_of(value));
         let Some(column) = sources
@@ -119,10 +120,12 @@ impl<'a> Reader<'_, 'a> {
         else {
             return;
         };
-        let is_array = catalog::type_of(catalog::expression_type(column), |form| {
-            form.typelem != pg_sys::InvalidOid
+        let layout = catalog::type_of(catalog::expression_type(column), |form| {
+            (form.typlen < 0, form.typelem != pg_sys::InvalidOid)
         });
-        let header = if is_array == Some(true) { ARRAY_HEADER_BYTES } else { 0.0 };
+        // A key that something is looked up by says nothing of its size.
+        let Some((true, is_array)) = layout else { return };
+        let header = if is_array { ARRAY_HEADER_BYTES } else { 0.0 };
         let rows = (self.fetch(column, Slot::Input, 0.0).bytes - header) / bytes_per_row;
         self.node.facts.set(Fact::SetRows, self.node.fact(Fact::SetRows).max(rows).max(1.0));
     }

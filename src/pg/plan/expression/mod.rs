@@ -10,7 +10,7 @@ use resource_model::Digest;
 use resource_model::plan::{Fact, Node as PlanNode, Slot, SlotStep, Step};
 
 use super::function;
-use super::price::Size;
+use super::price::{SEQUENCE, Size};
 use super::scope::{Scope, array_length, digest_constant};
 use super::{series, statistics};
 use crate::pg::node::{Node, Ref, follow, integers, list, nodes, operands};
@@ -205,7 +205,7 @@ impl<'r, 'a> Reader<'r, 'a> {
     fn other(&mut self, expression: Node<'a>, slot: Slot, times: f64) {
         // Tags are renumbered between major versions, so only the kinds that matter are told apart.
         let (step, count, form) = match expression.tag() {
-            NodeTag::T_NextValueExpr => (Step::Builtin, 4.0, 5),
+            NodeTag::T_NextValueExpr => (SEQUENCE.step, SEQUENCE.count(Size::default()), 5),
             NodeTag::T_ArrayExpr
             | NodeTag::T_RowExpr
             | NodeTag::T_SubscriptingRef
