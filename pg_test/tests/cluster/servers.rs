@@ -57,7 +57,7 @@ fn shards_are_estimated_with_a_warning() {
     client.run(&format!(
         "CREATE EXTENSION postgres_fdw;
          CREATE SERVER shard FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{}', dbname 'shard', async_capable 'true');
-         CREATE USER MAPPING FOR postgres SERVER shard;
+         CREATE USER MAPPING FOR postgres SERVER shard OPTIONS (user 'postgres');
          CREATE TABLE sharded (id int) PARTITION BY RANGE (id);
          CREATE TABLE near PARTITION OF sharded FOR VALUES FROM (0) TO (100);
          CREATE FOREIGN TABLE far PARTITION OF sharded FOR VALUES FROM (100) TO (200) SERVER shard;
