@@ -1,8 +1,8 @@
 //! What one call of a compiled function takes.
 //!
-//! The times are what each function added to a scan of short and of long values, on the machine
-//! that the nominal prices are from. They fix only its weight within its kind of [`Step`]: what a
-//! kind costs on a server is learned there.
+//! The times are roughly what the common functions added to a scan of short and of long values, on
+//! the machine that the nominal prices are from; the others are guessed from their like. They fix
+//! only a function's weight within its kind of [`Step`]: what a kind costs on a server is learned there.
 
 use pgrx::pg_sys::{self, Oid};
 use resource_model::plan::Step;
