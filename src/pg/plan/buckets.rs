@@ -3,9 +3,9 @@
 
 use pgrx::pg_sys;
 
-use super::scope::{integer_constant, text_constant};
+use super::constant::{integer_constant, text_constant};
 use super::{function, series};
-use crate::pg::node::{Node, Ref, follow, list, nodes};
+use crate::pg::node::{Node, Ref, follow, list};
 
 /// Dates are taken to span three years.
 const DAYS: f64 = 3.0 * 365.25;
@@ -18,12 +18,9 @@ pub fn buckets(key: Node) -> Option<f64> {
         let results = whens.map(|when| follow!(when, result)).chain([follow!(case, defresult)]);
         return results.map(|result| result?.node().cast::<pg_sys::Const>().map(|_| 1.0)).sum();
     }
-    let (function, arguments) = match key.cast::<pg_sys::OpExpr>() {
-        Some(operator) => (operator.opfuncid, follow!(operator, args)),
-        None => key.cast::<pg_sys::FuncExpr>().map(|call| (call.funcid, follow!(call, args)))?,
-    };
-    let mut arguments = nodes(arguments);
-    match function::name_of(function)?.as_str() {
+    let (name, arguments) = function::named_call(key)?;
+    let mut arguments = arguments.into_iter();
+    match name.as_str() {
         "date" | "to_char" => Some(DAYS),
         "date_trunc" => Some(DAYS / series::days_in(arguments.next()?)?),
         "extract" | "date_part" => values_of_field(arguments.next()?),

@@ -9,6 +9,7 @@ use resource_model::plan::Step;
 
 use super::price::{self, Price};
 use crate::pg::catalog;
+use crate::pg::node::{Node, follow, nodes};
 
 /// The languages `internal` and `c`, whose OIDs are fixed.
 const COMPILED_LANGUAGES: [u32; 2] = [12, 13];
@@ -71,4 +72,15 @@ pub fn name_of(function: Oid) -> Option<String> {
     catalog::function(function, |form, _| {
         String::from_utf8_lossy(catalog::name_bytes(&form.proname)).into_owned()
     })
+}
+
+/// The name of the function that an operator or a call stands for, and its arguments.
+pub fn named_call(expression: Node<'_>) -> Option<(String, Vec<Node<'_>>)> {
+    let (function, arguments) = match expression.cast::<pg_sys::OpExpr>() {
+        Some(operator) => (operator.opfuncid, follow!(operator, args)),
+        None => {
+            expression.cast::<pg_sys::FuncExpr>().map(|call| (call.funcid, follow!(call, args)))?
+        }
+    };
+    Some((name_of(function)?, nodes(arguments).collect()))
 }

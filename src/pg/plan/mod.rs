@@ -3,6 +3,7 @@
 //! Capture and estimation both come through [`read`], so their features cannot drift apart.
 
 mod buckets;
+mod constant;
 mod describe;
 mod environment;
 mod expression;

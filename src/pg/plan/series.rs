@@ -3,10 +3,10 @@
 //! The usual ways of writing its ends are worked out here. Having the server evaluate them could
 //! raise an error, or run a user's function, where the statement itself would not.
 
-use pgrx::pg_sys::{self, NodeTag, Oid};
+use pgrx::pg_sys::{self, NodeTag};
 
-use super::function::name_of;
-use super::scope::text_constant;
+use super::constant::text_constant;
+use super::function::{name_of, named_call};
 use crate::pg::node::{Node, list};
 use crate::pg::{catalog, server};
 
@@ -55,14 +55,9 @@ fn microseconds(expression: Node, depth: u32) -> Option<f64> {
             _ => None,
         };
     }
-    let (function, arguments): (Oid, Vec<Node>) = match expression.cast::<pg_sys::OpExpr>() {
-        Some(operator) => (operator.opfuncid, list!(operator, args).collect()),
-        None => expression
-            .cast::<pg_sys::FuncExpr>()
-            .map(|call| (call.funcid, list!(call, args).collect()))?,
-    };
+    let (name, arguments) = named_call(expression)?;
     let of = |&argument: &Node| microseconds(argument, depth.checked_sub(1)?);
-    match (name_of(function)?.as_str(), &arguments[..]) {
+    match (name.as_str(), &arguments[..]) {
         ("now", []) => Some(now),
         ("timestamp" | "timestamptz", [moment]) => of(moment),
         ("date", [moment]) => Some(truncated(of(moment)?, 1.0)),

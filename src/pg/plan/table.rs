@@ -4,9 +4,9 @@ use pgrx::pg_sys::{self, CmdType, Oid};
 use resource_model::Values;
 use resource_model::plan::Fact;
 
+use super::constant::array_length;
 use super::environment::Environment;
 use super::expression::UNKNOWN_ARRAY_LENGTH;
-use super::scope::array_length;
 use crate::pg::catalog::{self, Column, ColumnStatistics, Relation};
 use crate::pg::node::{Node, Ref, array, flattened, follow, integers, list, operands};
 

@@ -14,13 +14,8 @@ impl<'a> Describer<'_, 'a> {
     pub(super) fn key_columns(&mut self, positions: &[i16]) {
         let plan = self.source.plan;
         let input = follow!(plan, lefttree).unwrap_or(plan);
-        let columns = follow!(input, targetlist);
-        let entries = positions
-            .iter()
-            .filter_map(|&position| nth(columns, (position as usize).checked_sub(1)?));
-        let keys: Vec<Node> = entries
-            .filter_map(|entry| Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node()))
-            .collect();
+        let keys: Vec<Node> =
+            positions.iter().filter_map(|&position| output_column(input, position)).collect();
         let bucketed = |key| Some(computed_by(input, key)).filter(|&own| buckets(own).is_some());
         self.keys(keys.iter().map(|&key| bucketed(key).unwrap_or(key)));
         self.reader.needs_column(Slot::Input, positions.iter().copied().max().unwrap_or(0));
@@ -64,6 +59,12 @@ impl<'a> Describer<'_, 'a> {
     }
 }
 
+/// The expression at a one-based position of the plan's target list.
+fn output_column(plan: Ref<'_, pg_sys::Plan>, position: i16) -> Option<Node<'_>> {
+    let entry = nth(follow!(plan, targetlist), (position as usize).checked_sub(1)?)?;
+    Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node())
+}
+
 /// Follows an entry of the plan's target list down to the node that computes it.
 fn computed_by<'a>(plan: Ref<'a, pg_sys::Plan>, entry: Node<'a>) -> Node<'a> {
     let step = |&(plan, entry): &(Ref<'a, pg_sys::Plan>, Node<'a>)| {
@@ -74,8 +75,7 @@ fn computed_by<'a>(plan: Ref<'a, pg_sys::Plan>, entry: Node<'a>) -> Node<'a> {
             (pg_sys::INNER_VAR, _) => follow!(plan, righttree)?,
             _ => return None,
         };
-        let source = nth(follow!(input, targetlist), (var.varattno as usize).checked_sub(1)?)?;
-        Some((input, follow!(source.cast::<pg_sys::TargetEntry>()?, expr)?.node()))
+        Some((input, output_column(input, var.varattno)?))
     };
     std::iter::successors(Some((plan, entry)), step).last().map_or(entry, |(_, entry)| entry)
 }

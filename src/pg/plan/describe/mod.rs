@@ -3,12 +3,11 @@
 mod keys;
 
 use pgrx::pg_sys::{self, Oid};
-use resource_model::Digest;
 use resource_model::plan::{Fact, Operator, Slot};
 
+use super::constant::integer_constant;
 use super::expression::{Reader, Signature};
 use super::function;
-use super::scope::integer_constant;
 use super::statistics;
 use super::table::{self, RowTriggers};
 use super::tree::TreeNode;
@@ -137,8 +136,8 @@ impl<'a> Describer<'_, 'a> {
             list!(scan, tidrangequals).collect()
         } else if let Some(scan) = plan.cast::<pg_sys::SampleScan>() {
             let Some(sample) = follow!(scan, tablesample) else { return };
-            let method = function::call_of(sample.tsmhandler).name;
-            self.flag(Fact::SamplesPages, method != Digest::default().bytes(b"bernoulli"));
+            let method = function::name_of(sample.tsmhandler);
+            self.flag(Fact::SamplesPages, method.as_deref() != Some("bernoulli"));
             list!(sample, args).collect()
         } else {
             return;

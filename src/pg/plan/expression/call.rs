@@ -6,9 +6,9 @@ use resource_model::plan::{Fact, Slot, SlotStep, Step};
 
 use super::Reader;
 use crate::pg::node::{Node, Ref, flattened, follow, operands};
+use crate::pg::plan::constant::text_constant;
 use crate::pg::plan::function::{self, Call};
 use crate::pg::plan::price::{self, Price, Size};
-use crate::pg::plan::scope::text_constant;
 use crate::pg::{catalog, compat};
 
 /// Guesses at a value that no statistics describe, and at a field of a row or a document.

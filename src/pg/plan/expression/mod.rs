@@ -9,9 +9,10 @@ use pgrx::pg_sys::{self, BoolExprType, NodeTag, ParamKind};
 use resource_model::Digest;
 use resource_model::plan::{Fact, Node as PlanNode, Slot, SlotStep, Step};
 
+use super::constant::{array_length, digest_constant};
 use super::function;
 use super::price::{SEQUENCE, Size};
-use super::scope::{Scope, array_length, digest_constant};
+use super::scope::Scope;
 use super::{series, statistics};
 use crate::pg::node::{Node, Ref, follow, integers, list, nodes, operands};
 

@@ -1,0 +1,72 @@
+//! The values of the constants in a plan.
+
+use pgrx::pg_sys;
+use resource_model::Digest;
+
+use crate::pg::node::{Node, Ref, follow};
+
+pub fn integer_constant(expression: Option<Node>) -> Option<f64> {
+    let constant = expression?.cast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
+    match constant.consttype {
+        pg_sys::INT4OID => Some(f64::from(constant.constvalue.value() as i32)),
+        pg_sys::INT8OID => Some(constant.constvalue.value() as i64 as f64),
+        _ => None,
+    }
+}
+
+pub fn digest_constant(constant: Ref<pg_sys::Const>) -> Digest {
+    if constant.constisnull {
+        return Digest::default();
+    }
+    // SAFETY: a constant describes its own value.
+    unsafe { digest_datum(constant.constvalue, constant.constlen, constant.constbyval) }
+}
+
+/// # Safety
+/// `value` is not NULL, and has the given layout.
+pub unsafe fn digest_datum(value: pg_sys::Datum, length: i32, by_value: bool) -> Digest {
+    let digest = Digest::default();
+    let pointer = value.cast_mut_ptr::<pg_sys::varlena>();
+    // SAFETY: the caller's promise.
+    unsafe {
+        match length {
+            _ if by_value => digest.number(value.value() as u64),
+            // Not worth fetching: taken for a value that has never been seen.
+            -1 if pgrx::varatt_is_1b_e(pointer) => digest.number(crate::pg::clock::wall_ns()),
+            -1 => digest.bytes(pgrx::varlena_to_byte_slice(pointer)),
+            -2 => digest.bytes(std::ffi::CStr::from_ptr(pointer.cast()).to_bytes()),
+            _ => digest.bytes(std::slice::from_raw_parts(pointer.cast(), length as usize)),
+        }
+    }
+}
+
+/// The number of elements in an array constant or constructor, if it shows without evaluation.
+pub fn array_length(mut array: Node) -> Option<f64> {
+    while let Some(relabel) = array.cast::<pg_sys::RelabelType>() {
+        array = follow!(relabel, arg)?.node();
+    }
+    if let Some(constructor) = array.cast::<pg_sys::ArrayExpr>() {
+        return follow!(constructor, elements).map(|elements| f64::from(elements.length));
+    }
+    let constant = array
+        .cast::<pg_sys::Const>()
+        .filter(|constant| !constant.constisnull && constant.constlen == -1)?;
+    // SAFETY: the right operand of ANY or ALL is an array, and its dimensions follow its header.
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(constant.constvalue.cast_mut_ptr())
+            .cast::<pg_sys::ArrayType>();
+        let dimensions =
+            std::slice::from_raw_parts(array.add(1).cast::<i32>(), (*array).ndim as usize);
+        Some(dimensions.iter().map(|&length| f64::from(length)).product())
+    }
+}
+
+pub fn text_constant(expression: Node<'_>) -> Option<&[u8]> {
+    let constant = expression.cast::<pg_sys::Const>();
+    let text = constant.filter(|text| text.consttype == pg_sys::TEXTOID && !text.constisnull)?;
+    // SAFETY: the constant holds text, which is flat once detoasted. A copy that this makes lasts
+    // as long as the memory context, which outlives the reading of a plan.
+    Some(unsafe {
+        pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(text.constvalue.cast_mut_ptr()))
+    })
+}
