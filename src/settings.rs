@@ -2,7 +2,7 @@
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 use resource_model::Usage;
-use resource_model::ranges::Confidence;
+use resource_model::estimate::interval::Confidence;
 
 use crate::pg::server::setting;
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use pg_test::{Cluster, peers};
 use postgres::{Client, NoTls};
-use resource_model::metrics::{Scores, ratio_error};
+use resource_model::sample::metrics::{Scores, ratio_error};
 use resource_model::{Resource, Usage};
 
 use crate::tpch;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use resource_model::Unwatched;
-use resource_model::mart::{Mart, Params, Table};
+use resource_model::learn::mart::{Mart, Params, Table};
 use serde::Deserialize;
 use std::time::Instant;
 

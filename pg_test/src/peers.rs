@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use postgres::Client;
 use resource_model::Usage;
-use resource_model::metrics::median;
+use resource_model::stats::median;
 
 use crate::Cluster;
 

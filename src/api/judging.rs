@@ -1,8 +1,8 @@
 //! The functions that say how far to trust the active model.
 
-use resource_model::evaluation::{self, Basis};
+use resource_model::eval::error_analysis::Miss;
+use resource_model::eval::{self, Basis};
 use resource_model::flow::RowCounts;
-use resource_model::miss::Miss;
 use resource_model::{Resource, Sample};
 
 use crate::capture;
@@ -20,7 +20,7 @@ pub fn evaluate(arguments: &Arguments) -> Result<Rows> {
     let (older, newer) = samples
         .split_at(stored.partition_point(|(sample_id, _)| *sample_id <= active.last_sample_id));
     let counts = if true_rows { RowCounts::Actual } else { RowCounts::Planned };
-    let evaluation = evaluation::evaluate(&active.model, older, newer, counts, &mut Cancellable)?;
+    let evaluation = eval::evaluate(&active.model, older, newer, counts, &mut Cancellable)?;
     if evaluation.lines.is_empty() {
         return Err(Failure::nothing_to_evaluate());
     }
@@ -32,7 +32,7 @@ pub fn evaluate(arguments: &Arguments) -> Result<Rows> {
         }
     };
     pgrx::notice!("evaluating model {} on {basis}", active.model_id);
-    let row = |line: &evaluation::Line| {
+    let row = |line: &eval::Line| {
         let scores = line.scores;
         let figures = [
             scores.l1_error,

@@ -1,7 +1,7 @@
 //! The functions that gather samples and train on them.
 
 use resource_model::Usage;
-use resource_model::schedule::Footprint;
+use resource_model::cost::Footprint;
 use resource_model::train::Options;
 
 use crate::error::{Failure, Result};

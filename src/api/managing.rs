@@ -30,7 +30,7 @@ pub fn import_model(arguments: &Arguments) -> Result<Rows> {
     let bytes = arguments[0].as_bytes().ok_or_else(|| Failure::null_argument("model"))?;
     let activate = arguments[1].as_bool().ok_or_else(|| Failure::null_argument("activate"))?;
     let model = Model::from_bytes(bytes).map_err(|cause| Failure::not_importable(&cause))?;
-    let report = serde_json::json!({"operators": resource_model::report::operators(&model)});
+    let report = serde_json::json!({"operators": resource_model::eval::report::operators(&model)});
     let new = NewModel {
         model: &model,
         source: "import",

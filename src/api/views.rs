@@ -1,10 +1,10 @@
 //! The functions behind the views.
 
 use resource_model::Sample;
-use resource_model::features::{Feature, Features};
+use resource_model::cost::Site;
 use resource_model::flow::RowCounts;
+use resource_model::learn::features::{Feature, Features};
 use resource_model::plan::{Operator, Shape};
-use resource_model::site::Site;
 
 use crate::capture;
 use crate::error::{Failure, Result};

@@ -1,7 +1,7 @@
 //! The paper's section 6.2: series of statements in which one feature of one operator varies.
 
 use resource_model::Origin;
-use resource_model::features::Feature;
+use resource_model::learn::features::Feature;
 use resource_model::plan::Operator;
 
 use super::Probe;
@@ -78,10 +78,7 @@ pub fn all(sizes: &[u64]) -> Vec<Vec<(Origin, Probe)>> {
             ),
         ];
         probes.push(Vec::from(series.map(|(operator, feature, settings, sql)| {
-            (
-                Origin::Sweep(operator, feature),
-                Probe { sql, settings: [settings, ALL_IN_MEMORY].concat() },
-            )
+            (feature.sweep(operator), Probe { sql, settings: [settings, ALL_IN_MEMORY].concat() })
         })));
     }
     probes

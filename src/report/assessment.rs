@@ -2,12 +2,13 @@
 
 use std::cell::OnceCell;
 
+use resource_model::cost::Footprint;
 use resource_model::estimate::Estimate;
+use resource_model::estimate::interval::Confidence;
+use resource_model::estimate::schedule::Schedule;
 use resource_model::flow::Flow;
-use resource_model::operator_models::OperatorEstimate;
+use resource_model::learn::operator_models::OperatorEstimate;
 use resource_model::plan::Node;
-use resource_model::ranges::Confidence;
-use resource_model::schedule::{Footprint, Schedule};
 use resource_model::{Resource, Sample, Usage};
 
 use crate::pg::DescribedPlan;

@@ -1,7 +1,7 @@
 //! The sentences that sum an estimate up.
 
-use resource_model::metrics::ratio_error;
-use resource_model::schedule::Footprint;
+use resource_model::cost::Footprint;
+use resource_model::sample::metrics::ratio_error;
 use resource_model::{Resource, Usage};
 
 use super::assessment::Actual;

@@ -1,7 +1,7 @@
 //! Why to doubt an estimate, and what to do about it.
 
-use resource_model::doubt::Cause;
-use resource_model::operator_models::MIN_SAMPLES;
+use resource_model::estimate::warning::Cause;
+use resource_model::learn::operator_models::MIN_SAMPLES;
 
 use super::Assessment;
 use super::assessment::Part;

@@ -4,8 +4,9 @@
 
 use std::rc::Rc;
 
+use resource_model::eval::{report, validation};
 use resource_model::train::{Options, train};
-use resource_model::{Model, Monitor, Sample, contest, report};
+use resource_model::{Model, Monitor, Sample};
 use serde_json::json;
 
 use crate::error::Result;
@@ -32,7 +33,7 @@ pub fn is_due() -> Result<bool> {
     }
     let newest = samples::newest(MIN_NEW)?;
     Ok(models::active().map_or(true, |active| {
-        contest::has_drifted(&active.model, &newest.iter().collect::<Vec<_>>())
+        validation::has_drifted(&active.model, &newest.iter().collect::<Vec<_>>())
     }))
 }
 
@@ -76,11 +77,11 @@ impl Inputs {
 
         let options = Options::default();
         let trained = train(teachers, &self.base, &options, monitor)?;
-        let own = contest::mean_ratio_error(&trained.model, judges, monitor)?;
+        let own = validation::mean_ratio_error(&trained.model, judges, monitor)?;
         let to_beat = self
             .incumbent
             .as_ref()
-            .map(|active| contest::mean_ratio_error(&active.model, judges, monitor))
+            .map(|active| validation::mean_ratio_error(&active.model, judges, monitor))
             .transpose()?;
         let mut report = report::training_report(&trained, teachers, &options);
         report["contest"] = json!({

@@ -4,9 +4,10 @@ pub mod automatic;
 
 use std::time::Instant;
 
+use resource_model::eval::report;
 use resource_model::plan::Operator;
 use resource_model::train::{Options, train};
-use resource_model::{Model, Monitor, report};
+use resource_model::{Model, Monitor};
 
 use crate::error::Result;
 use crate::pg::server;

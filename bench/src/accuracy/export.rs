@@ -4,11 +4,11 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Result;
-use resource_model::features::{Feature, Features};
+use resource_model::cost::Site;
+use resource_model::eval::baselines::{Rival, Rivals};
 use resource_model::flow::RowCounts;
+use resource_model::learn::features::{Feature, Features};
 use resource_model::plan::Shape;
-use resource_model::rivals::{Rival, Rivals};
-use resource_model::site::Site;
 use resource_model::train::Options;
 use resource_model::{Sample, Unwatched};
 use serde_json::{Map, Value, json};

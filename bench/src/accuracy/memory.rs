@@ -4,9 +4,10 @@ use std::path::Path;
 
 use anyhow::Result;
 use resource_model::Model;
+use resource_model::cost::Footprint;
 use resource_model::estimate::Estimate;
+use resource_model::estimate::schedule::Schedule;
 use resource_model::plan::{Fact, Operator};
-use resource_model::schedule::{Footprint, Schedule};
 use serde::Serialize;
 
 use super::records::{self, Case};

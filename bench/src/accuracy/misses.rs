@@ -5,9 +5,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use resource_model::estimate::Estimate;
-use resource_model::evaluation::coverage;
-use resource_model::metrics::{Scores, ratio_error};
-use resource_model::ranges::Confidence;
+use resource_model::estimate::interval::Confidence;
+use resource_model::eval::coverage;
+use resource_model::sample::metrics::{Scores, ratio_error};
 use resource_model::{Resource, Usage};
 
 use super::records::Case;

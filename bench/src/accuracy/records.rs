@@ -70,5 +70,5 @@ pub fn read(folder: &Path, names: &[impl AsRef<str>]) -> Result<Set> {
 }
 
 fn median(runs: &[Usage], resource: Resource) -> Option<f64> {
-    resource_model::metrics::median(runs.iter().map(|run| run[resource]))
+    resource_model::stats::median(runs.iter().map(|run| run[resource]))
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use pg_test::Cluster;
-use resource_model::metrics::quantile;
+use resource_model::stats::quantile;
 
 const HEAVY_CLIENTS: usize = 16;
 const PHASE: Duration = Duration::from_secs(20);

@@ -7,10 +7,10 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use pg_test::{Cluster, PRELOAD};
 use postgres::Client;
-use resource_model::features::Features;
+use resource_model::cost::Site;
+use resource_model::cost::work::Work;
+use resource_model::learn::features::Features;
 use resource_model::plan::Shape;
-use resource_model::site::Site;
-use resource_model::work::Work;
 use resource_model::{Model, Resource, Sample, flow};
 
 use super::{interleaved, median_of};

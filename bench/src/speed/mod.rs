@@ -8,7 +8,7 @@ mod training;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use resource_model::metrics::median;
+use resource_model::stats::median;
 
 /// Runs the parts named in `only`, or all of them.
 pub fn run(tpcds: &Path, only: &[&str]) -> Result<()> {

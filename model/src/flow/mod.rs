@@ -3,17 +3,15 @@
 //! A plan's row counts are per loop and per process, and assume that the node is read to its
 //! end. Resource use follows the totals, which this module derives or reads from a sample.
 
-mod cardinality;
-mod planned;
-mod priors;
+mod demand;
+pub(crate) mod variance;
 
-pub use cardinality::Cardinality;
-pub(crate) use cardinality::{filters_its_input, input_rows};
-pub use planned::derive;
+pub use demand::derive;
 
+use crate::cardinality::Cardinality;
 use crate::plan::{Fact, Shape};
 use crate::sample::{Counter, Measurement, Sample};
-use crate::values::ratio;
+use crate::stats::ratio;
 
 /// Totals for one operator, over all loops and processes.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -1,19 +1,24 @@
 //! A query plan as plain data, with no tie to the server that made it.
 
-mod fact;
+mod attribute;
 mod operator;
-mod shape;
+mod signature;
+mod step;
+mod tree;
 
 use serde::{Deserialize, Serialize};
 
-pub use fact::{Fact, JoinKind, KeyKind, Slot, SlotStep, Step};
+pub use attribute::{Fact, JoinKind, KeyKind};
 pub use operator::Operator;
-pub use shape::Shape;
+pub use signature::Signature;
+pub use step::{Slot, SlotStep, Step};
+pub use tree::Shape;
 
-use crate::digest::Digest;
 use crate::error::{Result, intact};
-use crate::named::named_enum;
-use crate::values::Values;
+use crate::util::{Digest, Values, named_enum};
+
+/// PostgreSQL's default block size. Another size shifts prices, which training makes up for.
+pub(crate) const PAGE_BYTES: f64 = 8192.0;
 
 named_enum! {
     /// What a node is to its parent.

@@ -1,4 +1,4 @@
-use crate::named::named_enum;
+use crate::util::named_enum;
 
 named_enum! {
     /// What a model is trained for: a plan node type, split by strategy where the strategies

@@ -1,29 +1,30 @@
 //! From samples to a model.
 
-mod learn;
+mod corrections;
+mod examples;
 mod operators;
 mod options;
-mod rows;
+mod row_corrections;
 mod split;
 
-pub use learn::feedback;
+pub use corrections::feedback;
+pub(crate) use examples::collect as collect_rows;
 pub use operators::{Method, fit_operators};
 pub use options::Options;
-pub(crate) use rows::collect as collect_rows;
 pub use split::Part;
 
 use std::collections::HashMap;
 
-use crate::doubt::Cause;
+use crate::correction::{Feedback, History};
 use crate::error::Result;
-use crate::estimate::{Estimate, Estimator, RERUN_VARIANCE};
-use crate::feedback::{Feedback, History};
+use crate::estimate::interval::{Familiarity, Ranges};
+use crate::estimate::warning::Cause;
+use crate::estimate::{Estimate, Estimator, Model, RERUN_VARIANCE};
 use crate::flow::RowCounts;
-use crate::metrics::{median, ratio_error};
-use crate::model::Model;
 use crate::monitor::Monitor;
-use crate::ranges::{Familiarity, Ranges};
+use crate::sample::metrics::ratio_error;
 use crate::sample::{Origin, Resource, Sample, Usage};
+use crate::stats::median;
 
 /// More held-out statements than this would not move a range.
 const MAX_TESTED: usize = 3000;
@@ -95,7 +96,7 @@ pub fn hold_out<'a>(samples: &[&'a Sample], seed: u64) -> (Vec<&'a Sample>, Vec<
     if fitted.len() < tested.len() {
         return (Vec::new(), samples.to_vec());
     }
-    (crate::thinned(&tested, MAX_TESTED), fitted)
+    (crate::stats::thinned(&tested, MAX_TESTED), fitted)
 }
 
 fn score(estimate: &Estimate, sample: &Sample) -> (Familiarity, [f64; Resource::COUNT]) {

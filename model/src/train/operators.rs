@@ -3,21 +3,20 @@
 use std::collections::BTreeMap;
 
 use super::Options;
-use super::rows::{self, OperatorRows};
-use crate::combined::{CombinedModel, Target};
+use super::examples::{self, OperatorRows};
+use crate::cost::work::{Evidence, Prices, fit_prices};
 use crate::error::{Error, Result};
+use crate::estimate::Model;
 use crate::flow::RowCounts;
-use crate::mart::Params;
-use crate::metrics::median;
-use crate::model::Model;
+use crate::learn::Row;
+use crate::learn::combined::{CombinedModel, Target};
+use crate::learn::mart::Params;
+use crate::learn::operator_models::{MIN_SAMPLES, OperatorModel, OperatorModels};
+use crate::learn::scaling::{self, Forms, Scaling};
 use crate::monitor::Monitor;
-use crate::operator_models::{MIN_SAMPLES, OperatorModel, OperatorModels};
 use crate::plan::Operator;
-use crate::row::Row;
 use crate::sample::{Resource, Sample};
-use crate::scaling::{self, Forms, Scaling};
-use crate::values::bounded;
-use crate::work::{Evidence, Prices, fit_prices};
+use crate::stats::{bounded, median};
 
 /// How an operator's models are built.
 #[derive(Clone, Copy)]
@@ -50,7 +49,7 @@ pub fn fit_operators(
     monitor: &mut dyn Monitor,
 ) -> Result<OperatorModels> {
     options.validate()?;
-    let operators = rows::collect(samples, counts, options.seed, monitor)?;
+    let operators = examples::collect(samples, counts, options.seed, monitor)?;
     if operators.is_empty() {
         return Err(Error::NoSamples);
     }

@@ -1,7 +1,7 @@
 use serde::Serialize;
 
 use crate::error::{Error, Result};
-use crate::mart::{MAX_LEAVES, Params};
+use crate::learn::mart::{MAX_LEAVES, Params};
 
 /// What a user may choose about training. The defaults are the paper's.
 #[derive(Clone, Debug, PartialEq, Serialize)]

@@ -15,7 +15,7 @@ impl Part {
     /// Reruns of a statement fall in the same part, so that held-out queries are really unseen.
     pub fn of(sample: &Sample, seed: u64) -> Self {
         match sample.plan.statement_id().number(seed).0 % 7 {
-            _ if matches!(sample.origin, Origin::Sweep(..)) => Self::Fitting,
+            _ if matches!(sample.origin, Origin::Sweep { .. }) => Self::Fitting,
             0 => Self::Testing,
             1 => Self::Stopping,
             _ => Self::Fitting,

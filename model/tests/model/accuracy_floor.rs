@@ -1,9 +1,9 @@
 //! Floors on accuracy, from samples that a real server gave. `make test-samples` renews them.
 
-use resource_model::evaluation::coverage;
-use resource_model::metrics::Scores;
-use resource_model::ranges::Confidence;
-use resource_model::rivals::PlannerCost;
+use resource_model::estimate::interval::Confidence;
+use resource_model::eval::baselines::PlannerCost;
+use resource_model::eval::coverage;
+use resource_model::sample::metrics::Scores;
 use resource_model::train::{Options, train};
 use resource_model::{Model, Resource, Sample, Unwatched};
 

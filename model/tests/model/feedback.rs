@@ -1,8 +1,8 @@
 //! Row feedback and history, and their fading.
 
 use rand::Rng;
+use resource_model::estimate::interval::Familiarity;
 use resource_model::plan::{Fact, Operator};
-use resource_model::ranges::Familiarity;
 use resource_model::{Digest, Model, Sample};
 
 use crate::synthetic::{Query, assert_within, random, trained};

@@ -3,9 +3,9 @@
 use std::sync::LazyLock;
 
 use proptest::prelude::*;
-use resource_model::features::Feature;
+use resource_model::cost::work::Term;
+use resource_model::learn::features::Feature;
 use resource_model::plan::{Fact, JoinKind, KeyKind, Operator, Role, Slot, Step};
-use resource_model::work::Term;
 use resource_model::{Counter, Error, MAX_SAMPLE_BYTES, Model, Sample, Values};
 
 use crate::properties::{any_sample, assert_sane};

@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 use rand::Rng;
-use resource_model::mart::{Loss, Mart, Params, Table};
+use resource_model::learn::mart::{Mart, Params, Table};
+use resource_model::stats::Loss;
 use resource_model::{Error, Monitor, Unwatched};
 
 use crate::synthetic::{random, seeded};

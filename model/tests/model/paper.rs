@@ -1,16 +1,17 @@
 //! The claims and rules of the paper, one at a time.
 
-use resource_model::Row;
-use resource_model::features::{Feature, Features};
+use resource_model::cost::work::Work;
+use resource_model::eval::baselines::{Rival, Rivals};
 use resource_model::flow::RowCounts;
-use resource_model::metrics::{Scores, median};
+use resource_model::learn::Row;
+use resource_model::learn::features::{Feature, Features};
+use resource_model::learn::scaling::{self, Factor, Form, Forms, Scaling};
+use resource_model::learn::selection::{Contender, select};
 use resource_model::plan::Operator;
-use resource_model::rivals::{Rival, Rivals};
-use resource_model::scaling::{self, Factor, Form, Forms, Scaling};
-use resource_model::selection::{Contender, select};
+use resource_model::sample::metrics::Scores;
+use resource_model::stats::median;
 use resource_model::train::Options;
-use resource_model::work::Work;
-use resource_model::{Origin, Resource, Sample, Unwatched, Usage};
+use resource_model::{Resource, Sample, Unwatched, Usage};
 
 use crate::synthetic::{Query, assert_within, random, refs, trained, workload};
 
@@ -150,7 +151,7 @@ fn a_sweep_fixes_the_form() {
             planned_selectivity: 1.0,
             literal: 0,
         };
-        Sample { origin: Origin::Sweep(Operator::Sort, Feature::Cin), ..query.run(&mut random) }
+        Sample { origin: Feature::Cin.sweep(Operator::Sort), ..query.run(&mut random) }
     };
     let forms = Forms::default().updated(&refs(&[1e2, 1e3, 1e4, 1e5, 1e6].map(sweep)));
     assert_eq!(forms.get(Operator::Sort, Resource::Cpu, Feature::Cin), Some(Form::NLogN));

@@ -1,7 +1,7 @@
 //! Pipelines and memory, on the plans that a real server gave.
 
+use resource_model::estimate::schedule::Schedule;
 use resource_model::plan::{Operator, Role};
-use resource_model::schedule::Schedule;
 use resource_model::{Resource, Usage};
 
 use crate::accuracy_floor::stored;

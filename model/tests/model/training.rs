@@ -1,6 +1,6 @@
 use rand::Rng;
-use resource_model::doubt::Cause;
-use resource_model::evaluation::{Basis, coverage, evaluate};
+use resource_model::estimate::warning::Cause;
+use resource_model::eval::{Basis, coverage, evaluate};
 use resource_model::flow::RowCounts;
 use resource_model::plan::Operator;
 use resource_model::train::{Options, train};

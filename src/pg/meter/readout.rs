@@ -3,8 +3,8 @@
 use std::ptr::NonNull;
 
 use pgrx::pg_sys::{self, Instrumentation, NodeTag};
+use resource_model::cost::Footprint;
 use resource_model::plan::{Operator, Plan};
-use resource_model::schedule::Footprint;
 use resource_model::{Counter, Measurement, Usage};
 
 use super::workers::{self, Report};

@@ -1,0 +1,24 @@
+//! The baseline: the planner's cost times a constant.
+
+use crate::plan::Plan;
+use crate::sample::{Sample, Usage};
+use crate::stats::median;
+
+/// What one unit of the planner's cost is worth.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PlannerCost(Usage);
+
+impl PlannerCost {
+    /// Takes the median over statements, which is the constant with the least ratio error.
+    pub fn fit(samples: &[&Sample]) -> Self {
+        Self(Usage::from_fn(|resource| {
+            let rates = (samples.iter().filter(|sample| sample.plan.total_cost() > 0.0))
+                .map(|sample| sample.usage()[resource] / sample.plan.total_cost());
+            median(rates).unwrap_or(0.0)
+        }))
+    }
+
+    pub fn estimate(&self, plan: &Plan) -> Usage {
+        Usage::from_fn(|resource| crate::stats::bounded(self.0[resource] * plan.total_cost()))
+    }
+}

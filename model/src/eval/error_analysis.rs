@@ -1,0 +1,37 @@
+//! How wrong a model is about one sample, and where.
+
+use crate::estimate::Model;
+use crate::plan::Operator;
+use crate::sample::metrics::ratio_error;
+use crate::sample::{Resource, Sample, Usage};
+
+pub struct Miss {
+    pub estimate: Usage,
+    /// The larger of the resources' ratio errors.
+    pub ratio_error: f64,
+    /// The same, given the true row counts.
+    pub model_ratio_error: f64,
+    /// The one whose CPU time is furthest off.
+    pub worst_operator: Option<Operator>,
+}
+
+impl Miss {
+    pub fn of(model: &Model, sample: &Sample) -> Self {
+        let (planned, actual) = (model.estimate(&sample.plan), sample.usage());
+        let error = |estimate: Usage| {
+            Resource::each(|r| ratio_error(r, estimate[r], actual[r]))
+                .into_iter()
+                .fold(1.0, f64::max)
+        };
+        let gap = |at: &usize| {
+            (planned.operators[*at].usage.cpu_ms - sample.measurements[*at].usage.cpu_ms).abs()
+        };
+        let worst = (0..sample.plan.nodes.len()).max_by(|a, b| gap(a).total_cmp(&gap(b)));
+        Self {
+            estimate: planned.usage,
+            ratio_error: error(planned.usage),
+            model_ratio_error: error(model.estimator().estimate_with_true_rows(sample).usage),
+            worst_operator: worst.map(|at| sample.plan.nodes[at].operator),
+        }
+    }
+}

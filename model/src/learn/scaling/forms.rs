@@ -1,0 +1,83 @@
+//! The forms that calibration's sweeps have picked (paper, section 6.2).
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Form;
+use crate::cost::Site;
+use crate::flow::RowCounts;
+use crate::learn::features::{Feature, Features};
+use crate::plan::{Operator, Shape};
+use crate::sample::{Origin, Resource, Sample, Usage};
+
+/// A sweep needs this many different values of its feature to tell one curve from another.
+const MIN_POINTS: usize = 4;
+
+/// How an operator's use of a resource grows with one feature, when nothing else changes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Forms(BTreeMap<(Operator, Resource, Feature), Form>);
+
+impl Forms {
+    pub fn get(&self, operator: Operator, resource: Resource, feature: Feature) -> Option<Form> {
+        self.0.get(&(operator, resource, feature)).copied()
+    }
+
+    pub fn of(
+        &self,
+        operator: Operator,
+        resource: Resource,
+    ) -> impl Iterator<Item = super::Factor> {
+        let own = self.0.iter().filter(move |((o, r, _), _)| (*o, *r) == (operator, resource));
+        own.map(|(&(_, _, feature), &form)| super::Factor { feature, form })
+    }
+
+    /// These forms, with those that the sweeps among `samples` show put in their place.
+    #[must_use]
+    pub fn updated(&self, samples: &[&Sample]) -> Self {
+        let mut sweeps: BTreeMap<(Operator, Feature), Vec<(f64, Usage)>> = BTreeMap::new();
+        for sample in samples {
+            let Origin::Sweep { operator, feature_position } = sample.origin else { continue };
+            let Some(&feature) = Feature::ALL.get(feature_position as usize) else { continue };
+            let shape = Shape::of(&sample.plan);
+            let flows = RowCounts::Actual.flows(&shape, sample);
+            let usage = |site: &Site| sample.measurements[site.at].usage;
+            let subject = Site::all(&shape, &flows)
+                .filter(|site| site.operator() == operator)
+                .max_by(|a, b| usage(a).cpu_ms.total_cmp(&usage(b).cpu_ms));
+            sweeps
+                .entry((operator, feature))
+                .or_default()
+                .extend(subject.map(|site| (Features::of(site).get(feature), usage(&site))));
+        }
+        let mut forms = self.clone();
+        for ((operator, feature), mut points) in sweeps {
+            points.sort_by(|a, b| a.0.total_cmp(&b.0));
+            points.dedup_by_key(|(value, _)| *value);
+            for &resource in Resource::ALL {
+                let curve: Vec<(f64, f64)> = points
+                    .iter()
+                    .map(|(value, usage)| (*value, usage[resource]))
+                    .filter(|(_, used)| *used > 0.0)
+                    .collect();
+                let best = Form::ALL
+                    .iter()
+                    .copied()
+                    .min_by(|&a, &b| squared_error(a, &curve).total_cmp(&squared_error(b, &curve)));
+                forms.0.extend(
+                    best.filter(|_| curve.len() >= MIN_POINTS)
+                        .map(|form| ((operator, resource, feature), form)),
+                );
+            }
+        }
+        forms
+    }
+}
+
+/// Of the best multiple of the form, relative to each point, so that the largest is not all
+/// that counts.
+fn squared_error(form: Form, curve: &[(f64, f64)]) -> f64 {
+    let ratios = || curve.iter().map(|&(value, used)| form.at(value) / used);
+    let multiple = ratios().sum::<f64>() / ratios().map(|ratio| ratio * ratio).sum::<f64>();
+    ratios().map(|ratio| (multiple * ratio - 1.0).powi(2)).sum()
+}

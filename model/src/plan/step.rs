@@ -1,0 +1,82 @@
+//! The work of evaluating expressions, counted in steps.
+
+use crate::util::named_enum;
+
+named_enum! {
+    /// Which rows an expression is evaluated for.
+    pub enum Slot {
+        Input = "input",
+        Filter = "filter",
+        Output = "output",
+    }
+}
+
+named_enum! {
+    /// Kinds of expression step that cost about the same wherever they run. A dear function, or one
+    /// over a long value, counts as several.
+    pub enum Step {
+        /// Fetching a column or a parameter, a Boolean connective, a NULL test.
+        Plain = "plain",
+        /// An operator or function over fixed-width values.
+        Fixed = "fixed",
+        NumericCompare = "numeric_compare",
+        NumericArithmetic = "numeric_arithmetic",
+        NumericDivide = "numeric_divide",
+        TextCompare = "text_compare",
+        CollatedCompare = "collated_compare",
+        Like = "like",
+        CaseFold = "case_fold",
+        Regex = "regex",
+        TextFunction = "text_function",
+        Json = "json",
+        /// Calendar arithmetic, and conversion to or from text.
+        Convert = "convert",
+        /// Any other compiled function.
+        Builtin = "builtin",
+        /// A function in SQL or a procedural language, per 100 units of `procost`.
+        Opaque = "opaque",
+        /// A probe of a hashed SubPlan or a hashed IN list.
+        HashProbe = "hash_probe",
+        /// Values fetched from a TOAST table.
+        Detoast = "detoast",
+        /// The pages that those values fill.
+        ToastPage = "toast_page",
+    }
+}
+
+/// The key of an expression's work: how many steps of one kind run for each row of a slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SlotStep(pub Slot, pub Step);
+
+impl From<SlotStep> for usize {
+    fn from(SlotStep(slot, step): SlotStep) -> usize {
+        step as usize * Slot::COUNT + slot as usize
+    }
+}
+
+const _: () = assert!(Step::COUNT * Slot::COUNT <= 128);
+
+impl Step {
+    pub fn nominal_ns(self) -> f64 {
+        match self {
+            Self::Plain => 3.0,
+            Self::Fixed => 6.0,
+            Self::NumericCompare => 35.0,
+            Self::NumericArithmetic => 80.0,
+            Self::NumericDivide => 250.0,
+            Self::TextCompare => 25.0,
+            Self::CollatedCompare => 80.0,
+            Self::Like => 90.0,
+            Self::CaseFold => 250.0,
+            Self::Regex => 700.0,
+            Self::TextFunction => 90.0,
+            Self::Json => 120.0,
+            Self::Convert => 120.0,
+            Self::Builtin => 80.0,
+            Self::Opaque => 1500.0,
+            Self::HashProbe => 50.0,
+            Self::Detoast => 4000.0,
+            Self::ToastPage => 3000.0,
+        }
+    }
+}

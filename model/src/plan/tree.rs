@@ -1,0 +1,134 @@
+use std::cell::OnceCell;
+
+use super::{Fact, Node, Operator, Plan, Role};
+use crate::util::Digest;
+
+/// The links and the parallel structure of a [`Plan`], worked out once.
+pub struct Shape<'a> {
+    pub plan: &'a Plan,
+    /// Those of all nodes, one node after another, and where each node's start.
+    children: Vec<usize>,
+    first_child: Vec<usize>,
+    /// The first two inputs of each node.
+    sides: Vec<[Option<usize>; 2]>,
+    id: OnceCell<Digest>,
+    /// The Gather above each node.
+    gather: Vec<Option<usize>>,
+    partial: Vec<bool>,
+}
+
+impl<'a> Shape<'a> {
+    pub fn of(plan: &'a Plan) -> Self {
+        let nodes = &plan.nodes;
+        let mut first_child = vec![0; nodes.len() + 1];
+        let mut sides = vec![[None; 2]; nodes.len()];
+        let mut gather = vec![None; nodes.len()];
+        for (at, node) in nodes.iter().enumerate() {
+            let Some(parent) = node.parent else { continue };
+            first_child[parent] += 1;
+            if let Some(free) =
+                sides[parent].iter_mut().find(|side| side.is_none() && node.role.is_input())
+            {
+                *free = Some(at);
+            }
+            gather[at] = match node.role {
+                // The leader evaluates these and hands the value to its workers.
+                Role::InitPlan | Role::Cte => None,
+                Role::Outer if nodes[parent].operator.is_gather() => Some(parent),
+                _ => gather[parent],
+            };
+        }
+        // Each count becomes the end of the node's children, and moves to their start as they are filled in.
+        (1..=nodes.len()).for_each(|at| first_child[at] += first_child[at - 1]);
+        let mut children = vec![0; first_child[nodes.len()]];
+        for (at, parent) in
+            nodes.iter().enumerate().rev().filter_map(|(at, node)| Some((at, node.parent?)))
+        {
+            first_child[parent] -= 1;
+            children[first_child[parent]] = at;
+        }
+        let mut partial: Vec<bool> = nodes.iter().map(|n| n.has(Fact::ParallelAware)).collect();
+        for (at, node) in nodes.iter().enumerate().rev() {
+            if let Some(parent) = node.parent
+                && partial[at]
+                && matches!(node.role, Role::Outer | Role::Member)
+                && !nodes[parent].operator.is_gather()
+            {
+                partial[parent] = true;
+            }
+        }
+        Self { plan, children, first_child, sides, id: OnceCell::new(), gather, partial }
+    }
+
+    /// The plan's [`Plan::shape_id`].
+    pub fn id(&self) -> Digest {
+        *self.id.get_or_init(|| self.plan.shape_id())
+    }
+
+    pub fn node(&self, at: usize) -> &'a Node {
+        &self.plan.nodes[at]
+    }
+
+    pub fn positions(&self) -> std::ops::Range<usize> {
+        0..self.plan.nodes.len()
+    }
+
+    pub fn children(&self, at: usize) -> &[usize] {
+        &self.children[self.first_child[at]..self.first_child[at + 1]]
+    }
+
+    /// The children that feed the node rows.
+    pub fn inputs(&self, at: usize) -> impl Iterator<Item = usize> {
+        self.children(at).iter().copied().filter(|&child| self.node(child).role.is_input())
+    }
+
+    pub fn outer(&self, at: usize) -> Option<usize> {
+        self.sides[at][0]
+    }
+
+    pub fn inner(&self, at: usize) -> Option<usize> {
+        self.sides[at][1].filter(|&child| self.node(child).role == Role::Inner)
+    }
+
+    /// The first node down the outer side, starting at `at` itself, that satisfies `wanted`.
+    pub fn below(&self, at: usize, wanted: impl Fn(Operator) -> bool) -> Option<&'a Node> {
+        // What lies deeper says little about this node, and the bound keeps long chains linear.
+        const REACH: usize = 4;
+        std::iter::successors(Some(at), |&at| self.outer(at))
+            .take(REACH)
+            .map(|at| self.node(at))
+            .find(|node| wanted(node.operator))
+    }
+
+    /// The Gather whose workers run the node.
+    pub fn gather(&self, at: usize) -> Option<usize> {
+        self.gather[at]
+    }
+
+    /// Whether the processes under a Gather share the node's rows, each seeing a part.
+    pub fn is_partial(&self, at: usize) -> bool {
+        self.partial[at]
+    }
+
+    /// How many processes are planned to run the node.
+    pub fn processes(&self, at: usize) -> f64 {
+        self.gather[at].map_or(1.0, |gather| {
+            let gather = self.node(gather);
+            (gather.fact(Fact::Workers) + 1.0 - gather.fact(Fact::LeaderIdle)).max(1.0)
+        })
+    }
+
+    /// How many processes take part in one run of the node.
+    pub fn sharers(&self, at: usize) -> f64 {
+        if self.partial[at] { self.processes(at) } else { 1.0 }
+    }
+
+    /// What the planner divided a partial node's rows by; see `get_parallel_divisor`.
+    pub fn parallel_divisor(&self, at: usize) -> f64 {
+        let Some(gather) = self.gather[at].filter(|_| self.partial[at]) else { return 1.0 };
+        let gather = self.node(gather);
+        let workers = gather.fact(Fact::Workers);
+        let leader = if gather.has(Fact::LeaderIdle) { 0.0 } else { 1.0 - 0.3 * workers };
+        (workers + leader.max(0.0)).max(1.0)
+    }
+}
