@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use pg_test::Cluster;
 use resource_model::train::{Options, train};
-use resource_model::{Model, Sample, Unwatched};
+use resource_model::{Model, NoMonitor, Sample};
 
 const BUDGET: &str = "3 min";
 /// Later trees would mostly learn this machine, and every model that starts from this one has them.
@@ -25,7 +25,7 @@ pub fn run(path: &Path) -> Result<()> {
     // Trained again from nominal prices, so that it owes nothing to the model that it replaces.
     let options = Options { iterations: ITERATIONS, ..Options::default() };
     let trained =
-        train(&samples.iter().collect::<Vec<_>>(), &Model::nominal(), &options, &mut Unwatched)?;
+        train(&samples.iter().collect::<Vec<_>>(), &Model::nominal(), &options, &mut NoMonitor)?;
     let bytes = Model { fits_machine: false, ..trained.model }.to_bytes()?;
     ensure!(
         bytes.len() <= MAX_BYTES,

@@ -1,7 +1,7 @@
 //! Fits our MART to rows that the scripts in `python/` then give to LightGBM.
 
 use anyhow::Result;
-use resource_model::Unwatched;
+use resource_model::NoMonitor;
 use resource_model::learn::mart::{Mart, Params, Table};
 use serde::Deserialize;
 use std::time::Instant;
@@ -39,7 +39,7 @@ pub fn run() -> Result<()> {
         ..Params::default()
     };
     let started = Instant::now();
-    let mart = Mart::fit(&table, &params, &mut Unwatched)?;
+    let mart = Mart::fit(&table, &params, &mut NoMonitor)?;
     let fitted = Instant::now();
     let predictions: Vec<f64> = task.tests.iter().map(|row| mart.predict(row)).collect();
     let seconds = [fitted - started, fitted.elapsed()].map(|time| time.as_secs_f64());

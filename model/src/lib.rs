@@ -26,6 +26,6 @@ mod util;
 pub use error::{Error, Result};
 pub use estimate::Model;
 pub use format::{MAX_MODEL_BYTES, MAX_SAMPLE_BYTES};
-pub use monitor::{Monitor, Unwatched};
+pub use monitor::{Monitor, NoMonitor};
 pub use sample::{Counter, Measurement, Origin, Resource, Sample, Usage};
 pub use util::{Digest, Values};

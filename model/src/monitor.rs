@@ -18,6 +18,6 @@ pub trait Monitor {
 }
 
 /// A monitor that never cancels and reports nothing.
-pub struct Unwatched;
+pub struct NoMonitor;
 
-impl Monitor for Unwatched {}
+impl Monitor for NoMonitor {}

@@ -1,6 +1,6 @@
 //! The functions that say how far to trust the active model.
 
-use resource_model::eval::error_analysis::Miss;
+use resource_model::eval::error_analysis::SampleError;
 use resource_model::eval::{self, Basis};
 use resource_model::flow::RowCounts;
 use resource_model::{Resource, Sample};
@@ -82,7 +82,7 @@ pub fn operator_models(_: &Arguments) -> Result<Rows> {
 /// What the active model makes of one stored sample's plan, and of its true row counts.
 pub fn sample_estimate(arguments: &Arguments) -> Result<Rows> {
     let Some(sample) = super::views::decode(&arguments[0]) else { return Ok(Rows::new()) };
-    let miss = Miss::of(&models::active()?.model, &sample);
+    let miss = SampleError::of(&models::active()?.model, &sample);
     Ok(vec![vec![
         miss.estimate.cpu_ms.into(),
         miss.estimate.logical_reads.into(),

@@ -1,10 +1,10 @@
 //! The functions behind the views.
 
 use resource_model::Sample;
-use resource_model::cost::Site;
+use resource_model::cost::NodeContext;
 use resource_model::flow::RowCounts;
 use resource_model::learn::features::{Feature, Features};
-use resource_model::plan::{Operator, Shape};
+use resource_model::plan::{Operator, PlanTree};
 
 use crate::capture;
 use crate::error::{Failure, Result};
@@ -30,11 +30,11 @@ pub fn decode(stored: &Value) -> Option<Sample> {
 /// The training rows of one stored sample, computed as training computes them.
 pub fn sample_operators(arguments: &Arguments) -> Result<Rows> {
     let Some(sample) = decode(&arguments[0]) else { return Ok(Rows::new()) };
-    let shape = Shape::of(&sample.plan);
+    let tree = PlanTree::of(&sample.plan);
     let [planned, actual] =
-        [RowCounts::Planned, RowCounts::Actual].map(|counts| counts.flows(&shape, &sample));
-    let features = |site: Site| Value::from(Features::of(site).0.map(f64::from).to_vec());
-    let row = |(planned, actual): (Site, Site)| {
+        [RowCounts::Planned, RowCounts::Actual].map(|counts| counts.flows(&tree, &sample));
+    let features = |ctx: NodeContext| Value::from(Features::of(ctx).0.map(f64::from).to_vec());
+    let row = |(planned, actual): (NodeContext, NodeContext)| {
         let usage = sample.measurements[actual.at].usage;
         vec![
             actual.at.into(),
@@ -50,7 +50,7 @@ pub fn sample_operators(arguments: &Arguments) -> Result<Rows> {
             features(actual),
         ]
     };
-    Ok(Site::all(&shape, &planned).zip(Site::all(&shape, &actual)).map(row).collect())
+    Ok(NodeContext::all(&tree, &planned).zip(NodeContext::all(&tree, &actual)).map(row).collect())
 }
 
 /// Apart from `sample_operators`, so that a query which does not ask for features does not pay

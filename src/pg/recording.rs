@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pgrx::pg_sys;
-use resource_model::plan::{Fact, Operator};
+use resource_model::plan::{Attribute, Operator};
 use resource_model::{Origin, Sample};
 
 use super::meter::{COUNT_ROWS, Meter, Phase};
@@ -261,7 +261,7 @@ pub unsafe fn end(query: *mut pg_sys::QueryDesc) {
     let outcome = contained(|| {
         destination.mark(&mut plan);
         if let (Some(output), Some(rows)) = (plan.position(Operator::Output), fetched) {
-            plan.nodes[output].facts.set(Fact::LimitRows, rows as f64);
+            plan.nodes[output].attributes.set(Attribute::LimitRows, rows as f64);
         }
         // SAFETY: the caller's promise, and the meter is paused.
         let measurements = unsafe { Meter::measurements(meter, &plan) }.ok_or(Loss::Unmeterable)?;

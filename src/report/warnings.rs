@@ -1,6 +1,6 @@
 //! Why to doubt an estimate, and what to do about it.
 
-use resource_model::estimate::warning::Cause;
+use resource_model::estimate::warning::WarningKind;
 use resource_model::learn::operator_models::MIN_SAMPLES;
 
 use super::Assessment;
@@ -13,61 +13,61 @@ const NOT_CALIBRATED: &str = "not calibrated: the built-in model was measured on
                               run SELECT resource_estimator.calibrate()";
 
 pub fn warnings(assessment: &Assessment) -> Vec<String> {
-    let mut groups: Vec<(Cause, Vec<&str>)> = Vec::new();
+    let mut groups: Vec<(WarningKind, Vec<&str>)> = Vec::new();
     for Part { described, estimate, .. } in &assessment.parts {
-        for doubt in &estimate.doubts {
-            let operator = described.plan.nodes[doubt.at].operator.name();
-            let relation = described.labels.relation(doubt.at).unwrap_or(operator);
+        for warning in &estimate.warnings {
+            let operator = described.plan.nodes[warning.at].operator.name();
+            let relation = described.labels.relation(warning.at).unwrap_or(operator);
             let subject = if matches!(
-                doubt.cause,
-                Cause::NeverAnalyzed | Cause::ForeignTable | Cause::LikelyEmpty
+                warning.kind,
+                WarningKind::NeverAnalyzed | WarningKind::ForeignTable | WarningKind::LikelyEmpty
             ) {
                 relation
             } else {
                 operator
             };
-            match groups.iter_mut().find(|(cause, _)| *cause == doubt.cause) {
+            match groups.iter_mut().find(|(kind, _)| *kind == warning.kind) {
                 Some((_, subjects))
                     if subjects.len() > MAX_NAMED || subjects.contains(&subject) => {}
                 Some((_, subjects)) => subjects.push(subject),
-                None => groups.push((doubt.cause, vec![subject])),
+                None => groups.push((warning.kind, vec![subject])),
             }
         }
     }
     let built_in = (assessment.model_id() == BUILT_IN_ID).then(|| NOT_CALIBRATED.to_owned());
     built_in
         .into_iter()
-        .chain(groups.into_iter().map(|(cause, subjects)| sentence(cause, &list(&subjects))))
+        .chain(groups.into_iter().map(|(kind, subjects)| sentence(kind, &list(&subjects))))
         .collect()
 }
 
-fn sentence(cause: Cause, subjects: &str) -> String {
-    match cause {
-        Cause::TooFewSamples => format!(
+fn sentence(kind: WarningKind, subjects: &str) -> String {
+    match kind {
+        WarningKind::TooFewSamples => format!(
             "operator never seen, or with fewer than {MIN_SAMPLES} samples ({subjects}): \
              estimated from the built-in model and the prices of other operators; run resource_estimator.calibrate()"
         ),
-        Cause::OutOfRange => {
+        WarningKind::OutOfRange => {
             format!(
                 "far outside the training range ({subjects}): extrapolated; run a query like this one and train again"
             )
         }
-        Cause::NeverAnalyzed => {
+        WarningKind::NeverAnalyzed => {
             format!("table never analyzed ({subjects}): row counts are guesses; run ANALYZE")
         }
-        Cause::OpaqueFunction => {
+        WarningKind::OpaqueFunction => {
             format!(
                 "opaque function (in {subjects}): its work is guessed from its declared COST; set that with ALTER FUNCTION"
             )
         }
-        Cause::UncertainRows => format!(
+        WarningKind::UncertainRows => format!(
             "uncertain row counts (at {subjects}): the planner has little to go on; \
              run queries like this one and train again, or CREATE STATISTICS"
         ),
-        Cause::LikelyEmpty => format!(
+        WarningKind::LikelyEmpty => format!(
             "probably no rows (from {subjects}): if there are some, expect the high end of the range; run ANALYZE if the data has changed"
         ),
-        Cause::ForeignTable => format!(
+        WarningKind::ForeignTable => format!(
             "foreign table ({subjects}): remote work is not counted; estimate it on the remote server"
         ),
     }

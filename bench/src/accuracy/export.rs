@@ -4,13 +4,13 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Result;
-use resource_model::cost::Site;
-use resource_model::eval::baselines::{Rival, Rivals};
+use resource_model::cost::NodeContext;
+use resource_model::eval::baselines::{Baseline, Baselines};
 use resource_model::flow::RowCounts;
 use resource_model::learn::features::{Feature, Features};
-use resource_model::plan::Shape;
+use resource_model::plan::PlanTree;
 use resource_model::train::Options;
-use resource_model::{Sample, Unwatched};
+use resource_model::{NoMonitor, Sample};
 use serde_json::{Map, Value, json};
 
 use super::scenario::{self, Fold};
@@ -37,12 +37,13 @@ pub fn run(folder: &Path) -> Result<()> {
 
 fn export(fold: &Fold, counts: RowCounts) -> Result<Value> {
     let training = fold.training.samples();
-    let rivals =
-        Rivals::fit(&training, counts, &fold.model.forms, &Options::default(), &mut Unwatched)?;
+    let baselines =
+        Baselines::fit(&training, counts, &fold.model.forms, &Options::default(), &mut NoMonitor)?;
     let tests = fold.tests.cases.iter().map(|case| {
         let own = fold.model.estimator().estimate_sample(&case.sample, counts);
-        let others =
-            Rival::ALL.iter().map(|&rival| (rival.name(), rivals.estimate(rival, &case.sample)));
+        let others = Baseline::ALL
+            .iter()
+            .map(|&rival| (rival.name(), baselines.estimate(rival, &case.sample)));
         let estimates: Map<_, _> = others
             .chain([("default", own.usage)])
             .map(|(name, usage)| (name.to_owned(), json!(usage)))
@@ -65,18 +66,18 @@ fn export(fold: &Fold, counts: RowCounts) -> Result<Value> {
 
 /// The paper's features of each operator, in plan order.
 pub fn operators(sample: &Sample, counts: RowCounts) -> Value {
-    let shape = Shape::of(&sample.plan);
-    let flows = counts.flows(&shape, sample);
-    let row = |site: Site| {
-        let features = Features::of(site);
+    let tree = PlanTree::of(&sample.plan);
+    let flows = counts.flows(&tree, sample);
+    let row = |ctx: NodeContext| {
+        let features = Features::of(ctx);
         let paper = Feature::ALL.iter().filter(|feature| feature.is_in_paper());
         json!({
-            "operator": site.operator(),
-            "parent": site.node().parent,
-            "runs": site.flow().loops > 0.0,
+            "operator": ctx.operator(),
+            "parent": ctx.node().parent,
+            "runs": ctx.flow().loops > 0.0,
             "features": paper.map(|&feature| features.get(feature)).collect::<Value>(),
-            "usage": sample.measurements[site.at].usage,
+            "usage": sample.measurements[ctx.at].usage,
         })
     };
-    Site::all(&shape, &flows).map(row).collect()
+    NodeContext::all(&tree, &flows).map(row).collect()
 }

@@ -7,7 +7,7 @@ use resource_model::Model;
 use resource_model::cost::Footprint;
 use resource_model::estimate::Estimate;
 use resource_model::estimate::schedule::Schedule;
-use resource_model::plan::{Fact, Operator};
+use resource_model::plan::{Attribute, Operator};
 use serde::Serialize;
 
 use super::records::{self, Case};
@@ -49,8 +49,9 @@ impl Trial {
     fn load(&self) -> f64 {
         let plan = &self.case.sample.plan;
         let startup = plan.position(Operator::Startup).map(|at| &plan.nodes[at]);
-        startup
-            .map_or(0.0, |startup| self.actual.memory_bytes / startup.fact(Fact::MemoryLimitBytes))
+        startup.map_or(0.0, |startup| {
+            self.actual.memory_bytes / startup.get(Attribute::MemoryLimitBytes)
+        })
     }
 
     fn is_close(&self, at: usize) -> bool {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use resource_model::train::{Options, train};
-use resource_model::{Model, Sample, Unwatched};
+use resource_model::{Model, NoMonitor, Sample};
 
 use super::collect::TPCH_SCALES;
 use super::records::{self, Set};
@@ -97,7 +97,7 @@ impl Set {
 pub fn base_model(folder: &Path) -> Result<Model> {
     let calibration = records::read(folder, &["calibration"])?;
     let options = Options { iterations: crate::builtin::ITERATIONS, ..Options::default() };
-    let model = train(&calibration.samples(), &Model::nominal(), &options, &mut Unwatched)?.model;
+    let model = train(&calibration.samples(), &Model::nominal(), &options, &mut NoMonitor)?.model;
     Ok(Model { fits_machine: false, ..model })
 }
 
@@ -112,7 +112,7 @@ impl Scenario {
             let (training, tests) =
                 (records::read(folder, training)?, records::read(folder, tests)?);
             let model =
-                train(&training.samples(), base, &Options::default(), &mut Unwatched)?.model;
+                train(&training.samples(), base, &Options::default(), &mut NoMonitor)?.model;
             Ok(Fold { training, tests, model, memory_set })
         };
         self.folds.iter().map(fold).collect()

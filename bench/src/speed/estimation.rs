@@ -7,10 +7,10 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use pg_test::{Cluster, PRELOAD};
 use postgres::Client;
-use resource_model::cost::Site;
+use resource_model::cost::NodeContext;
 use resource_model::cost::work::Work;
 use resource_model::learn::features::Features;
-use resource_model::plan::Shape;
+use resource_model::plan::PlanTree;
 use resource_model::{Model, Resource, Sample, flow};
 
 use super::{interleaved, median_of};
@@ -130,15 +130,13 @@ fn operator_models(client: &mut Client) -> Result<()> {
         &[],
     )? {
         let sample = Sample::from_bytes(row.get(0))?;
-        let shape = Shape::of(&sample.plan);
-        for site in Site::all(&shape, &flow::planned(&shape)) {
-            let own =
-                model.operators.operators().iter().find(|own| own.operator == site.operator());
+        let tree = PlanTree::of(&sample.plan);
+        for ctx in NodeContext::all(&tree, &flow::planned(&tree)) {
+            let own = model.operators.operators().iter().find(|own| own.operator == ctx.operator());
             let combined = own.and_then(|own| own.by_resource[Resource::Cpu as usize].first());
             calls.extend(
-                combined.map(|combined| {
-                    (combined, site.operator(), Features::of(site), Work::of(site))
-                }),
+                combined
+                    .map(|combined| (combined, ctx.operator(), Features::of(ctx), Work::of(ctx))),
             );
         }
     }

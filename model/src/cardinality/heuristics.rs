@@ -1,7 +1,7 @@
 //! Mends habits of the planner that statistics alone can show to be wrong.
 
 use super::Cardinality;
-use crate::plan::{Fact, JoinKind, Shape};
+use crate::plan::{Attribute, JoinKind, PlanTree};
 use crate::stats::ratio;
 
 /// The planner's selectivity for an equality that it has no statistics for.
@@ -11,21 +11,21 @@ const IN_KEY_ORDER: f64 = 0.9;
 
 impl Cardinality {
     /// The planner's figures, with its known biases taken out.
-    pub fn informed(shape: &Shape) -> Vec<Self> {
-        let planned = Self::planned(shape);
+    pub fn informed(tree: &PlanTree) -> Vec<Self> {
+        let planned = Self::planned(tree);
         let mut factors = vec![1.0; planned.len()];
-        for at in shape.positions() {
-            if let Some((target, factor)) = containment(shape, &planned, at) {
+        for at in tree.positions() {
+            if let Some((target, factor)) = containment(tree, &planned, at) {
                 factors[target] = f64::max(factors[target], factor);
             }
         }
         let mut all = planned.clone();
-        for at in shape.positions().rev() {
-            let Self { rows, examined } = Self::rescaled(shape, &planned, &all, at);
-            let scale = set_factor(shape, &planned, at) * bucket_factor(shape, examined, at);
+        for at in tree.positions().rev() {
+            let Self { rows, examined } = Self::rescaled(tree, &planned, &all, at);
+            let scale = set_factor(tree, &planned, at) * bucket_factor(tree, examined, at);
             let (rows, examined) = (rows * scale, examined * scale);
-            let factor = factors[at] * guess_factor(shape, planned[at], at);
-            all[at] = if shape.node(at).operator.is_join() {
+            let factor = factors[at] * guess_factor(tree, planned[at], at);
+            all[at] = if tree.node(at).operator.is_join() {
                 Self { rows: rows * factor, examined: examined * factor }
             } else {
                 Self { rows: (rows * factor).min(examined), examined }
@@ -36,49 +36,53 @@ impl Cardinality {
 }
 
 /// The planner takes a function to return 10, 100 or 1,000 rows, whatever it is given.
-fn set_factor(shape: &Shape, planned: &[Cardinality], at: usize) -> f64 {
-    let likely = shape.node(at).fact(Fact::SetRows);
+fn set_factor(tree: &PlanTree, planned: &[Cardinality], at: usize) -> f64 {
+    let likely = tree.node(at).get(Attribute::SetRows);
     if likely == 0.0 {
         return 1.0;
     }
     let guess =
-        ratio(planned[at].examined, shape.outer(at).map_or(1.0, |outer| planned[outer].rows));
+        ratio(planned[at].examined, tree.outer(at).map_or(1.0, |outer| planned[outer].rows));
     let is_blind = [10.0, 100.0, 1000.0].iter().any(|usual| (guess / usual - 1.0).abs() < 0.05);
     if is_blind { likely / guess } else { 1.0 }
 }
 
 /// The planner expects as many months as there are timestamps.
-fn bucket_factor(shape: &Shape, groups: f64, at: usize) -> f64 {
-    let node = shape.node(at);
-    if !(node.operator.groups() && node.has(Fact::BucketedKeys) && node.has(Fact::KeysDistinct)) {
+fn bucket_factor(tree: &PlanTree, groups: f64, at: usize) -> f64 {
+    let node = tree.node(at);
+    if !(node.operator.groups()
+        && node.has(Attribute::BucketedKeys)
+        && node.has(Attribute::KeysDistinct))
+    {
         return 1.0;
     }
-    let copies = if node.has(Fact::PartialAggregate) { shape.sharers(at) } else { 1.0 };
-    let most = node.fact(Fact::KeysDistinct) * node.fact(Fact::GroupingSets).max(1.0) * copies;
+    let copies = if node.has(Attribute::PartialAggregate) { tree.sharers(at) } else { 1.0 };
+    let most =
+        node.get(Attribute::KeysDistinct) * node.get(Attribute::GroupingSets).max(1.0) * copies;
     if groups > most { most / groups } else { 1.0 }
 }
 
 /// A filter's guessed equalities are more likely to hold than the planner assumes. One that
 /// came out less selective than the guess had statistics after all.
-fn guess_factor(shape: &Shape, planned: Cardinality, at: usize) -> f64 {
-    let node = shape.node(at);
-    let guess = GUESSED_EQUALITY.powf(node.fact(Fact::GuessedEqualities));
+fn guess_factor(tree: &PlanTree, planned: Cardinality, at: usize) -> f64 {
+    let node = tree.node(at);
+    let guess = GUESSED_EQUALITY.powf(node.get(Attribute::GuessedEqualities));
     if node.operator.is_join() || planned.rows > (1.02 * guess * planned.examined).max(1.0) + 0.5 {
         return 1.0;
     }
     // The planner has rounded anything less up to one row.
     let unrounded = planned.rows.min(guess * planned.examined);
-    (node.fact(Fact::GuessFactor) * ratio(unrounded, planned.rows)).max(1.0)
+    (node.get(Attribute::GuessFactor) * ratio(unrounded, planned.rows)).max(1.0)
 }
 
 /// A calendar holds two centuries, and the sales that refer to it five years. The planner takes
 /// a filter on such a table to keep the same share of the rows that are referred to as of the
 /// rest; but people ask about the stretch that has data. Gives the node to correct, and by what.
-fn containment(shape: &Shape, planned: &[Cardinality], at: usize) -> Option<(usize, f64)> {
-    let node = shape.node(at);
-    let keys = node.link(Fact::KeyTable)?;
-    let table = shape.node(keys);
-    if table.fact(Fact::FilterCorrelation) < IN_KEY_ORDER || !node.has(Fact::KeyCoverage) {
+fn containment(tree: &PlanTree, planned: &[Cardinality], at: usize) -> Option<(usize, f64)> {
+    let node = tree.node(at);
+    let keys = node.link(Attribute::KeyTable)?;
+    let table = tree.node(keys);
+    if table.get(Attribute::FilterCorrelation) < IN_KEY_ORDER || !node.has(Attribute::KeyCoverage) {
         return None;
     }
     let (target, kept) = if keys == at {
@@ -87,12 +91,13 @@ fn containment(shape: &Shape, planned: &[Cardinality], at: usize) -> Option<(usi
         let join = if node.operator.is_join() {
             at
         } else {
-            shape.node(node.link(Fact::Driver)?).parent?
+            tree.node(node.link(Attribute::ParamSource)?).parent?
         };
         let inner =
-            shape.node(join).operator.is_join() && shape.node(join).join_kind() == JoinKind::Inner;
-        (inner.then_some(join)?, ratio(planned[keys].rows, table.fact(Fact::TableRows)))
+            tree.node(join).operator.is_join() && tree.node(join).join_kind() == JoinKind::Inner;
+        (inner.then_some(join)?, ratio(planned[keys].rows, table.get(Attribute::TableRows)))
     };
     // Some of the filter's selectivity may be that of other conditions, hence not all of it.
-    (kept > 0.0).then(|| (target, (1.0 / node.fact(Fact::KeyCoverage)).min(0.5 / kept).max(1.0)))
+    (kept > 0.0)
+        .then(|| (target, (1.0 / node.get(Attribute::KeyCoverage)).min(0.5 / kept).max(1.0)))
 }

@@ -7,11 +7,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Cardinality, filters_its_input, input_rows};
-use crate::plan::{Fact, JoinKind, Operator, Shape, Signature};
-use crate::stats::correction::{Belief, Lesson};
+use crate::plan::{Attribute, JoinKind, Operator, PlanTree, Signature};
+use crate::stats::correction::{Correction, LogEstimate};
 use crate::stats::{bounded, ratio};
 use crate::util::Digest;
-use crate::util::digest_map::Book;
+use crate::util::digest_map::DigestMap;
 
 /// The lessons kept at each level, and how much observations differ there a priori. The levels
 /// are: nodes of one kind on any table; a node's own conditions; its context; that at one table
@@ -26,10 +26,10 @@ const LIKELY_NONE: f64 = 0.35;
 const SETTLED: f64 = 0.3;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct RowFeedback(pub(crate) [Book<Lesson>; 7]);
+pub struct RowCorrections(pub(crate) [DigestMap<Correction>; 7]);
 
 /// A plan's row counts after feedback.
-pub struct Corrected {
+pub struct CorrectedRows {
     pub cardinalities: Vec<Cardinality>,
     /// The variance that each node adds to the logarithm of its examined rows, and of its rows.
     pub variances: Vec<[f64; 2]>,
@@ -61,17 +61,24 @@ impl Question {
     }
 }
 
-impl RowFeedback {
+impl RowCorrections {
     /// With `allow_empty`, a node that most likely has no rows gets none.
-    pub fn correct(&self, shape: &Shape, signatures: &[Signature], allow_empty: bool) -> Corrected {
-        walk(shape, signatures, allow_empty, |question, _, _, _| {
+    pub fn correct(
+        &self,
+        tree: &PlanTree,
+        signatures: &[Signature],
+        allow_empty: bool,
+    ) -> CorrectedRows {
+        walk(tree, signatures, allow_empty, |question, _, _, _| {
             let expected = question.log(question.expected);
             // All are looked up before any is used, so that their cache misses overlap.
             let lessons: [_; 7] =
                 std::array::from_fn(|level| self.0[level].get(question.keys[level]).copied());
             let lessons = lessons.into_iter().flatten();
-            let prior =
-                Belief { value: question.log(question.prior), variance: question.prior_variance };
+            let prior = LogEstimate {
+                value: question.log(question.prior),
+                variance: question.prior_variance,
+            };
             Some(
                 lessons
                     .fold(prior, |belief, lesson| lesson.update(belief, expected, question.size)),
@@ -80,24 +87,24 @@ impl RowFeedback {
     }
 
     pub(crate) fn is_valid(&self) -> bool {
-        self.0.iter().flat_map(Book::values).all(Lesson::is_valid)
+        self.0.iter().flat_map(DigestMap::values).all(Correction::is_valid)
     }
 }
 
 /// Goes through the plan from the leaves up, and lets `answer` replace each uncertain quantity.
 pub(crate) fn walk(
-    shape: &Shape,
+    tree: &PlanTree,
     signatures: &[Signature],
     allow_empty: bool,
-    mut answer: impl FnMut(&Question, Quantity, usize, &[Cardinality]) -> Option<Belief>,
-) -> Corrected {
-    let planned = Cardinality::informed(shape);
+    mut answer: impl FnMut(&Question, Quantity, usize, &[Cardinality]) -> Option<LogEstimate>,
+) -> CorrectedRows {
+    let planned = Cardinality::informed(tree);
     let (mut current, mut empty) = (planned.clone(), None);
     let mut variances = vec![[0.0; 2]; planned.len()];
-    for at in shape.positions().rev() {
-        current[at] = Cardinality::rescaled(shape, &planned, &current, at);
+    for at in tree.positions().rev() {
+        current[at] = Cardinality::rescaled(tree, &planned, &current, at);
         for quantity in [Quantity::Examined, Quantity::Selectivity] {
-            let Some(question) = ask(shape, &signatures[at], &current, quantity, at) else {
+            let Some(question) = ask(tree, &signatures[at], &current, quantity, at) else {
                 continue;
             };
             let Some(belief) = answer(&question, quantity, at, &current) else { continue };
@@ -106,31 +113,31 @@ pub(crate) fn walk(
             let Cardinality { rows, examined } = current[at];
             current[at] = match quantity {
                 Quantity::Examined => {
-                    let amount = amount.min(most_examined(shape, &current, at).max(examined));
+                    let amount = amount.min(most_examined(tree, &current, at).max(examined));
                     Cardinality { rows: bounded(rows * ratio(amount, examined)), examined: amount }
                 }
                 Quantity::Selectivity => Cardinality { rows: amount.min(examined), examined },
             };
             variances[at][quantity as usize] = belief.variance;
         }
-        let node = shape.node(at);
+        let node = tree.node(at);
         if allow_empty
             && planned[at].rows >= LIKELY_NONE
-            && !node.has(Fact::Driver)
+            && !node.has(Attribute::ParamSource)
             && current[at].rows < LIKELY_NONE
         {
             current[at].rows = 0.0;
             empty = empty.or((variances[at].iter().sum::<f64>() > SETTLED).then_some(at));
         }
     }
-    Corrected { cardinalities: current, variances, empty }
+    CorrectedRows { cardinalities: current, variances, empty }
 }
 
-fn most_examined(shape: &Shape, current: &[Cardinality], at: usize) -> f64 {
-    match shape.node(at).operator {
-        operator if operator.is_seek() => shape.node(at).fact(Fact::TableRows),
+fn most_examined(tree: &PlanTree, current: &[Cardinality], at: usize) -> f64 {
+    match tree.node(at).operator {
+        operator if operator.is_seek() => tree.node(at).get(Attribute::TableRows),
         operator if operator.groups() => {
-            input_rows(shape, current, at) * shape.node(at).fact(Fact::GroupingSets).max(1.0)
+            input_rows(tree, current, at) * tree.node(at).get(Attribute::GroupingSets).max(1.0)
         }
         _ => f64::INFINITY,
     }
@@ -138,22 +145,25 @@ fn most_examined(shape: &Shape, current: &[Cardinality], at: usize) -> f64 {
 
 /// The quantity, if the node has any doubt about it.
 fn ask(
-    shape: &Shape,
+    tree: &PlanTree,
     signature: &Signature,
     current: &[Cardinality],
     quantity: Quantity,
     at: usize,
 ) -> Option<Question> {
     use Operator::*;
-    let node = shape.node(at);
-    let (conditions, guessed) = (node.fact(Fact::Conditions), node.fact(Fact::GuessedConditions));
-    let blind = if node.has(Fact::NeverAnalyzed) { 2.0 } else { 0.0 };
-    let (keys, probes) = (node.fact(Fact::Keys), node.has(Fact::Driver));
-    let outer_rows = shape.outer(at).map_or(1.0, |outer| current[outer].rows);
+    let node = tree.node(at);
+    let (conditions, guessed) =
+        (node.get(Attribute::Conditions), node.get(Attribute::GuessedConditions));
+    let blind = if node.has(Attribute::NeverAnalyzed) { 2.0 } else { 0.0 };
+    let (keys, probes) = (node.get(Attribute::Keys), node.has(Attribute::ParamSource));
+    let outer_rows = tree.outer(at).map_or(1.0, |outer| current[outer].rows);
     let (expected, unit, prior_variance) = match (quantity, node.operator) {
         // A nested loop examines what its inner side returns, so its filter is all there is to ask.
         (Quantity::Selectivity, NestedLoop) => return None,
-        (Quantity::Selectivity, _) if conditions > 0.0 || node.has(Fact::Rarity) => {
+        (Quantity::Selectivity, _)
+            if conditions > 0.0 || node.has(Attribute::InverseUnclampedRows) =>
+        {
             let selectivity = ratio(current[at].rows, current[at].examined);
             // Statistics are good for one condition, and assume that the others are independent.
             let variance =
@@ -162,9 +172,9 @@ fn ask(
         }
         (Quantity::Selectivity, _) => return None,
         (_, operator) if operator.is_seek() && keys > 0.0 => {
-            let unit = if probes { 1.0 } else { node.fact(Fact::TableRows) };
+            let unit = if probes { 1.0 } else { node.get(Attribute::TableRows) };
             // The operators of other kinds of index often have a fixed selectivity.
-            let vague = if node.has(Fact::IndexNotBtree) { 0.4 } else { 0.0 };
+            let vague = if node.has(Attribute::IndexNotBtree) { 0.4 } else { 0.0 };
             (current[at].examined, unit, if probes { 0.15 } else { 0.05 } + vague + blind)
         }
         (_, operator) if operator.is_join() => {
@@ -176,13 +186,13 @@ fn ask(
             (current[at].examined, outer_rows, 0.4 * keys.min(3.0))
         }
         (_, ProjectSet) => (current[at].examined, outer_rows, 2.0),
-        (_, BitmapAnd) => (current[at].examined, input_rows(shape, current, at), 0.3),
+        (_, BitmapAnd) => (current[at].examined, input_rows(tree, current, at), 0.3),
         (_, FunctionScan | TableFunctionScan | ForeignScan | RecursiveUnion | WorkTableScan) => {
             (current[at].examined, 1.0, 2.0)
         }
         _ => return None,
     };
-    debug_assert!(quantity == Quantity::Selectivity || !filters_its_input(shape, at));
+    debug_assert!(quantity == Quantity::Selectivity || !filters_its_input(tree, at));
     // A filter's share is of what the index condition leaves, so the split between them counts.
     let keyed = |digest: Digest| {
         digest.number(quantity as u64).then(if node.operator.reads_table() {
@@ -196,8 +206,10 @@ fn ask(
     } else {
         signature.own
     };
-    let rarity =
-        [3.0, 30.0].into_iter().filter(|&step| node.fact(Fact::Rarity) > step).count() as u64;
+    let rarity = [3.0, 30.0]
+        .into_iter()
+        .filter(|&step| node.get(Attribute::InverseUnclampedRows) > step)
+        .count() as u64;
     let family = if node.operator.is_join() { 1 + node.join_kind() as u64 } else { 0 };
     let traits =
         [quantity as u64, family, u64::from(node.operator.groups()), u64::from(probes), rarity];
@@ -207,7 +219,8 @@ fn ask(
     let (context, exact) = (keyed(signature.context).number(rarity), keyed(signature.exact));
     let at_this_size = |key: Digest| key.number((signature.size / std::f64::consts::LN_2) as u64);
     // Conditions that the planner expects a third of a row to pass most likely pass none.
-    let is_rare = node.fact(Fact::Rarity) * LIKELY_NONE > node.fact(Fact::GuessFactor).max(1.0);
+    let is_rare = node.get(Attribute::InverseUnclampedRows) * LIKELY_NONE
+        > node.get(Attribute::GuessFactor).max(1.0);
     let (prior, prior_variance) = if is_rare && quantity == Quantity::Selectivity {
         (expected.min(NO_ROWS), prior_variance + 1.0)
     } else {

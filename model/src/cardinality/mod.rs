@@ -4,7 +4,7 @@ mod heuristics;
 pub(crate) mod learned;
 mod planner;
 
-pub use learned::{Corrected, RowFeedback};
+pub use learned::{CorrectedRows, RowCorrections};
 pub(crate) use planner::{filters_its_input, input_rows};
 
 /// The rows of one run of a node that is read to its end, with all processes together.

@@ -1,5 +1,5 @@
 use super::Cardinality;
-use crate::plan::{Fact, JoinKind, Operator, Shape};
+use crate::plan::{Attribute, JoinKind, Operator, PlanTree};
 use crate::stats::{bounded, ratio};
 
 impl Cardinality {
@@ -8,66 +8,69 @@ impl Cardinality {
     }
 
     /// The planner's figures, with its parallel divisor undone.
-    pub fn planned(shape: &Shape) -> Vec<Self> {
-        let mut all = vec![Self::default(); shape.plan.nodes.len()];
-        for at in shape.positions().rev() {
-            let node = shape.node(at);
-            let rows = node.fact(Fact::Rows) * shape.parallel_divisor(at);
-            let input = input_rows(shape, &all, at);
-            all[at] = Self::implied(shape, input, at).unwrap_or_else(|| match node.operator {
+    pub fn planned(tree: &PlanTree) -> Vec<Self> {
+        let mut all = vec![Self::default(); tree.plan.nodes.len()];
+        for at in tree.positions().rev() {
+            let node = tree.node(at);
+            let rows = node.get(Attribute::Rows) * tree.parallel_divisor(at);
+            let input = input_rows(tree, &all, at);
+            all[at] = Self::implied(tree, input, at).unwrap_or_else(|| match node.operator {
                 // The table's size is known; the planner assumes ten pages until it is analyzed.
                 Operator::SeqScan => {
-                    let examined = node.fact(Fact::TableRows);
+                    let examined = node.get(Attribute::TableRows);
                     Self { rows: rows.min(examined), examined }
                 }
                 // Each process forms its own groups, so the divisor never applied.
-                _ if node.has(Fact::PartialAggregate) => {
-                    let sharers = shape.sharers(at);
-                    Self::unfiltered((node.fact(Fact::Rows) * sharers).min(input.max(sharers)))
+                _ if node.has(Attribute::PartialAggregate) => {
+                    let sharers = tree.sharers(at);
+                    Self::unfiltered((node.get(Attribute::Rows) * sharers).min(input.max(sharers)))
                 }
-                _ if filters_its_input(shape, at) => {
-                    Self { rows: rows.min(input), examined: input }
-                }
+                _ if filters_its_input(tree, at) => Self { rows: rows.min(input), examined: input },
                 _ => {
-                    let examined = node.fact(Fact::ExaminedRows) * shape.parallel_divisor(at);
+                    let examined = node.get(Attribute::ExaminedRows) * tree.parallel_divisor(at);
                     Self { rows, examined: examined.max(rows) }
                 }
             });
-            unround_probe(shape, &mut all, at);
+            unround_probe(tree, &mut all, at);
         }
         all
     }
 
     /// For a node whose rows follow from its input's, which is then the more exact figure.
-    fn implied(shape: &Shape, input: f64, at: usize) -> Option<Self> {
+    fn implied(tree: &PlanTree, input: f64, at: usize) -> Option<Self> {
         use Operator::*;
-        let node = shape.node(at);
+        let node = tree.node(at);
         match node.operator {
             Sort | IncrementalSort | Hash | Materialize | Memoize | Gather | GatherMerge
             | Append | MergeAppend | LockRows | BitmapOr => Some(Self::unfiltered(input)),
-            Result if node.has(Fact::ShutsOut) => Some(Self::default()),
+            Result if node.has(Attribute::OneTimeFalse) => Some(Self::default()),
             Limit => {
-                let limit =
-                    node.fact(if node.has(Fact::LimitRows) { Fact::LimitRows } else { Fact::Rows });
-                Some(Self::unfiltered(limit.min((input - node.fact(Fact::OffsetRows)).max(0.0))))
+                let limit = node.get(if node.has(Attribute::LimitRows) {
+                    Attribute::LimitRows
+                } else {
+                    Attribute::Rows
+                });
+                Some(Self::unfiltered(
+                    limit.min((input - node.get(Attribute::OffsetRows)).max(0.0)),
+                ))
             }
             _ => None,
         }
     }
 
     /// What the planner would have said of the node, had it known that its inputs are `current`.
-    pub fn rescaled(shape: &Shape, planned: &[Self], current: &[Self], at: usize) -> Self {
-        let input = input_rows(shape, current, at);
-        if let Some(implied) = Self::implied(shape, input, at) {
+    pub fn rescaled(tree: &PlanTree, planned: &[Self], current: &[Self], at: usize) -> Self {
+        let input = input_rows(tree, current, at);
+        if let Some(implied) = Self::implied(tree, input, at) {
             return implied;
         }
-        let (node, own) = (shape.node(at), planned[at]);
+        let (node, own) = (tree.node(at), planned[at]);
         let change = |side: Option<usize>| {
             side.map_or(1.0, |side| growth(planned[side].rows, current[side].rows))
         };
         let (outer, inner) =
-            (change(shape.outer(at).or(node.link(Fact::Source))), change(shape.inner(at)));
-        let outer_rows = shape.outer(at).map_or(input, |outer| current[outer].rows);
+            (change(tree.outer(at).or(node.link(Attribute::CteNode))), change(tree.inner(at)));
+        let outer_rows = tree.outer(at).map_or(input, |outer| current[outer].rows);
         let at_most = |rows: f64| ratio(rows, own.examined);
         let factor = match node.operator {
             operator if operator.is_join() => match node.join_kind() {
@@ -82,11 +85,10 @@ impl Cardinality {
             Operator::Aggregate => 1.0,
             // Groups that hold few rows each grow in number with the input; others hardly do.
             operator if operator.groups() => {
-                let sparseness =
-                    ratio(own.examined, input_rows(shape, planned, at)).min(1.0).sqrt();
+                let sparseness = ratio(own.examined, input_rows(tree, planned, at)).min(1.0).sqrt();
                 outer.powf(sparseness).min(at_most(input))
             }
-            Operator::BitmapAnd => shape.inputs(at).map(|member| change(Some(member))).product(),
+            Operator::BitmapAnd => tree.inputs(at).map(|member| change(Some(member))).product(),
             _ => outer,
         };
         Self { rows: bounded(own.rows * factor), examined: bounded(own.examined * factor) }
@@ -94,22 +96,21 @@ impl Cardinality {
 }
 
 /// The rows of all the node's inputs, or of the CTE that it reads.
-pub(crate) fn input_rows(shape: &Shape, all: &[Cardinality], at: usize) -> f64 {
+pub(crate) fn input_rows(tree: &PlanTree, all: &[Cardinality], at: usize) -> f64 {
     bounded(
-        shape
-            .inputs(at)
-            .chain(shape.node(at).link(Fact::Source))
+        tree.inputs(at)
+            .chain(tree.node(at).link(Attribute::CteNode))
             .map(|input| all[input].rows)
             .sum(),
     )
 }
 
 /// Whether the rows that the node examines are exactly those of its input.
-pub(crate) fn filters_its_input(shape: &Shape, at: usize) -> bool {
+pub(crate) fn filters_its_input(tree: &PlanTree, at: usize) -> bool {
     use Operator::*;
-    let node = shape.node(at);
+    let node = tree.node(at);
     matches!(node.operator, BitmapHeapScan | SubqueryScan | WindowAgg | Result | CteScan)
-        && (shape.outer(at).is_some() || node.has(Fact::Source))
+        && (tree.outer(at).is_some() || node.has(Attribute::CteNode))
 }
 
 fn growth(before: f64, after: f64) -> f64 {
@@ -118,20 +119,20 @@ fn growth(before: f64, after: f64) -> f64 {
 
 /// The planner rounds the rows of a nested loop's inner side up to one, but the join's own rows
 /// show how seldom it expects a match.
-fn unround_probe(shape: &Shape, all: &mut [Cardinality], join: usize) {
-    let node = shape.node(join);
+fn unround_probe(tree: &PlanTree, all: &mut [Cardinality], join: usize) {
+    let node = tree.node(join);
     if node.operator != Operator::NestedLoop
         || node.join_kind() != JoinKind::Inner
-        || node.has(Fact::Conditions)
+        || node.has(Attribute::Conditions)
     {
         return;
     }
-    let (Some(outer), Some(inner)) = (shape.outer(join), shape.inner(join)) else { return };
+    let (Some(outer), Some(inner)) = (tree.outer(join), tree.inner(join)) else { return };
     let matches = ratio(all[join].rows, all[outer].rows);
-    if all[inner].rows == 1.0 && matches < 1.0 && shape.node(inner).has(Fact::Driver) {
-        let cached = shape.outer(inner).filter(|_| shape.node(inner).operator == Operator::Memoize);
+    if all[inner].rows == 1.0 && matches < 1.0 && tree.node(inner).has(Attribute::ParamSource) {
+        let cached = tree.outer(inner).filter(|_| tree.node(inner).operator == Operator::Memoize);
         for at in cached.into_iter().chain([inner]) {
-            let filtered = shape.node(at).has(Fact::Conditions);
+            let filtered = tree.node(at).has(Attribute::Conditions);
             all[at] = Cardinality {
                 rows: matches,
                 examined: if filtered { all[at].examined } else { matches },

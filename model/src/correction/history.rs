@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::plan::{Fact, Plan};
+use crate::plan::{Attribute, Plan};
 use crate::sample::{Resource, Sample, Usage};
 use crate::stats::median;
 use crate::util::Digest;
-use crate::util::digest_map::{Book, Drafts};
+use crate::util::digest_map::{Builder, DigestMap};
 
 const MAX_STATEMENTS: usize = 10_000;
 const RUNS_KEPT: usize = 7;
@@ -25,7 +25,7 @@ struct Memory {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct History(Book<Memory>);
+pub struct History(DigestMap<Memory>);
 
 /// What history says of a plan.
 pub struct Recollection {
@@ -40,7 +40,7 @@ impl History {
         samples: impl IntoIterator<Item = &'a Sample>,
         estimate: impl Fn(&Plan) -> Usage,
     ) -> Self {
-        let mut drafts: Drafts<Vec<&Sample>> = Drafts::default();
+        let mut drafts: Builder<Vec<&Sample>> = Builder::default();
         for sample in samples {
             let runs = drafts.touch(sample.plan.statement_id());
             if runs.last().is_some_and(|last| {
@@ -53,7 +53,7 @@ impl History {
             }
             runs.push(sample);
         }
-        Self(drafts.bind(MAX_STATEMENTS, |runs| {
+        Self(drafts.build(MAX_STATEMENTS, |runs| {
             let plan = &runs[runs.len() - 1].plan;
             let expected = estimate(plan);
             let log_factor = |resource: Resource| {
@@ -97,7 +97,7 @@ impl History {
 fn size_of(plan: &Plan) -> f64 {
     let tables = plan.nodes.iter().filter(|node| node.operator.reads_table());
     let (sum, count) = tables.fold((0.0, 0.0), |(sum, count), node| {
-        (sum + (node.fact(Fact::TablePages) + 1.0).ln(), count + 1.0)
+        (sum + (node.get(Attribute::TablePages) + 1.0).ln(), count + 1.0)
     });
     sum / f64::max(count, 1.0).sqrt()
 }

@@ -7,21 +7,21 @@ mod usage;
 use serde::{Deserialize, Serialize};
 
 pub use history::History;
-pub use usage::{Scope, Subject, UsageFeedback};
+pub use usage::{Scope, Subject, UsageCorrections};
 
-use crate::cardinality::RowFeedback;
+use crate::cardinality::RowCorrections;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Feedback {
-    pub rows: RowFeedback,
+pub struct Corrections {
+    pub rows: RowCorrections,
     /// Learned with the rows that really flowed, so it holds the models' error alone.
-    pub nodes: UsageFeedback,
+    pub nodes: UsageCorrections,
     /// Learned with everything above applied, so it holds what the row flow still gets wrong.
-    pub plans: UsageFeedback,
+    pub plans: UsageCorrections,
     pub history: History,
 }
 
-impl Feedback {
+impl Corrections {
     pub(crate) fn is_valid(&self) -> bool {
         self.rows.is_valid()
             && self.nodes.is_valid()

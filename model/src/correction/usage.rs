@@ -5,11 +5,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::plan::{Fact, Shape, Signature};
+use crate::plan::{Attribute, PlanTree, Signature};
 use crate::sample::{Resource, Sample, Usage};
-use crate::stats::correction::{Belief, Lesson, Observation, Tally};
+use crate::stats::correction::{Correction, LogEstimate, Observation, Tally};
 use crate::util::Digest;
-use crate::util::digest_map::{Book, Drafts};
+use crate::util::digest_map::{Builder, DigestMap};
 
 const MAX_LESSONS: usize = 5000;
 /// An operator with a smaller share of its statement is not worth a lesson.
@@ -28,7 +28,7 @@ pub enum Scope {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct UsageFeedback(Book<Lesson>);
+pub struct UsageCorrections(DigestMap<Correction>);
 
 /// What one node's lessons are filed under.
 pub struct Subject {
@@ -38,20 +38,20 @@ pub struct Subject {
 }
 
 impl Subject {
-    pub fn of(shape: &Shape, signatures: &[Signature], at: usize, scope: Scope) -> Self {
-        let (node, signature) = (shape.node(at), &signatures[at]);
+    pub fn of(tree: &PlanTree, signatures: &[Signature], at: usize, scope: Scope) -> Self {
+        let (node, signature) = (tree.node(at), &signatures[at]);
         let operator = || Digest::default().number(node.operator as u64);
         let (general, specific) = match scope {
             Scope::Node if node.operator.reads_table() => {
                 let path = operator()
                     .then(node.relation)
                     .then(node.index)
-                    .number(u64::from(node.has(Fact::Driver)));
+                    .number(u64::from(node.has(Attribute::ParamSource)));
                 (Some(path), path.then(node.condition).then(node.filter))
             }
-            Scope::Node if node.operator.is_pseudo() => (None, operator().then(shape.id())),
+            Scope::Node if node.operator.is_pseudo() => (None, operator().then(tree.id())),
             Scope::Node => (None, operator().then(signature.context).then(node.condition)),
-            Scope::Plan => (None, shape.id().number(at as u64)),
+            Scope::Plan => (None, tree.id().number(at as u64)),
         };
         Self { general, specific, size: signature.size }
     }
@@ -65,20 +65,20 @@ impl Subject {
     }
 }
 
-impl UsageFeedback {
+impl UsageCorrections {
     /// Each sample comes with the usage that was expected of its operators.
     pub fn learn<'a>(
         samples: impl IntoIterator<Item = (&'a Sample, Vec<Usage>)>,
         scope: Scope,
     ) -> Self {
-        let mut drafts: Drafts<Tally> = Drafts::default();
+        let mut drafts: Builder<Tally> = Builder::default();
         for (sample, expected) in samples {
-            let (total, shape) = (sample.usage(), Shape::of(&sample.plan));
-            let signatures = Signature::all(&shape);
+            let (total, tree) = (sample.usage(), PlanTree::of(&sample.plan));
+            let signatures = Signature::all(&tree);
             for (at, (measurement, expected)) in
                 sample.measurements.iter().zip(expected).enumerate()
             {
-                let subject = Subject::of(&shape, &signatures, at, scope);
+                let subject = Subject::of(&tree, &signatures, at, scope);
                 for &resource in Resource::ALL {
                     let (actual, expected, floor) =
                         (measurement.usage[resource], expected[resource], resource.floor());
@@ -95,7 +95,7 @@ impl UsageFeedback {
                 }
             }
         }
-        Self(drafts.bind(MAX_LESSONS, |tally| tally.lesson(0.5)))
+        Self(drafts.build(MAX_LESSONS, |tally| tally.fit(0.5)))
     }
 
     /// What is believed of the logarithm of actual over `expected` usage, if there is a lesson.
@@ -105,16 +105,18 @@ impl UsageFeedback {
         resource: Resource,
         expected: f64,
         prior_variance: f64,
-    ) -> Option<Belief> {
+    ) -> Option<LogEstimate> {
         let mut lessons =
             subject.keys(resource, expected).filter_map(|key| self.0.get(key)).peekable();
         lessons.peek()?;
-        Some(lessons.fold(Belief { value: 0.0, variance: prior_variance }, |belief, lesson| {
-            lesson.update(belief, 0.0, subject.size)
-        }))
+        Some(
+            lessons.fold(LogEstimate { value: 0.0, variance: prior_variance }, |belief, lesson| {
+                lesson.update(belief, 0.0, subject.size)
+            }),
+        )
     }
 
     pub(crate) fn is_valid(&self) -> bool {
-        self.0.values().all(Lesson::is_valid)
+        self.0.values().all(Correction::is_valid)
     }
 }

@@ -1,34 +1,34 @@
 //! One operator in its plan, with the quantities that both features and work terms need.
 
 use crate::flow::Flow;
-use crate::plan::{Fact, Node, Operator, Shape, Slot, Step};
+use crate::plan::{Attribute, Node, Operator, PlanTree, Slot, Step};
 use crate::stats::ratio;
 
 /// What a row costs in memory beyond its columns: the tuple header and the allocator's.
 const ROW_OVERHEAD_BYTES: f64 = 40.0;
 
 #[derive(Clone, Copy)]
-pub struct Site<'a> {
-    pub shape: &'a Shape<'a>,
+pub struct NodeContext<'a> {
+    pub tree: &'a PlanTree<'a>,
     pub flows: &'a [Flow],
     pub at: usize,
 }
 
-impl<'a> Site<'a> {
-    pub fn all(shape: &'a Shape<'a>, flows: &'a [Flow]) -> impl Iterator<Item = Self> {
-        shape.positions().map(move |at| Self { shape, flows, at })
+impl<'a> NodeContext<'a> {
+    pub fn all(tree: &'a PlanTree<'a>, flows: &'a [Flow]) -> impl Iterator<Item = Self> {
+        tree.positions().map(move |at| Self { tree, flows, at })
     }
 
     pub fn node(self) -> &'a Node {
-        self.shape.node(self.at)
+        self.tree.node(self.at)
     }
 
     pub fn operator(self) -> Operator {
         self.node().operator
     }
 
-    pub fn fact(self, fact: Fact) -> f64 {
-        self.node().fact(fact)
+    pub fn get(self, attribute: Attribute) -> f64 {
+        self.node().get(attribute)
     }
 
     pub fn flow(self) -> Flow {
@@ -44,17 +44,17 @@ impl<'a> Site<'a> {
     }
 
     pub fn outer(self) -> Option<Self> {
-        self.shape.outer(self.at).map(|at| self.to(at))
+        self.tree.outer(self.at).map(|at| self.to(at))
     }
 
     pub fn inner(self) -> Option<Self> {
-        self.shape.inner(self.at).map(|at| self.to(at))
+        self.tree.inner(self.at).map(|at| self.to(at))
     }
 
     /// Rows from the outer side or from all members; for a scan, the rows that it fetches.
     pub fn input_rows(self) -> f64 {
-        let inner = self.shape.inner(self.at).filter(|_| self.operator().has_inner_side());
-        let mut inputs = self.shape.inputs(self.at).filter(|&at| Some(at) != inner).peekable();
+        let inner = self.tree.inner(self.at).filter(|_| self.operator().has_inner_side());
+        let mut inputs = self.tree.inputs(self.at).filter(|&at| Some(at) != inner).peekable();
         if inputs.peek().is_none() || self.operator() == Operator::BitmapHeapScan {
             return self.flow().examined;
         }
@@ -67,10 +67,13 @@ impl<'a> Site<'a> {
 
     pub fn input_width(self) -> f64 {
         if self.operator().reads_table() {
-            ratio(self.fact(Fact::TablePages) * crate::plan::PAGE_BYTES, self.fact(Fact::TableRows))
-                .min(crate::plan::PAGE_BYTES)
+            ratio(
+                self.get(Attribute::TablePages) * crate::plan::PAGE_BYTES,
+                self.get(Attribute::TableRows),
+            )
+            .min(crate::plan::PAGE_BYTES)
         } else {
-            self.outer().unwrap_or(self).fact(Fact::Width)
+            self.outer().unwrap_or(self).get(Attribute::Width)
         }
     }
 
@@ -89,7 +92,7 @@ impl<'a> Site<'a> {
             Slot::Input => self.input_rows(),
             Slot::Filter => self.filtered_rows(),
             Slot::Output if self.operator() == Operator::Output => {
-                self.flow().rows * self.fact(Fact::Formats)
+                self.flow().rows * self.get(Attribute::Formats)
             }
             Slot::Output => self.flow().rows,
         }
@@ -98,7 +101,7 @@ impl<'a> Site<'a> {
     /// A function's rows are stored, and made again only when its arguments have changed.
     pub fn function_calls(self) -> f64 {
         let flow = self.flow();
-        if self.node().has(Fact::VaryingArguments) {
+        if self.node().has(Attribute::VaryingArguments) {
             flow.loops
         } else {
             flow.processes.min(flow.loops)
@@ -123,17 +126,17 @@ impl<'a> Site<'a> {
     /// The rows that a Sort keeps, when a Limit above bounds it.
     pub fn sort_bound(self) -> Option<f64> {
         use Operator::*;
-        let passes_bound = |site: &Self| {
+        let passes_bound = |ctx: &Self| {
             matches!(
-                site.operator(),
+                ctx.operator(),
                 Result | SubqueryScan | Append | MergeAppend | Gather | GatherMerge
             )
         };
-        let limit = std::iter::successors(self.parent(), |site| site.parent())
+        let limit = std::iter::successors(self.parent(), |ctx| ctx.parent())
             .take(4)
-            .find(|site| !passes_bound(site))
-            .filter(|site| site.operator() == Limit && site.node().has(Fact::LimitRows))?;
-        let bound = limit.fact(Fact::LimitRows) + limit.fact(Fact::OffsetRows);
+            .find(|ctx| !passes_bound(ctx))
+            .filter(|ctx| ctx.operator() == Limit && ctx.node().has(Attribute::LimitRows))?;
+        let bound = limit.get(Attribute::LimitRows) + limit.get(Attribute::OffsetRows);
         (self.operator() == Sort && 2.0 * bound < self.rows_per_fill()).then_some(bound)
     }
 
@@ -141,7 +144,7 @@ impl<'a> Site<'a> {
     pub fn working_bytes(self) -> f64 {
         use Operator::*;
         let flow = self.flow();
-        let row_bytes = self.fact(Fact::Width) + ROW_OVERHEAD_BYTES;
+        let row_bytes = self.get(Attribute::Width) + ROW_OVERHEAD_BYTES;
         match self.operator() {
             HashJoin => self.inner().map_or(0.0, Self::hash_table_bytes),
             Hash => self.hash_table_bytes(),
@@ -149,9 +152,10 @@ impl<'a> Site<'a> {
             Materialize => self.rows_per_fill() * row_bytes,
             Memoize => self.input_rows() * (row_bytes + 64.0) / flow.processes.max(1.0),
             HashAggregate | MixedAggregate | HashSetOp => {
-                let state_bytes = 16.0 * self.fact(Fact::PlainAggregates)
+                let state_bytes = 16.0 * self.get(Attribute::PlainAggregates)
                     + 256.0
-                        * (self.fact(Fact::NumericAggregates) + self.fact(Fact::OtherAggregates));
+                        * (self.get(Attribute::NumericAggregates)
+                            + self.get(Attribute::OtherAggregates));
                 ratio(self.groups(), flow.loops.max(1.0)) * (row_bytes + 32.0 + state_bytes)
             }
             FunctionScan | TableFunctionScan | CteScan => {
@@ -173,7 +177,7 @@ impl<'a> Site<'a> {
 
     fn hash_table_bytes(self) -> f64 {
         let flow = self.flow();
-        ratio(flow.rows, flow.runs.max(1.0)) * (self.fact(Fact::Width) + ROW_OVERHEAD_BYTES)
+        ratio(flow.rows, flow.runs.max(1.0)) * (self.get(Attribute::Width) + ROW_OVERHEAD_BYTES)
     }
 
     /// Working bytes over the memory limit: above 1, the node spills.
@@ -181,23 +185,23 @@ impl<'a> Site<'a> {
         let holder = if self.operator() == Operator::HashJoin { self.inner() } else { Some(self) };
         let limit = holder.map_or(0.0, |holder| {
             let pooled =
-                holder.operator() == Operator::Hash && holder.node().has(Fact::ParallelAware);
-            holder.fact(Fact::MemoryLimitBytes) * if pooled { holder.flow().processes } else { 1.0 }
+                holder.operator() == Operator::Hash && holder.node().has(Attribute::ParallelAware);
+            holder.get(Attribute::MemoryLimitBytes)
+                * if pooled { holder.flow().processes } else { 1.0 }
         });
         ratio(self.working_bytes(), limit)
     }
 
     /// The planner's cost of the node without its children, over all loops.
     pub fn own_cost(self) -> f64 {
-        let cost = |site: Self| site.fact(Fact::TotalCost) * site.flow().loops * site.flow().share;
-        let children: f64 = self.shape.children(self.at).iter().map(|&at| cost(self.to(at))).sum();
+        let cost = |ctx: Self| ctx.get(Attribute::TotalCost) * ctx.flow().loops * ctx.flow().share;
+        let children: f64 = self.tree.children(self.at).iter().map(|&at| cost(self.to(at))).sum();
         (cost(self) - children).max(0.0)
     }
 
     /// Whether the statement's expressions are compiled.
     pub fn is_compiled(self) -> bool {
-        let pseudo =
-            self.shape.plan.nodes.iter().rev().take_while(|node| node.operator.is_pseudo());
+        let pseudo = self.tree.plan.nodes.iter().rev().take_while(|node| node.operator.is_pseudo());
         pseudo.into_iter().any(|node| node.operator == Operator::Jit)
     }
 }

@@ -6,8 +6,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Site;
-use crate::plan::{Fact, KeyKind, Node, Operator, PAGE_BYTES, Role};
+use super::NodeContext;
+use crate::plan::{Attribute, KeyKind, Node, Operator, PAGE_BYTES, Role};
 use crate::stats::{bounded, ratio};
 
 const TUPLE_HEADER: f64 = 16.0;
@@ -62,67 +62,67 @@ pub struct Demand {
 
 impl Demand {
     /// `startup` is the pseudo-operator that knows `work_mem`.
-    pub fn of(site: Site, startup: Option<&Node>) -> Self {
-        let flow = site.flow();
+    pub fn of(ctx: NodeContext, startup: Option<&Node>) -> Self {
+        let flow = ctx.flow();
         if flow.loops <= 0.0 {
             return Self::default();
         }
-        let work_mem = limit(startup.map_or(0.0, |node| node.fact(Fact::MemoryLimitBytes)));
-        let (own, kept) = (operator(site, work_mem), kept_result(site, work_mem));
+        let work_mem = limit(startup.map_or(0.0, |node| node.get(Attribute::MemoryLimitBytes)));
+        let (own, kept) = (operator(ctx, work_mem), kept_result(ctx, work_mem));
         let footprint = Footprint {
             memory_bytes: bounded((own.memory_bytes + kept.memory_bytes) * flow.processes.max(1.0)),
             temp_bytes: bounded(own.temp_bytes + kept.temp_bytes),
         };
-        let shared = site.operator() == Operator::Hash && site.node().has(Fact::ParallelAware);
+        let shared = ctx.operator() == Operator::Hash && ctx.node().has(Attribute::ParallelAware);
         let leader = if shared { 0.0 } else { 1.0 / flow.processes.max(1.0) };
         Self { footprint, workers_bytes: footprint.memory_bytes * (1.0 - leader) }
     }
 }
 
 /// Memory for one process, and files for all of them.
-fn operator(site: Site, work_mem: f64) -> Footprint {
+fn operator(ctx: NodeContext, work_mem: f64) -> Footprint {
     use Operator::*;
-    let (flow, width) = (site.flow(), site.fact(Fact::Width));
-    let fills = site.outer().map_or(flow.loops, |input| input.flow().loops);
-    let hash_mem = limit(site.fact(Fact::MemoryLimitBytes));
-    match site.operator() {
-        Sort | IncrementalSort => sort(site, work_mem),
-        Hash => HashTable::of(site).inner_side(site),
-        HashJoin => site.inner().map_or_else(Footprint::default, |hash| {
-            let bytes = site.input_rows() * (site.input_width() + BATCH_HEADER);
+    let (flow, width) = (ctx.flow(), ctx.get(Attribute::Width));
+    let fills = ctx.outer().map_or(flow.loops, |input| input.flow().loops);
+    let hash_mem = limit(ctx.get(Attribute::MemoryLimitBytes));
+    match ctx.operator() {
+        Sort | IncrementalSort => sort(ctx, work_mem),
+        Hash => HashTable::of(ctx).inner_side(ctx),
+        HashJoin => ctx.inner().map_or_else(Footprint::default, |hash| {
+            let bytes = ctx.input_rows() * (ctx.input_width() + BATCH_HEADER);
             let table = HashTable::of(hash);
             Footprint { memory_bytes: 0.0, temp_bytes: table.written(bytes * table.outer_share()) }
         }),
-        HashAggregate | MixedAggregate => hash_aggregate(site, hash_mem),
-        Aggregate | GroupAggregate => ordered_aggregates(site, work_mem),
-        HashSetOp => Footprint::in_memory(ratio(site.groups(), flow.loops) * hash_entry(width)),
-        RecursiveUnion if site.node().has(Fact::Keys) => {
+        HashAggregate | MixedAggregate => hash_aggregate(ctx, hash_mem),
+        Aggregate | GroupAggregate => ordered_aggregates(ctx, work_mem),
+        HashSetOp => Footprint::in_memory(ratio(ctx.groups(), flow.loops) * hash_entry(width)),
+        RecursiveUnion if ctx.node().has(Attribute::Keys) => {
             Footprint::in_memory(ratio(flow.rows, flow.loops) * hash_entry(width))
         }
         Memoize => {
-            let bytes = fills * hash_entry(8.0) + site.input_rows() * (tuple(width) + 32.0);
+            let bytes = fills * hash_entry(8.0) + ctx.input_rows() * (tuple(width) + 32.0);
             Footprint::in_memory(ratio(bytes, flow.processes).min(hash_mem))
         }
         // Below a merge join it keeps only the rows of the current key.
-        Materialize if site.parent().is_none_or(|parent| parent.operator() != MergeJoin) => {
-            store(site.rows_per_fill(), width, work_mem).times(1.0, fills)
+        Materialize if ctx.parent().is_none_or(|parent| parent.operator() != MergeJoin) => {
+            store(ctx.rows_per_fill(), width, work_mem).times(1.0, fills)
         }
         FunctionScan | TableFunctionScan => {
             let rows = ratio(flow.examined, flow.loops * flow.share);
-            store(rows, width, work_mem).times(1.0, site.function_calls())
+            store(rows, width, work_mem).times(1.0, ctx.function_calls())
         }
-        WindowAgg if site.node().has(Fact::WholePartitions) => {
-            let partitions = match (site.fact(Fact::Keys), site.fact(Fact::KeysDistinct)) {
+        WindowAgg if ctx.node().has(Attribute::WholePartitions) => {
+            let partitions = match (ctx.get(Attribute::Keys), ctx.get(Attribute::KeysDistinct)) {
                 (0.0, _) => 1.0,
                 (_, 0.0) => DEFAULT_DISTINCT,
                 (_, known) => known,
             };
-            store(site.rows_per_fill() / partitions, site.input_width(), work_mem)
+            store(ctx.rows_per_fill() / partitions, ctx.input_width(), work_mem)
                 .times(1.0, fills * partitions)
         }
-        BitmapHeapScan if !site.node().has(Fact::ParallelAware) => {
+        BitmapHeapScan if !ctx.node().has(Attribute::ParallelAware) => {
             let pages =
-                ratio(flow.examined, flow.runs * flow.share).min(site.fact(Fact::TablePages));
+                ratio(flow.examined, flow.runs * flow.share).min(ctx.get(Attribute::TablePages));
             Footprint::in_memory((80.0 * pages).min(work_mem))
         }
         _ => Footprint::default(),
@@ -130,32 +130,32 @@ fn operator(site: Site, work_mem: f64) -> Footprint {
 }
 
 /// The rows of a CTE or of a hashed SubPlan, which are put down to its top node.
-fn kept_result(site: Site, work_mem: f64) -> Footprint {
-    let (flow, width) = (site.flow(), site.fact(Fact::Width));
+fn kept_result(ctx: NodeContext, work_mem: f64) -> Footprint {
+    let (flow, width) = (ctx.flow(), ctx.get(Attribute::Width));
     let rows = ratio(flow.rows, flow.loops);
-    match site.node().role {
+    match ctx.node().role {
         Role::Cte => store(rows, width, work_mem).times(1.0, flow.loops),
         Role::HashedSubPlan => Footprint::in_memory(rows * hash_entry(width)),
         _ => Footprint::default(),
     }
 }
 
-fn sort(site: Site, work_mem: f64) -> Footprint {
-    let (mut rows, width) = (site.rows_per_fill(), site.fact(Fact::Width));
-    if let Some(bytes) = site.sort_bound().map(|bound| 2.0 * bound * (tuple(width) + SORT_ENTRY))
+fn sort(ctx: NodeContext, work_mem: f64) -> Footprint {
+    let (mut rows, width) = (ctx.rows_per_fill(), ctx.get(Attribute::Width));
+    if let Some(bytes) = ctx.sort_bound().map(|bound| 2.0 * bound * (tuple(width) + SORT_ENTRY))
         && bytes < 2.0 * work_mem
     {
         return Footprint::in_memory(bytes.min(work_mem));
     }
-    if site.operator() == Operator::IncrementalSort {
-        let whole = site.outer().map_or(0.0, |input| input.fact(Fact::Rows));
-        rows = rows.min(ratio(whole, site.fact(Fact::Groups).max(1.0)));
+    if ctx.operator() == Operator::IncrementalSort {
+        let whole = ctx.outer().map_or(0.0, |input| input.get(Attribute::Rows));
+        rows = rows.min(ratio(whole, ctx.get(Attribute::Groups).max(1.0)));
     }
     // A lone value of a fixed width sits in its entry.
-    let is_bare = site.fact(Fact::Columns) == 1.0 && site.node().leading_key() == KeyKind::Fixed;
-    let body = aligned(TUPLE_HEADER + width) + site.fact(Fact::RowOverheadBytes);
+    let is_bare = ctx.get(Attribute::Columns) == 1.0 && ctx.node().leading_key() == KeyKind::Fixed;
+    let body = aligned(TUPLE_HEADER + width) + ctx.get(Attribute::RowOverheadBytes);
     sorted(rows, if is_bare { 0.0 } else { body }, width, work_mem)
-        .times(1.0, ratio(site.input_rows(), rows))
+        .times(1.0, ratio(ctx.input_rows(), rows))
 }
 
 /// One sort of `rows` rows, each with `body` bytes beside its entry.
@@ -170,22 +170,22 @@ fn sorted(rows: f64, body: f64, width: f64, work_mem: f64) -> Footprint {
 }
 
 /// DISTINCT or ORDER BY inside an aggregate sorts each group.
-fn ordered_aggregates(site: Site, work_mem: f64) -> Footprint {
+fn ordered_aggregates(ctx: NodeContext, work_mem: f64) -> Footprint {
     let (sorts, groups) =
-        (site.fact(Fact::SortingAggregates), site.groups().max(site.flow().loops));
-    let width = site.input_width() / (sorts + site.fact(Fact::Keys)).max(1.0);
+        (ctx.get(Attribute::SortingAggregates), ctx.groups().max(ctx.flow().loops));
+    let width = ctx.input_width() / (sorts + ctx.get(Attribute::Keys)).max(1.0);
     let body = if width > 4.0 { aligned(width) + 16.0 } else { 0.0 };
-    sorted(ratio(site.input_rows(), groups), body, width, work_mem).times(sorts, sorts * groups)
+    sorted(ratio(ctx.input_rows(), groups), body, width, work_mem).times(sorts, sorts * groups)
 }
 
-fn hash_aggregate(site: Site, hash_mem: f64) -> Footprint {
-    let (flow, width) = (site.flow(), site.input_width());
+fn hash_aggregate(ctx: NodeContext, hash_mem: f64) -> Footprint {
+    let (flow, width) = (ctx.flow(), ctx.input_width());
     let [plain, numeric, other] =
-        [Fact::PlainAggregates, Fact::NumericAggregates, Fact::OtherAggregates]
-            .map(|fact| site.fact(fact));
+        [Attribute::PlainAggregates, Attribute::NumericAggregates, Attribute::OtherAggregates]
+            .map(|attribute| ctx.get(attribute));
     let states = 40.0 * plain + 350.0 * numeric + 600.0 * other;
-    let entry = hash_entry(width.min(site.fact(Fact::Width))) + states;
-    let bytes = ratio(site.groups(), flow.loops) * entry;
+    let entry = hash_entry(width.min(ctx.get(Attribute::Width))) + states;
+    let bytes = ratio(ctx.groups(), flow.loops) * entry;
     // The rows of the groups that found no room are written out, to at least four files. Each has a
     // buffer, which limits their number, so a large overflow is written again.
     let files = (1.5 * bytes / hash_mem).min(hash_mem / 4.0 / PAGE_BYTES).max(4.0);
@@ -193,7 +193,7 @@ fn hash_aggregate(site: Site, hash_mem: f64) -> Footprint {
     let overflow = (1.0 - ratio(hash_mem, bytes)).max(0.0) * f64::from(u8::from(bytes > hash_mem));
     Footprint {
         memory_bytes: bytes.min(hash_mem),
-        temp_bytes: passes * overflow * site.input_rows() * (aligned(width) + 2.0 * BATCH_HEADER),
+        temp_bytes: passes * overflow * ctx.input_rows() * (aligned(width) + 2.0 * BATCH_HEADER),
     }
 }
 
@@ -206,24 +206,24 @@ struct HashTable {
 }
 
 impl HashTable {
-    fn of(hash: Site) -> Self {
+    fn of(hash: NodeContext) -> Self {
         let flow = hash.flow();
-        let shared = hash.node().has(Fact::ParallelAware);
+        let shared = hash.node().has(Attribute::ParallelAware);
         let sharers = if shared { flow.processes.max(1.0) } else { 1.0 };
         let rows = ratio(flow.rows * sharers, flow.loops);
-        let planned = hash.fact(Fact::Rows) * hash.shape.parallel_divisor(hash.at);
+        let planned = hash.get(Attribute::Rows) * hash.tree.parallel_divisor(hash.at);
         let size = |rows: f64, buckets: f64| {
-            rows * (16.0 + aligned(TUPLE_HEADER + hash.fact(Fact::Width)))
+            rows * (16.0 + aligned(TUPLE_HEADER + hash.get(Attribute::Width)))
                 + 8.0 * power_of_two(buckets.max(MIN_BUCKETS))
         };
         // The planner's rows fix the first number of batches, which can only grow.
         let most = size(rows.max(planned), rows.max(planned));
-        let hash_mem = limit(hash.fact(Fact::MemoryLimitBytes));
+        let hash_mem = limit(hash.get(Attribute::MemoryLimitBytes));
         let batches = if most > hash_mem * sharers { power_of_two(most / hash_mem) } else { 1.0 };
         Self { bytes: size(rows, rows.max(planned)), batches, sharers }
     }
 
-    fn inner_side(&self, hash: Site) -> Footprint {
+    fn inner_side(&self, hash: NodeContext) -> Footprint {
         let spilled = 1.0 - 1.0 / self.batches;
         // Each batch has a file with a buffer for either side, and a process works on one batch.
         let memory_bytes = match self.batches {
@@ -236,7 +236,7 @@ impl HashTable {
         Footprint {
             memory_bytes,
             temp_bytes: self
-                .written(spilled * hash.flow().rows * (hash.fact(Fact::Width) + BATCH_HEADER)),
+                .written(spilled * hash.flow().rows * (hash.get(Attribute::Width) + BATCH_HEADER)),
         }
     }
 

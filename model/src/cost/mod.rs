@@ -5,6 +5,6 @@ pub(crate) mod memory;
 mod pipelines;
 pub mod work;
 
-pub use context::Site;
+pub use context::NodeContext;
 pub use memory::Footprint;
 pub use pipelines::Pipelines;

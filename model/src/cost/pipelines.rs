@@ -1,6 +1,6 @@
 //! Splits a plan into pipelines at its blocking operators (paper, section 5.2).
 
-use crate::plan::{Fact, Node, Operator, Plan, Role};
+use crate::plan::{Attribute, Node, Operator, Plan, Role};
 
 /// Pipelines are numbered from zero, in an order that they can run in.
 #[derive(Clone, Debug, PartialEq)]
@@ -32,7 +32,7 @@ impl Pipelines {
         let readers = plan.nodes.iter().zip(&of_node);
         dependencies.extend(
             readers
-                .filter_map(|(node, &own)| Some((own, of_node[node.link(Fact::Source)?])))
+                .filter_map(|(node, &own)| Some((own, of_node[node.link(Attribute::CteNode)?])))
                 .filter(|(reader, cte)| reader < cte),
         );
 

@@ -45,15 +45,15 @@ impl Confidence {
 
 /// The width of a range in spreads, by familiarity and resource.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Ranges([[f64; Resource::COUNT]; Familiarity::COUNT]);
+pub struct Intervals([[f64; Resource::COUNT]; Familiarity::COUNT]);
 
-impl Default for Ranges {
+impl Default for Intervals {
     fn default() -> Self {
         Self([[NORMAL_WIDTH; Resource::COUNT]; Familiarity::COUNT])
     }
 }
 
-impl Ranges {
+impl Intervals {
     /// Each score is the logarithm of a held-out statement's ratio error, over its spread.
     pub fn fit(scores: &[(Familiarity, [f64; Resource::COUNT])]) -> Self {
         let width = |familiarity: Familiarity, resource: Resource| {
@@ -72,8 +72,8 @@ impl Ranges {
     }
 
     /// The factor between an estimate and either end of its range.
-    pub fn factor(&self, familiarity: Familiarity, resource: Resource, spread: f64) -> f64 {
-        (self.0[familiarity as usize][resource as usize] * spread).min(20.0).exp()
+    pub fn factor(&self, familiarity: Familiarity, resource: Resource, log_stddev: f64) -> f64 {
+        (self.0[familiarity as usize][resource as usize] * log_stddev).min(20.0).exp()
     }
 
     pub(crate) fn is_valid(&self) -> bool {

@@ -7,17 +7,17 @@ pub mod warning;
 
 pub use model::Model;
 
-use crate::cardinality::Corrected;
-use crate::correction::{Feedback, Scope, Subject, UsageFeedback};
-use crate::cost::Site;
+use crate::cardinality::CorrectedRows;
+use crate::correction::{Corrections, Scope, Subject, UsageCorrections};
+use crate::cost::NodeContext;
 use crate::flow::{self, Flow, RowCounts, variance};
 use crate::learn::operator_models::OperatorEstimate;
-use crate::plan::{Plan, Shape, Signature};
+use crate::plan::{Plan, PlanTree, Signature};
 use crate::sample::metrics::ratio_error;
 use crate::sample::{Resource, Sample, Usage};
 use crate::stats::{bounded, ratio};
 use interval::{Confidence, Familiarity};
-use warning::{Cause, Doubt};
+use warning::{Warning, WarningKind};
 
 /// Variances of the logarithm of usage, for CPU and for reads: of an operator model on a node
 /// that it has not seen, of a rerun, and of another machine.
@@ -33,10 +33,10 @@ pub struct Estimate<'a> {
     pub high: Usage,
     pub familiarity: Familiarity,
     /// The expected size of the error's logarithm, before the ranges scale it.
-    pub spread: Usage,
+    pub log_stddev: Usage,
     /// One for each node of the plan.
     pub operators: Vec<OperatorEstimate<'a>>,
-    pub doubts: Vec<Doubt>,
+    pub warnings: Vec<Warning>,
 }
 
 impl Estimate<'_> {
@@ -49,7 +49,7 @@ impl Estimate<'_> {
     fn allow_for(&mut self, with_rows: Usage, at: usize) {
         const MARGIN: f64 = 1.5;
         if Resource::ALL.iter().any(|&r| with_rows[r] > 2.0 * self.usage[r] + r.floor()) {
-            self.doubts.push(Doubt { at, cause: Cause::LikelyEmpty });
+            self.warnings.push(Warning { at, kind: WarningKind::LikelyEmpty });
         }
         self.high = Usage::from_fn(|r| self.high[r].max(MARGIN * with_rows[r]));
     }
@@ -59,12 +59,12 @@ impl Estimate<'_> {
 #[derive(Clone, Copy)]
 pub struct Estimator<'m, 'f> {
     pub model: &'m Model,
-    pub feedback: &'f Feedback,
+    pub corrections: &'f Corrections,
 }
 
 impl Model {
     pub fn estimator(&self) -> Estimator<'_, '_> {
-        Estimator { model: self, feedback: &self.feedback }
+        Estimator { model: self, corrections: &self.corrections }
     }
 
     pub fn estimate(&self, plan: &Plan) -> Estimate<'_> {
@@ -75,28 +75,28 @@ impl Model {
 impl<'m> Estimator<'m, '_> {
     /// From the plan alone.
     pub fn estimate(self, plan: &Plan) -> Estimate<'m> {
-        let shape = Shape::of(plan);
-        let signatures = Signature::all(&shape);
-        let rows = self.feedback.rows.correct(&shape, &signatures, true);
-        let mut draft = self.draft_from(&shape, &signatures, &rows);
-        let familiar = draft.adjust(&self.feedback.plans, &shape, &signatures, Scope::Plan);
+        let tree = PlanTree::of(plan);
+        let signatures = Signature::all(&tree);
+        let rows = self.corrections.rows.correct(&tree, &signatures, true);
+        let mut draft = self.draft_from(&tree, &signatures, &rows);
+        let familiar = draft.adjust(&self.corrections.plans, &tree, &signatures, Scope::Plan);
         let mut familiarity = if familiar { Familiarity::SameShape } else { Familiarity::New };
-        let mut spread = draft.spread();
-        if let Some(memory) = self.feedback.history.recall(plan) {
+        let mut log_stddev = draft.log_stddev();
+        if let Some(memory) = self.corrections.history.recall(plan) {
             for &resource in Resource::ALL {
                 draft.scale(resource, memory.log_factors[resource as usize]);
-                spread[resource] *= 1.0 - memory.freshness;
+                log_stddev[resource] *= 1.0 - memory.freshness;
             }
             if memory.freshness > 0.5 {
                 familiarity = Familiarity::SameStatement;
             }
         }
-        let mut estimate = self.finish(draft, spread, familiarity);
+        let mut estimate = self.finish(draft, log_stddev, familiarity);
         if let Some(at) = rows.empty.filter(|_| familiarity != Familiarity::SameStatement) {
             let with_rows = self.draft_from(
-                &shape,
+                &tree,
                 &signatures,
-                &self.feedback.rows.correct(&shape, &signatures, false),
+                &self.corrections.rows.correct(&tree, &signatures, false),
             );
             estimate.allow_for(with_rows.total(), at);
         }
@@ -112,59 +112,70 @@ impl<'m> Estimator<'m, '_> {
 
     /// From the rows that really flowed, which leaves the error of the operator models.
     pub fn estimate_with_true_rows(self, sample: &Sample) -> Estimate<'m> {
-        let shape = Shape::of(&sample.plan);
-        let flows = RowCounts::Actual.flows(&shape, sample);
-        let draft = self.draft(&shape, &Signature::all(&shape), &flows, vec![0.0; flows.len()]);
-        let spread = draft.spread();
-        self.finish(draft, spread, Familiarity::New)
+        let tree = PlanTree::of(&sample.plan);
+        let flows = RowCounts::Actual.flows(&tree, sample);
+        let draft = self.draft(&tree, &Signature::all(&tree), &flows, vec![0.0; flows.len()]);
+        let log_stddev = draft.log_stddev();
+        self.finish(draft, log_stddev, Familiarity::New)
     }
 
-    fn draft_from(self, shape: &Shape, signatures: &[Signature], rows: &Corrected) -> Draft<'m> {
-        let flows = flow::derive(shape, &rows.cardinalities);
+    fn draft_from(
+        self,
+        tree: &PlanTree,
+        signatures: &[Signature],
+        rows: &CorrectedRows,
+    ) -> Draft<'m> {
+        let flows = flow::derive(tree, &rows.cardinalities);
         self.draft(
-            shape,
+            tree,
             signatures,
             &flows,
-            variance::work_variances(shape, &flows, &rows.variances),
+            variance::work_variances(tree, &flows, &rows.variances),
         )
     }
 
     fn draft(
         self,
-        shape: &Shape,
+        tree: &PlanTree,
         signatures: &[Signature],
         flows: &[Flow],
         row_variances: Vec<f64>,
     ) -> Draft<'m> {
-        let operators = self.model.operators.estimate(shape, flows);
+        let operators = self.model.operators.estimate(tree, flows);
         let total = operators.iter().map(|operator| operator.usage).sum();
-        let mut draft =
-            Draft { variances: Vec::with_capacity(operators.len()), doubts: Vec::new(), operators };
-        for (site, rows) in Site::all(shape, flows).zip(row_variances) {
+        let mut draft = Draft {
+            variances: Vec::with_capacity(operators.len()),
+            warnings: Vec::new(),
+            operators,
+        };
+        for (ctx, rows) in NodeContext::all(tree, flows).zip(row_variances) {
             let mut model = MODEL_VARIANCE;
-            for cause in Cause::of(site, &draft.operators[site.at], total, rows) {
+            for kind in WarningKind::of(ctx, &draft.operators[ctx.at], total, rows) {
                 model =
-                    Resource::each(|resource| model[resource as usize] + cause.variance(resource));
-                draft.doubts.push(Doubt { at: site.at, cause });
+                    Resource::each(|resource| model[resource as usize] + kind.variance(resource));
+                draft.warnings.push(Warning { at: ctx.at, kind });
             }
             draft.variances.push(Variances { rows, model });
         }
-        draft.adjust(&self.feedback.nodes, shape, signatures, Scope::Node);
+        draft.adjust(&self.corrections.nodes, tree, signatures, Scope::Node);
         draft
     }
 
-    fn finish(self, draft: Draft<'m>, spread: Usage, familiarity: Familiarity) -> Estimate<'m> {
+    fn finish(self, draft: Draft<'m>, log_stddev: Usage, familiarity: Familiarity) -> Estimate<'m> {
         let usage = draft.total();
-        let spread = Usage::from_fn(|resource| {
+        let log_stddev = Usage::from_fn(|resource| {
             let machine =
                 if self.model.fits_machine { 0.0 } else { MACHINE_VARIANCE[resource as usize] };
             // A stray read or two matter only when there are hardly any.
             let stray = (resource.floor() / (usage[resource] + resource.floor())).powi(2);
-            (spread[resource].powi(2) + RERUN_VARIANCE[resource as usize] + machine + 0.1 * stray)
+            (log_stddev[resource].powi(2)
+                + RERUN_VARIANCE[resource as usize]
+                + machine
+                + 0.1 * stray)
                 .sqrt()
         });
         let factor = Usage::from_fn(|resource| {
-            self.model.ranges.factor(familiarity, resource, spread[resource])
+            self.model.intervals.factor(familiarity, resource, log_stddev[resource])
         });
         let end = |power: i32| {
             Usage::from_fn(|r| bounded((usage[r] + r.floor()) * factor[r].powi(power) - r.floor()))
@@ -178,9 +189,9 @@ impl<'m> Estimator<'m, '_> {
             low: Usage::from_fn(|resource| low[resource].min(usage[resource])),
             high: Usage::from_fn(|resource| high[resource].max(usage[resource])),
             familiarity,
-            spread,
+            log_stddev,
             operators: draft.operators,
-            doubts: draft.doubts,
+            warnings: draft.warnings,
         }
     }
 }
@@ -194,7 +205,7 @@ struct Variances {
 struct Draft<'m> {
     operators: Vec<OperatorEstimate<'m>>,
     variances: Vec<Variances>,
-    doubts: Vec<Doubt>,
+    warnings: Vec<Warning>,
 }
 
 impl Draft<'_> {
@@ -205,8 +216,8 @@ impl Draft<'_> {
     /// Applies the lessons that there are, and says whether there were any.
     fn adjust(
         &mut self,
-        feedback: &UsageFeedback,
-        shape: &Shape,
+        corrections: &UsageCorrections,
+        tree: &PlanTree,
         signatures: &[Signature],
         scope: Scope,
     ) -> bool {
@@ -215,11 +226,11 @@ impl Draft<'_> {
         for (at, (operator, variances)) in
             nodes.filter(|(_, (operator, _))| operator.flow.loops > 0.0)
         {
-            let subject = Subject::of(shape, signatures, at, scope);
+            let subject = Subject::of(tree, signatures, at, scope);
             for &resource in Resource::ALL {
                 let model = &mut variances.model[resource as usize];
                 let Some(belief) =
-                    feedback.belief(&subject, resource, operator.usage[resource], *model)
+                    corrections.belief(&subject, resource, operator.usage[resource], *model)
                 else {
                     continue;
                 };
@@ -247,7 +258,7 @@ impl Draft<'_> {
     }
 
     /// Operators' errors are taken to move together: most of them come from the same row counts.
-    fn spread(&self) -> Usage {
+    fn log_stddev(&self) -> Usage {
         let total = self.total();
         Usage::from_fn(|resource| {
             let weighted =

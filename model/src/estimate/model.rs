@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::interval::Ranges;
-use crate::correction::Feedback;
+use super::interval::Intervals;
+use crate::correction::Corrections;
 use crate::learn::operator_models::OperatorModels;
 use crate::learn::scaling::Forms;
 
@@ -11,8 +11,8 @@ use crate::learn::scaling::Forms;
 pub struct Model {
     pub operators: OperatorModels,
     pub forms: Forms,
-    pub feedback: Feedback,
-    pub ranges: Ranges,
+    pub corrections: Corrections,
+    pub intervals: Intervals,
     /// Whether its samples are taken to be from the machine that it is used on.
     pub fits_machine: bool,
     /// Decides which statements were held out.
@@ -25,8 +25,8 @@ impl Model {
         Self {
             operators: OperatorModels::nominal(),
             forms: Forms::default(),
-            feedback: Feedback::default(),
-            ranges: Ranges::default(),
+            corrections: Corrections::default(),
+            intervals: Intervals::default(),
             fits_machine: false,
             seed: 0,
         }

@@ -4,11 +4,11 @@
 //! Only what parallel workers hold goes sooner, when their Gather has had its last row.
 
 use super::Estimate;
-use crate::cost::Site;
+use crate::cost::NodeContext;
 use crate::cost::memory::Demand;
 use crate::cost::{Footprint, Pipelines};
 use crate::flow::Flow;
-use crate::plan::{Operator, Plan, Shape};
+use crate::plan::{Operator, Plan, PlanTree};
 use crate::sample::{Counter, Sample, Usage};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -24,17 +24,17 @@ pub struct Schedule {
 
 impl Schedule {
     pub fn of(plan: &Plan, estimate: &Estimate) -> Self {
-        let (shape, pipelines) = (Shape::of(plan), Pipelines::of(plan));
+        let (tree, pipelines) = (PlanTree::of(plan), Pipelines::of(plan));
         let flows: Vec<Flow> = estimate.operators.iter().map(|operator| operator.flow).collect();
         let startup = plan.position(Operator::Startup).map(|at| &plan.nodes[at]);
         let mut usage = vec![Usage::default(); pipelines.count];
         let (mut taken, mut freed) = (vec![0.0; pipelines.count], vec![0.0; pipelines.count]);
         let mut operators = Vec::with_capacity(flows.len());
-        for (site, estimate) in Site::all(&shape, &flows).zip(&estimate.operators) {
-            let (own, demand) = (pipelines.of_node[site.at], Demand::of(site, startup));
+        for (ctx, estimate) in NodeContext::all(&tree, &flows).zip(&estimate.operators) {
+            let (own, demand) = (pipelines.of_node[ctx.at], Demand::of(ctx, startup));
             usage[own] = [usage[own], estimate.usage].into_iter().sum();
             taken[own] += demand.footprint.memory_bytes;
-            if let Some(gather) = shape.gather(site.at) {
+            if let Some(gather) = tree.gather(ctx.at) {
                 freed[pipelines.of_node[gather]] += demand.workers_bytes;
             }
             operators.push(demand.footprint);

@@ -1,8 +1,8 @@
 //! The reasons to doubt an estimate.
 
-use crate::cost::Site;
+use crate::cost::NodeContext;
 use crate::learn::operator_models::{MIN_SAMPLES, OperatorEstimate};
-use crate::plan::{Fact, Operator, Step};
+use crate::plan::{Attribute, Operator, Step};
 use crate::sample::{Resource, Usage};
 
 /// An operator with a smaller share than this of every resource raises no doubt by its size.
@@ -16,13 +16,13 @@ const GUESSWORK: f64 = 1.5;
 
 /// A reason to doubt an estimate, about the node at `at`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Doubt {
+pub struct Warning {
     pub at: usize,
-    pub cause: Cause,
+    pub kind: WarningKind,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cause {
+pub enum WarningKind {
     /// The operator was not trained on this machine.
     TooFewSamples,
     OutOfRange,
@@ -34,37 +34,37 @@ pub enum Cause {
     LikelyEmpty,
 }
 
-impl Cause {
+impl WarningKind {
     pub fn of(
-        site: Site,
+        ctx: NodeContext,
         operator: &OperatorEstimate,
         total: Usage,
         row_variance: f64,
     ) -> impl Iterator<Item = Self> + use<> {
         let notable =
             Resource::ALL.iter().any(|&r| operator.usage[r] > NOTABLE_SHARE * total[r] + r.floor());
-        let runs = site.flow().loops > 0.0;
+        let runs = ctx.flow().loops > 0.0;
         [
             (Self::TooFewSamples, operator.samples < MIN_SAMPLES),
             (
                 Self::OutOfRange,
                 notable && (operator.out_ratio > FAR_OUT || operator.size_ratio > FAR_LARGER),
             ),
-            (Self::NeverAnalyzed, site.node().has(Fact::NeverAnalyzed)),
+            (Self::NeverAnalyzed, ctx.node().has(Attribute::NeverAnalyzed)),
             (
                 Self::OpaqueFunction,
-                site.node().expression_work().any(|(slot, step, count)| {
-                    step == Step::Opaque && count * site.slot_rows(slot) > 0.0
+                ctx.node().expression_work().any(|(slot, step, count)| {
+                    step == Step::Opaque && count * ctx.slot_rows(slot) > 0.0
                 }),
             ),
             (
                 Self::ForeignTable,
-                site.operator() == Operator::ForeignScan || site.node().has(Fact::ForeignTable),
+                ctx.operator() == Operator::ForeignScan || ctx.node().has(Attribute::ForeignTable),
             ),
             (Self::UncertainRows, notable && row_variance > GUESSWORK),
         ]
         .into_iter()
-        .filter_map(move |(cause, applies)| (runs && applies).then_some(cause))
+        .filter_map(move |(kind, applies)| (runs && applies).then_some(kind))
     }
 
     /// What the cause adds to the variance of the logarithm of the operator's usage. Those about

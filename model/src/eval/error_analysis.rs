@@ -5,7 +5,7 @@ use crate::plan::Operator;
 use crate::sample::metrics::ratio_error;
 use crate::sample::{Resource, Sample, Usage};
 
-pub struct Miss {
+pub struct SampleError {
     pub estimate: Usage,
     /// The larger of the resources' ratio errors.
     pub ratio_error: f64,
@@ -15,7 +15,7 @@ pub struct Miss {
     pub worst_operator: Option<Operator>,
 }
 
-impl Miss {
+impl SampleError {
     pub fn of(model: &Model, sample: &Sample) -> Self {
         let (planned, actual) = (model.estimate(&sample.plan), sample.usage());
         let error = |estimate: Usage| {

@@ -12,7 +12,7 @@ use crate::monitor::Monitor;
 use crate::sample::metrics::Scores;
 use crate::sample::{Origin, Resource, Sample, Usage};
 use crate::train::{self, Options};
-use baselines::{Rival, Rivals};
+use baselines::{Baseline, Baselines};
 
 /// So many samples since training make a test set of their own.
 const ENOUGH: usize = 10;
@@ -54,15 +54,15 @@ pub fn evaluate(
 ) -> Result<Evaluation> {
     let (held_out, fitted) = train::hold_out(older, model.seed);
     let relearned;
-    let (basis, tested, feedback) = if newer.len() >= ENOUGH || held_out.is_empty() {
+    let (basis, tested, corrections) = if newer.len() >= ENOUGH || held_out.is_empty() {
         (
             if older.is_empty() { Basis::NewerOnly } else { Basis::Newer },
             crate::stats::thinned(newer, MAX_TESTED),
-            &model.feedback,
+            &model.corrections,
         )
     } else {
         // The stored feedback has seen the held-out statements too.
-        relearned = train::feedback(model, &fitted, monitor)?;
+        relearned = train::corrections(model, &fitted, monitor)?;
         (Basis::HeldOut, workload_if_any(held_out), &relearned)
     };
     let folds: Vec<(Vec<&Sample>, Vec<&Sample>)> = match basis {
@@ -76,24 +76,24 @@ pub fn evaluate(
     };
 
     let (mut actuals, mut estimates, mut guesses) =
-        (Vec::new(), Vec::new(), vec![Vec::new(); Rival::COUNT]);
+        (Vec::new(), Vec::new(), vec![Vec::new(); Baseline::COUNT]);
     let options = Options { seed: model.seed, ..Options::default() };
     for (training, tested) in
         folds.iter().filter(|(training, tested)| !training.is_empty() && !tested.is_empty())
     {
-        let rivals = Rivals::fit(training, counts, &model.forms, &options, monitor)?;
+        let baselines = Baselines::fit(training, counts, &model.forms, &options, monitor)?;
         for sample in tested {
             monitor.checkpoint()?;
             actuals.push(sample.usage());
-            estimates.push(Estimator { model, feedback }.estimate_sample(sample, counts));
-            Rival::ALL
+            estimates.push(Estimator { model, corrections }.estimate_sample(sample, counts));
+            Baseline::ALL
                 .iter()
-                .for_each(|&rival| guesses[rival as usize].push(rivals.estimate(rival, sample)));
+                .for_each(|&rival| guesses[rival as usize].push(baselines.estimate(rival, sample)));
         }
     }
     let own: Vec<Usage> = estimates.iter().map(|estimate| estimate.usage).collect();
     let techniques =
-        Rival::ALL.iter().map(|rival| rival.name()).zip(&guesses).chain([("default", &own)]);
+        Baseline::ALL.iter().map(|rival| rival.name()).zip(&guesses).chain([("default", &own)]);
     let lines = techniques.flat_map(|(technique, guesses)| {
         let (actuals, estimates) = (&actuals, &estimates);
         Resource::ALL.iter().filter_map(move |&resource| {

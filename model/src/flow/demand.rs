@@ -2,31 +2,31 @@
 
 use super::{Flow, complete_pseudo_operators};
 use crate::cardinality::Cardinality;
-use crate::plan::{Fact, JoinKind, Operator, Role, Shape, Slot};
+use crate::plan::{Attribute, JoinKind, Operator, PlanTree, Role, Slot};
 use crate::stats::{bounded, ratio};
 
 /// The planner's own guess at the depth of a recursive CTE.
 const RECURSION_DEPTH: f64 = 10.0;
 
 /// The flow of every node, given the rows of a complete run of each.
-pub fn derive(shape: &Shape, cardinalities: &[Cardinality]) -> Vec<Flow> {
+pub fn derive(tree: &PlanTree, cardinalities: &[Cardinality]) -> Vec<Flow> {
     let count = cardinalities.len();
     let mut walk = Walk {
-        shape,
+        tree,
         cardinalities,
         flows: vec![Flow::default(); count],
         demands: vec![Demand::default(); count],
     };
-    let fetched = shape.plan.position(Operator::Output).map(|at| shape.node(at));
-    let share = match fetched.map(|output| output.fact(Fact::LimitRows)) {
+    let fetched = tree.plan.position(Operator::Output).map(|at| tree.node(at));
+    let share = match fetched.map(|output| output.get(Attribute::LimitRows)) {
         Some(rows) if rows > 0.0 => walk.share_for(0, rows),
         _ => 1.0,
     };
     walk.demands[0] = Demand { runs: 1.0, share };
-    for at in shape.positions() {
+    for at in tree.positions() {
         walk.visit(at);
     }
-    complete_pseudo_operators(shape, &mut walk.flows);
+    complete_pseudo_operators(tree, &mut walk.flows);
     walk.flows
 }
 
@@ -37,7 +37,7 @@ struct Demand {
 }
 
 struct Walk<'a> {
-    shape: &'a Shape<'a>,
+    tree: &'a PlanTree<'a>,
     cardinalities: &'a [Cardinality],
     flows: Vec<Flow>,
     demands: Vec<Demand>,
@@ -45,7 +45,7 @@ struct Walk<'a> {
 
 impl Walk<'_> {
     fn visit(&mut self, at: usize) {
-        let node = self.shape.node(at);
+        let node = self.tree.node(at);
         let demand = match node.parent {
             Some(parent) if node.role != Role::Member => self.demand(parent, at),
             _ => self.demands[at],
@@ -53,10 +53,10 @@ impl Walk<'_> {
         let (runs, share) = (bounded(demand.runs), bounded(demand.share).min(1.0));
         let Cardinality { rows, examined } = self.cardinalities[at];
         let examined = bounded(runs * share * examined);
-        let unseen = 1.0 - node.fact(Fact::AllVisibleShare).min(1.0);
+        let unseen = 1.0 - node.get(Attribute::AllVisibleShare).min(1.0);
         self.flows[at] = Flow {
             runs,
-            loops: bounded(runs * self.shape.sharers(at)),
+            loops: bounded(runs * self.tree.sharers(at)),
             share,
             rows: bounded(runs * share * rows).max(self.replayed_rows(at)),
             examined,
@@ -65,17 +65,17 @@ impl Walk<'_> {
             } else {
                 0.0
             },
-            processes: self.shape.processes(at),
+            processes: self.tree.processes(at),
         };
-        if let Some(cte) = node.link(Fact::Source) {
+        if let Some(cte) = node.link(Attribute::CteNode) {
             self.demands[cte].share = self.demands[cte].share.max(spread(share, runs));
         }
         self.share_among_members(at);
     }
 
     fn demand(&self, parent: usize, at: usize) -> Demand {
-        let node = self.shape.node(at);
-        let share = if node.has(Fact::WantsOneRow) { self.share_for(at, 1.0) } else { 1.0 };
+        let node = self.tree.node(at);
+        let share = if node.has(Attribute::WantsOneRow) { self.share_for(at, 1.0) } else { 1.0 };
         let once = || self.refreshes(at).min(self.flows[parent].loops);
         match node.role {
             Role::Cte if node.operator.modifies() => Demand { runs: 1.0, share: 1.0 },
@@ -87,8 +87,8 @@ impl Walk<'_> {
                     Slot::Filter => self.flows[parent].examined,
                     Slot::Output => self.flows[parent].rows,
                 };
-                let share = if node.has(Fact::StopsAtMatch) { 0.5 } else { share };
-                Demand { runs: rows * node.fact(Fact::Reach), share }
+                let share = if node.has(Attribute::StopsAtMatch) { 0.5 } else { share };
+                Demand { runs: rows * node.get(Attribute::CallsPerRow), share }
             }
             Role::Inner => self.inner_demand(parent, at),
             Role::Outer | Role::Member | Role::Root => self.outer_demand(parent, at),
@@ -96,7 +96,7 @@ impl Walk<'_> {
     }
 
     fn outer_demand(&self, parent: usize, at: usize) -> Demand {
-        let above = self.shape.node(parent);
+        let above = self.tree.node(parent);
         let Flow { share, .. } = self.flows[parent];
         let runs = self.runs_below(parent, at);
         if above.operator.keeps_result() {
@@ -107,31 +107,31 @@ impl Walk<'_> {
         }
         let share = match above.operator {
             operator if operator.blocks() => 1.0,
-            Operator::Result if above.has(Fact::ShutsOut) => return Demand::default(),
+            Operator::Result if above.has(Attribute::OneTimeFalse) => return Demand::default(),
             Operator::Memoize => return Demand { runs: self.cache_misses(parent), share },
             Operator::Limit => {
                 let wanted = share * self.cardinalities[parent].rows;
-                self.share_for(at, wanted + above.fact(Fact::OffsetRows))
+                self.share_for(at, wanted + above.get(Attribute::OffsetRows))
             }
             // The group that the last wanted row falls in is read to its end.
-            Operator::IncrementalSort => share + 1.0 / above.fact(Fact::Groups).max(1.0),
+            Operator::IncrementalSort => share + 1.0 / above.get(Attribute::Groups).max(1.0),
             Operator::HashJoin if self.is_cut_short(parent, Role::Inner) => {
                 // It looks at one outer row first, if that is cheaper than building the table.
                 let runs = if self.peeks_first(parent) { runs } else { 0.0 };
                 return Demand { runs, share: self.share_for(at, 1.0) };
             }
-            Operator::WindowAgg if !above.has(Fact::Keys) => 1.0,
+            Operator::WindowAgg if !above.has(Attribute::Keys) => 1.0,
             Operator::MergeJoin if self.is_cut_short(parent, Role::Inner) => {
                 self.share_for(at, 1.0)
             }
-            Operator::MergeJoin => share * (1.0 - above.fact(Fact::OuterUnread)),
+            Operator::MergeJoin => share * (1.0 - above.get(Attribute::OuterUnread)),
             _ => share,
         };
         Demand { runs, share }
     }
 
     fn inner_demand(&self, parent: usize, at: usize) -> Demand {
-        let above = self.shape.node(parent);
+        let above = self.tree.node(parent);
         let share = self.flows[parent].share;
         let runs = self.runs_below(parent, at);
         match above.operator {
@@ -145,7 +145,7 @@ impl Walk<'_> {
             }
             Operator::HashJoin => Demand { runs: self.refreshes(at).min(runs), share: 1.0 },
             Operator::MergeJoin => {
-                Demand { runs, share: share * (1.0 - above.fact(Fact::InnerUnread)) }
+                Demand { runs, share: share * (1.0 - above.get(Attribute::InnerUnread)) }
             }
             Operator::RecursiveUnion => Demand { runs: runs * RECURSION_DEPTH * share, share: 1.0 },
             // From PostgreSQL 18, INTERSECT and EXCEPT have two inputs, which they treat alike.
@@ -155,44 +155,47 @@ impl Walk<'_> {
 
     /// Each process misses once for every distinct key that it meets.
     fn cache_misses(&self, at: usize) -> f64 {
-        let (node, probes) = (self.shape.node(at), self.flows[at].loops);
+        let (node, probes) = (self.tree.node(at), self.flows[at].loops);
         let planned_probes = node
             .parent
-            .and_then(|join| self.shape.outer(join))
-            .map_or(0.0, |outer| self.shape.node(outer).fact(Fact::Rows));
+            .and_then(|join| self.tree.outer(join))
+            .map_or(0.0, |outer| self.tree.node(outer).get(Attribute::Rows));
         // The planner expects no more keys than probes, and may have expected too few of those.
-        let capped = node.fact(Fact::Groups) >= 0.9 * planned_probes || !node.has(Fact::Groups);
-        let keys = match node.fact(if capped { Fact::KeysDistinct } else { Fact::Groups }) {
+        let capped =
+            node.get(Attribute::Groups) >= 0.9 * planned_probes || !node.has(Attribute::Groups);
+        let keys = match node.get(if capped { Attribute::KeysDistinct } else { Attribute::Groups })
+        {
             0.0 => return probes,
             keys => keys,
         };
         // Processes that divide up a table in key order meet different keys.
-        let shared = 1.0 - node.fact(Fact::LeadingKeyCorrelation).min(1.0).powi(2);
-        let keys = keys * (1.0 + (self.shape.processes(at) - 1.0) * shared);
+        let shared = 1.0 - node.get(Attribute::LeadingKeyCorrelation).min(1.0).powi(2);
+        let keys = keys * (1.0 + (self.tree.processes(at) - 1.0) * shared);
         keys * -(-probes / keys).exp_m1()
     }
 
     /// Whether one side of a join has no rows, and the join then has none either.
     fn is_cut_short(&self, join: usize, side: Role) -> bool {
         use JoinKind::*;
-        let kind = self.shape.node(join).join_kind();
+        let kind = self.tree.node(join).join_kind();
         let (input, keeps_other_side) = match side {
-            Role::Inner => (self.shape.inner(join), matches!(kind, Left | Anti | Full)),
-            _ => (self.shape.outer(join), matches!(kind, Right | RightAnti | Full)),
+            Role::Inner => (self.tree.inner(join), matches!(kind, Left | Anti | Full)),
+            _ => (self.tree.outer(join), matches!(kind, Right | RightAnti | Full)),
         };
         !keeps_other_side && input.is_some_and(|input| self.cardinalities[input].rows == 0.0)
     }
 
     /// Whether a join asks for an outer row before it starts its inner side; see `ExecHashJoinImpl`.
     fn peeks_first(&self, join: usize) -> bool {
-        let node = self.shape.node(join);
-        let cost =
-            |side: Option<usize>, fact| side.map_or(0.0, |side| self.shape.node(side).fact(fact));
-        let cheaper = cost(self.shape.outer(join), Fact::StartupCost)
-            < cost(self.shape.inner(join), Fact::TotalCost);
+        let node = self.tree.node(join);
+        let cost = |side: Option<usize>, attribute| {
+            side.map_or(0.0, |side| self.tree.node(side).get(attribute))
+        };
+        let cheaper = cost(self.tree.outer(join), Attribute::StartupCost)
+            < cost(self.tree.inner(join), Attribute::TotalCost);
         node.operator == Operator::MergeJoin
             || match node.join_kind() {
-                _ if node.has(Fact::ParallelAware) => false,
+                _ if node.has(Attribute::ParallelAware) => false,
                 JoinKind::Right | JoinKind::RightAnti | JoinKind::Full => false,
                 JoinKind::Left | JoinKind::Anti => true,
                 JoinKind::Inner | JoinKind::Semi | JoinKind::RightSemi => cheaper,
@@ -201,16 +204,16 @@ impl Walk<'_> {
 
     /// The share of its inner side that a nested loop reads for an average outer row.
     fn share_of_probe(&self, join: usize, inner: usize) -> f64 {
-        let node = self.shape.node(join);
-        let outer_rows = self.shape.outer(join).map_or(0.0, |at| self.cardinalities[at].rows);
+        let node = self.tree.node(join);
+        let outer_rows = self.tree.outer(join).map_or(0.0, |at| self.cardinalities[at].rows);
         let emitted = ratio(self.cardinalities[join].rows, outer_rows).min(1.0);
         let matched = match node.join_kind() {
             JoinKind::Anti => 1.0 - emitted,
             JoinKind::Semi => emitted,
-            _ if node.has(Fact::InnerUnique) => emitted,
+            _ if node.has(Attribute::InnerUnique) => emitted,
             _ => return 1.0,
         };
-        if node.has(Fact::HasJoinFilter) {
+        if node.has(Attribute::HasJoinFilter) {
             // A match lies halfway on average, and a miss reads everything.
             (1.0 - matched / 2.0).max(self.share_for(inner, 1.0))
         } else {
@@ -220,18 +223,18 @@ impl Walk<'_> {
 
     /// Members are read one after the other, so a short demand never starts the later ones.
     fn share_among_members(&mut self, at: usize) {
-        let shape = self.shape;
-        let node = shape.node(at);
-        let members = || shape.inputs(at).filter(|&child| shape.node(child).role == Role::Member);
+        let tree = self.tree;
+        let node = tree.node(at);
+        let members = || tree.inputs(at).filter(|&child| tree.node(child).role == Role::Member);
         let share = self.flows[at].share;
         let in_turn = node.operator == Operator::Append && share < 1.0;
         let mut wanted = share * self.cardinalities[at].rows;
         // Pruning by a parameter is nearly always an equality, which leaves one partition.
         let kept =
-            if node.has(Fact::RuntimePruning) { 1.0 / members().count() as f64 } else { 1.0 };
+            if node.has(Attribute::RuntimePruning) { 1.0 / members().count() as f64 } else { 1.0 };
         for member in members() {
             let runs = kept
-                * if node.has(Fact::ParallelAware) {
+                * if node.has(Attribute::ParallelAware) {
                     self.flows[at].runs
                 } else {
                     self.runs_below(at, member)
@@ -251,12 +254,12 @@ impl Walk<'_> {
 
     /// Runs of a child that is started once for each start of its parent.
     fn runs_below(&self, parent: usize, at: usize) -> f64 {
-        let above = self.shape.node(parent).operator;
+        let above = self.tree.node(parent).operator;
         let Flow { runs, loops, .. } = self.flows[parent];
-        if self.shape.is_partial(at) || above == Operator::BitmapHeapScan {
+        if self.tree.is_partial(at) || above == Operator::BitmapHeapScan {
             runs
         } else if above.is_gather() {
-            runs * self.shape.processes(at)
+            runs * self.tree.processes(at)
         } else {
             loops
         }
@@ -264,8 +267,8 @@ impl Walk<'_> {
 
     /// How often the node's result can change, counting each process that keeps a copy.
     fn refreshes(&self, at: usize) -> f64 {
-        let copies = self.shape.processes(at) / self.shape.sharers(at);
-        match self.shape.node(at).link(Fact::Driver) {
+        let copies = self.tree.processes(at) / self.tree.sharers(at);
+        match self.tree.node(at).link(Attribute::ParamSource) {
             Some(driver) if driver < at || self.flows[driver].runs > 0.0 => {
                 self.flows[driver].runs.max(copies)
             }
@@ -276,14 +279,14 @@ impl Walk<'_> {
 
     /// A merge join rewinds its inner side for each outer duplicate.
     fn replayed_rows(&self, at: usize) -> f64 {
-        let node = self.shape.node(at);
+        let node = self.tree.node(at);
         let rewinds = node.role == Role::Inner
             && matches!(node.operator, Operator::Sort | Operator::Materialize);
         match node.parent.filter(|_| rewinds) {
             Some(join)
-                if self.shape.node(join).operator == Operator::MergeJoin
-                    && !self.shape.node(join).has(Fact::InnerUnique)
-                    && self.shape.node(join).join_kind() == JoinKind::Inner =>
+                if self.tree.node(join).operator == Operator::MergeJoin
+                    && !self.tree.node(join).has(Attribute::InnerUnique)
+                    && self.tree.node(join).join_kind() == JoinKind::Inner =>
             {
                 self.flows[join].examined
             }
@@ -293,7 +296,7 @@ impl Walk<'_> {
 
     /// The rows of the node's outer input, which the walk has passed by now.
     fn expected_input(&self, at: usize) -> f64 {
-        self.shape.outer(at).map_or(self.flows[at].loops, |outer| self.flows[outer].rows)
+        self.tree.outer(at).map_or(self.flows[at].loops, |outer| self.flows[outer].rows)
     }
 
     /// The share of a run of the node that yields `rows` rows.

@@ -9,7 +9,7 @@ pub(crate) mod variance;
 pub use demand::derive;
 
 use crate::cardinality::Cardinality;
-use crate::plan::{Fact, Shape};
+use crate::plan::{Attribute, PlanTree};
 use crate::sample::{Counter, Measurement, Sample};
 use crate::stats::ratio;
 
@@ -38,35 +38,35 @@ pub enum RowCounts {
 }
 
 impl RowCounts {
-    pub fn flows(self, shape: &Shape, sample: &Sample) -> Vec<Flow> {
+    pub fn flows(self, tree: &PlanTree, sample: &Sample) -> Vec<Flow> {
         match self {
-            Self::Planned => planned(shape),
-            Self::Actual => actual(shape, &sample.measurements),
+            Self::Planned => planned(tree),
+            Self::Actual => actual(tree, &sample.measurements),
         }
     }
 }
 
 /// The flow that the planner's row counts imply.
-pub fn planned(shape: &Shape) -> Vec<Flow> {
-    derive(shape, &Cardinality::planned(shape))
+pub fn planned(tree: &PlanTree) -> Vec<Flow> {
+    derive(tree, &Cardinality::planned(tree))
 }
 
 /// The flow that the executor counted.
-fn actual(shape: &Shape, measurements: &[Measurement]) -> Vec<Flow> {
-    let mut flows: Vec<Flow> = shape
+fn actual(tree: &PlanTree, measurements: &[Measurement]) -> Vec<Flow> {
+    let mut flows: Vec<Flow> = tree
         .positions()
         .map(|at| {
             let count = |counter| measurements[at].counters.get(counter);
             let (rows, loops) = (count(Counter::Rows), count(Counter::Loops));
             let processes = count(Counter::Processes).max(1.0);
-            let runs = if shape.is_partial(at) { loops / processes } else { loops };
+            let runs = if tree.is_partial(at) { loops / processes } else { loops };
             let examined = rows + count(Counter::FilteredRows);
-            let node = shape.node(at);
+            let node = tree.node(at);
             let finished = ratio(count(Counter::FinishedLoops), loops).min(1.0);
             let share = if node.operator.is_full_scan() {
-                ratio(examined, runs * node.fact(Fact::TableRows))
+                ratio(examined, runs * node.get(Attribute::TableRows))
             } else {
-                ratio(rows, runs * node.fact(Fact::Rows) * shape.parallel_divisor(at))
+                ratio(rows, runs * node.get(Attribute::Rows) * tree.parallel_divisor(at))
             };
             Flow {
                 runs,
@@ -79,27 +79,27 @@ fn actual(shape: &Shape, measurements: &[Measurement]) -> Vec<Flow> {
             }
         })
         .collect();
-    complete_pseudo_operators(shape, &mut flows);
+    complete_pseudo_operators(tree, &mut flows);
     flows
 }
 
 /// Pseudo-operators run once, on the statement's result or on the rows that it modifies.
-fn complete_pseudo_operators(shape: &Shape, flows: &mut [Flow]) {
+fn complete_pseudo_operators(tree: &PlanTree, flows: &mut [Flow]) {
     use crate::plan::Operator::{Output, Triggers};
-    let modified: f64 = shape
+    let modified: f64 = tree
         .positions()
-        .filter(|&at| shape.node(at).operator.modifies())
-        .filter_map(|at| shape.outer(at))
+        .filter(|&at| tree.node(at).operator.modifies())
+        .filter_map(|at| tree.outer(at))
         .map(|input| flows[input].rows)
         .sum();
-    let workers: f64 = shape
+    let workers: f64 = tree
         .positions()
-        .filter(|&at| shape.node(at).operator.is_gather())
-        .filter_map(|at| Some(flows[at].loops * (flows[shape.outer(at)?].processes - 1.0)))
+        .filter(|&at| tree.node(at).operator.is_gather())
+        .filter_map(|at| Some(flows[at].loops * (flows[tree.outer(at)?].processes - 1.0)))
         .sum();
     let result = flows[0].rows;
-    for at in shape.positions().filter(|&at| shape.node(at).operator.is_pseudo()) {
-        let rows = match shape.node(at).operator {
+    for at in tree.positions().filter(|&at| tree.node(at).operator.is_pseudo()) {
+        let rows = match tree.node(at).operator {
             Output => result,
             Triggers => modified,
             _ => 0.0,

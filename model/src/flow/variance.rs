@@ -1,19 +1,19 @@
 //! How uncertain each operator's row counts are, as the variance of their logarithm.
 
 use super::Flow;
-use crate::plan::{Fact, Operator, Role, Shape};
+use crate::plan::{Attribute, Operator, PlanTree, Role};
 
 /// What a node that stops early adds: where its wanted rows lie is anyone's guess.
 const EARLY_STOP_VARIANCE: f64 = 0.3;
 
 /// `added` is what each node adds to its examined rows and to its rows.
-pub fn work_variances(shape: &Shape, flows: &[Flow], added: &[[f64; 2]]) -> Vec<f64> {
+pub fn work_variances(tree: &PlanTree, flows: &[Flow], added: &[[f64; 2]]) -> Vec<f64> {
     let count = added.len();
     // For one run of each node: of the rows that come in or are fetched, and of those that leave.
     let (mut inputs, mut outputs) = (vec![0.0; count], vec![0.0; count]);
-    for at in shape.positions().rev() {
-        let node = shape.node(at);
-        let sources = || shape.inputs(at).chain(node.link(Fact::Source));
+    for at in tree.positions().rev() {
+        let node = tree.node(at);
+        let sources = || tree.inputs(at).chain(node.link(Attribute::CteNode));
         // A join multiplies its sides; an Append adds its members up, whose errors partly cancel.
         let total: f64 = sources().map(|source| flows[source].rows).sum();
         inputs[at] = if node.operator.is_join() {
@@ -31,26 +31,26 @@ pub fn work_variances(shape: &Shape, flows: &[Flow], added: &[[f64; 2]]) -> Vec<
         };
         if node.operator.is_join() {
             let side = |side: Option<usize>| side.map_or(0.0, |side| outputs[side]);
-            inputs[at] = side(shape.outer(at))
+            inputs[at] = side(tree.outer(at))
                 + if node.operator == Operator::NestedLoop {
-                    side(shape.inner(at))
+                    side(tree.inner(at))
                 } else {
                     added[at][0] / 2.0
                 };
-        } else if shape.outer(at).is_none() {
+        } else if tree.outer(at).is_none() {
             inputs[at] += added[at][0];
         }
     }
 
     let mut demands = vec![0.0; count];
-    for at in shape.positions() {
-        let node = shape.node(at);
+    for at in tree.positions() {
+        let node = tree.node(at);
         let Some(parent) = node.parent else { continue };
-        let above = shape.node(parent);
+        let above = tree.node(parent);
         let rerun = flows[at].runs > flows[at].processes;
         demands[at] = match node.role {
             Role::Inner if above.operator == Operator::NestedLoop => {
-                demands[parent] + shape.outer(parent).map_or(0.0, |outer| outputs[outer])
+                demands[parent] + tree.outer(parent).map_or(0.0, |outer| outputs[outer])
             }
             Role::SubPlan => demands[parent] + inputs[parent] + EARLY_STOP_VARIANCE,
             _ if above.operator.blocks() && !rerun => 0.0,
@@ -64,10 +64,10 @@ pub fn work_variances(shape: &Shape, flows: &[Flow], added: &[[f64; 2]]) -> Vec<
             _ => demands[parent],
         };
     }
-    let variance = |at: usize| match shape.node(at).operator {
+    let variance = |at: usize| match tree.node(at).operator {
         Operator::Output => outputs[0],
         Operator::Triggers => inputs[0],
         _ => demands[at] + inputs[at],
     };
-    shape.positions().map(variance).collect()
+    tree.positions().map(variance).collect()
 }

@@ -38,7 +38,7 @@ impl Model {
         let model: Self = MODEL.open(bytes)?;
         model.operators.validate()?;
         intact(
-            model.feedback.is_valid() && model.ranges.is_valid(),
+            model.corrections.is_valid() && model.intervals.is_valid(),
             "its feedback is out of range",
         )?;
         Ok(model)

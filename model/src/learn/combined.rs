@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Row;
+use super::Example;
 use super::features::{Feature, Features};
 use super::mart::{Mart, Params, Table};
 use super::scaling::Scaling;
@@ -69,7 +69,7 @@ impl CombinedModel {
     pub fn boosted(
         self,
         resource: Resource,
-        rows: &[&Row],
+        rows: &[&Example],
         params: &Params,
         monitor: &mut dyn Monitor,
     ) -> Result<Self> {
@@ -99,7 +99,7 @@ impl CombinedModel {
             Target::Quotient => params.clone(),
             Target::LogRatio => Params {
                 loss: Loss::Huber(0.3),
-                ridge: if resource == Resource::Reads { 40.0 } else { 10.0 },
+                l2_penalty: if resource == Resource::Reads { 40.0 } else { 10.0 },
                 ..params.clone()
             },
         };
@@ -140,7 +140,7 @@ impl CombinedModel {
         self.mart.trees()
     }
 
-    pub fn view(&self, row: &Row, resource: Resource) -> Scaled<'_> {
+    pub fn view(&self, row: &Example, resource: Resource) -> Scaled<'_> {
         self.scale(row.operator, resource, &row.features, row.work(resource))
     }
 
@@ -150,7 +150,7 @@ impl CombinedModel {
         feature.is_in_paper() && feature.is_numeric() && !covered
     }
 
-    fn error_on(&self, rows: &[&Row], resource: Resource) -> f64 {
+    fn error_on(&self, rows: &[&Example], resource: Resource) -> f64 {
         let any_held_out = rows.iter().any(|row| row.held_out);
         let (mut sum, mut total) = (0.0, 0.0);
         for row in rows.iter().filter(|row| row.held_out == any_held_out) {

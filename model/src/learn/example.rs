@@ -8,7 +8,7 @@ use crate::stats::ratio;
 
 /// One operator of one sample.
 #[derive(Clone, Debug)]
-pub struct Row {
+pub struct Example {
     pub operator: Operator,
     pub features: Features,
     work: [Work; Resource::COUNT],
@@ -18,7 +18,7 @@ pub struct Row {
     pub held_out: bool,
 }
 
-impl Row {
+impl Example {
     /// `statement` is what the whole statement used.
     pub fn new(
         operator: Operator,

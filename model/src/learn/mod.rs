@@ -8,4 +8,4 @@ pub mod operator_models;
 pub mod scaling;
 pub mod selection;
 
-pub use example::Row;
+pub use example::Example;

@@ -5,12 +5,12 @@ use serde::{Deserialize, Serialize};
 use super::combined::{CombinedModel, Target};
 use super::features::Features;
 use super::scaling::Scaling;
-use super::selection::{Contender, select};
-use crate::cost::Site;
+use super::selection::{Candidate, select};
+use crate::cost::NodeContext;
 use crate::cost::work::{Prices, Work};
 use crate::error::{Result, intact};
 use crate::flow::Flow;
-use crate::plan::{Operator, Shape};
+use crate::plan::{Operator, PlanTree};
 use crate::sample::{Resource, Usage};
 use crate::stats::bounded;
 
@@ -104,25 +104,26 @@ impl OperatorModels {
     ///
     /// Trees take most of the time, and seldom change a figure by much. So an operator whose work
     /// terms come to next to nothing of its statement's is estimated without them.
-    pub fn estimate(&self, shape: &Shape, flows: &[Flow]) -> Vec<OperatorEstimate<'_>> {
-        let work: Vec<_> = Site::all(shape, flows).map(Work::of).collect();
-        let rough = |(site, work)| self.without_trees(site, work);
-        let mut estimates: Vec<_> = Site::all(shape, flows).zip(&work).map(rough).collect();
+    pub fn estimate(&self, tree: &PlanTree, flows: &[Flow]) -> Vec<OperatorEstimate<'_>> {
+        let work: Vec<_> = NodeContext::all(tree, flows).map(Work::of).collect();
+        let rough = |(ctx, work)| self.without_trees(ctx, work);
+        let mut estimates: Vec<_> = NodeContext::all(tree, flows).zip(&work).map(rough).collect();
         let total: Usage = estimates.iter().map(|estimate| estimate.usage).sum();
         let least = Usage::from_fn(|resource| {
             (NEGLIGIBLE_SHARE * total[resource]) / estimates.len() as f64
         });
-        for ((site, work), estimate) in Site::all(shape, flows).zip(&work).zip(&mut estimates) {
+        for ((ctx, work), estimate) in NodeContext::all(tree, flows).zip(&work).zip(&mut estimates)
+        {
             let mut features = None;
             for &resource in Resource::ALL {
-                let is_priced = self.models(site.operator(), resource)[0].prices().is_some();
-                if site.flow().loops > 0.0
+                let is_priced = self.models(ctx.operator(), resource)[0].prices().is_some();
+                if ctx.flow().loops > 0.0
                     && (estimate.usage[resource] >= least[resource] || !is_priced)
                 {
-                    let features = features.get_or_insert_with(|| Features::of(site));
+                    let features = features.get_or_insert_with(|| Features::of(ctx));
                     self.refine(
                         estimate,
-                        site.operator(),
+                        ctx.operator(),
                         resource,
                         features,
                         &work[resource as usize],
@@ -140,20 +141,24 @@ impl OperatorModels {
             .unwrap_or(std::slice::from_ref(&self.fallback[resource as usize]))
     }
 
-    fn without_trees(&self, site: Site, work: &[Work; Resource::COUNT]) -> OperatorEstimate<'_> {
-        let default = |resource| &self.models(site.operator(), resource)[0];
-        let runs = site.flow().loops > 0.0;
+    fn without_trees(
+        &self,
+        ctx: NodeContext,
+        work: &[Work; Resource::COUNT],
+    ) -> OperatorEstimate<'_> {
+        let default = |resource| &self.models(ctx.operator(), resource)[0];
+        let runs = ctx.flow().loops > 0.0;
         OperatorEstimate {
             usage: Usage::from_fn(|resource| {
                 default(resource)
                     .prices()
                     .map_or(0.0, |prices| bounded(prices.total(&work[resource as usize])))
             }),
-            flow: site.flow(),
+            flow: ctx.flow(),
             scaling: if runs { &default(Resource::Cpu).scaling } else { &Scaling::None },
             out_ratio: 0.0,
             size_ratio: 0.0,
-            samples: self.own(site.operator()).map_or(0, |model| model.samples),
+            samples: self.own(ctx.operator()).map_or(0, |model| model.samples),
         }
     }
 
@@ -169,7 +174,7 @@ impl OperatorModels {
             self.own(operator).map_or(0.0, |model| features.size() / model.largest.max(1000.0));
         let contenders = self.models(operator, resource).iter().map(|model| {
             let scaled = model.scale(operator, resource, features, work);
-            let contender = Contender {
+            let contender = Candidate {
                 out_ratios: scaled.out_ratios(),
                 parameters: model.scaling.parameters(),
             };

@@ -4,14 +4,14 @@ use std::cmp::Ordering;
 
 /// What selection knows about one model, for one operator.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Contender {
+pub struct Candidate {
     /// The out ratios above zero, largest first.
     pub out_ratios: Vec<f64>,
     /// How many features the model scales by.
     pub parameters: usize,
 }
 
-impl Contender {
+impl Candidate {
     pub fn max_out_ratio(&self) -> f64 {
         self.out_ratios.first().copied().unwrap_or(0.0)
     }
@@ -26,7 +26,7 @@ impl Contender {
 
 /// Picks from `models`, of which the first is the default model. The others are not looked at
 /// while the operator lies inside the default model's training ranges.
-pub fn select<T>(models: impl IntoIterator<Item = (T, Contender)>) -> Option<(T, Contender)> {
+pub fn select<T>(models: impl IntoIterator<Item = (T, Candidate)>) -> Option<(T, Candidate)> {
     let mut models = models.into_iter();
     let default = models.next()?;
     if default.1.out_ratios.is_empty() {

@@ -3,7 +3,7 @@ use crate::util::named_enum;
 named_enum! {
     /// Something known about a node before it runs. Flags are 0 or 1, and row counts are as
     /// EXPLAIN prints them: per loop and per process.
-    pub enum Fact {
+    pub enum Attribute {
         Rows = "rows",
         /// Rows before the node's filter: tuples fetched, pairs joined, or groups formed.
         ExaminedRows = "examined_rows",
@@ -19,7 +19,7 @@ named_enum! {
         OutputLastColumn = "output_last_column",
         /// One more than the position of the nearest inner side or SubPlan above whose
         /// parameters this node depends on; zero when a rescan gives the same rows.
-        Driver = "driver",
+        ParamSource = "param_source",
         ParallelAware = "parallel_aware",
 
         TableRows = "table_rows",
@@ -87,9 +87,9 @@ named_enum! {
         LeaderIdle = "leader_idle",
         RuntimePruning = "runtime_pruning",
         /// One more than the position of the CTE that a CTE Scan reads.
-        Source = "source",
+        CteNode = "cte_node",
         /// On the root of a SubPlan: evaluations for each row of the [`Slot`] that holds it.
-        Reach = "reach",
+        CallsPerRow = "calls_per_row",
         /// On the root of a SubPlan: which [`Slot`] of the parent holds it.
         ParentSlot = "parent_slot",
         /// On the root of a SubPlan or InitPlan: EXISTS, which wants one row.
@@ -126,7 +126,7 @@ named_enum! {
         KeyTable = "key_table",
         KeyCoverage = "key_coverage",
         /// One over the rows that the planner expected, where it rounded them up to one.
-        Rarity = "rarity",
+        InverseUnclampedRows = "inverse_unclamped_rows",
         /// Distinct combinations of all keys, where statistics tell.
         KeysDistinct = "keys_distinct",
         StartupCost = "startup_cost",
@@ -137,7 +137,7 @@ named_enum! {
         /// The window has no order, so it holds each partition whole.
         WholePartitions = "whole_partitions",
         /// A Result whose one-time filter is the constant false, so that its input never runs.
-        ShutsOut = "shuts_out",
+        OneTimeFalse = "one_time_false",
         /// Rows that a call of a set-returning function is likely to give, by its arguments.
         SetRows = "set_rows",
         /// The dearest [`KeyKind`](super::KeyKind) that an aggregate sorts by.
@@ -154,7 +154,7 @@ named_enum! {
     }
 }
 
-const _: () = assert!(Fact::COUNT <= 128);
+const _: () = assert!(Attribute::COUNT <= 128);
 
 named_enum! {
     pub enum JoinKind {

@@ -8,11 +8,11 @@ mod tree;
 
 use serde::{Deserialize, Serialize};
 
-pub use attribute::{Fact, JoinKind, KeyKind};
+pub use attribute::{Attribute, JoinKind, KeyKind};
 pub use operator::Operator;
 pub use signature::Signature;
 pub use step::{Slot, SlotStep, Step};
-pub use tree::Shape;
+pub use tree::PlanTree;
 
 use crate::error::{Result, intact};
 use crate::util::{Digest, Values, named_enum};
@@ -48,7 +48,7 @@ pub struct Node {
     pub operator: Operator,
     pub parent: Option<usize>,
     pub role: Role,
-    pub facts: Values<Fact>,
+    pub attributes: Values<Attribute>,
     /// Expression steps per row.
     pub steps: Values<SlotStep>,
     /// The table that the node reads or writes, and the index that it uses, by name. Tables of one
@@ -71,7 +71,7 @@ impl Node {
             operator,
             parent,
             role,
-            facts: Values::default(),
+            attributes: Values::default(),
             steps: Values::default(),
             relation: Digest::default(),
             index: Digest::default(),
@@ -82,12 +82,12 @@ impl Node {
         }
     }
 
-    pub fn fact(&self, fact: Fact) -> f64 {
-        self.facts.get(fact)
+    pub fn get(&self, attribute: Attribute) -> f64 {
+        self.attributes.get(attribute)
     }
 
-    pub fn has(&self, fact: Fact) -> bool {
-        self.facts.has(fact)
+    pub fn has(&self, attribute: Attribute) -> bool {
+        self.attributes.has(attribute)
     }
 
     /// The kinds of step that the node evaluates, and how many of each for a row of the slot.
@@ -102,28 +102,28 @@ impl Node {
     }
 
     pub fn join_kind(&self) -> JoinKind {
-        self.choice(Fact::JoinKind, JoinKind::ALL)
+        self.choice(Attribute::JoinKind, JoinKind::ALL)
     }
 
     pub fn leading_key(&self) -> KeyKind {
-        self.choice(Fact::LeadingKey, KeyKind::ALL)
+        self.choice(Attribute::LeadingKey, KeyKind::ALL)
     }
 
     pub fn sorting_key(&self) -> KeyKind {
-        self.choice(Fact::SortingKey, KeyKind::ALL)
+        self.choice(Attribute::SortingKey, KeyKind::ALL)
     }
 
     pub fn parent_slot(&self) -> Slot {
-        self.choice(Fact::ParentSlot, Slot::ALL)
+        self.choice(Attribute::ParentSlot, Slot::ALL)
     }
 
-    /// The node that a fact such as [`Fact::Driver`] points to.
-    pub fn link(&self, fact: Fact) -> Option<usize> {
-        (self.fact(fact) as usize).checked_sub(1)
+    /// The node that a fact such as [`Attribute::ParamSource`] points to.
+    pub fn link(&self, attribute: Attribute) -> Option<usize> {
+        (self.get(attribute) as usize).checked_sub(1)
     }
 
-    fn choice<T: Copy>(&self, fact: Fact, all: &[T]) -> T {
-        all.get(self.fact(fact) as usize).copied().unwrap_or(all[0])
+    fn choice<T: Copy>(&self, attribute: Attribute, all: &[T]) -> T {
+        all.get(self.get(attribute) as usize).copied().unwrap_or(all[0])
     }
 }
 
@@ -160,7 +160,7 @@ impl Plan {
 
     /// The planner's cost of the whole statement.
     pub fn total_cost(&self) -> f64 {
-        self.nodes.first().map_or(0.0, |top| top.fact(Fact::TotalCost))
+        self.nodes.first().map_or(0.0, |top| top.get(Attribute::TotalCost))
     }
 
     pub fn position(&self, operator: Operator) -> Option<usize> {
@@ -170,12 +170,14 @@ impl Plan {
     pub(crate) fn validate(&self) -> Result<()> {
         intact(!self.nodes.is_empty(), "its plan is empty")?;
         for (at, node) in self.nodes.iter().enumerate() {
-            node.facts.validate()?;
+            node.attributes.validate()?;
             node.steps.validate()?;
             intact(node.parent.is_none_or(|parent| parent < at), "a node precedes its parent")?;
-            let exists = |fact| node.link(fact).is_none_or(|to| to < self.nodes.len());
+            let exists = |attribute| node.link(attribute).is_none_or(|to| to < self.nodes.len());
             intact(
-                [Fact::Driver, Fact::Source, Fact::KeyTable].into_iter().all(exists),
+                [Attribute::ParamSource, Attribute::CteNode, Attribute::KeyTable]
+                    .into_iter()
+                    .all(exists),
                 "a node refers to no node",
             )?;
         }

@@ -1,6 +1,6 @@
 //! The keys that feedback on a node is filed under, from the most general to the most specific.
 
-use super::{Fact, Operator, Shape};
+use super::{Attribute, Operator, PlanTree};
 use crate::util::Digest;
 
 #[derive(Clone, Copy, Default)]
@@ -19,13 +19,15 @@ pub struct Signature {
 }
 
 impl Signature {
-    pub fn all(shape: &Shape) -> Vec<Self> {
-        let mut all = vec![Self::default(); shape.plan.nodes.len()];
-        for at in shape.positions().rev() {
-            let node = shape.node(at);
+    pub fn all(tree: &PlanTree) -> Vec<Self> {
+        let mut all = vec![Self::default(); tree.plan.nodes.len()];
+        for at in tree.positions().rev() {
+            let node = tree.node(at);
             let kind = match node.operator {
                 operator if operator.is_join() => 1 + node.join_kind() as u64,
-                operator if operator.groups() => 100 + u64::from(node.has(Fact::PartialAggregate)),
+                operator if operator.groups() => {
+                    100 + u64::from(node.has(Attribute::PartialAggregate))
+                }
                 _ => 0,
             };
             let conditions = node.condition.with(node.filter);
@@ -41,17 +43,20 @@ impl Signature {
                         | Operator::MergeAppend
                 )
                 && (node.relation, conditions) != Default::default();
-            let mut signature =
-                Self { own, size: (node.fact(Fact::TableRows) + 100.0).ln(), ..Self::default() };
+            let mut signature = Self {
+                own,
+                size: (node.get(Attribute::TableRows) + 100.0).ln(),
+                ..Self::default()
+            };
             if shapes_rows {
                 (signature.context, signature.exact) = (own, own.then(node.literals));
             }
-            for &below in shape.children(at).iter().chain(&node.link(Fact::Source)) {
+            for &below in tree.children(at).iter().chain(&node.link(Attribute::CteNode)) {
                 signature.context = signature.context.with(all[below].context);
                 signature.exact = signature.exact.with(all[below].exact);
                 signature.size = signature.size.max(all[below].size);
             }
-            let smaller = shape.inputs(at).min_by(|&a, &b| all[a].size.total_cmp(&all[b].size));
+            let smaller = tree.inputs(at).min_by(|&a, &b| all[a].size.total_cmp(&all[b].size));
             signature.keyed = match smaller.filter(|_| node.operator.is_join()) {
                 Some(side) => signature.context.then(all[side].exact),
                 None => signature.context,
@@ -60,14 +65,14 @@ impl Signature {
         }
         // What a probe finds depends on the rows that it is made for, and what a bitmap holds on
         // its own literals.
-        for at in shape.positions() {
-            let node = shape.node(at);
+        for at in tree.positions() {
+            let node = tree.node(at);
             if node.operator.builds_bitmap() {
                 (all[at].context, all[at].exact) = (all[at].own, all[at].own.then(node.literals));
                 all[at].keyed = all[at].own;
             }
             if let Some(prober) =
-                node.link(Fact::Driver).and_then(|driver| shape.node(driver).parent)
+                node.link(Attribute::ParamSource).and_then(|driver| tree.node(driver).parent)
             {
                 all[at].context = all[at].context.then(all[prober].context);
                 all[at].keyed = all[at].context.then(all[prober].keyed);

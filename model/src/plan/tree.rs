@@ -1,10 +1,10 @@
 use std::cell::OnceCell;
 
-use super::{Fact, Node, Operator, Plan, Role};
+use super::{Attribute, Node, Operator, Plan, Role};
 use crate::util::Digest;
 
 /// The links and the parallel structure of a [`Plan`], worked out once.
-pub struct Shape<'a> {
+pub struct PlanTree<'a> {
     pub plan: &'a Plan,
     /// Those of all nodes, one node after another, and where each node's start.
     children: Vec<usize>,
@@ -17,7 +17,7 @@ pub struct Shape<'a> {
     partial: Vec<bool>,
 }
 
-impl<'a> Shape<'a> {
+impl<'a> PlanTree<'a> {
     pub fn of(plan: &'a Plan) -> Self {
         let nodes = &plan.nodes;
         let mut first_child = vec![0; nodes.len() + 1];
@@ -47,7 +47,8 @@ impl<'a> Shape<'a> {
             first_child[parent] -= 1;
             children[first_child[parent]] = at;
         }
-        let mut partial: Vec<bool> = nodes.iter().map(|n| n.has(Fact::ParallelAware)).collect();
+        let mut partial: Vec<bool> =
+            nodes.iter().map(|n| n.has(Attribute::ParallelAware)).collect();
         for (at, node) in nodes.iter().enumerate().rev() {
             if let Some(parent) = node.parent
                 && partial[at]
@@ -114,7 +115,7 @@ impl<'a> Shape<'a> {
     pub fn processes(&self, at: usize) -> f64 {
         self.gather[at].map_or(1.0, |gather| {
             let gather = self.node(gather);
-            (gather.fact(Fact::Workers) + 1.0 - gather.fact(Fact::LeaderIdle)).max(1.0)
+            (gather.get(Attribute::Workers) + 1.0 - gather.get(Attribute::LeaderIdle)).max(1.0)
         })
     }
 
@@ -127,8 +128,8 @@ impl<'a> Shape<'a> {
     pub fn parallel_divisor(&self, at: usize) -> f64 {
         let Some(gather) = self.gather[at].filter(|_| self.partial[at]) else { return 1.0 };
         let gather = self.node(gather);
-        let workers = gather.fact(Fact::Workers);
-        let leader = if gather.has(Fact::LeaderIdle) { 0.0 } else { 1.0 - 0.3 * workers };
+        let workers = gather.get(Attribute::Workers);
+        let leader = if gather.has(Attribute::LeaderIdle) { 0.0 } else { 1.0 - 0.3 * workers };
         (workers + leader.max(0.0)).max(1.0)
     }
 }

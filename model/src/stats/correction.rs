@@ -19,7 +19,7 @@ pub struct Observation {
 
 /// A belief about a quantity.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Belief {
+pub struct LogEstimate {
     pub value: f64,
     pub variance: f64,
 }
@@ -47,7 +47,7 @@ impl Tally {
 
     /// `spread` is how much such observations differ, as far as one can tell from none. The line
     /// has the least absolute error, as the odd empty result would throw a mean far off.
-    pub fn lesson(&self, spread: f64) -> Lesson {
+    pub fn fit(&self, spread: f64) -> Correction {
         let count = self.pairs.len() as f64;
         let pairs = || self.pairs.iter().map(|pair| pair.map(f64::from));
         let centre = pairs().map(|[expected, _]| expected).sum::<f64>() / count;
@@ -70,7 +70,7 @@ impl Tally {
             others.into_iter().fold(first, |best, line| if line.0 < best.0 { line } else { best });
         // The variance of a normal distribution with that mean absolute error.
         let scatter = std::f64::consts::FRAC_PI_2 * (error / count).powi(2);
-        Lesson {
+        Correction {
             count: count as f32,
             means: [centre as f32, level as f32],
             slope: slope as f32,
@@ -90,7 +90,7 @@ fn widen([low, high]: [f32; 2], value: f32) -> [f32; 2] {
 
 /// A line from the expected to the actual value, and where it was seen to hold.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Lesson {
+pub struct Correction {
     count: f32,
     means: [f32; 2],
     slope: f32,
@@ -99,9 +99,9 @@ pub struct Lesson {
     size: [f32; 2],
 }
 
-impl Lesson {
+impl Correction {
     /// Moves `belief` towards what the lesson says of `expected`, as far as the evidence carries.
-    pub fn update(&self, belief: Belief, expected: f64, size: f64) -> Belief {
+    pub fn update(&self, belief: LogEstimate, expected: f64, size: f64) -> LogEstimate {
         let [expected_mean, actual_mean] = self.means.map(f64::from);
         let value = actual_mean + f64::from(self.slope) * (expected - expected_mean);
         let (variance, count) = (f64::from(self.variance), f64::from(self.count));
@@ -111,7 +111,7 @@ impl Lesson {
         let patience = if value < expected && size > f64::from(self.size[1]) { 1.3 } else { 2.2 };
         let relevance = fade(self.size, size, patience) * fade(self.expected, expected, 1.5);
         let weight = relevance * doubt / (doubt + variance / count).max(1e-12);
-        Belief {
+        LogEstimate {
             value: belief.value + weight * (value - belief.value),
             variance: (1.0 - relevance) * belief.variance
                 + relevance

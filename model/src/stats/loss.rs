@@ -9,12 +9,12 @@ pub enum Loss {
 
 impl Loss {
     pub fn of(self, residual: f64) -> f64 {
-        let pull = self.pull(residual);
-        pull * (residual - pull / 2.0)
+        let neg_gradient = self.neg_gradient(residual);
+        neg_gradient * (residual - neg_gradient / 2.0)
     }
 
     /// The negative gradient.
-    pub fn pull(self, residual: f64) -> f64 {
+    pub fn neg_gradient(self, residual: f64) -> f64 {
         match self {
             Self::Squared => residual,
             Self::Huber(limit) => residual.clamp(-limit, limit),

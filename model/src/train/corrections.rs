@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use crate::cardinality::RowFeedback;
-use crate::correction::{Feedback, History, Scope, UsageFeedback};
+use crate::cardinality::RowCorrections;
+use crate::correction::{Corrections, History, Scope, UsageCorrections};
 use crate::error::Result;
 use crate::estimate::{Estimate, Estimator, Model};
 use crate::monitor::Monitor;
@@ -14,7 +14,11 @@ const MAX_PER_SHAPE: usize = 200;
 const MAX_SAMPLES: usize = 15_000;
 
 /// `samples` are oldest first. Those of calibration are left out: their tables are gone.
-pub fn feedback(model: &Model, samples: &[&Sample], monitor: &mut dyn Monitor) -> Result<Feedback> {
+pub fn corrections(
+    model: &Model,
+    samples: &[&Sample],
+    monitor: &mut dyn Monitor,
+) -> Result<Corrections> {
     let workload = || samples.iter().copied().filter(|sample| sample.origin == Origin::Workload);
     let mut per_shape: HashMap<_, usize> = HashMap::new();
     let is_recent = |sample: &&Sample| {
@@ -27,33 +31,35 @@ pub fn feedback(model: &Model, samples: &[&Sample], monitor: &mut dyn Monitor) -
     let by_operator = |estimate: Estimate| {
         estimate.operators.iter().map(|operator| operator.usage).collect::<Vec<Usage>>()
     };
-    let mut feedback =
-        Feedback { rows: RowFeedback::learn(watched(&recent, monitor)), ..Feedback::default() };
+    let mut corrections = Corrections {
+        rows: RowCorrections::learn(watched(&recent, monitor)),
+        ..Corrections::default()
+    };
     for scope in [Scope::Node, Scope::Plan] {
-        let estimator = Estimator { model, feedback: &feedback };
+        let estimator = Estimator { model, corrections: &corrections };
         let expected = watched(&recent, monitor).map(|sample| match scope {
             Scope::Node => (sample, by_operator(estimator.estimate_with_true_rows(sample))),
             Scope::Plan => (sample, by_operator(estimator.estimate(&sample.plan))),
         });
-        let learned = UsageFeedback::learn(expected, scope);
+        let learned = UsageCorrections::learn(expected, scope);
         match scope {
-            Scope::Node => feedback.nodes = learned,
-            Scope::Plan => feedback.plans = learned,
+            Scope::Node => corrections.nodes = learned,
+            Scope::Plan => corrections.plans = learned,
         }
     }
     monitor.checkpoint()?;
     let monitor = std::cell::RefCell::new(monitor);
-    feedback.history = History::learn(workload(), |plan| {
+    corrections.history = History::learn(workload(), |plan| {
         // A cancel is taken up by the checkpoint below.
         let going = monitor.borrow_mut().checkpoint().is_ok();
         if going {
-            Estimator { model, feedback: &feedback }.estimate(plan).usage
+            Estimator { model, corrections: &corrections }.estimate(plan).usage
         } else {
             Usage::default()
         }
     });
     monitor.into_inner().checkpoint()?;
-    Ok(feedback)
+    Ok(corrections)
 }
 
 /// Ends early on a cancel, which the next checkpoint then reports.

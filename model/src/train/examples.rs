@@ -6,14 +6,14 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
 use super::Part;
-use crate::cost::Site;
+use crate::cost::NodeContext;
 use crate::cost::work::Work;
 use crate::error::Result;
 use crate::flow::RowCounts;
-use crate::learn::Row;
+use crate::learn::Example;
 use crate::learn::features::Features;
 use crate::monitor::Monitor;
-use crate::plan::{Operator, Shape};
+use crate::plan::{Operator, PlanTree};
 use crate::sample::Sample;
 
 /// Beyond this, an operator's rows are a uniform random choice.
@@ -21,7 +21,7 @@ const MAX_ROWS: usize = 10_000;
 
 #[derive(Default)]
 pub struct OperatorRows {
-    pub rows: Vec<Row>,
+    pub rows: Vec<Example>,
     /// How many there were to choose from.
     pub seen: usize,
 }
@@ -36,11 +36,11 @@ pub fn collect(
     let mut operators: BTreeMap<Operator, OperatorRows> = BTreeMap::new();
     for sample in samples {
         monitor.checkpoint()?;
-        let shape = Shape::of(&sample.plan);
-        let flows = counts.flows(&shape, sample);
+        let tree = PlanTree::of(&sample.plan);
+        let flows = counts.flows(&tree, sample);
         let (statement, held_out) = (sample.usage(), Part::of(sample, seed) != Part::Fitting);
-        for site in Site::all(&shape, &flows).filter(|site| site.flow().loops > 0.0) {
-            let kept = operators.entry(site.operator()).or_default();
+        for ctx in NodeContext::all(&tree, &flows).filter(|ctx| ctx.flow().loops > 0.0) {
+            let kept = operators.entry(ctx.operator()).or_default();
             kept.seen += 1;
             let place = if kept.seen <= MAX_ROWS {
                 kept.rows.len()
@@ -50,9 +50,9 @@ pub fn collect(
             if place >= MAX_ROWS {
                 continue;
             }
-            let usage = sample.measurements[site.at].usage;
+            let usage = sample.measurements[ctx.at].usage;
             let mut row =
-                Row::new(site.operator(), Features::of(site), Work::of(site), usage, statement);
+                Example::new(ctx.operator(), Features::of(ctx), Work::of(ctx), usage, statement);
             row.held_out = held_out;
             match kept.rows.get_mut(place) {
                 Some(old) => *old = row,

@@ -7,7 +7,7 @@ mod options;
 mod row_corrections;
 mod split;
 
-pub use corrections::feedback;
+pub use corrections::corrections;
 pub(crate) use examples::collect as collect_rows;
 pub use operators::{Method, fit_operators};
 pub use options::Options;
@@ -15,10 +15,10 @@ pub use split::Part;
 
 use std::collections::HashMap;
 
-use crate::correction::{Feedback, History};
+use crate::correction::{Corrections, History};
 use crate::error::Result;
-use crate::estimate::interval::{Familiarity, Ranges};
-use crate::estimate::warning::Cause;
+use crate::estimate::interval::{Familiarity, Intervals};
+use crate::estimate::warning::WarningKind;
 use crate::estimate::{Estimate, Estimator, Model, RERUN_VARIANCE};
 use crate::flow::RowCounts;
 use crate::monitor::Monitor;
@@ -65,10 +65,10 @@ pub fn train<'a>(
         monitor,
     )?;
 
-    let trial = feedback(&model, &fitted, monitor)?;
+    let trial = corrections(&model, &fitted, monitor)?;
     let (informed, ignorant) = (
-        Estimator { model: &model, feedback: &trial },
-        Estimator { model: &model, feedback: &Feedback::default() },
+        Estimator { model: &model, corrections: &trial },
+        Estimator { model: &model, corrections: &Corrections::default() },
     );
     let (mut held_out, mut scores) = (Vec::new(), Vec::new());
     for &sample in &tested {
@@ -84,8 +84,8 @@ pub fn train<'a>(
         }
     }
     scores.extend(rerun_scores(samples));
-    model.ranges = Ranges::fit(&scores);
-    model.feedback = feedback(&model, samples, monitor)?;
+    model.intervals = Intervals::fit(&scores);
+    model.corrections = corrections(&model, samples, monitor)?;
     Ok(Trained { model, held_out })
 }
 
@@ -103,12 +103,13 @@ fn score(estimate: &Estimate, sample: &Sample) -> (Familiarity, [f64; Resource::
     let actual = sample.usage();
     let score = |r| {
         // A range that was stretched for a node that may be empty holds its upper side anyway.
-        let stretched = estimate.doubts.iter().any(|doubt| doubt.cause == Cause::LikelyEmpty);
+        let stretched =
+            estimate.warnings.iter().any(|warning| warning.kind == WarningKind::LikelyEmpty);
         let covered = stretched && (estimate.usage[r]..=estimate.high[r]).contains(&actual[r]);
         if covered {
             0.0
         } else {
-            ratio_error(r, estimate.usage[r], actual[r]).ln() / estimate.spread[r]
+            ratio_error(r, estimate.usage[r], actual[r]).ln() / estimate.log_stddev[r]
         }
     };
     (estimate.familiarity, Resource::each(score))

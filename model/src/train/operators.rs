@@ -8,7 +8,7 @@ use crate::cost::work::{Evidence, Prices, fit_prices};
 use crate::error::{Error, Result};
 use crate::estimate::Model;
 use crate::flow::RowCounts;
-use crate::learn::Row;
+use crate::learn::Example;
 use crate::learn::combined::{CombinedModel, Target};
 use crate::learn::mart::Params;
 use crate::learn::operator_models::{MIN_SAMPLES, OperatorModel, OperatorModels};
@@ -66,7 +66,7 @@ pub fn fit_operators(
     let mut models = BTreeMap::new();
     for (done, (&operator, OperatorRows { rows, seen })) in operators.iter().enumerate() {
         monitor.progress(operator, *seen, done, operators.len());
-        let rows: Vec<&Row> = rows.iter().collect();
+        let rows: Vec<&Example> = rows.iter().collect();
         let by_resource = Resource::try_each(|resource| {
             let mut job = Job { operator, resource, rows: &rows, forms, params: &params, monitor };
             match method {
@@ -110,7 +110,7 @@ fn pooled_prices(
     fit_prices(&evidence, &prior, resource.floor(), POOLED_STIFFNESS, monitor)
 }
 
-fn evidence<'a>(rows: impl Iterator<Item = &'a Row>, resource: Resource) -> Vec<Evidence<'a>> {
+fn evidence<'a>(rows: impl Iterator<Item = &'a Example>, resource: Resource) -> Vec<Evidence<'a>> {
     rows.map(|row| Evidence {
         work: row.work(resource),
         actual: row.usage[resource],
@@ -123,7 +123,7 @@ fn evidence<'a>(rows: impl Iterator<Item = &'a Row>, resource: Resource) -> Vec<
 struct Job<'a> {
     operator: Operator,
     resource: Resource,
-    rows: &'a [&'a Row],
+    rows: &'a [&'a Example],
     forms: &'a Forms,
     params: &'a Params,
     monitor: &'a mut dyn Monitor,

@@ -8,15 +8,15 @@ use super::Digest;
 
 /// Entries in the order of their keys.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Book<T>(Vec<(Digest, T)>);
+pub struct DigestMap<T>(Vec<(Digest, T)>);
 
-impl<T> Default for Book<T> {
+impl<T> Default for DigestMap<T> {
     fn default() -> Self {
         Self(Vec::new())
     }
 }
 
-impl<T> Book<T> {
+impl<T> DigestMap<T> {
     /// Keys are spread evenly, so two guesses come close, and touch less memory than halving would.
     pub fn get(&self, key: Digest) -> Option<&T> {
         let (entries, last) = (&self.0, self.0.len().checked_sub(1)?);
@@ -38,18 +38,18 @@ impl<T> Book<T> {
 }
 
 /// Collects drafts, and remembers which were touched last.
-pub struct Drafts<D> {
+pub struct Builder<D> {
     drafts: HashMap<Digest, (u64, D)>,
     clock: u64,
 }
 
-impl<D> Default for Drafts<D> {
+impl<D> Default for Builder<D> {
     fn default() -> Self {
         Self { drafts: HashMap::new(), clock: 0 }
     }
 }
 
-impl<D: Default> Drafts<D> {
+impl<D: Default> Builder<D> {
     pub fn touch(&mut self, key: Digest) -> &mut D {
         self.clock += 1;
         let (touched, draft) = self.drafts.entry(key).or_default();
@@ -58,11 +58,11 @@ impl<D: Default> Drafts<D> {
     }
 
     /// Keeps the `limit` drafts that were touched last.
-    pub fn bind<T>(self, limit: usize, finish: impl Fn(D) -> T) -> Book<T> {
+    pub fn build<T>(self, limit: usize, finish: impl Fn(D) -> T) -> DigestMap<T> {
         let mut drafts: Vec<_> = self.drafts.into_iter().collect();
         drafts.sort_unstable_by_key(|(_, (touched, _))| std::cmp::Reverse(*touched));
         drafts.truncate(limit);
         drafts.sort_unstable_by_key(|(key, _)| *key);
-        Book(drafts.into_iter().map(|(key, (_, draft))| (key, finish(draft))).collect())
+        DigestMap(drafts.into_iter().map(|(key, (_, draft))| (key, finish(draft))).collect())
     }
 }

@@ -5,7 +5,7 @@ use resource_model::eval::baselines::PlannerCost;
 use resource_model::eval::coverage;
 use resource_model::sample::metrics::Scores;
 use resource_model::train::{Options, train};
-use resource_model::{Model, Resource, Sample, Unwatched};
+use resource_model::{Model, NoMonitor, Resource, Sample};
 
 use crate::synthetic::{built_in, refs};
 
@@ -56,7 +56,7 @@ fn check(model: &Model, training: &[Sample], tests: &[Sample], floors: [f64; 2])
 }
 
 fn trained_from_built_in(samples: &[Sample]) -> Model {
-    train(&refs(samples), &built_in(), &Options::default(), &mut Unwatched).unwrap().model
+    train(&refs(samples), &built_in(), &Options::default(), &mut NoMonitor).unwrap().model
 }
 
 #[test]

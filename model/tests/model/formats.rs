@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use proptest::prelude::*;
 use resource_model::cost::work::Term;
 use resource_model::learn::features::Feature;
-use resource_model::plan::{Fact, JoinKind, KeyKind, Operator, Role, Slot, Step};
+use resource_model::plan::{Attribute, JoinKind, KeyKind, Operator, Role, Slot, Step};
 use resource_model::{Counter, Error, MAX_SAMPLE_BYTES, Model, Sample, Values};
 
 use crate::properties::{any_sample, assert_sane};
@@ -99,7 +99,7 @@ fn stored_positions_never_move() {
         };
     }
     let current =
-        names!(Operator, Role, Fact, Slot, Step, JoinKind, KeyKind, Counter, Feature, Term);
+        names!(Operator, Role, Attribute, Slot, Step, JoinKind, KeyKind, Counter, Feature, Term);
     assert_eq!(current.concat(), include_str!("../samples/positions.txt"));
 }
 
@@ -108,15 +108,15 @@ fn stored_positions_never_move() {
 fn a_sample_opens_with_fewer_facts_or_more() {
     let original = &SAMPLES[0];
     let mut fewer = original.clone();
-    fewer.plan.nodes.iter_mut().for_each(|node| node.facts = Default::default());
+    fewer.plan.nodes.iter_mut().for_each(|node| node.attributes = Default::default());
     assert_sane(&built_in(), &Sample::from_bytes(&fewer.to_bytes().unwrap()).unwrap().plan);
 
-    let mut facts = serde_json::to_string(&original.plan.nodes[0].facts).unwrap();
-    let mut unknown: Values<usize> = serde_json::from_str(&facts).unwrap();
-    unknown.set(Fact::COUNT, 7.0);
-    facts = serde_json::to_string(&unknown).unwrap();
+    let mut attributes = serde_json::to_string(&original.plan.nodes[0].attributes).unwrap();
+    let mut unknown: Values<usize> = serde_json::from_str(&attributes).unwrap();
+    unknown.set(Attribute::COUNT, 7.0);
+    attributes = serde_json::to_string(&unknown).unwrap();
     let mut more = original.clone();
-    more.plan.nodes[0].facts = serde_json::from_str(&facts).unwrap();
+    more.plan.nodes[0].attributes = serde_json::from_str(&attributes).unwrap();
     let (model, opened) = (built_in(), Sample::from_bytes(&more.to_bytes().unwrap()).unwrap());
     assert_ne!(opened, *original);
     assert_eq!(model.estimate(&opened.plan), model.estimate(&original.plan));

@@ -1,7 +1,7 @@
 //! Tests of the model crate, on synthetic samples and on stored ones. All are seeded.
 
 mod accuracy_floor;
-mod feedback;
+mod corrections;
 mod formats;
 mod mart;
 mod paper;

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use rand::Rng;
 use resource_model::learn::mart::{Mart, Params, Table};
 use resource_model::stats::Loss;
-use resource_model::{Error, Monitor, Unwatched};
+use resource_model::{Error, Monitor, NoMonitor};
 
 use crate::synthetic::{random, seeded};
 
@@ -17,7 +17,7 @@ fn table(seed: u64, rows: usize, held_out: bool, target: impl Fn(&[f32; 3], f64)
 }
 
 fn fit(table: &Table, params: Params) -> Mart {
-    Mart::fit(table, &params, &mut Unwatched).unwrap()
+    Mart::fit(table, &params, &mut NoMonitor).unwrap()
 }
 
 #[test]

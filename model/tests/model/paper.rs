@@ -1,17 +1,17 @@
 //! The claims and rules of the paper, one at a time.
 
 use resource_model::cost::work::Work;
-use resource_model::eval::baselines::{Rival, Rivals};
+use resource_model::eval::baselines::{Baseline, Baselines};
 use resource_model::flow::RowCounts;
-use resource_model::learn::Row;
+use resource_model::learn::Example;
 use resource_model::learn::features::{Feature, Features};
 use resource_model::learn::scaling::{self, Factor, Form, Forms, Scaling};
-use resource_model::learn::selection::{Contender, select};
+use resource_model::learn::selection::{Candidate, select};
 use resource_model::plan::Operator;
 use resource_model::sample::metrics::Scores;
 use resource_model::stats::median;
 use resource_model::train::Options;
-use resource_model::{Resource, Sample, Unwatched, Usage};
+use resource_model::{NoMonitor, Resource, Sample, Usage};
 
 use crate::synthetic::{Query, assert_within, random, refs, trained, workload};
 
@@ -19,12 +19,12 @@ use crate::synthetic::{Query, assert_within, random, refs, trained, workload};
 #[test]
 fn on_ten_times_larger_tables_mart_falls_short_and_the_combined_model_does_not() {
     let (small, large) = (workload(1, 600, 1e4..1e5), workload(2, 100, 5e5..1e6));
-    let rivals = Rivals::fit(
+    let baselines = Baselines::fit(
         &refs(&small),
         RowCounts::Planned,
         &Forms::default(),
         &Options::default(),
-        &mut Unwatched,
+        &mut NoMonitor,
     )
     .unwrap();
     let model = trained(&small);
@@ -37,13 +37,15 @@ fn on_ten_times_larger_tables_mart_falls_short_and_the_combined_model_does_not()
         };
         assert_within(
             1.05,
-            over_truth(&workload(3, 100, 1e4..1e5), &|sample| rivals.estimate(Rival::Mart, sample)),
+            over_truth(&workload(3, 100, 1e4..1e5), &|sample| {
+                baselines.estimate(Baseline::Mart, sample)
+            }),
             1.0,
         );
-        assert!(over_truth(&large, &|sample| rivals.estimate(Rival::Mart, sample)) < 0.3);
+        assert!(over_truth(&large, &|sample| baselines.estimate(Baseline::Mart, sample)) < 0.3);
         assert_within(
             1.15,
-            over_truth(&large, &|sample| rivals.estimate(Rival::Scaling, sample)),
+            over_truth(&large, &|sample| baselines.estimate(Baseline::Scaling, sample)),
             1.0,
         );
         assert_within(1.15, over_truth(&large, &|sample| model.estimate(&sample.plan).usage), 1.0);
@@ -85,11 +87,11 @@ fn best_scaling(
 ) -> Vec<String> {
     use rand::Rng;
     let mut random = random(4);
-    let rows: Vec<Row> = (0..200)
+    let rows: Vec<Example> = (0..200)
         .map(|_| {
             let [a, b] = [0, 1].map(|_| 10f64.powf(random.random_range(1.0..6.0)));
             let usage = Usage::from_fn(|_| cost(a, b));
-            Row::new(
+            Example::new(
                 operator,
                 features(&[(varied[0], a as f32), (varied[1], b as f32)]),
                 Default::default(),
@@ -103,7 +105,7 @@ fn best_scaling(
         resource,
         &rows.iter().collect::<Vec<_>>(),
         &Forms::default(),
-        &mut Unwatched,
+        &mut NoMonitor,
     );
     found.unwrap().iter().map(|candidate| candidate.scaling.to_string()).collect()
 }
@@ -163,7 +165,7 @@ fn a_sweep_fixes_the_form() {
 #[test]
 fn selection_follows_the_out_ratio_and_its_tie_breaks() {
     let winner = |models: &[(&[f64], usize)]| {
-        let contender = |&(ratios, parameters): &(&[f64], usize)| Contender {
+        let contender = |&(ratios, parameters): &(&[f64], usize)| Candidate {
             out_ratios: ratios.to_vec(),
             parameters,
         };

@@ -3,10 +3,10 @@
 use std::sync::LazyLock;
 
 use proptest::prelude::*;
-use resource_model::plan::{Fact, Node, Operator, Plan, Role, Slot, SlotStep, Step};
+use resource_model::plan::{Attribute, Node, Operator, Plan, Role, Slot, SlotStep, Step};
 use resource_model::train::{Options, train};
 use resource_model::{
-    Counter, Digest, Measurement, Model, Origin, Resource, Sample, Unwatched, Usage,
+    Counter, Digest, Measurement, Model, NoMonitor, Origin, Resource, Sample, Usage,
 };
 
 use crate::accuracy_floor::stored;
@@ -33,7 +33,7 @@ pub fn any_sample() -> impl Strategy<Value = Sample> {
         select(Operator::ALL),
         select(Role::ALL),
         any::<usize>(),
-        vec((select(Fact::ALL), amount()), 0..60),
+        vec((select(Attribute::ALL), amount()), 0..60),
         steps,
         0..3u64,
     );
@@ -45,19 +45,19 @@ pub fn any_sample() -> impl Strategy<Value = Sample> {
                 |(
                     at,
                     (
-                        (operator, role, parent, facts, steps, name),
+                        (operator, role, parent, attributes, steps, name),
                         (counters, cpu_ms, logical_reads),
                     ),
                 )| {
                     let mut node = Node::new(operator, parent.checked_rem(at), role);
-                    node.facts = facts.into_iter().collect();
+                    node.attributes = attributes.into_iter().collect();
                     node.steps = steps
                         .into_iter()
                         .map(|(slot, step, amount)| (SlotStep(slot, step), amount))
                         .collect();
                     node.relation = Digest(name);
-                    for link in [Fact::Driver, Fact::Source, Fact::KeyTable] {
-                        node.facts.set(link, node.fact(link).min(count));
+                    for link in [Attribute::ParamSource, Attribute::CteNode, Attribute::KeyTable] {
+                        node.attributes.set(link, node.get(link).min(count));
                     }
                     (
                         node,
@@ -119,7 +119,7 @@ proptest! {
     #[test]
     fn any_samples_train_a_model_that_can_be_stored(samples in prop::collection::vec(any_sample(), 1..150)) {
         let options = Options { iterations: 10, ..Options::default() };
-        if let Ok(trained) = train(&refs(&samples), &MODELS[0], &options, &mut Unwatched) {
+        if let Ok(trained) = train(&refs(&samples), &MODELS[0], &options, &mut NoMonitor) {
             let model = Model::from_bytes(&trained.model.to_bytes().unwrap()).unwrap();
             samples.iter().for_each(|sample| assert_sane(&model, &sample.plan));
         }
@@ -129,16 +129,16 @@ proptest! {
 /// Real plans, with every table and every row count multiplied.
 #[test]
 fn real_plans_grow_out_to_a_thousand_times_their_data() {
-    use Fact::*;
+    use Attribute::*;
     let grown = |plan: &Plan, growth: f64| {
         let mut plan = plan.clone();
         for node in plan
             .nodes
             .iter_mut()
-            .filter(|node| !node.has(Driver) && node.operator != Operator::Aggregate)
+            .filter(|node| !node.has(ParamSource) && node.operator != Operator::Aggregate)
         {
-            for fact in [Rows, ExaminedRows, TableRows, TablePages, IndexPages, Groups] {
-                node.facts.set(fact, node.fact(fact) * growth);
+            for attribute in [Rows, ExaminedRows, TableRows, TablePages, IndexPages, Groups] {
+                node.attributes.set(attribute, node.get(attribute) * growth);
             }
         }
         plan

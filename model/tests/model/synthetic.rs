@@ -2,9 +2,9 @@
 
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
-use resource_model::plan::{Fact, Node, Operator, Plan, Role};
+use resource_model::plan::{Attribute, Node, Operator, Plan, Role};
 use resource_model::train::{Options, train};
-use resource_model::{Counter, Digest, Measurement, Model, Origin, Sample, Unwatched, Usage};
+use resource_model::{Counter, Digest, Measurement, Model, NoMonitor, Origin, Sample, Usage};
 
 pub fn random(seed: u64) -> Pcg64Mcg {
     Pcg64Mcg::seed_from_u64(seed)
@@ -50,20 +50,20 @@ impl Query {
     pub fn plan(self) -> Plan {
         let rows = (self.table_rows * self.planned_selectivity).round().max(1.0);
         let common = [
-            (Fact::Rows, rows),
-            (Fact::Width, self.width),
-            (Fact::TotalCost, self.pages() + self.table_rows / 100.0),
+            (Attribute::Rows, rows),
+            (Attribute::Width, self.width),
+            (Attribute::TotalCost, self.pages() + self.table_rows / 100.0),
         ];
         let mut sort = Node::new(Operator::Sort, None, Role::Root);
-        sort.facts = common.into_iter().chain([(Fact::Keys, 1.0)]).collect();
+        sort.attributes = common.into_iter().chain([(Attribute::Keys, 1.0)]).collect();
         let mut scan = Node::new(Operator::SeqScan, Some(0), Role::Outer);
         let table = [
-            (Fact::TableRows, self.table_rows),
-            (Fact::TablePages, self.pages()),
-            (Fact::CachePages, 1e15),
-            (Fact::Conditions, 1.0),
+            (Attribute::TableRows, self.table_rows),
+            (Attribute::TablePages, self.pages()),
+            (Attribute::CachePages, 1e15),
+            (Attribute::Conditions, 1.0),
         ];
-        scan.facts = common.into_iter().chain(table).collect();
+        scan.attributes = common.into_iter().chain(table).collect();
         (scan.relation, scan.filter, scan.literals) = (Digest(1), Digest(2), Digest(self.literal));
         Plan { nodes: vec![sort, scan] }
     }
@@ -114,7 +114,7 @@ pub fn refs(samples: &[Sample]) -> Vec<&Sample> {
 }
 
 pub fn trained(samples: &[Sample]) -> Model {
-    train(&refs(samples), &Model::nominal(), &Options::default(), &mut Unwatched).unwrap().model
+    train(&refs(samples), &Model::nominal(), &Options::default(), &mut NoMonitor).unwrap().model
 }
 
 /// The model that the extension ships with.

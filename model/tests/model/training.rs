@@ -1,10 +1,10 @@
 use rand::Rng;
-use resource_model::estimate::warning::Cause;
+use resource_model::estimate::warning::WarningKind;
 use resource_model::eval::{Basis, coverage, evaluate};
 use resource_model::flow::RowCounts;
 use resource_model::plan::Operator;
 use resource_model::train::{Options, train};
-use resource_model::{Error, Model, Resource, Sample, Unwatched};
+use resource_model::{Error, Model, NoMonitor, Resource, Sample};
 
 use crate::synthetic::{Query, assert_within, built_in, random, refs, trained, workload};
 
@@ -17,7 +17,7 @@ fn is_reproducible() {
 #[test]
 fn needs_a_sample_and_sane_options() {
     let attempt = |samples: &[Sample], options| {
-        train(&refs(samples), &Model::nominal(), &options, &mut Unwatched).err()
+        train(&refs(samples), &Model::nominal(), &options, &mut NoMonitor).err()
     };
     assert_eq!(attempt(&[], Options::default()), Some(Error::NoSamples));
     let options = Options { learning_rate: f64::NAN, ..Options::default() };
@@ -34,7 +34,11 @@ fn needs_a_sample_and_sane_options() {
 fn an_operator_with_too_few_samples_falls_back_with_a_warning() {
     let query = Query::draw(&mut random(2), 1e4..1e5);
     let lacks_samples = |model: &Model| {
-        model.estimate(&query.plan()).doubts.iter().any(|doubt| doubt.cause == Cause::TooFewSamples)
+        model
+            .estimate(&query.plan())
+            .warnings
+            .iter()
+            .any(|warning| warning.kind == WarningKind::TooFewSamples)
     };
     let sparse = trained(&workload(3, 5, 1e4..1e5));
     assert!(lacks_samples(&sparse) && !lacks_samples(&trained(&workload(3, 50, 1e4..1e5))));
@@ -53,9 +57,9 @@ fn operators_that_the_workload_lacks_come_from_the_base_at_this_machines_speed()
             .flat_map(|sample| &mut sample.measurements)
             .for_each(|measured| measured.usage.cpu_ms *= slowness);
         let model =
-            train(&refs(&samples), &base, &Options::default(), &mut Unwatched).unwrap().model;
+            train(&refs(&samples), &base, &Options::default(), &mut NoMonitor).unwrap().model;
         let estimate = model.estimate(&plan);
-        assert!(estimate.doubts.iter().all(|doubt| doubt.cause != Cause::TooFewSamples));
+        assert!(estimate.warnings.iter().all(|warning| warning.kind != WarningKind::TooFewSamples));
         estimate.operators[0].usage.cpu_ms
     };
     assert_within(1.2, on_machine(3.0), 3.0 * on_machine(1.0));
@@ -88,7 +92,7 @@ fn evaluation_uses_only_unseen_samples() {
     let (older, newer) = (workload(7, 300, 1e3..1e4), workload(8, 40, 1e5..1e6));
     let model = trained(&older);
     let run = |older: &[Sample], newer: &[Sample]| {
-        evaluate(&model, &refs(older), &refs(newer), RowCounts::Planned, &mut Unwatched).unwrap()
+        evaluate(&model, &refs(older), &refs(newer), RowCounts::Planned, &mut NoMonitor).unwrap()
     };
     for (evaluation, basis, queries) in [
         (run(&older, &[]), Basis::HeldOut, 20..70),

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, SubLinkType};
-use resource_model::plan::{Fact, Node, Role, Slot};
+use resource_model::plan::{Attribute, Node, Role, Slot};
 
 use super::expression::Placements;
 use super::tree::TreeNode;
@@ -25,7 +25,7 @@ pub fn link(sources: &[TreeNode], placements: &Placements, nodes: &mut [Node]) {
                 .max()
         };
         if let Some(driver) = driver_of(source.plan, &drivers) {
-            node.facts.set(Fact::Driver, driver as f64 + 1.0);
+            node.attributes.set(Attribute::ParamSource, driver as f64 + 1.0);
         }
         // The result of an InitPlan changes whenever its own parameters do.
         for subplan in list!(source.plan, initPlan).filter_map(Ref::cast::<pg_sys::SubPlan>) {
@@ -40,16 +40,17 @@ pub fn link(sources: &[TreeNode], placements: &Placements, nodes: &mut [Node]) {
         if let Some(cte) =
             source.plan.cast::<pg_sys::CteScan>().and_then(|scan| tops.get(&scan.ctePlanId))
         {
-            node.facts.set(Fact::Source, *cte as f64 + 1.0);
+            node.attributes.set(Attribute::CteNode, *cte as f64 + 1.0);
         }
         if let Some(subplan) = source.subplan {
             let (slot, reach) =
                 placements.get(&subplan.plan_id).copied().unwrap_or((Slot::Input, 1.0));
-            node.facts.set(Fact::ParentSlot, slot as usize as f64);
-            node.facts.set(Fact::Reach, reach);
-            node.facts.flag(Fact::WantsOneRow, subplan.subLinkType == SubLinkType::EXISTS_SUBLINK);
-            node.facts.flag(
-                Fact::StopsAtMatch,
+            node.attributes.set(Attribute::ParentSlot, slot as usize as f64);
+            node.attributes.set(Attribute::CallsPerRow, reach);
+            node.attributes
+                .flag(Attribute::WantsOneRow, subplan.subLinkType == SubLinkType::EXISTS_SUBLINK);
+            node.attributes.flag(
+                Attribute::StopsAtMatch,
                 matches!(subplan.subLinkType, SubLinkType::ANY_SUBLINK | SubLinkType::ALL_SUBLINK),
             );
         }
@@ -72,7 +73,7 @@ pub fn link_key_tables(sources: &[TreeNode], key_tables: &[Option<u32>], nodes: 
         nodes.iter_mut().zip(key_tables).filter(|(node, _)| !node.operator.builds_bitmap())
     {
         if let Some(scan) = table.and_then(|table| scans.get(&table)) {
-            node.facts.set(Fact::KeyTable, *scan as f64 + 1.0);
+            node.attributes.set(Attribute::KeyTable, *scan as f64 + 1.0);
         }
     }
 }

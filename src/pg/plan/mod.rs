@@ -20,7 +20,7 @@ mod toast;
 pub(super) mod tree;
 
 use pgrx::pg_sys;
-use resource_model::plan::{Fact, Node, Operator, Plan, Role, Slot};
+use resource_model::plan::{Attribute, Node, Operator, Plan, Role, Slot};
 
 pub use label::{Labels, Naming};
 
@@ -65,21 +65,24 @@ pub(super) fn read<'a>(
     let modifies = nodes.iter().any(|node| node.operator.modifies());
     nodes.push(pseudo(
         Operator::Startup,
-        [(Fact::MemoryLimitBytes, scope.environment.work_mem_bytes)],
+        [(Attribute::MemoryLimitBytes, scope.environment.work_mem_bytes)],
     ));
     nodes.push(output(*sources.first()?, &mut scope));
     let asks_for = |flag: u32| f64::from(u8::from(jit_flags as u32 & flag != 0));
     if asks_for(pg_sys::PGJIT_PERFORM) > 0.0 && environment::can_compile() {
         let options = [
-            (Fact::JitOptimizes, asks_for(pg_sys::PGJIT_OPT3)),
-            (Fact::JitInlines, asks_for(pg_sys::PGJIT_INLINE)),
+            (Attribute::JitOptimizes, asks_for(pg_sys::PGJIT_OPT3)),
+            (Attribute::JitInlines, asks_for(pg_sys::PGJIT_INLINE)),
         ];
         nodes.push(pseudo(Operator::Jit, options));
     }
     if modifies {
         nodes.push(pseudo(
             Operator::Triggers,
-            [(Fact::ForeignKeyTriggers, after.foreign_keys), (Fact::UserTriggers, after.user)],
+            [
+                (Attribute::ForeignKeyTriggers, after.foreign_keys),
+                (Attribute::UserTriggers, after.user),
+            ],
         ));
     }
     let labels = Labels::of(query, sources, &scope, naming);
@@ -95,12 +98,12 @@ pub(super) fn read_whole(
     read(query, &tree::flatten(follow!(query, planstate)?, usize::MAX)?, jit_flags, naming)
 }
 
-fn pseudo(operator: Operator, facts: impl IntoIterator<Item = (Fact, f64)>) -> Node {
-    Node { facts: facts.into_iter().collect(), ..Node::new(operator, None, Role::Root) }
+fn pseudo(operator: Operator, attributes: impl IntoIterator<Item = (Attribute, f64)>) -> Node {
+    Node { attributes: attributes.into_iter().collect(), ..Node::new(operator, None, Role::Root) }
 }
 
 fn output<'a>(top: TreeNode<'a>, scope: &mut Scope<'a>) -> Node {
-    let mut node = pseudo(Operator::Output, [(Fact::Width, f64::from(top.plan.plan_width))]);
+    let mut node = pseudo(Operator::Output, [(Attribute::Width, f64::from(top.plan.plan_width))]);
     let mut placements = Placements::new();
     let mut reader = Reader::new(scope, &mut node, &mut placements);
     let entries = list!(top.plan, targetlist).filter_map(Ref::cast::<pg_sys::TargetEntry>);
@@ -110,7 +113,7 @@ fn output<'a>(top: TreeNode<'a>, scope: &mut Scope<'a>) -> Node {
         let size = is_long.then(|| reader.fetch(column.node(), Slot::Output, 1.0));
         let price = price::of_output(type_oid);
         reader.count(Slot::Output, price.step, price.count(size.unwrap_or_default()));
-        reader.node.facts.add(Fact::Columns, 1.0);
+        reader.node.attributes.add(Attribute::Columns, 1.0);
     }
     node
 }
@@ -128,8 +131,8 @@ pub(super) enum Destination {
 impl Destination {
     pub fn mark(self, plan: &mut Plan) {
         if let Some(output) = plan.position(Operator::Output) {
-            plan.nodes[output].facts.flag(Fact::Formats, self == Self::Text);
-            plan.nodes[output].facts.flag(Fact::StoresRows, self == Self::NewTable);
+            plan.nodes[output].attributes.flag(Attribute::Formats, self == Self::Text);
+            plan.nodes[output].attributes.flag(Attribute::StoresRows, self == Self::NewTable);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys;
 use resource_model::Values;
-use resource_model::plan::Fact;
+use resource_model::plan::Attribute;
 
 use super::function;
 use super::scope::Scope;
@@ -17,12 +17,16 @@ const LIKELY_DISTINCT: f64 = 20.0;
 const MAX_VISITS: usize = 50;
 
 /// Adds what statistics tell about one condition of a filter.
-pub fn describe_filter<'a>(condition: Node<'a>, scope: &Scope<'a>, facts: &mut Values<Fact>) {
-    facts.add(Fact::Conditions, 1.0);
+pub fn describe_filter<'a>(
+    condition: Node<'a>,
+    scope: &Scope<'a>,
+    attributes: &mut Values<Attribute>,
+) {
+    attributes.add(Attribute::Conditions, 1.0);
     if is_covered(condition, scope) {
-        return describe_order(condition, scope, facts);
+        return describe_order(condition, scope, attributes);
     }
-    facts.add(Fact::GuessedConditions, 1.0);
+    attributes.add(Attribute::GuessedConditions, 1.0);
     let Some([left, right]) = equality(condition) else { return };
     let subject = match (left.cast::<pg_sys::Const>(), right.cast::<pg_sys::Const>()) {
         (None, Some(_)) => left,
@@ -35,22 +39,27 @@ pub fn describe_filter<'a>(condition: Node<'a>, scope: &Scope<'a>, facts: &mut V
         [column] => column.distinct().unwrap_or(DEFAULT_DISTINCT),
         _ => DEFAULT_DISTINCT,
     };
-    facts.add(Fact::GuessedEqualities, 1.0);
-    facts.set(
-        Fact::GuessFactor,
-        facts.get(Fact::GuessFactor).max(1.0) * (DEFAULT_DISTINCT / distinct.max(2.0)).max(1.0),
+    attributes.add(Attribute::GuessedEqualities, 1.0);
+    attributes.set(
+        Attribute::GuessFactor,
+        attributes.get(Attribute::GuessFactor).max(1.0)
+            * (DEFAULT_DISTINCT / distinct.max(2.0)).max(1.0),
     );
 }
 
 /// Notes how closely the columns of a condition follow the order of their table.
-pub fn describe_order<'a>(condition: Node<'a>, scope: &Scope<'a>, facts: &mut Values<Fact>) {
+pub fn describe_order<'a>(
+    condition: Node<'a>,
+    scope: &Scope<'a>,
+    attributes: &mut Values<Attribute>,
+) {
     let correlations = columns(condition, scope)
         .into_iter()
         .filter_map(Column::statistics)
         .map(|column| column.correlation);
-    facts.set(
-        Fact::FilterCorrelation,
-        correlations.fold(facts.get(Fact::FilterCorrelation), f64::max),
+    attributes.set(
+        Attribute::FilterCorrelation,
+        correlations.fold(attributes.get(Attribute::FilterCorrelation), f64::max),
     );
 }
 

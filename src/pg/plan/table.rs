@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, CmdType, Oid};
 use resource_model::Values;
-use resource_model::plan::Fact;
+use resource_model::plan::Attribute;
 
 use super::constant::array_length;
 use super::environment::Environment;
@@ -20,41 +20,51 @@ const UPDATE: i16 = 1 << 4;
 /// Which partitions a statement will write to is not known. This is the height from 100,000 rows on.
 const PARTITION_INDEX_HEIGHT: f64 = 2.0;
 
-pub fn describe_table(table: Relation, environment: &Environment, facts: &mut Values<Fact>) {
+pub fn describe_table(
+    table: Relation,
+    environment: &Environment,
+    attributes: &mut Values<Attribute>,
+) {
     let Some(form) = follow!(table, rd_rel) else { return };
     let pages = catalog::pages(table);
     let temporary = form.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP;
-    facts.set(Fact::TablePages, pages);
-    facts.set(Fact::TableRows, catalog::rows(table, pages));
-    facts.set(Fact::TableColumns, f64::from(form.relnatts));
-    facts.set(Fact::AllVisibleShare, (f64::from(form.relallvisible) / pages.max(1.0)).min(1.0));
-    facts.flag(Fact::NeverAnalyzed, form.reltuples < 0.0 && pages > 0.0);
-    facts.set(
-        Fact::CachePages,
+    attributes.set(Attribute::TablePages, pages);
+    attributes.set(Attribute::TableRows, catalog::rows(table, pages));
+    attributes.set(Attribute::TableColumns, f64::from(form.relnatts));
+    attributes
+        .set(Attribute::AllVisibleShare, (f64::from(form.relallvisible) / pages.max(1.0)).min(1.0));
+    attributes.flag(Attribute::NeverAnalyzed, form.reltuples < 0.0 && pages > 0.0);
+    attributes.set(
+        Attribute::CachePages,
         if temporary { environment.temp_pages } else { environment.shared_pages },
     );
 }
 
 /// Needs the table's facts. `conditions` refer to index columns by their position.
-pub fn describe_index(index: Oid, table: Oid, conditions: &[Node], facts: &mut Values<Fact>) {
-    let rows = facts.get(Fact::TableRows);
+pub fn describe_index(
+    index: Oid,
+    table: Oid,
+    conditions: &[Node],
+    attributes: &mut Values<Attribute>,
+) {
+    let rows = attributes.get(Attribute::TableRows);
     let built = catalog::with_relation(index, |index| {
         (catalog::pages(index), catalog::btree_height(index))
     });
     // A hypothetical index is taken for a B-tree on a narrow key.
     let (pages, height) =
         built.unwrap_or((rows / 350.0 + 1.0, Some(likely_height(rows / 350.0, rows))));
-    facts.set(Fact::IndexPages, pages);
-    facts.set(Fact::IndexHeight, height.unwrap_or(0.0));
-    facts.flag(Fact::IndexNotBtree, height.is_none());
-    facts.set(Fact::Keys, conditions.len() as f64);
+    attributes.set(Attribute::IndexPages, pages);
+    attributes.set(Attribute::IndexHeight, height.unwrap_or(0.0));
+    attributes.flag(Attribute::IndexNotBtree, height.is_none());
+    attributes.set(Attribute::Keys, conditions.len() as f64);
 
     let arrays =
         conditions.iter().filter_map(|condition| condition.cast::<pg_sys::ScalarArrayOpExpr>());
     let lengths = arrays.map(|test| {
         list!(test, args).nth(1).and_then(array_length).unwrap_or(UNKNOWN_ARRAY_LENGTH)
     });
-    facts.set(Fact::IndexDescents, lengths.product());
+    attributes.set(Attribute::IndexDescents, lengths.product());
     let bounds_first_column = |&condition: &Node| {
         let subject = operands(condition).into_iter().flat_map(flattened).next();
         let subject = subject.and_then(|node| {
@@ -63,8 +73,8 @@ pub fn describe_index(index: Oid, table: Oid, conditions: &[Node], facts: &mut V
         });
         subject.and_then(Ref::cast::<pg_sys::Var>).is_none_or(|var| var.varattno == 1)
     };
-    facts.flag(
-        Fact::IndexUnbounded,
+    attributes.flag(
+        Attribute::IndexUnbounded,
         height.is_some() && !conditions.is_empty() && !conditions.iter().any(bounds_first_column),
     );
 
@@ -76,7 +86,7 @@ pub fn describe_index(index: Oid, table: Oid, conditions: &[Node], facts: &mut V
     };
     let all: Vec<_> = (0..keys.len()).map(statistics).collect();
     if let Some(Some(leading)) = all.first() {
-        facts.set(Fact::IndexCorrelation, leading.correlation);
+        attributes.set(Attribute::IndexCorrelation, leading.correlation);
         // Last keys that follow the table's order, as a timestamp often does, leave rows in that order.
         let follows_table =
             |key: &&Option<ColumnStatistics>| key.is_some_and(|key| key.correlation > 0.95);
@@ -85,7 +95,7 @@ pub fn describe_index(index: Oid, table: Oid, conditions: &[Node], facts: &mut V
             .iter()
             .map(|key| key.map_or(rows, |key| key.distinct(rows)).max(1.0))
             .product();
-        facts.set(Fact::IndexKeyRows, (rows / distinct).max(1.0));
+        attributes.set(Attribute::IndexKeyRows, (rows / distinct).max(1.0));
     }
 }
 
@@ -107,7 +117,7 @@ pub struct RowTriggers {
 pub fn describe_target(
     table: Relation,
     modify: Ref<pg_sys::ModifyTable>,
-    facts: &mut Values<Fact>,
+    attributes: &mut Values<Attribute>,
 ) -> RowTriggers {
     let assigned = list!(modify, updateColnosLists).next().and_then(Ref::cast::<pg_sys::List>);
     let assigned: Vec<i16> = integers(assigned).map(|column| column as i16).collect();
@@ -120,14 +130,14 @@ pub fn describe_target(
                 likely_height(f64::from(form.relpages), f64::from(form.reltuples))
             }
         });
-        facts.add(Fact::Indexes, 1.0);
-        facts.add(Fact::IndexHeight, height.unwrap_or(0.0));
+        attributes.add(Attribute::Indexes, 1.0);
+        attributes.add(Attribute::IndexHeight, height.unwrap_or(0.0));
         changes_key |= catalog::index_columns(index).iter().any(|column| assigned.contains(column));
     }
-    facts.flag(Fact::UpdatesIndexedColumn, changes_key);
+    attributes.flag(Attribute::UpdatesIndexedColumn, changes_key);
     let logged = follow!(table, rd_rel)
         .is_some_and(|form| form.relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT);
-    facts.flag(Fact::Unlogged, !logged);
+    attributes.flag(Attribute::Unlogged, !logged);
 
     let event = match modify.operation {
         CmdType::CMD_INSERT => INSERT,
@@ -145,7 +155,7 @@ pub fn describe_target(
             continue;
         }
         if trigger.tgtype & BEFORE != 0 {
-            facts.add(Fact::UserTriggers, 1.0);
+            attributes.add(Attribute::UserTriggers, 1.0);
         } else if !trigger.tgisinternal {
             after.user += 1.0;
         } else if event != UPDATE || changes_key {

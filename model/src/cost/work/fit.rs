@@ -108,14 +108,14 @@ impl Problem<'_> {
         for row in self.evidence {
             let total = prices.total(row.work);
             let residual = self.residual(row, total);
-            let pull = LOSS.pull(residual);
-            let weight = row.weight * if residual == 0.0 { 1.0 } else { pull / residual };
+            let neg_gradient = LOSS.neg_gradient(residual);
+            let weight = row.weight * if residual == 0.0 { 1.0 } else { neg_gradient / residual };
             slopes.clear();
             slopes.extend(row.work.amounts().filter_map(|(unit, amount)| {
                 Some((self.columns[unit.index()]?, amount * prices.of(unit) / (total + self.floor)))
             }));
             for &(i, slope) in &slopes {
-                descent[i] += row.weight * pull * slope;
+                descent[i] += row.weight * neg_gradient * slope;
                 for &(j, other) in &slopes {
                     curvature[(j, i)] += weight * slope * other;
                 }

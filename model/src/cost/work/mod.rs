@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 pub use fit::{Evidence, fit_prices};
 pub use term::{Term, Unit};
 
-use super::Site;
+use super::NodeContext;
 use crate::error::{Result, intact};
-use crate::plan::{Fact, Operator, Step};
+use crate::plan::{Attribute, Operator, Step};
 use crate::sample::Resource;
 use crate::stats::{MAX_VALUE, bounded};
 
@@ -29,10 +29,10 @@ impl Work {
     }
 
     /// Amounts are in the order of [`Resource::ALL`].
-    pub fn of(site: Site) -> [Self; Resource::COUNT] {
+    pub fn of(ctx: NodeContext) -> [Self; Resource::COUNT] {
         let mut tally = Tally([24, 6].map(|usual| Work(Vec::with_capacity(usual))));
-        if site.flow().loops > 0.0 {
-            tally.count(site);
+        if ctx.flow().loops > 0.0 {
+            tally.count(ctx);
         }
         tally.0
     }
@@ -103,76 +103,75 @@ impl Tally {
         }
     }
 
-    fn count(&mut self, site: Site) {
+    fn count(&mut self, ctx: NodeContext) {
         use Operator::*;
-        let flow = site.flow();
-        if !site.operator().is_pseudo() {
-            self.every_node(site);
+        let flow = ctx.flow();
+        if !ctx.operator().is_pseudo() {
+            self.every_node(ctx);
         }
-        self.expressions(site);
-        match site.operator() {
-            Startup => self.startup(site),
-            Output => self.output(site),
-            Jit => self.jit(site),
-            Triggers => self.triggers(site, flow.rows),
-            Insert | Update | Delete | Merge => self.modify(site),
-            LockRows => self.lock_rows(site),
-            Gather | GatherMerge => self.gather(site),
-            SeqScan | SampleScan | TidRangeScan => self.full_scan(site),
-            IndexScan | IndexOnlyScan | BitmapIndexScan => self.seek(site),
-            BitmapHeapScan => self.bitmap_heap_scan(site),
-            BitmapAnd | BitmapOr => self.add(Term::BitmapPage, site.input_rows() / 8.0),
-            TidScan => self.fetch(site, flow.examined, flow.examined),
-            FunctionScan | TableFunctionScan => self.function_scan(site),
+        self.expressions(ctx);
+        match ctx.operator() {
+            Startup => self.startup(ctx),
+            Output => self.output(ctx),
+            Jit => self.jit(ctx),
+            Triggers => self.triggers(ctx, flow.rows),
+            Insert | Update | Delete | Merge => self.modify(ctx),
+            LockRows => self.lock_rows(ctx),
+            Gather | GatherMerge => self.gather(ctx),
+            SeqScan | SampleScan | TidRangeScan => self.full_scan(ctx),
+            IndexScan | IndexOnlyScan | BitmapIndexScan => self.seek(ctx),
+            BitmapHeapScan => self.bitmap_heap_scan(ctx),
+            BitmapAnd | BitmapOr => self.add(Term::BitmapPage, ctx.input_rows() / 8.0),
+            TidScan => self.fetch(ctx, flow.examined, flow.examined),
+            FunctionScan | TableFunctionScan => self.function_scan(ctx),
             ValuesScan | ProjectSet | ForeignScan | CustomScan => {
                 self.add(Term::GeneratedRow, flow.examined);
             }
-            CteScan => self.cte_scan(site),
+            CteScan => self.cte_scan(ctx),
             NamedTuplestoreScan | WorkTableScan => self.add(Term::ReplayedRow, flow.examined),
             NestedLoop => {
-                self.add(Term::Rescan, site.input_rows());
-                self.add(Term::Match, site.inner_rows());
+                self.add(Term::Rescan, ctx.input_rows());
+                self.add(Term::Match, ctx.inner_rows());
             }
             MergeJoin => {
-                self.keys(site, site.input_rows() + site.inner_rows());
-                self.add(Term::InputRow, site.inner_rows());
+                self.keys(ctx, ctx.input_rows() + ctx.inner_rows());
+                self.add(Term::InputRow, ctx.inner_rows());
                 self.add(Term::Match, flow.examined);
             }
-            HashJoin => self.hash_join(site),
-            Hash => self.hash(site),
-            Materialize => self.materialize(site),
-            Memoize => self.memoize(site),
-            RecursiveUnion => self.recursive_union(site),
-            Sort | IncrementalSort => self.sort(site),
-            MergeAppend => self.merge(site, site.shape.inputs(site.at).count() as f64),
+            HashJoin => self.hash_join(ctx),
+            Hash => self.hash(ctx),
+            Materialize => self.materialize(ctx),
+            Memoize => self.memoize(ctx),
+            RecursiveUnion => self.recursive_union(ctx),
+            Sort | IncrementalSort => self.sort(ctx),
+            MergeAppend => self.merge(ctx, ctx.tree.inputs(ctx.at).count() as f64),
             Aggregate | GroupAggregate | HashAggregate | MixedAggregate | Group | Unique
-            | SetOp | HashSetOp => self.group(site),
-            WindowAgg => self.window(site),
+            | SetOp | HashSetOp => self.group(ctx),
+            WindowAgg => self.window(ctx),
             SubqueryScan | Limit | Result | Append => {}
         }
     }
 
-    fn every_node(&mut self, site: Site) {
-        let flow = site.flow();
+    fn every_node(&mut self, ctx: NodeContext) {
+        let flow = ctx.flow();
         self.add(Term::FirstCall, flow.processes);
         self.add(Term::StrayRead, 1.0);
         self.add(Term::WorkerRead, flow.processes - 1.0);
         self.add(Term::Loop, flow.loops);
-        if !site.operator().builds_bitmap() {
+        if !ctx.operator().builds_bitmap() {
             self.add(Term::Row, flow.rows);
         }
-        if site.outer().is_some() && !site.operator().reads_table() {
-            self.add(Term::InputRow, site.input_rows());
+        if ctx.outer().is_some() && !ctx.operator().reads_table() {
+            self.add(Term::InputRow, ctx.input_rows());
         }
-        if site.node().has(Fact::Projects) {
+        if ctx.node().has(Attribute::Projects) {
             self.add(Term::Projection, flow.rows);
         }
     }
 
-    fn expressions(&mut self, site: Site) {
-        let compiled = site.is_compiled() && !site.operator().is_pseudo();
-        for (&step, amount) in
-            Step::ALL.iter().zip(site.steps()).filter(|(_, amount)| *amount > 0.0)
+    fn expressions(&mut self, ctx: NodeContext) {
+        let compiled = ctx.is_compiled() && !ctx.operator().is_pseudo();
+        for (&step, amount) in Step::ALL.iter().zip(ctx.steps()).filter(|(_, amount)| *amount > 0.0)
         {
             match step {
                 Step::Plain | Step::Fixed if compiled => self.add(Term::CompiledStep, amount),
@@ -187,13 +186,13 @@ impl Tally {
             }
         }
         let column = if compiled { Term::CompiledColumn } else { Term::DeformedColumn };
-        self.add(column, deformed_columns(site));
+        self.add(column, deformed_columns(ctx));
     }
 
     /// Hashing the keys of `rows` rows, or testing them for equality.
-    fn keys(&mut self, site: Site, rows: f64) {
-        let (numeric, text) = (site.fact(Fact::NumericKeys), site.fact(Fact::TextKeys));
-        self.add(Term::FixedKey, rows * (site.fact(Fact::Keys) - numeric - text));
+    fn keys(&mut self, ctx: NodeContext, rows: f64) {
+        let (numeric, text) = (ctx.get(Attribute::NumericKeys), ctx.get(Attribute::TextKeys));
+        self.add(Term::FixedKey, rows * (ctx.get(Attribute::Keys) - numeric - text));
         self.add(Term::NumericKey, rows * numeric);
         self.add(Term::TextKey, rows * text);
     }
@@ -201,15 +200,15 @@ impl Tally {
 
 /// A stored tuple is taken apart from its first column up to the last one needed, by whichever
 /// node first needs it. A projected row is already apart.
-fn deformed_columns(site: Site) -> f64 {
-    let already = match site.outer().filter(|_| site.operator() != Operator::BitmapHeapScan) {
-        Some(input) if input.node().has(Fact::Projects) => return 0.0,
-        Some(input) if input.operator().reads_table() => input.fact(Fact::InputLastColumn),
+fn deformed_columns(ctx: NodeContext) -> f64 {
+    let already = match ctx.outer().filter(|_| ctx.operator() != Operator::BitmapHeapScan) {
+        Some(input) if input.node().has(Attribute::Projects) => return 0.0,
+        Some(input) if input.operator().reads_table() => input.get(Attribute::InputLastColumn),
         _ => 0.0,
     };
-    let for_input = (site.fact(Fact::InputLastColumn) - already).max(0.0);
-    let for_output = (site.fact(Fact::OutputLastColumn) - already - for_input).max(0.0);
-    for_input * site.input_rows() + for_output * site.flow().rows.min(site.input_rows())
+    let for_input = (ctx.get(Attribute::InputLastColumn) - already).max(0.0);
+    let for_output = (ctx.get(Attribute::OutputLastColumn) - already - for_input).max(0.0);
+    for_input * ctx.input_rows() + for_output * ctx.flow().rows.min(ctx.input_rows())
 }
 
 /// From 0 for data that fits the processor's nearest caches to 1 for data that fits none.

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use nalgebra::{DMatrix, DVector};
 
-use crate::cost::Site;
+use crate::cost::NodeContext;
 use crate::error::Result;
 use crate::flow::RowCounts;
-use crate::learn::Row;
+use crate::learn::Example;
 use crate::learn::features::{Feature, Features};
 use crate::monitor::Monitor;
 use crate::plan::Operator;
@@ -43,9 +43,9 @@ impl Linear {
     }
 
     /// Zero for an operator that training never saw.
-    pub fn estimate(&self, site: Site) -> Usage {
-        let lines = self.0.get(&site.operator()).filter(|_| site.flow().loops > 0.0);
-        let features = Features::of(site);
+    pub fn estimate(&self, ctx: NodeContext) -> Usage {
+        let lines = self.0.get(&ctx.operator()).filter(|_| ctx.flow().loops > 0.0);
+        let features = Features::of(ctx);
         Usage::from_fn(|resource| {
             lines.map_or(0.0, |lines| bounded(lines[resource as usize].at(&features)))
         })
@@ -57,10 +57,11 @@ impl Line {
     fn select(
         operator: Operator,
         resource: Resource,
-        rows: &[&Row],
+        rows: &[&Example],
         monitor: &mut dyn Monitor,
     ) -> Result<Self> {
-        let (held_out, fitting): (Vec<&Row>, Vec<&Row>) = rows.iter().partition(|row| row.held_out);
+        let (held_out, fitting): (Vec<&Example>, Vec<&Example>) =
+            rows.iter().partition(|row| row.held_out);
         let judged = if held_out.is_empty() { &fitting } else { &held_out };
         let error = |line: &Self| {
             judged
@@ -87,7 +88,7 @@ impl Line {
         }
     }
 
-    fn solve(features: Vec<Feature>, resource: Resource, rows: &[&Row]) -> Option<Self> {
+    fn solve(features: Vec<Feature>, resource: Resource, rows: &[&Example]) -> Option<Self> {
         let column = |row: usize, at: usize| {
             at.checked_sub(1).map_or(1.0, |at| rows[row].features.get(features[at]))
         };

@@ -6,13 +6,13 @@ mod planner_cost;
 
 pub use planner_cost::PlannerCost;
 
-use crate::cost::Site;
+use crate::cost::NodeContext;
 use crate::error::Result;
 use crate::flow::RowCounts;
 use crate::learn::operator_models::OperatorModels;
 use crate::learn::scaling::Forms;
 use crate::monitor::Monitor;
-use crate::plan::Shape;
+use crate::plan::PlanTree;
 use crate::sample::{Sample, Usage};
 use crate::train::{Method, Options, fit_operators};
 use crate::util::named_enum;
@@ -22,7 +22,7 @@ use linear::Linear;
 const MAX_SAMPLES: usize = 5000;
 
 named_enum! {
-    pub enum Rival {
+    pub enum Baseline {
         PlannerCost = "planner_cost",
         Linear = "linear",
         Mart = "mart",
@@ -31,7 +31,7 @@ named_enum! {
 }
 
 /// As in the paper, they are trained on the same kind of row counts that they are given later.
-pub struct Rivals {
+pub struct Baselines {
     counts: RowCounts,
     planner_cost: PlannerCost,
     linear: Linear,
@@ -39,7 +39,7 @@ pub struct Rivals {
     scaling: OperatorModels,
 }
 
-impl Rivals {
+impl Baselines {
     pub fn fit(
         samples: &[&Sample],
         counts: RowCounts,
@@ -57,18 +57,18 @@ impl Rivals {
         })
     }
 
-    pub fn estimate(&self, rival: Rival, sample: &Sample) -> Usage {
-        let shape = Shape::of(&sample.plan);
-        let flows = self.counts.flows(&shape, sample);
-        let sites = Site::all(&shape, &flows);
+    pub fn estimate(&self, rival: Baseline, sample: &Sample) -> Usage {
+        let tree = PlanTree::of(&sample.plan);
+        let flows = self.counts.flows(&tree, sample);
+        let contexts = NodeContext::all(&tree, &flows);
         let total = |models: &OperatorModels| {
-            models.estimate(&shape, &flows).iter().map(|own| own.usage).sum()
+            models.estimate(&tree, &flows).iter().map(|own| own.usage).sum()
         };
         match rival {
-            Rival::PlannerCost => self.planner_cost.estimate(&sample.plan),
-            Rival::Linear => sites.map(|site| self.linear.estimate(site)).sum(),
-            Rival::Mart => total(&self.mart),
-            Rival::Scaling => total(&self.scaling),
+            Baseline::PlannerCost => self.planner_cost.estimate(&sample.plan),
+            Baseline::Linear => contexts.map(|ctx| self.linear.estimate(ctx)).sum(),
+            Baseline::Mart => total(&self.mart),
+            Baseline::Scaling => total(&self.scaling),
         }
     }
 }

@@ -4,15 +4,15 @@ mod dependence;
 
 use std::ops::{Index, IndexMut};
 
-use crate::cost::Site;
-use crate::plan::{Fact, Operator, Step};
+use crate::cost::NodeContext;
+use crate::plan::{Attribute, Operator, Step};
 use crate::sample::Origin;
 use crate::stats::{bounded, ratio};
 use crate::util::named_enum;
 
 /// Declares [`Feature`], each with the operators that have it and the way to compute it.
 macro_rules! features {
-    ($site:ident, $operator:ident;
+    ($ctx:ident, $operator:ident;
      $($(#[$doc:meta])* $feature:ident = $name:literal, if $applies:expr => $value:expr;)+) => {
         named_enum! {
             pub enum Feature { $($(#[$doc])* $feature = $name,)+ }
@@ -25,8 +25,8 @@ macro_rules! features {
         }
 
         impl Features {
-            pub fn of($site: Site) -> Self {
-                let $operator = $site.operator();
+            pub fn of($ctx: NodeContext) -> Self {
+                let $operator = $ctx.operator();
                 Self([$(if $applies { bounded($value) as f32 } else { 0.0 },)+])
             }
         }
@@ -34,88 +34,88 @@ macro_rules! features {
 }
 
 features! {
-    site, operator;
+    ctx, operator;
 
     // Table 1. Counts are totals over all loops and processes, and a scan's input is what it fetches.
-    Cout = "cout", if true => site.flow().rows;
-    SoutAvg = "soutavg", if true => site.fact(Fact::Width);
-    SoutTot = "souttot", if true => site.flow().rows * site.fact(Fact::Width);
-    Cin = "cin", if true => site.input_rows();
-    SinAvg = "sinavg", if true => site.input_width();
-    SinTot = "sintot", if true => site.input_rows() * site.input_width();
-    CinInner = "cin_inner", if operator.has_inner_side() => site.inner_rows();
-    SinAvgInner = "sinavg_inner", if operator.has_inner_side() => inner_width(site);
-    SinTotInner = "sintot_inner", if operator.has_inner_side() => site.inner_rows() * inner_width(site);
+    Cout = "cout", if true => ctx.flow().rows;
+    SoutAvg = "soutavg", if true => ctx.get(Attribute::Width);
+    SoutTot = "souttot", if true => ctx.flow().rows * ctx.get(Attribute::Width);
+    Cin = "cin", if true => ctx.input_rows();
+    SinAvg = "sinavg", if true => ctx.input_width();
+    SinTot = "sintot", if true => ctx.input_rows() * ctx.input_width();
+    CinInner = "cin_inner", if operator.has_inner_side() => ctx.inner_rows();
+    SinAvgInner = "sinavg_inner", if operator.has_inner_side() => inner_width(ctx);
+    SinTotInner = "sintot_inner", if operator.has_inner_side() => ctx.inner_rows() * inner_width(ctx);
     OutputUsage = "outputusage", if true
-        => site.parent().map_or(Operator::Output, Site::operator) as usize as f64;
+        => ctx.parent().map_or(Operator::Output, NodeContext::operator) as usize as f64;
 
     // Table 2.
-    TSize = "tsize", if has_table(operator) => site.fact(Fact::TableRows);
-    Pages = "pages", if has_table(operator) => site.fact(Fact::TablePages);
-    TColumns = "tcolumns", if has_table(operator) => site.fact(Fact::TableColumns);
+    TSize = "tsize", if has_table(operator) => ctx.get(Attribute::TableRows);
+    Pages = "pages", if has_table(operator) => ctx.get(Attribute::TablePages);
+    TColumns = "tcolumns", if has_table(operator) => ctx.get(Attribute::TableColumns);
     /// PostgreSQL keeps no separate I/O cost, so this is the node's whole own cost.
-    EstIoCost = "estiocost", if operator.reads_table() => site.own_cost();
-    IndexDepth = "indexdepth", if operator.is_seek() => site.fact(Fact::IndexHeight) + 1.0;
-    HashOpAvg = "hashopavg", if operator.hashes() => hash_operations(site);
+    EstIoCost = "estiocost", if operator.reads_table() => ctx.own_cost();
+    IndexDepth = "indexdepth", if operator.is_seek() => ctx.get(Attribute::IndexHeight) + 1.0;
+    HashOpAvg = "hashopavg", if operator.hashes() => hash_operations(ctx);
     HashOpTot = "hashoptot", if operator.hashes()
-        => hash_operations(site) * (site.input_rows() + site.inner_rows());
-    CHashCol = "chashcol", if operator.hashes() && !operator.is_join() => site.fact(Fact::Keys);
+        => hash_operations(ctx) * (ctx.input_rows() + ctx.inner_rows());
+    CHashCol = "chashcol", if operator.hashes() && !operator.is_join() => ctx.get(Attribute::Keys);
     /// Every join clause has one column on each side.
-    CInnerCol = "cinnercol", if operator.is_join() => site.fact(Fact::Keys);
-    COuterCol = "coutercol", if operator.is_join() => site.fact(Fact::Keys);
-    SSeekTable = "sseektable", if operator == Operator::NestedLoop => inner_table_rows(site);
-    MinComp = "mincomp", if operator.sorts() => site.input_rows() * site.fact(Fact::Keys);
-    CSortCol = "csortcol", if operator.sorts() => site.fact(Fact::Keys);
+    CInnerCol = "cinnercol", if operator.is_join() => ctx.get(Attribute::Keys);
+    COuterCol = "coutercol", if operator.is_join() => ctx.get(Attribute::Keys);
+    SSeekTable = "sseektable", if operator == Operator::NestedLoop => inner_table_rows(ctx);
+    MinComp = "mincomp", if operator.sorts() => ctx.input_rows() * ctx.get(Attribute::Keys);
+    CSortCol = "csortcol", if operator.sorts() => ctx.get(Attribute::Keys);
     SinSum = "sinsum", if operator == Operator::MergeJoin
-        => site.input_rows() * site.input_width() + site.inner_rows() * inner_width(site);
+        => ctx.input_rows() * ctx.input_width() + ctx.inner_rows() * inner_width(ctx);
 
     // Row flow, which PostgreSQL's per-loop row counts leave out.
-    Loops = "loops", if true => site.flow().loops;
-    SharePulled = "share_pulled", if true => site.flow().share;
+    Loops = "loops", if true => ctx.flow().loops;
+    SharePulled = "share_pulled", if true => ctx.flow().share;
 
     // Beyond the paper.
-    RowsPerLoop = "rows_per_loop", if true => ratio(site.flow().examined, site.flow().loops);
-    Selectivity = "selectivity", if true => ratio(site.flow().rows, site.filtered_rows());
-    RowsPerInput = "rows_per_input", if true => ratio(site.flow().rows, site.input_rows());
-    Processes = "processes", if true => site.flow().processes;
-    ParallelAware = "parallel_aware", if true => site.fact(Fact::ParallelAware);
-    Compiled = "compiled", if true => f64::from(u8::from(site.is_compiled()));
+    RowsPerLoop = "rows_per_loop", if true => ratio(ctx.flow().examined, ctx.flow().loops);
+    Selectivity = "selectivity", if true => ratio(ctx.flow().rows, ctx.filtered_rows());
+    RowsPerInput = "rows_per_input", if true => ratio(ctx.flow().rows, ctx.input_rows());
+    Processes = "processes", if true => ctx.flow().processes;
+    ParallelAware = "parallel_aware", if true => ctx.get(Attribute::ParallelAware);
+    Compiled = "compiled", if true => f64::from(u8::from(ctx.is_compiled()));
     InputOperator = "input_operator", if !operator.reads_table()
-        => site.outer().map_or(0.0, |input| input.operator() as usize as f64);
-    InputLastColumn = "input_last_column", if true => site.fact(Fact::InputLastColumn);
-    OutputLastColumn = "output_last_column", if true => site.fact(Fact::OutputLastColumn);
-    SimpleSteps = "simple_steps", if true => steps(site, &[Step::Plain, Step::Fixed]);
+        => ctx.outer().map_or(0.0, |input| input.operator() as usize as f64);
+    InputLastColumn = "input_last_column", if true => ctx.get(Attribute::InputLastColumn);
+    OutputLastColumn = "output_last_column", if true => ctx.get(Attribute::OutputLastColumn);
+    SimpleSteps = "simple_steps", if true => steps(ctx, &[Step::Plain, Step::Fixed]);
     NumericSteps = "numeric_steps", if true
-        => steps(site, &[Step::NumericCompare, Step::NumericArithmetic, Step::NumericDivide]);
+        => steps(ctx, &[Step::NumericCompare, Step::NumericArithmetic, Step::NumericDivide]);
     TextSteps = "text_steps", if true
-        => steps(site, &[Step::TextCompare, Step::CollatedCompare, Step::CaseFold, Step::TextFunction]);
-    PatternSteps = "pattern_steps", if true => steps(site, &[Step::Like, Step::Regex]);
+        => steps(ctx, &[Step::TextCompare, Step::CollatedCompare, Step::CaseFold, Step::TextFunction]);
+    PatternSteps = "pattern_steps", if true => steps(ctx, &[Step::Like, Step::Regex]);
     OtherSteps = "other_steps", if true
-        => steps(site, &[Step::Json, Step::Convert, Step::Builtin, Step::HashProbe]);
-    OpaqueSteps = "opaque_steps", if true => steps(site, &[Step::Opaque]);
-    ToastPages = "toast_pages", if true => steps(site, &[Step::ToastPage]);
+        => steps(ctx, &[Step::Json, Step::Convert, Step::Builtin, Step::HashProbe]);
+    OpaqueSteps = "opaque_steps", if true => steps(ctx, &[Step::Opaque]);
+    ToastPages = "toast_pages", if true => steps(ctx, &[Step::ToastPage]);
     IndexCorrelation = "index_correlation", if operator.is_seek() || operator == Operator::BitmapHeapScan
-        => site.shape.below(site.at, Operator::is_seek).map_or(0.0, |index| index.fact(Fact::IndexCorrelation));
+        => ctx.tree.below(ctx.at, Operator::is_seek).map_or(0.0, |index| index.get(Attribute::IndexCorrelation));
     IndexSelectivity = "index_selectivity", if operator.reads_table()
-        => ratio(site.flow().examined, site.flow().runs * site.fact(Fact::TableRows));
-    IndexDescents = "index_descents", if operator.is_seek() => site.fact(Fact::IndexDescents);
+        => ratio(ctx.flow().examined, ctx.flow().runs * ctx.get(Attribute::TableRows));
+    IndexDescents = "index_descents", if operator.is_seek() => ctx.get(Attribute::IndexDescents);
     HeapFetchShare = "heap_fetch_share", if operator == Operator::IndexOnlyScan
-        => ratio(site.flow().heap_fetches, site.flow().examined);
-    AllVisibleShare = "all_visible_share", if operator.reads_table() => site.fact(Fact::AllVisibleShare);
-    LeadingKey = "leading_key", if true => site.fact(Fact::LeadingKey);
+        => ratio(ctx.flow().heap_fetches, ctx.flow().examined);
+    AllVisibleShare = "all_visible_share", if operator.reads_table() => ctx.get(Attribute::AllVisibleShare);
+    LeadingKey = "leading_key", if true => ctx.get(Attribute::LeadingKey);
     LeadingKeyCorrelation = "leading_key_correlation", if operator.sorts() || operator.hashes()
-        => site.fact(Fact::LeadingKeyCorrelation);
+        => ctx.get(Attribute::LeadingKeyCorrelation);
     Aggregates = "aggregates", if operator.is_aggregate() || operator == Operator::WindowAgg
-        => site.fact(Fact::PlainAggregates) + site.fact(Fact::NumericAggregates) + site.fact(Fact::OtherAggregates);
-    JoinKind = "join_kind", if operator.is_join() => site.fact(Fact::JoinKind);
-    InnerUnique = "inner_unique", if operator.is_join() => site.fact(Fact::InnerUnique);
-    TopN = "top_n", if operator == Operator::Sort => site.sort_bound().unwrap_or(0.0);
-    MemoryLoad = "memory_load", if !operator.reads_table() => site.memory_load();
-    Indexes = "indexes", if operator.modifies() => site.fact(Fact::Indexes);
+        => ctx.get(Attribute::PlainAggregates) + ctx.get(Attribute::NumericAggregates) + ctx.get(Attribute::OtherAggregates);
+    JoinKind = "join_kind", if operator.is_join() => ctx.get(Attribute::JoinKind);
+    InnerUnique = "inner_unique", if operator.is_join() => ctx.get(Attribute::InnerUnique);
+    TopN = "top_n", if operator == Operator::Sort => ctx.sort_bound().unwrap_or(0.0);
+    MemoryLoad = "memory_load", if !operator.reads_table() => ctx.memory_load();
+    Indexes = "indexes", if operator.modifies() => ctx.get(Attribute::Indexes);
     Triggers = "triggers", if operator.modifies() || operator == Operator::Triggers
-        => site.fact(Fact::ForeignKeyTriggers) + site.fact(Fact::UserTriggers);
+        => ctx.get(Attribute::ForeignKeyTriggers) + ctx.get(Attribute::UserTriggers);
     RowsPerKey = "rows_per_key", if operator.sorts() || operator.hashes()
-        => ratio(site.input_rows(), site.fact(Fact::KeysDistinct));
+        => ratio(ctx.input_rows(), ctx.get(Attribute::KeysDistinct));
     /// The value of the work terms, which that scaling function fills in.
     WorkTerms = "work_terms", if false => 0.0;
 }
@@ -168,22 +168,22 @@ fn has_table(operator: Operator) -> bool {
     operator.reads_table() || operator.modifies()
 }
 
-fn inner_width(site: Site) -> f64 {
-    site.inner().map_or(0.0, |inner| inner.fact(Fact::Width))
+fn inner_width(ctx: NodeContext) -> f64 {
+    ctx.inner().map_or(0.0, |inner| inner.get(Attribute::Width))
 }
 
-fn inner_table_rows(site: Site) -> f64 {
-    let table = site.inner().and_then(|inner| site.shape.below(inner.at, Operator::reads_table));
-    table.map_or(0.0, |table| table.fact(Fact::TableRows))
+fn inner_table_rows(ctx: NodeContext) -> f64 {
+    let table = ctx.inner().and_then(|inner| ctx.tree.below(inner.at, Operator::reads_table));
+    table.map_or(0.0, |table| table.get(Attribute::TableRows))
 }
 
-fn hash_operations(site: Site) -> f64 {
-    site.fact(Fact::Keys) * site.fact(Fact::GroupingSets).max(1.0)
+fn hash_operations(ctx: NodeContext) -> f64 {
+    ctx.get(Attribute::Keys) * ctx.get(Attribute::GroupingSets).max(1.0)
 }
 
 /// Steps of the given kinds for a row that passes through the whole node.
-fn steps(site: Site, kinds: &[Step]) -> f64 {
-    site.node()
+fn steps(ctx: NodeContext, kinds: &[Step]) -> f64 {
+    ctx.node()
         .expression_work()
         .filter(|(_, step, _)| kinds.contains(step))
         .map(|(.., count)| count)

@@ -10,38 +10,38 @@ use super::tree::{LEAF, Split, Tree};
 #[derive(Clone, Copy, Default)]
 struct Sums {
     /// Weighted residuals.
-    pull: f64,
+    neg_gradient: f64,
     weight: f32,
     rows: u32,
 }
 
 impl Sums {
     fn add(&mut self, other: Self) {
-        self.pull += other.pull;
+        self.neg_gradient += other.neg_gradient;
         self.weight += other.weight;
         self.rows += other.rows;
     }
 
     fn minus(self, other: Self) -> Self {
         Self {
-            pull: self.pull - other.pull,
+            neg_gradient: self.neg_gradient - other.neg_gradient,
             weight: self.weight - other.weight,
             rows: self.rows - other.rows,
         }
     }
 
-    fn mass(self, ridge: f64) -> f64 {
-        let mass = f64::from(self.weight) + ridge;
+    fn mass(self, l2_penalty: f64) -> f64 {
+        let mass = f64::from(self.weight) + l2_penalty;
         if mass > 1e-9 { mass } else { 1e-9 }
     }
 
-    fn mean(self, ridge: f64) -> f64 {
-        self.pull / self.mass(ridge)
+    fn mean(self, l2_penalty: f64) -> f64 {
+        self.neg_gradient / self.mass(l2_penalty)
     }
 
     /// The fall in squared error when these rows get a value of their own.
-    fn score(self, ridge: f64) -> f64 {
-        self.pull * self.mean(ridge)
+    fn score(self, l2_penalty: f64) -> f64 {
+        self.neg_gradient * self.mean(l2_penalty)
     }
 }
 
@@ -126,7 +126,8 @@ impl<'a> Grower<'a> {
             if let Some((split, side)) = leaf.origin {
                 splits[split].children[side] = LEAF + values.len() as u8;
             }
-            values.push((leaf.sums.mean(self.params.ridge) * self.params.learning_rate) as f32);
+            values
+                .push((leaf.sums.mean(self.params.l2_penalty) * self.params.learning_rate) as f32);
             self.spare.extend(Some(leaf.histogram).filter(|histogram| !histogram.is_empty()));
         }
         (!splits.is_empty()).then_some(Grown { splits, values, leaf_rows })
@@ -205,7 +206,8 @@ impl<'a> Grower<'a> {
         }
         for &row in rows {
             let weight = self.weights[row as usize];
-            let one = Sums { pull: residuals[row as usize] * f64::from(weight), weight, rows: 1 };
+            let one =
+                Sums { neg_gradient: residuals[row as usize] * f64::from(weight), weight, rows: 1 };
             for (sums, &bin) in histogram.iter_mut().zip(self.bins.row(row)) {
                 sums[usize::from(bin)].add(one);
             }
@@ -225,11 +227,11 @@ impl<'a> Grower<'a> {
     }
 
     fn best_cut(&self, histogram: &Histogram, whole: Sums) -> Option<Cut> {
-        let Params { min_leaf_rows, ridge, .. } = *self.params;
+        let Params { min_leaf_rows, l2_penalty, .. } = *self.params;
         if whole.rows < 2 * min_leaf_rows {
             return None;
         }
-        let uncut = whole.score(ridge);
+        let uncut = whole.score(l2_penalty);
         // A gain within rounding error of the score is no gain.
         let mut to_beat = uncut * (1.0 + 1e-6);
         let mut best = None;
@@ -239,9 +241,9 @@ impl<'a> Grower<'a> {
                 left.add(sums);
                 // The sum of the two scores as one fraction, as dividing is slow and seldom needed.
                 let right = whole.minus(left);
-                let [left_mass, right_mass] = [left, right].map(|side| side.mass(ridge));
-                let above =
-                    left.pull * left.pull * right_mass + right.pull * right.pull * left_mass;
+                let [left_mass, right_mass] = [left, right].map(|side| side.mass(l2_penalty));
+                let above = left.neg_gradient * left.neg_gradient * right_mass
+                    + right.neg_gradient * right.neg_gradient * left_mass;
                 if above > to_beat * left_mass * right_mass
                     && sums.rows > 0
                     && left.rows.min(right.rows) >= min_leaf_rows

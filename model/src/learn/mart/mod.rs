@@ -30,7 +30,7 @@ pub struct Params {
     pub subsample: f64,
     pub min_leaf_rows: u32,
     /// Weight added to every leaf, which draws small leaves towards zero.
-    pub ridge: f64,
+    pub l2_penalty: f64,
     /// Stop after this many trees without progress on the held-out rows.
     pub patience: usize,
     pub loss: Loss,
@@ -45,7 +45,7 @@ impl Default for Params {
             learning_rate: 0.1,
             subsample: 0.7,
             min_leaf_rows: 5,
-            ridge: 0.0,
+            l2_penalty: 0.0,
             patience: 20,
             loss: Loss::Squared,
             seed: 0,
@@ -97,7 +97,7 @@ impl Table {
     fn centre(&self, rows: &[u32], loss: Loss) -> f64 {
         let median = crate::stats::median(rows.iter().map(|&row| self.targets[row as usize]));
         (0..20).fold(median.unwrap_or(0.0), |centre, _| {
-            centre + self.weighted_mean(rows, |row| loss.pull(self.targets[row] - centre))
+            centre + self.weighted_mean(rows, |row| loss.neg_gradient(self.targets[row] - centre))
         })
     }
 }
@@ -125,7 +125,7 @@ impl Mart {
         let mut grower = Grower::new(&bins, params, &table.weights);
         let mut random = Pcg64Mcg::seed_from_u64(params.seed);
         let mut residuals: Vec<f64> = table.targets.iter().map(|target| target - base).collect();
-        let mut pulls = vec![0.0; table.len()];
+        let mut neg_gradients = vec![0.0; table.len()];
         let held_out_loss = |residuals: &[f64]| {
             table.weighted_mean(&held_out, |row| params.loss.of(residuals[row]))
         };
@@ -137,10 +137,10 @@ impl Mart {
             monitor.checkpoint()?;
             let (chosen, spared) = draw(&training, params.subsample, &mut random, &mut drawn);
             for &row in &*chosen {
-                pulls[row as usize] = params.loss.pull(residuals[row as usize]);
+                neg_gradients[row as usize] = params.loss.neg_gradient(residuals[row as usize]);
             }
             idle += 1;
-            if let Some(grown) = grower.grow(chosen, &pulls) {
+            if let Some(grown) = grower.grow(chosen, &neg_gradients) {
                 let tree = grown.tree();
                 for (rows, &value) in grown.leaf_rows.iter().zip(tree.leaves) {
                     chosen[rows.clone()]

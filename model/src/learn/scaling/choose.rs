@@ -2,7 +2,7 @@
 
 use super::{Factor, Form, Forms, Scaling};
 use crate::error::Result;
-use crate::learn::Row;
+use crate::learn::Example;
 use crate::learn::features::Feature;
 use crate::monitor::Monitor;
 use crate::plan::Operator;
@@ -25,7 +25,7 @@ pub struct Candidate {
 pub fn candidates(
     operator: Operator,
     resource: Resource,
-    rows: &[&Row],
+    rows: &[&Example],
     forms: &Forms,
     monitor: &mut dyn Monitor,
 ) -> Result<Vec<Candidate>> {
@@ -82,7 +82,7 @@ fn best(mut candidates: Vec<Candidate>) -> Vec<Candidate> {
 
 /// How far the rows lie from the best multiple of the function: the weighted mean of the
 /// absolute log ratio. The paper's squared error would let the largest query decide alone.
-pub fn misfit(scaling: &Scaling, operator: Operator, resource: Resource, rows: &[&Row]) -> f64 {
+pub fn misfit(scaling: &Scaling, operator: Operator, resource: Resource, rows: &[&Example]) -> f64 {
     let mut ratios: Vec<(f64, f64)> = (rows.iter())
         .map(|row| {
             let scale = scaling.apply(operator, &mut row.features.clone(), row.work(resource));

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Form;
-use crate::cost::Site;
+use crate::cost::NodeContext;
 use crate::flow::RowCounts;
 use crate::learn::features::{Feature, Features};
-use crate::plan::{Operator, Shape};
+use crate::plan::{Operator, PlanTree};
 use crate::sample::{Origin, Resource, Sample, Usage};
 
 /// A sweep needs this many different values of its feature to tell one curve from another.
@@ -39,16 +39,16 @@ impl Forms {
         for sample in samples {
             let Origin::Sweep { operator, feature_position } = sample.origin else { continue };
             let Some(&feature) = Feature::ALL.get(feature_position as usize) else { continue };
-            let shape = Shape::of(&sample.plan);
-            let flows = RowCounts::Actual.flows(&shape, sample);
-            let usage = |site: &Site| sample.measurements[site.at].usage;
-            let subject = Site::all(&shape, &flows)
-                .filter(|site| site.operator() == operator)
+            let tree = PlanTree::of(&sample.plan);
+            let flows = RowCounts::Actual.flows(&tree, sample);
+            let usage = |ctx: &NodeContext| sample.measurements[ctx.at].usage;
+            let subject = NodeContext::all(&tree, &flows)
+                .filter(|ctx| ctx.operator() == operator)
                 .max_by(|a, b| usage(a).cpu_ms.total_cmp(&usage(b).cpu_ms));
             sweeps
                 .entry((operator, feature))
                 .or_default()
-                .extend(subject.map(|site| (Features::of(site).get(feature), usage(&site))));
+                .extend(subject.map(|ctx| (Features::of(ctx).get(feature), usage(&ctx))));
         }
         let mut forms = self.clone();
         for ((operator, feature), mut points) in sweeps {

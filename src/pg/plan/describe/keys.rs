@@ -1,7 +1,7 @@
 //! The keys that a node joins, sorts, hashes or groups by.
 
 use pgrx::pg_sys;
-use resource_model::plan::{Fact, KeyKind, Slot};
+use resource_model::plan::{Attribute, KeyKind, Slot};
 
 use super::Describer;
 use crate::pg::catalog::Column;
@@ -29,20 +29,20 @@ impl<'a> Describer<'_, 'a> {
         for (position, key) in keys.enumerate() {
             let distinct = match self.reader.scope.column(key) {
                 Some(column) => column.distinct(),
-                None => buckets(key).inspect(|_| self.flag(Fact::BucketedKeys, true)),
+                None => buckets(key).inspect(|_| self.flag(Attribute::BucketedKeys, true)),
             };
             combinations = combinations.zip(distinct).map(|(before, own)| before * own);
-            self.set(Fact::KeysDistinct, combinations.unwrap_or(0.0));
+            self.set(Attribute::KeysDistinct, combinations.unwrap_or(0.0));
             let kind = key_kind(key);
-            let facts = &mut self.reader.node.facts;
-            facts.add(Fact::Keys, 1.0);
+            let attributes = &mut self.reader.node.attributes;
+            attributes.add(Attribute::Keys, 1.0);
             match kind {
                 KeyKind::Fixed => {}
-                KeyKind::Numeric => facts.add(Fact::NumericKeys, 1.0),
-                KeyKind::Text | KeyKind::Collated => facts.add(Fact::TextKeys, 1.0),
+                KeyKind::Numeric => attributes.add(Attribute::NumericKeys, 1.0),
+                KeyKind::Text | KeyKind::Collated => attributes.add(Attribute::TextKeys, 1.0),
             }
             if kind == KeyKind::Collated {
-                facts.add(Fact::CollatedKeys, 1.0);
+                attributes.add(Attribute::CollatedKeys, 1.0);
             }
             if position == 0 {
                 self.leading_key(key, kind);
@@ -51,10 +51,10 @@ impl<'a> Describer<'_, 'a> {
     }
 
     fn leading_key(&mut self, key: Node<'a>, kind: KeyKind) {
-        self.set(Fact::LeadingKey, kind as usize as f64);
-        self.set(Fact::LeadingKeyDistinct, self.reader.node.fact(Fact::KeysDistinct));
+        self.set(Attribute::LeadingKey, kind as usize as f64);
+        self.set(Attribute::LeadingKeyDistinct, self.reader.node.get(Attribute::KeysDistinct));
         if let Some(statistics) = self.reader.scope.column(key).and_then(Column::statistics) {
-            self.set(Fact::LeadingKeyCorrelation, statistics.correlation);
+            self.set(Attribute::LeadingKeyCorrelation, statistics.correlation);
         }
     }
 }

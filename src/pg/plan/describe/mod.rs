@@ -3,7 +3,7 @@
 mod keys;
 
 use pgrx::pg_sys::{self, Oid};
-use resource_model::plan::{Fact, Operator, Slot};
+use resource_model::plan::{Attribute, Operator, Slot};
 
 use super::constant::integer_constant;
 use super::expression::{Reader, Signature};
@@ -22,7 +22,7 @@ const SKIPS_FINAL: u32 = 0x02;
 #[derive(Default)]
 pub struct Remainder {
     pub after_triggers: RowTriggers,
-    /// The range table index of the scan that [`Fact::KeyTable`] is to point to.
+    /// The range table index of the scan that [`Attribute::KeyTable`] is to point to.
     pub key_table: Option<u32>,
 }
 
@@ -54,12 +54,12 @@ struct Describer<'r, 'a> {
 }
 
 impl<'a> Describer<'_, 'a> {
-    fn set(&mut self, fact: Fact, value: f64) {
-        self.reader.node.facts.set(fact, value);
+    fn set(&mut self, attribute: Attribute, value: f64) {
+        self.reader.node.attributes.set(attribute, value);
     }
 
-    fn flag(&mut self, fact: Fact, on: bool) {
-        self.reader.node.facts.flag(fact, on);
+    fn flag(&mut self, attribute: Attribute, on: bool) {
+        self.reader.node.attributes.flag(attribute, on);
     }
 
     fn name_table(&mut self, table: Oid) {
@@ -69,17 +69,17 @@ impl<'a> Describer<'_, 'a> {
 
     fn common(&mut self) {
         let TreeNode { plan, state, .. } = self.source;
-        self.set(Fact::Rows, plan.plan_rows);
-        self.set(Fact::Width, f64::from(plan.plan_width));
+        self.set(Attribute::Rows, plan.plan_rows);
+        self.set(Attribute::Width, f64::from(plan.plan_width));
         self.set(
-            Fact::Columns,
+            Attribute::Columns,
             follow!(plan, targetlist).map_or(0.0, |list| f64::from(list.length)),
         );
-        self.set(Fact::StartupCost, plan.startup_cost);
-        self.set(Fact::TotalCost, plan.total_cost);
-        self.flag(Fact::ParallelAware, plan.parallel_aware);
+        self.set(Attribute::StartupCost, plan.startup_cost);
+        self.set(Attribute::TotalCost, plan.total_cost);
+        self.flag(Attribute::ParallelAware, plan.parallel_aware);
         self.flag(
-            Fact::Projects,
+            Attribute::Projects,
             !state.ps_ProjInfo.is_null() || self.reader.node.operator == Operator::ProjectSet,
         );
 
@@ -91,15 +91,15 @@ impl<'a> Describer<'_, 'a> {
             | WindowAgg | RecursiveUnion => environment.work_mem_bytes,
             _ => 0.0,
         };
-        self.set(Fact::MemoryLimitBytes, limit);
+        self.set(Attribute::MemoryLimitBytes, limit);
         if plan.cast::<pg_sys::Scan>().is_some()
             || matches!(self.reader.node.operator, HashJoin | MergeJoin)
         {
             let note = notes::find(plan);
-            self.set(Fact::ExaminedRows, plan.plan_rows * note.examined_per_row);
-            self.set(Fact::Rarity, note.rarity);
-            self.set(Fact::OuterUnread, note.unread[0]);
-            self.set(Fact::InnerUnread, note.unread[1]);
+            self.set(Attribute::ExaminedRows, plan.plan_rows * note.examined_per_row);
+            self.set(Attribute::InverseUnclampedRows, note.rarity);
+            self.set(Attribute::OuterUnread, note.unread[0]);
+            self.set(Attribute::InnerUnread, note.unread[1]);
         }
     }
 
@@ -108,15 +108,15 @@ impl<'a> Describer<'_, 'a> {
         let Some(scan) = plan.cast::<pg_sys::Scan>() else { return };
         if let Some(table) = self.reader.scope.table(scan.scanrelid) {
             self.name_table(table);
-            let (environment, facts) =
-                (&self.reader.scope.environment, &mut self.reader.node.facts);
+            let (environment, attributes) =
+                (&self.reader.scope.environment, &mut self.reader.node.attributes);
             match state
                 .cast::<pg_sys::ScanState>()
                 .and_then(|state| follow!(state, ss_currentRelation))
             {
-                Some(open) => table::describe_table(open, environment, facts),
+                Some(open) => table::describe_table(open, environment, attributes),
                 None => drop(catalog::with_relation(table, |open| {
-                    table::describe_table(open, environment, facts)
+                    table::describe_table(open, environment, attributes)
                 })),
             }
             self.index(table);
@@ -124,7 +124,10 @@ impl<'a> Describer<'_, 'a> {
         // Only index conditions narrow what these scans fetch; the rest is evaluated once.
         let arguments: Vec<Node> = if let Some(scan) = plan.cast::<pg_sys::FunctionScan>() {
             let calls = list!(scan, functions).filter_map(Ref::cast::<pg_sys::RangeTblFunction>);
-            self.flag(Fact::VaryingArguments, calls.clone().any(|call| !call.funcparams.is_null()));
+            self.flag(
+                Attribute::VaryingArguments,
+                calls.clone().any(|call| !call.funcparams.is_null()),
+            );
             let calls = calls.filter_map(|call| follow!(call, funcexpr));
             self.condition = self.reader.each(calls, Slot::Input, 1.0);
             return;
@@ -137,12 +140,12 @@ impl<'a> Describer<'_, 'a> {
         } else if let Some(scan) = plan.cast::<pg_sys::SampleScan>() {
             let Some(sample) = follow!(scan, tablesample) else { return };
             let method = function::name_of(sample.tsmhandler);
-            self.flag(Fact::SamplesPages, method.as_deref() != Some("bernoulli"));
+            self.flag(Attribute::SamplesPages, method.as_deref() != Some("bernoulli"));
             list!(sample, args).collect()
         } else {
             return;
         };
-        let rows = self.reader.node.fact(Fact::ExaminedRows).max(plan.plan_rows).max(1.0);
+        let rows = self.reader.node.get(Attribute::ExaminedRows).max(plan.plan_rows).max(1.0);
         self.condition = self.reader.each(arguments.into_iter(), Slot::Input, 1.0 / rows);
     }
 
@@ -159,18 +162,18 @@ impl<'a> Describer<'_, 'a> {
         } else {
             if let Some(scan) = plan.cast::<pg_sys::BitmapHeapScan>() {
                 // Rechecks are rare, but they say which rows the bitmap stands for.
-                let last_column = self.reader.node.fact(Fact::InputLastColumn);
+                let last_column = self.reader.node.get(Attribute::InputLastColumn);
                 self.condition = self.reader.each(list!(scan, bitmapqualorig), Slot::Input, 0.0);
-                self.set(Fact::InputLastColumn, last_column);
+                self.set(Attribute::InputLastColumn, last_column);
                 self.search_conditions(list!(scan, bitmapqualorig));
             }
             return;
         };
-        table::describe_index(index, table, &conditions, &mut self.reader.node.facts);
+        table::describe_index(index, table, &conditions, &mut self.reader.node.attributes);
         self.search_conditions(conditions.iter().copied());
         self.condition = self.reader.each(conditions.into_iter(), Slot::Input, 1.0);
         self.reader.node.index = self.reader.scope.name(index).relation;
-        self.set(Fact::InputLastColumn, 0.0);
+        self.set(Attribute::InputLastColumn, 0.0);
     }
 
     /// Each is a join clause with a nested loop's outer side, or else narrows the scan.
@@ -186,7 +189,7 @@ impl<'a> Describer<'_, 'a> {
                 statistics::describe_order(
                     condition,
                     self.reader.scope,
-                    &mut self.reader.node.facts,
+                    &mut self.reader.node.attributes,
                 );
             }
         }
@@ -195,7 +198,7 @@ impl<'a> Describer<'_, 'a> {
     fn join_clause(&mut self, clause: Node<'a>) {
         if let Some((key_table, coverage)) = statistics::key_coverage(clause, self.reader.scope) {
             self.remainder.key_table = Some(key_table);
-            self.set(Fact::KeyCoverage, coverage);
+            self.set(Attribute::KeyCoverage, coverage);
         }
     }
 
@@ -207,9 +210,9 @@ impl<'a> Describer<'_, 'a> {
         }
         let Some(join) = plan.cast::<pg_sys::Join>() else { return };
         let kind = compat::join_kind(join.jointype);
-        self.set(Fact::JoinKind, kind as usize as f64);
-        self.flag(Fact::InnerUnique, join.inner_unique);
-        self.flag(Fact::HasJoinFilter, !join.joinqual.is_null());
+        self.set(Attribute::JoinKind, kind as usize as f64);
+        self.flag(Attribute::InnerUnique, join.inner_unique);
+        self.flag(Attribute::HasJoinFilter, !join.joinqual.is_null());
         self.filter.extend(list!(join, joinqual));
         list!(join, joinqual).for_each(|clause| self.join_clause(clause));
 
@@ -226,7 +229,7 @@ impl<'a> Describer<'_, 'a> {
                 if let Some(value) = follow!(parameter, paramval) {
                     self.reader.scope.sources.insert(parameter.paramno, value.node());
                     self.reader.needs_column(Slot::Input, value.varattno);
-                    self.reader.node.facts.add(Fact::Keys, 1.0);
+                    self.reader.node.attributes.add(Attribute::Keys, 1.0);
                 }
             }
             return;
@@ -249,20 +252,20 @@ impl<'a> Describer<'_, 'a> {
             self.key_columns(array!(agg, grpColIdx, numCols));
             if !agg.chain.is_null() {
                 // Those were the keys of its first phase alone.
-                self.flag(Fact::BucketedKeys, false);
+                self.flag(Attribute::BucketedKeys, false);
             }
-            self.set(Fact::GroupingSets, sets as f64);
-            self.set(Fact::Groups, groups);
-            self.set(Fact::ExaminedRows, if plan.qual.is_null() { 0.0 } else { groups });
-            self.flag(Fact::PartialAggregate, agg.aggsplit & SKIPS_FINAL != 0);
-            self.flag(Fact::CombinesAggregates, agg.aggsplit & COMBINES != 0);
+            self.set(Attribute::GroupingSets, sets as f64);
+            self.set(Attribute::Groups, groups);
+            self.set(Attribute::ExaminedRows, if plan.qual.is_null() { 0.0 } else { groups });
+            self.flag(Attribute::PartialAggregate, agg.aggsplit & SKIPS_FINAL != 0);
+            self.flag(Attribute::CombinesAggregates, agg.aggsplit & COMBINES != 0);
         } else if let Some(group) = plan.cast::<pg_sys::Group>() {
             self.key_columns(array!(group, grpColIdx, numCols));
         } else if let Some(unique) = plan.cast::<pg_sys::Unique>() {
             self.key_columns(array!(unique, uniqColIdx, numCols));
         } else if let Some(set) = plan.cast::<pg_sys::SetOp>() {
             self.key_columns(compat::set_operation_keys(set));
-            self.set(Fact::ExaminedRows, set.numGroups as f64);
+            self.set(Attribute::ExaminedRows, set.numGroups as f64);
         } else if let Some(union) = plan.cast::<pg_sys::RecursiveUnion>() {
             self.key_columns(array!(union, dupColIdx, numCols));
         } else if let Some(window) = plan.cast::<pg_sys::WindowAgg>() {
@@ -270,15 +273,15 @@ impl<'a> Describer<'_, 'a> {
                 &[array!(window, partColIdx, partNumCols), array!(window, ordColIdx, ordNumCols)]
                     .concat(),
             );
-            self.flag(Fact::WholePartitions, window.ordNumCols == 0);
-            self.set(Fact::FrameRows, moving_frame_rows(window));
+            self.flag(Attribute::WholePartitions, window.ordNumCols == 0);
+            self.set(Attribute::FrameRows, moving_frame_rows(window));
             if window.partNumCols > 0 {
-                self.set(Fact::Groups, self.reader.node.fact(Fact::LeadingKeyDistinct));
+                self.set(Attribute::Groups, self.reader.node.get(Attribute::LeadingKeyDistinct));
             }
         } else if let Some(memoize) = plan.cast::<pg_sys::Memoize>() {
             self.keys(list!(memoize, param_exprs));
             self.condition = self.reader.each(list!(memoize, param_exprs), Slot::Input, 0.0);
-            self.set(Fact::Groups, f64::from(memoize.est_entries));
+            self.set(Attribute::Groups, f64::from(memoize.est_entries));
         }
     }
 
@@ -286,14 +289,14 @@ impl<'a> Describer<'_, 'a> {
         let plan = self.source.plan;
         if let Some(sort) = plan.cast::<pg_sys::Sort>() {
             self.key_columns(array!(sort, sortColIdx, numCols));
-            self.set(Fact::RowOverheadBytes, compat::SORT_ROW_OVERHEAD_BYTES);
+            self.set(Attribute::RowOverheadBytes, compat::SORT_ROW_OVERHEAD_BYTES);
             if let Some(input) = follow!(plan, lefttree)
                 .filter(|_| self.reader.node.operator == Operator::IncrementalSort)
             {
                 // Its start-up cost is that of the first group, and its total that of all of them.
                 let (first, all) =
                     (plan.startup_cost - input.startup_cost, plan.total_cost - input.startup_cost);
-                self.set(Fact::Groups, (all / first).clamp(1.0, input.plan_rows.max(1.0)));
+                self.set(Attribute::Groups, (all / first).clamp(1.0, input.plan_rows.max(1.0)));
             }
         } else if let Some(merge) = plan.cast::<pg_sys::MergeAppend>() {
             self.key_columns(array!(merge, sortColIdx, numCols));
@@ -309,20 +312,23 @@ impl<'a> Describer<'_, 'a> {
         if let Some((workers, single_copy)) =
             gather.or(plan.cast::<pg_sys::GatherMerge>().map(|merge| (merge.num_workers, false)))
         {
-            self.set(Fact::Workers, f64::from(workers));
+            self.set(Attribute::Workers, f64::from(workers));
             self.flag(
-                Fact::LeaderIdle,
+                Attribute::LeaderIdle,
                 single_copy || !self.reader.scope.environment.leader_participates,
             );
         } else if let Some(limit) = plan.cast::<pg_sys::Limit>() {
             let (count, offset) = (follow!(limit, limitCount), follow!(limit, limitOffset));
-            self.set(Fact::LimitRows, integer_constant(count).unwrap_or(0.0));
-            self.set(Fact::OffsetRows, integer_constant(offset).unwrap_or(0.0));
+            self.set(Attribute::LimitRows, integer_constant(count).unwrap_or(0.0));
+            self.set(Attribute::OffsetRows, integer_constant(offset).unwrap_or(0.0));
             self.condition = self.reader.each(count.into_iter().chain(offset), Slot::Input, 0.0);
         } else if let Some(result) = plan.cast::<pg_sys::Result>() {
             let conditions = follow!(result, resconstantqual).into_iter().flat_map(flattened);
             let mut constants = conditions.filter_map(Ref::cast::<pg_sys::Const>);
-            self.flag(Fact::ShutsOut, constants.any(|constant| constant.constvalue.value() == 0));
+            self.flag(
+                Attribute::OneTimeFalse,
+                constants.any(|constant| constant.constvalue.value() == 0),
+            );
             self.condition = self.reader.each(
                 follow!(result, resconstantqual).into_iter(),
                 Slot::Output,
@@ -340,7 +346,7 @@ impl<'a> Describer<'_, 'a> {
             !pruning.is_null()
                 && (valid.is_null() || follow!(state, state).is_some_and(compat::skips_pruning))
         });
-        self.flag(Fact::RuntimePruning, prunes);
+        self.flag(Attribute::RuntimePruning, prunes);
     }
 
     fn modification(&mut self) {
@@ -349,19 +355,19 @@ impl<'a> Describer<'_, 'a> {
         if let Some(target) = state.cast().and_then(table::target_of) {
             self.name_table(target.rd_id);
             self.flag(
-                Fact::ForeignTable,
+                Attribute::ForeignTable,
                 follow!(target, rd_rel)
                     .is_some_and(|form| form.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE),
             );
             table::describe_table(
                 target,
                 &self.reader.scope.environment,
-                &mut self.reader.node.facts,
+                &mut self.reader.node.attributes,
             );
             self.remainder.after_triggers =
-                table::describe_target(target, modify, &mut self.reader.node.facts);
+                table::describe_target(target, modify, &mut self.reader.node.attributes);
             // Nothing about the estimate depends on this table's statistics.
-            self.flag(Fact::NeverAnalyzed, false);
+            self.flag(Attribute::NeverAnalyzed, false);
         }
     }
 
@@ -370,7 +376,7 @@ impl<'a> Describer<'_, 'a> {
         self.filter.extend(list!(plan, qual));
         let selectivity = plan.plan_rows / self.rows_before_filter().max(1.0);
         let filter = self.reader.filter(&self.filter, selectivity);
-        let output = if self.reader.node.has(Fact::Projects) {
+        let output = if self.reader.node.has(Attribute::Projects) {
             self.reader.each(list!(plan, targetlist), Slot::Output, 1.0)
         } else {
             Signature::default()
@@ -387,12 +393,12 @@ impl<'a> Describer<'_, 'a> {
         let (plan, node) = (self.source.plan, &self.reader.node);
         let rows_of = |side: Option<Ref<pg_sys::Plan>>| side.map_or(1.0, |side| side.plan_rows);
         match node.operator {
-            Operator::SeqScan => node.fact(Fact::TableRows),
+            Operator::SeqScan => node.get(Attribute::TableRows),
             Operator::NestedLoop => {
                 rows_of(follow!(plan, lefttree)) * rows_of(follow!(plan, righttree))
             }
             Operator::BitmapHeapScan => rows_of(follow!(plan, lefttree)),
-            _ if node.has(Fact::ExaminedRows) => node.fact(Fact::ExaminedRows),
+            _ if node.has(Attribute::ExaminedRows) => node.get(Attribute::ExaminedRows),
             _ => 4.0 * plan.plan_rows,
         }
     }

@@ -1,7 +1,7 @@
 //! Aggregates and window functions.
 
 use pgrx::pg_sys;
-use resource_model::plan::{Fact, Slot, Step};
+use resource_model::plan::{Attribute, Slot, Step};
 
 use super::{PAST_AND, Reader};
 use crate::pg::node::{Ref, follow, list, operands};
@@ -20,27 +20,29 @@ impl<'a> Reader<'_, 'a> {
         let state = aggregate.aggtranstype;
         let input = crate::pg::node::oids(follow!(aggregate, aggargtypes)).next();
         let kind = match (input, state) {
-            (_, pg_sys::INT8OID) => Fact::PlainAggregates,
-            (Some(pg_sys::NUMERICOID), _) => Fact::NumericAggregates,
+            (_, pg_sys::INT8OID) => Attribute::PlainAggregates,
+            (Some(pg_sys::NUMERICOID), _) => Attribute::NumericAggregates,
             (Some(pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::FLOAT8OID), _)
                 if aggregate.aggtype == pg_sys::NUMERICOID
                     || aggregate.aggtype == pg_sys::FLOAT8OID =>
             {
-                Fact::PlainAggregates
+                Attribute::PlainAggregates
             }
             _ if state == pg_sys::INTERNALOID || catalog::has_variable_length(state) => {
-                Fact::OtherAggregates
+                Attribute::OtherAggregates
             }
-            _ => Fact::PlainAggregates,
+            _ => Attribute::PlainAggregates,
         };
-        self.node.facts.add(kind, 1.0);
+        self.node.attributes.add(kind, 1.0);
         let entries = list!(aggregate, args).filter_map(Ref::cast::<pg_sys::TargetEntry>);
         if compat::sorts_its_input(aggregate) {
-            self.node.facts.add(Fact::SortingAggregates, 1.0);
+            self.node.attributes.add(Attribute::SortingAggregates, 1.0);
             let key = entries.clone().find(|entry| entry.ressortgroupref != 0);
             if let Some(key) = key.and_then(|entry| follow!(entry, expr)) {
                 let kind = key_kind(key.node()) as usize as f64;
-                self.node.facts.set(Fact::SortingKey, self.node.fact(Fact::SortingKey).max(kind));
+                self.node
+                    .attributes
+                    .set(Attribute::SortingKey, self.node.get(Attribute::SortingKey).max(kind));
             }
         }
         let filter = follow!(aggregate, aggfilter).map(Ref::node);
@@ -56,11 +58,13 @@ impl<'a> Reader<'_, 'a> {
 
     pub(super) fn window_function(&mut self, window: Ref<'a, pg_sys::WindowFunc>) {
         let numeric = window.winagg && window.wintype == pg_sys::NUMERICOID;
-        let kind = if numeric { Fact::NumericAggregates } else { Fact::PlainAggregates };
-        self.node.facts.add(kind, 1.0);
-        if window.winagg && self.node.has(Fact::FrameRows) {
+        let kind = if numeric { Attribute::NumericAggregates } else { Attribute::PlainAggregates };
+        self.node.attributes.add(kind, 1.0);
+        if window.winagg && self.node.has(Attribute::FrameRows) {
             let restarts = !catalog::has_inverse_transition(window.winfnoid);
-            self.node.facts.add(Fact::RestartingAggregates, f64::from(u8::from(restarts)));
+            self.node
+                .attributes
+                .add(Attribute::RestartingAggregates, f64::from(u8::from(restarts)));
         }
         self.note_form(function::call_of(window.winfnoid).name);
         self.push(operands(window.node()), Slot::Input, 1.0);

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use resource_model::Digest;
-use resource_model::plan::{Fact, Slot, SlotStep, Step};
+use resource_model::plan::{Attribute, Slot, SlotStep, Step};
 
 use super::Reader;
 use crate::pg::node::{Node, Ref, flattened, follow, operands};
@@ -127,6 +127,8 @@ impl<'a> Reader<'_, 'a> {
         let Some((true, is_array)) = layout else { return };
         let header = if is_array { ARRAY_HEADER_BYTES } else { 0.0 };
         let rows = (self.fetch(column, Slot::Input, 0.0).bytes - header) / bytes_per_row;
-        self.node.facts.set(Fact::SetRows, self.node.fact(Fact::SetRows).max(rows).max(1.0));
+        self.node
+            .attributes
+            .set(Attribute::SetRows, self.node.get(Attribute::SetRows).max(rows).max(1.0));
     }
 }

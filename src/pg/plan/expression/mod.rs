@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use pgrx::pg_sys::{self, BoolExprType, NodeTag, ParamKind};
 use resource_model::Digest;
-use resource_model::plan::{Fact, Node as PlanNode, Slot, SlotStep, Step};
+use resource_model::plan::{Attribute, Node as PlanNode, Slot, SlotStep, Step};
 
 use super::constant::{array_length, digest_constant};
 use super::function;
@@ -90,7 +90,7 @@ impl<'r, 'a> Reader<'r, 'a> {
         let mut all = Signature::default();
         for (&condition, before) in conditions.iter().zip(0..) {
             all.include(self.read(condition, Slot::Filter, past_one.powi(before)));
-            statistics::describe_filter(condition, self.scope, &mut self.node.facts);
+            statistics::describe_filter(condition, self.scope, &mut self.node.attributes);
         }
         all
     }
@@ -126,7 +126,7 @@ impl<'r, 'a> Reader<'r, 'a> {
             // It is called once for each input row, however many rows it returns.
             let slot = if call.funcretset { Slot::Input } else { slot };
             if let Some(rows) = series::length(expression) {
-                self.node.facts.set(Fact::SetRows, rows);
+                self.node.attributes.set(Attribute::SetRows, rows);
             }
             self.call(call.funcid, call.inputcollid, list!(call, args), slot, times);
         } else if let Some(test) = expression.cast::<pg_sys::ScalarArrayOpExpr>() {
@@ -228,14 +228,15 @@ impl<'r, 'a> Reader<'r, 'a> {
         // The filter of a join or an aggregate runs on the rows that it forms, not on its input.
         let on_input =
             slot == Slot::Input || (slot == Slot::Filter && !self.node.operator.is_join());
-        let fact = if on_input { Fact::InputLastColumn } else { Fact::OutputLastColumn };
-        self.node.facts.set(fact, self.node.fact(fact).max(f64::from(column)));
+        let attribute =
+            if on_input { Attribute::InputLastColumn } else { Attribute::OutputLastColumn };
+        self.node.attributes.set(attribute, self.node.get(attribute).max(f64::from(column)));
     }
 
     pub fn count(&mut self, slot: Slot, step: Step, amount: f64) {
         self.node.steps.add(SlotStep(slot, step), amount);
         if amount > 0.0 {
-            self.node.facts.add(Fact::ExpressionSteps, 1.0);
+            self.node.attributes.add(Attribute::ExpressionSteps, 1.0);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use rand::Rng;
 use resource_model::estimate::interval::Familiarity;
-use resource_model::plan::{Fact, Operator};
+use resource_model::plan::{Attribute, Operator};
 use resource_model::{Digest, Model, Sample};
 
 use crate::synthetic::{Query, assert_within, random, trained};
@@ -80,7 +80,7 @@ fn history_knows_a_statement_only_with_its_constants_and_its_plan() {
 
     let mut indexed = special.plan();
     (indexed.nodes[1].operator, indexed.nodes[1].index) = (Operator::IndexScan, Digest(9));
-    indexed.nodes[1].facts.set(Fact::IndexCorrelation, 1.0);
+    indexed.nodes[1].attributes.set(Attribute::IndexCorrelation, 1.0);
     assert_eq!(model.estimate(&indexed).familiarity, Familiarity::New);
     assert!(model.estimate(&indexed).usage.cpu_ms < 100.0);
 }
