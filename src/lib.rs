@@ -9,6 +9,7 @@ mod api;
 mod calibration;
 mod capture;
 mod error;
+mod estimation;
 mod pg;
 mod report;
 mod settings;

@@ -4,7 +4,7 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 use resource_model::Usage;
 use resource_model::estimate::interval::Confidence;
 
-use crate::pg::server::setting;
+use crate::pg::ffi::server::setting;
 
 /// Each tracks what those before it do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
@@ -83,7 +83,7 @@ pub fn queue_slots() -> u32 {
 pub fn define() {
     define_for_learning();
     define_for_admission();
-    crate::pg::server::reserve_setting_prefix(crate::SCHEMA);
+    crate::pg::ffi::server::reserve_setting_prefix(crate::SCHEMA);
 }
 
 fn define_for_learning() {

@@ -1,27 +1,26 @@
 //! Admission control: what happens to a statement whose estimate is over a limit.
 
-mod verdicts;
+mod decision_cache;
 
 use resource_model::{Resource, Usage};
 
-pub use verdicts::forget_plans_costing;
+pub use decision_cache::forget_plans_costing;
 
-use crate::capture;
 use crate::error::{Excess, Failure};
-use crate::pg::hooks::Candidate;
-use crate::pg::{self, Started};
-use crate::report::{self, Assessment};
+use crate::estimation::StatementEstimate;
+use crate::pg::hooks::{Candidate, Started};
 use crate::settings::{self, OverLimit};
 use crate::store::models;
+use crate::{capture, pg, report};
 
 /// Runs unguarded, before every statement.
 pub fn must_check(candidate: &Candidate) -> bool {
-    settings::limits().is_some_and(|limits| !verdicts::is_known_light(candidate, limits))
+    settings::limits().is_some_and(|limits| !decision_cache::is_known_light(candidate, limits))
 }
 
 pub fn admit(candidate: &Candidate, statement: Started) {
     let Some(limits) = settings::limits() else { return };
-    let judged = pg::contained(|| judge(candidate, &statement, limits));
+    let judged = pg::ffi::contained(|| judge(candidate, &statement, limits));
     match judged.unwrap_or_else(|| Err("an internal check failed".to_owned())) {
         Ok(None) => {}
         Ok(Some((OverLimit::Warn, excess))) => Failure::over_limit_warning(&excess).warn(),
@@ -43,14 +42,14 @@ fn judge(
 ) -> Result<Option<(OverLimit, Excess)>, String> {
     let model = models::active_or_built_in().map_err(|failure| failure.to_string())?;
     let plans = [statement.describe().ok_or("its plan could not be read")?];
-    let assessment = Assessment::of(&model, &plans);
-    let usage = assessment.usage();
-    verdicts::remember(candidate, &plans[0].plan, usage);
+    let estimate = StatementEstimate::of(&model, &plans);
+    let usage = estimate.usage();
+    decision_cache::remember(candidate, &plans[0].plan, usage);
     let exceeded = Resource::ALL.iter().find(|&&resource| usage[resource] > limits[resource]);
     Ok(exceeded.map(|&resource| {
         (
-            settings::over_limit(assessment.confidence()),
-            report::excess(&assessment, resource, limits[resource]),
+            settings::over_limit(estimate.confidence()),
+            report::excess(&estimate, resource, limits[resource]),
         )
     }))
 }

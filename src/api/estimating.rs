@@ -3,31 +3,35 @@
 use resource_model::Resource;
 
 use crate::error::{Failure, Result};
+use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
+use crate::pg::ffi::Value;
 use crate::pg::function::{Arguments, Rows};
-use crate::pg::{Capture, Naming, Value, statement};
-use crate::report::{self, Assessment, Line, Pipeline};
+use crate::pg::instrument::Capture;
+use crate::pg::plan::Naming;
+use crate::pg::statement;
+use crate::report;
 use crate::store::models;
 
-fn assess(arguments: &Arguments, present: impl FnOnce(&Assessment) -> Rows) -> Result<Rows> {
+fn assess(arguments: &Arguments, present: impl FnOnce(&StatementEstimate) -> Rows) -> Result<Rows> {
     let values =
         if let Value::Texts(values) = &arguments[1] { Some(values.as_slice()) } else { None };
     let plans =
         statement::describe(arguments[0].as_text().unwrap_or_default(), values, Naming::Relations)?;
-    Ok(present(&Assessment::of(&*models::active()?, &plans)))
+    Ok(present(&StatementEstimate::of(&*models::active()?, &plans)))
 }
 
 pub fn estimate_resources(arguments: &Arguments) -> Result<Rows> {
-    assess(arguments, |assessment| {
+    assess(arguments, |estimate| {
         let (ends, footprint) =
-            ([assessment.usage(), assessment.low(), assessment.high()], assessment.footprint());
+            ([estimate.usage(), estimate.low(), estimate.high()], estimate.footprint());
         let figures =
             Resource::ALL.iter().flat_map(|&resource| ends.map(|usage| usage[resource].into()));
         let rest = [
             (footprint.memory_bytes as i64).into(),
             (footprint.temp_bytes as i64).into(),
-            assessment.confidence().name().into(),
-            report::warnings(assessment).into(),
-            assessment.model_id().into(),
+            estimate.confidence().name().into(),
+            report::warnings(estimate).into(),
+            estimate.model_id().into(),
         ];
         vec![figures.chain(rest).collect()]
     })
@@ -36,10 +40,11 @@ pub fn estimate_resources(arguments: &Arguments) -> Result<Rows> {
 pub fn explain_resources(arguments: &Arguments) -> Result<Rows> {
     let (query, format) =
         (arguments[0].as_text().unwrap_or_default(), arguments[1].as_text().unwrap_or("text"));
-    let present: fn(&Assessment) -> Vec<String> = match format.to_ascii_lowercase().as_str() {
+    let present: fn(&StatementEstimate) -> Vec<String> = match format.to_ascii_lowercase().as_str()
+    {
         "text" => report::text,
         "stable" => report::stable_text,
-        "json" => |assessment| vec![report::json(assessment)],
+        "json" => |estimate| vec![report::json(estimate)],
         _ => return Err(Failure::unknown_format(format)),
     };
     let model = models::active()?;
@@ -48,12 +53,12 @@ pub fn explain_resources(arguments: &Arguments) -> Result<Rows> {
     } else {
         (statement::describe(query, None, Naming::Explained)?, Vec::new())
     };
-    let lines = present(&Assessment::of(&model, &plans).beside(&samples));
+    let lines = present(&StatementEstimate::of(&model, &plans).beside(&samples));
     Ok(lines.into_iter().map(|line| vec![line.into()]).collect())
 }
 
 pub fn operators(arguments: &Arguments) -> Result<Rows> {
-    let row = |line: Line| {
+    let row = |line: OperatorLine| {
         vec![
             line.node_id.into(),
             line.parent_id.into(),
@@ -70,7 +75,7 @@ pub fn operators(arguments: &Arguments) -> Result<Rows> {
             (line.footprint.temp_bytes as i64).into(),
         ]
     };
-    assess(arguments, |assessment| assessment.lines().into_iter().map(row).collect())
+    assess(arguments, |estimate| estimate.lines().into_iter().map(row).collect())
 }
 
 pub fn pipelines(arguments: &Arguments) -> Result<Rows> {
@@ -87,5 +92,5 @@ pub fn pipelines(arguments: &Arguments) -> Result<Rows> {
             (pipeline.memory_bytes as i64).into(),
         ]
     };
-    assess(arguments, |assessment| assessment.pipelines().into_iter().map(row).collect())
+    assess(arguments, |estimate| estimate.pipelines().into_iter().map(row).collect())
 }

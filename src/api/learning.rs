@@ -6,7 +6,8 @@ use resource_model::train::Options;
 
 use crate::error::{Failure, Result};
 use crate::pg::function::{Arguments, Rows};
-use crate::pg::{Naming, statement};
+use crate::pg::plan::Naming;
+use crate::pg::statement;
 use crate::store::models;
 use crate::store::samples::{self, Source};
 use crate::training::Training;

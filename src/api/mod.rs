@@ -2,7 +2,7 @@
 //! the install script declares them, with their columns in the same order.
 
 mod estimating;
-mod judging;
+mod evaluating;
 mod learning;
 mod managing;
 mod views;
@@ -22,9 +22,9 @@ crate::pg::function::export! {
     resource_estimator_export_model => managing::export_model,
     resource_estimator_import_model => managing::import_model,
     resource_estimator_models_changed => managing::models_changed,
-    resource_estimator_evaluate => judging::evaluate,
-    resource_estimator_operator_models => judging::operator_models,
-    resource_estimator_sample_estimate => judging::sample_estimate,
+    resource_estimator_evaluate => evaluating::evaluate,
+    resource_estimator_operator_models => evaluating::operator_models,
+    resource_estimator_sample_estimate => evaluating::sample_estimate,
     resource_estimator_capture_status => views::capture_status,
     resource_estimator_sample_operators => views::sample_operators,
     resource_estimator_name_features => views::name_features,

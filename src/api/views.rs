@@ -8,7 +8,7 @@ use resource_model::plan::{Operator, PlanTree};
 
 use crate::capture;
 use crate::error::{Failure, Result};
-use crate::pg::Value;
+use crate::pg::ffi::Value;
 use crate::pg::function::{Arguments, Rows};
 
 pub fn capture_status(_: &Arguments) -> Result<Rows> {

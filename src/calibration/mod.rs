@@ -3,7 +3,7 @@
 //! The tables are made in a schema of their own, inside the caller's transaction: nobody else
 //! ever sees them, and a cancel takes them away with everything else.
 
-mod dice;
+mod sql_generator;
 mod sweeps;
 mod tables;
 mod workload;
@@ -16,11 +16,14 @@ use resource_model::{Model, Origin};
 
 use crate::capture;
 use crate::error::{Failure, Result};
-use crate::pg::{Capture, Naming, server, spi, statement};
+use crate::pg::ffi::{server, spi};
+use crate::pg::instrument::Capture;
+use crate::pg::plan::Naming;
+use crate::pg::statement;
 use crate::store::samples::{self, Source};
 use crate::store::{self, models};
 use crate::training::Training;
-use dice::Dice;
+use sql_generator::SqlGenerator;
 
 const BUDGET_SECONDS: std::ops::RangeInclusive<f64> = 1.0..=86_400.0;
 /// What each sample that is already stored adds to the training that follows.
@@ -124,13 +127,14 @@ impl Run {
         for step in sweeps::all(&sizes) {
             self.batch(step, 0.45)?;
         }
-        let mut dice = Dice::new(sizes);
+        let mut generator = SqlGenerator::new(sizes);
         let mut tenths_reported = 0;
         // However short the time, every kind of statement gets one turn.
         let mut until = f64::INFINITY;
         while self.progress() < until && self.captures.len() < MAX_STATEMENTS {
-            let round =
-                workload::round(&mut dice).into_iter().map(|probe| (Origin::Calibration, probe));
+            let round = workload::round(&mut generator)
+                .into_iter()
+                .map(|probe| (Origin::Calibration, probe));
             self.batch(round.collect(), std::mem::replace(&mut until, 1.0))?;
             let tenths = (self.progress().min(0.99) * 10.0) as u32;
             if std::mem::replace(&mut tenths_reported, tenths) != tenths {

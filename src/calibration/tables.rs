@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use crate::error::Result;
-use crate::pg::{spi, statement};
+use crate::pg::ffi::spi;
+use crate::pg::statement;
 
 /// Each size is made if the time allows; the first two always are.
 const SIZES: [u64; 8] = [50, 500, 4_000, 20_000, 80_000, 250_000, 800_000, 2_500_000];

@@ -1,6 +1,6 @@
 //! The statements of the synthetic workload: each kind exercises a family of operators.
 
-use super::dice::{Dice, Source};
+use super::sql_generator::{Source, SqlGenerator};
 use super::{Probe, Setting};
 
 pub const SEQ_SCAN: &[Setting] = &[(c"enable_indexscan", c"off"), (c"enable_bitmapscan", c"off")];
@@ -26,7 +26,7 @@ const UNOPTIMIZED: &[Setting] =
     &[(c"jit_optimize_above_cost", c"-1"), (c"jit_inline_above_cost", c"-1")];
 
 /// A kind that is listed twice runs twice as often.
-const KINDS: &[fn(&mut Dice) -> Probe] = &[
+const KINDS: &[fn(&mut SqlGenerator) -> Probe] = &[
     scan,
     lookup,
     join,
@@ -56,23 +56,26 @@ const KINDS: &[fn(&mut Dice) -> Probe] = &[
 ];
 
 /// One statement of each kind.
-pub fn round(dice: &mut Dice) -> Vec<Probe> {
-    KINDS.iter().map(|kind| varied(kind(dice), dice)).collect()
+pub fn round(generator: &mut SqlGenerator) -> Vec<Probe> {
+    KINDS.iter().map(|kind| varied(kind(generator), generator)).collect()
 }
 
 /// Now and then with little or much memory, in parallel, or compiled.
-fn varied(mut probe: Probe, dice: &mut Dice) -> Probe {
-    if dice.chance(0.15) {
-        probe.settings.extend(dice.pick(&[SPILLING, SPILLING, ALL_IN_MEMORY]));
+fn varied(mut probe: Probe, generator: &mut SqlGenerator) -> Probe {
+    if generator.chance(0.15) {
+        probe.settings.extend(generator.pick(&[SPILLING, SPILLING, ALL_IN_MEMORY]));
     }
-    if dice.chance(0.12) {
+    if generator.chance(0.12) {
         probe.settings.extend(PARALLEL);
-        probe.settings.push((c"max_parallel_workers_per_gather", dice.pick(&[c"1", c"2", c"2"])));
+        probe
+            .settings
+            .push((c"max_parallel_workers_per_gather", generator.pick(&[c"1", c"2", c"2"])));
     }
     // Only large plans are compiled in earnest, so those are what to learn from.
-    if dice.chance(if probe.sql.matches("JOIN").count() > 1 { 0.25 } else { 0.025 }) {
+    if generator.chance(if probe.sql.matches("JOIN").count() > 1 { 0.25 } else { 0.025 }) {
         probe.settings.extend(
-            [COMPILED, dice.pick(&[UNOPTIMIZED, UNOPTIMIZED, UNOPTIMIZED, OPTIMIZED])].concat(),
+            [COMPILED, generator.pick(&[UNOPTIMIZED, UNOPTIMIZED, UNOPTIMIZED, OPTIMIZED])]
+                .concat(),
         );
     }
     probe
@@ -83,62 +86,81 @@ fn probe(sql: String, settings: &[Setting]) -> Probe {
 }
 
 /// Rows for the client, or a few aggregates over them.
-fn result(dice: &mut Dice, source: Source) -> String {
-    if dice.chance(0.35) { dice.values(source, 6) } else { dice.aggregates(source, 5) }
+fn result(generator: &mut SqlGenerator, source: Source) -> String {
+    if generator.chance(0.35) {
+        generator.values(source, 6)
+    } else {
+        generator.aggregates(source, 5)
+    }
 }
 
 /// Sometimes keeps a query's rows from the client, whose formatting would take most of the time.
-fn maybe_unseen(dice: &mut Dice, query: String) -> String {
-    if dice.chance(0.6) { format!("{query} OFFSET 100000000") } else { query }
+fn maybe_unseen(generator: &mut SqlGenerator, query: String) -> String {
+    if generator.chance(0.6) { format!("{query} OFFSET 100000000") } else { query }
 }
 
-fn scan(dice: &mut Dice) -> Probe {
-    let a = dice.source('a');
-    let limit =
-        if dice.chance(0.1) { format!("LIMIT {}", dice.up_to(1000)) } else { String::new() };
+fn scan(generator: &mut SqlGenerator) -> Probe {
+    let a = generator.source('a');
+    let limit = if generator.chance(0.1) {
+        format!("LIMIT {}", generator.up_to(1000))
+    } else {
+        String::new()
+    };
     probe(
-        format!("SELECT {} FROM {a} WHERE {} {limit}", result(dice, a), dice.filter(a, 3)),
+        format!(
+            "SELECT {} FROM {a} WHERE {} {limit}",
+            result(generator, a),
+            generator.filter(a, 3)
+        ),
         SEQ_SCAN,
     )
 }
 
-fn lookup(dice: &mut Dice) -> Probe {
-    let a = dice.any_source('a');
-    let column = dice.pick(&["id", "shuffled", "many"]);
-    let keys: Vec<String> =
-        (0..dice.pick(&[1, 1, 1, 3, 20])).map(|_| dice.up_to(a.rows / 10).to_string()).collect();
-    let columns = if dice.chance(0.3) { "*".to_owned() } else { dice.values(a, 4) };
+fn lookup(generator: &mut SqlGenerator) -> Probe {
+    let a = generator.any_source('a');
+    let column = generator.pick(&["id", "shuffled", "many"]);
+    let keys: Vec<String> = (0..generator.pick(&[1, 1, 1, 3, 20]))
+        .map(|_| generator.up_to(a.rows / 10).to_string())
+        .collect();
+    let columns = if generator.chance(0.3) { "*".to_owned() } else { generator.values(a, 4) };
     probe(format!("SELECT {columns} FROM {a} WHERE a.{column} IN ({})", keys.join(", ")), &[])
 }
 
-fn seek(dice: &mut Dice) -> Probe {
-    let a = dice.any_source('a');
-    let range = dice.range(a, 20_000);
-    let sql = match dice.pick(&[0, 1, 2, 2, 2]) {
+fn seek(generator: &mut SqlGenerator) -> Probe {
+    let a = generator.any_source('a');
+    let range = generator.range(a, 20_000);
+    let sql = match generator.pick(&[0, 1, 2, 2, 2]) {
         0 => format!("SELECT count(*) FROM {a} WHERE {range}"),
         1 => format!(
             "SELECT * FROM {a} WHERE {} ORDER BY {} LIMIT {}",
-            dice.filter(a, 1),
-            dice.pick(&["id DESC", "shuffled", "many"]),
-            dice.up_to(500)
+            generator.filter(a, 1),
+            generator.pick(&["id DESC", "shuffled", "many"]),
+            generator.up_to(500)
         ),
-        _ => format!("SELECT {} FROM {a} WHERE {range} AND {}", result(dice, a), dice.filter(a, 2)),
+        _ => format!(
+            "SELECT {} FROM {a} WHERE {range} AND {}",
+            result(generator, a),
+            generator.filter(a, 2)
+        ),
     };
-    probe(sql, dice.pick(&[INDEX_SCAN, BITMAP_SCAN]))
+    probe(sql, generator.pick(&[INDEX_SCAN, BITMAP_SCAN]))
 }
 
-fn bitmap_logic(dice: &mut Dice) -> Probe {
-    let a = dice.any_source('a');
-    let (first, second) = (dice.range(a, 10_000), dice.range(a, 10_000));
-    let connective = dice.pick(&["AND", "OR"]);
+fn bitmap_logic(generator: &mut SqlGenerator) -> Probe {
+    let a = generator.any_source('a');
+    let (first, second) = (generator.range(a, 10_000), generator.range(a, 10_000));
+    let connective = generator.pick(&["AND", "OR"]);
     probe(
-        format!("SELECT {} FROM {a} WHERE {first} {connective} {second}", dice.aggregates(a, 2)),
+        format!(
+            "SELECT {} FROM {a} WHERE {first} {connective} {second}",
+            generator.aggregates(a, 2)
+        ),
         BITMAP_SCAN,
     )
 }
 
-fn join(dice: &mut Dice) -> Probe {
-    let (a, b) = (dice.source('a'), dice.source('b'));
+fn join(generator: &mut SqlGenerator) -> Probe {
+    let (a, b) = (generator.source('a'), generator.source('b'));
     let clauses = [
         "a.many = b.id",
         "a.shuffled = b.id",
@@ -148,14 +170,14 @@ fn join(dice: &mut Dice) -> Probe {
         "a.many = b.id AND a.few < b.few",
         "a.name = b.name",
     ];
-    let clause = dice.pick(&clauses[..if a.wide && b.wide { 7 } else { 6 }]);
-    let (left, right) = (dice.filter(a, 1), dice.filter(b, 1));
-    let sql = match dice.pick(&["", "", "", "LEFT", "EXISTS", "NOT EXISTS"]) {
+    let clause = generator.pick(&clauses[..if a.wide && b.wide { 7 } else { 6 }]);
+    let (left, right) = (generator.filter(a, 1), generator.filter(b, 1));
+    let sql = match generator.pick(&["", "", "", "LEFT", "EXISTS", "NOT EXISTS"]) {
         kind @ ("" | "LEFT") => {
-            let columns = if dice.chance(0.2) {
-                [dice.values(a, 3), dice.values(b, 3)]
+            let columns = if generator.chance(0.2) {
+                [generator.values(a, 3), generator.values(b, 3)]
             } else {
-                [dice.aggregates(a, 2), dice.aggregates(b, 2)]
+                [generator.aggregates(a, 2), generator.aggregates(b, 2)]
             };
             format!(
                 "SELECT {} FROM {a} {kind} JOIN {b} ON {clause} AND {right} WHERE {left}",
@@ -164,94 +186,96 @@ fn join(dice: &mut Dice) -> Probe {
         }
         test => format!(
             "SELECT {} FROM {a} WHERE {left} AND {test} (SELECT FROM {b} WHERE {clause} AND {right})",
-            dice.aggregates(a, 2)
+            generator.aggregates(a, 2)
         ),
     };
-    probe(sql, dice.pick(&[HASH_JOIN, HASH_JOIN, MERGE_JOIN]))
+    probe(sql, generator.pick(&[HASH_JOIN, HASH_JOIN, MERGE_JOIN]))
 }
 
-fn probe_join(dice: &mut Dice) -> Probe {
-    let (a, b) = (dice.any_source('a'), dice.any_source('b'));
-    let (range, result) = (dice.range(a, 5000), dice.aggregates(b, 2));
-    let clause = dice.pick(&[
+fn probe_join(generator: &mut SqlGenerator) -> Probe {
+    let (a, b) = (generator.any_source('a'), generator.any_source('b'));
+    let (range, result) = (generator.range(a, 5000), generator.aggregates(b, 2));
+    let clause = generator.pick(&[
         "b.id = a.many",
         "b.shuffled = a.id",
         "b.many = a.id",
         "b.id = a.id",
         "b.id = a.few + 1",
     ]);
-    let sql = match dice.pick(&[0, 0, 0, 1, 2]) {
+    let sql = match generator.pick(&[0, 0, 0, 1, 2]) {
         0 => format!(
             "SELECT {result} FROM {a} JOIN {b} ON {clause} WHERE {range} AND {}",
-            dice.filter(b, 2)
+            generator.filter(b, 2)
         ),
         1 => format!(
             "SELECT count(*) FROM {a} WHERE {range} AND {} EXISTS (SELECT FROM {b} WHERE {clause} AND {})",
-            dice.pick(&["", "NOT"]),
-            dice.filter(b, 1)
+            generator.pick(&["", "NOT"]),
+            generator.filter(b, 1)
         ),
         _ => {
-            let clause = dice.pick(&["a.few + 0 = b.few + 0", "a.amount < b.amount", "true"]);
+            let clause = generator.pick(&["a.few + 0 = b.few + 0", "a.amount < b.amount", "true"]);
             format!(
                 "SELECT {result} FROM {a} JOIN {b} ON {clause} WHERE {} AND {}",
-                dice.range(a, 500),
-                dice.range(b, 300)
+                generator.range(a, 500),
+                generator.range(b, 300)
             )
         }
     };
     probe(sql, NESTED_LOOP)
 }
 
-fn star_join(dice: &mut Dice) -> Probe {
-    let (a, b, c) = (dice.source('a'), dice.source('b'), dice.source('c'));
-    let (keys, sums) = (dice.keys(b, 2), dice.aggregates(a, 4));
-    let filters = [dice.filter(a, 1), dice.filter(b, 2), dice.filter(c, 1)].join(" AND ");
+fn star_join(generator: &mut SqlGenerator) -> Probe {
+    let (a, b, c) = (generator.source('a'), generator.source('b'), generator.source('c'));
+    let (keys, sums) = (generator.keys(b, 2), generator.aggregates(a, 4));
+    let filters =
+        [generator.filter(a, 1), generator.filter(b, 2), generator.filter(c, 1)].join(" AND ");
     let sql = format!(
         "SELECT {keys}, {sums} FROM {a} JOIN {b} ON b.id = a.many JOIN {c} ON c.id = a.few + 1 WHERE {filters} GROUP BY {keys} ORDER BY {keys} LIMIT 100"
     );
     probe(sql, &[])
 }
 
-fn sort(dice: &mut Dice) -> Probe {
-    let a = dice.source('a');
-    let leading = dice.pick(&["", "", "", "a.many, "]);
+fn sort(generator: &mut SqlGenerator) -> Probe {
+    let a = generator.source('a');
+    let leading = generator.pick(&["", "", "", "a.many, "]);
     let query = format!(
         "SELECT {} FROM {a} WHERE {} ORDER BY {leading}{}",
-        dice.values(a, 4),
-        dice.filter(a, 1),
-        dice.keys(a, 4)
+        generator.values(a, 4),
+        generator.filter(a, 1),
+        generator.keys(a, 4)
     );
-    let sql = if dice.chance(0.3) {
-        format!("{query} LIMIT {}", dice.up_to(1000))
+    let sql = if generator.chance(0.3) {
+        format!("{query} LIMIT {}", generator.up_to(1000))
     } else {
-        maybe_unseen(dice, query)
+        maybe_unseen(generator, query)
     };
     probe(sql, if leading.is_empty() { SEQ_SCAN } else { INDEX_SCAN })
 }
 
-fn group(dice: &mut Dice) -> Probe {
-    let a = dice.source('a');
-    let (keys, sums, filter) = (dice.keys(a, 3), dice.aggregates(a, 7), dice.filter(a, 1));
-    let query = match dice.pick(&[0, 0, 0, 0, 1, 2, 3, 4, 5]) {
+fn group(generator: &mut SqlGenerator) -> Probe {
+    let a = generator.source('a');
+    let (keys, sums, filter) =
+        (generator.keys(a, 3), generator.aggregates(a, 7), generator.filter(a, 1));
+    let query = match generator.pick(&[0, 0, 0, 0, 1, 2, 3, 4, 5]) {
         0 => format!("SELECT {keys}, {sums} FROM {a} WHERE {filter} GROUP BY {keys}"),
         1 => format!("SELECT DISTINCT {keys} FROM {a} WHERE {filter}"),
         2 => format!("SELECT {keys}, {sums} FROM {a} WHERE {filter} GROUP BY ROLLUP ({keys})"),
         3 => format!(
             "SELECT count(DISTINCT {}) FROM {a} WHERE {filter} GROUP BY {}",
-            dice.keys(a, 1),
-            dice.pick(&["a.few", "()", "a.many"])
+            generator.keys(a, 1),
+            generator.pick(&["a.few", "()", "a.many"])
         ),
         4 => format!("SELECT {keys} FROM {a} WHERE {filter} GROUP BY {keys}"),
         _ => format!(
             "SELECT {keys} FROM {a} WHERE {filter} GROUP BY {keys} HAVING sum(a.amount) > 9000"
         ),
     };
-    probe(maybe_unseen(dice, query), dice.pick(&[NO_SORT, NO_HASHING, &[]]))
+    probe(maybe_unseen(generator, query), generator.pick(&[NO_SORT, NO_HASHING, &[]]))
 }
 
-fn window(dice: &mut Dice) -> Probe {
-    let a = dice.source('a');
-    let function = dice.pick(&[
+fn window(generator: &mut SqlGenerator) -> Probe {
+    let a = generator.source('a');
+    let function = generator.pick(&[
         "rank()",
         "row_number()",
         "sum(a.amount)",
@@ -260,46 +284,49 @@ fn window(dice: &mut Dice) -> Probe {
         "max(a.many)",
         "count(*)",
     ]);
-    let order =
-        if dice.chance(0.7) { format!("ORDER BY {}", dice.keys(a, 2)) } else { String::new() };
-    let frame = dice.pick(&["", "", "", "", "", "ROWS 3 PRECEDING", "ROWS 12 PRECEDING"]);
+    let order = if generator.chance(0.7) {
+        format!("ORDER BY {}", generator.keys(a, 2))
+    } else {
+        String::new()
+    };
+    let frame = generator.pick(&["", "", "", "", "", "ROWS 3 PRECEDING", "ROWS 12 PRECEDING"]);
     let query = format!(
         "SELECT * FROM (SELECT a.id, a.few, {function} OVER (PARTITION BY {} {order} {frame}) AS w FROM {a} WHERE {}) s WHERE few + w > 3",
-        dice.keys(a, 1),
-        dice.filter(a, 1)
+        generator.keys(a, 1),
+        generator.filter(a, 1)
     );
-    probe(maybe_unseen(dice, query), &[])
+    probe(maybe_unseen(generator, query), &[])
 }
 
-fn set_operation(dice: &mut Dice) -> Probe {
-    let (a, b) = (dice.source('a'), dice.source('a'));
-    let columns = dice.pick(&["a.id", "a.many, a.few", "a.amount", "a.shuffled, a.amount"]);
-    let operation = dice.pick(&["UNION", "UNION ALL", "UNION ALL", "INTERSECT", "EXCEPT"]);
+fn set_operation(generator: &mut SqlGenerator) -> Probe {
+    let (a, b) = (generator.source('a'), generator.source('a'));
+    let columns = generator.pick(&["a.id", "a.many, a.few", "a.amount", "a.shuffled, a.amount"]);
+    let operation = generator.pick(&["UNION", "UNION ALL", "UNION ALL", "INTERSECT", "EXCEPT"]);
     let both = format!(
         "SELECT {columns} FROM {a} WHERE {} {operation} SELECT {columns} FROM {b}",
-        dice.filter(a, 1)
+        generator.filter(a, 1)
     );
-    let sql = match dice.pick(&[0, 0, 1]) {
+    let sql = match generator.pick(&[0, 0, 1]) {
         0 => format!("SELECT count(*) FROM ({both}) s"),
         _ => format!(
             "SELECT id FROM {a} UNION ALL SELECT id FROM {b} ORDER BY 1 LIMIT {}",
-            dice.up_to(20_000)
+            generator.up_to(20_000)
         ),
     };
-    probe(sql, dice.pick(&[NO_HASHING, &[]]))
+    probe(sql, generator.pick(&[NO_HASHING, &[]]))
 }
 
-fn subquery(dice: &mut Dice) -> Probe {
-    let (a, b) = (dice.source('a'), dice.source('b'));
-    let (filter, other) = (dice.filter(a, 1), dice.filter(b, 1));
-    let sql = match dice.pick(&[0, 1, 2, 3, 4]) {
+fn subquery(generator: &mut SqlGenerator) -> Probe {
+    let (a, b) = (generator.source('a'), generator.source('b'));
+    let (filter, other) = (generator.filter(a, 1), generator.filter(b, 1));
+    let sql = match generator.pick(&[0, 1, 2, 3, 4]) {
         0 => format!(
             "SELECT count(*) FROM {a} WHERE {} AND a.amount > (SELECT avg(b.amount) FROM {b} WHERE b.many = a.many)",
-            dice.range(a, 2000)
+            generator.range(a, 2000)
         ),
         1 => format!(
             "SELECT count(*) FROM {a} WHERE {filter} AND a.many NOT IN (SELECT b.id FROM {b} WHERE {})",
-            dice.range(b, 5000)
+            generator.range(b, 5000)
         ),
         2 => format!(
             "SELECT count(*) FROM {a} WHERE a.amount > (SELECT avg(b.amount) FROM {b} WHERE {other})"
@@ -307,28 +334,28 @@ fn subquery(dice: &mut Dice) -> Probe {
         3 => format!(
             "WITH c AS MATERIALIZED (SELECT a.id, a.few, {} FROM {a} WHERE {})
              SELECT count(*) FROM c x WHERE x.id > (SELECT avg(y.id) FROM c y WHERE y.few = x.few)",
-            dice.values(a, 4),
-            dice.range(a, 500)
+            generator.values(a, 4),
+            generator.range(a, 500)
         ),
         _ => format!(
             "WITH c AS MATERIALIZED (SELECT a.id, a.few, {} FROM {a} WHERE {filter})
              SELECT count(*) FROM c x JOIN c y USING (id) WHERE x.few < 5",
-            dice.values(a, 4)
+            generator.values(a, 4)
         ),
     };
     probe(sql, &[])
 }
 
-fn special_type(dice: &mut Dice) -> Probe {
-    let (rows, long) = (dice.up_to(4000), dice.up_to(60));
-    let sql = match dice.pick(&[0, 1, 2, 3, 4, 5, 6, 7]) {
+fn special_type(generator: &mut SqlGenerator) -> Probe {
+    let (rows, long) = (generator.up_to(4000), generator.up_to(60));
+    let sql = match generator.pick(&[0, 1, 2, 3, 4, 5, 6, 7]) {
         0 => format!("SELECT count(*) FROM documents WHERE id <= {rows} AND body ->> 'kind' = '3'"),
         1 => format!(
             "SELECT body FROM documents WHERE id <= {rows} AND body @> '{{\"flag\": true}}'"
         ),
         2 => format!(
             "SELECT count(name) FROM documents WHERE tags @> ARRAY[{}]",
-            dice.pick(&[3, 101, 250])
+            generator.pick(&[3, 101, 250])
         ),
         3 => format!("SELECT id FROM documents WHERE name = md5('{rows}')"),
         4 => format!("SELECT count(*) FROM toasted WHERE id <= {long} AND body LIKE '%fffff%'"),
@@ -342,8 +369,8 @@ fn special_type(dice: &mut Dice) -> Probe {
 }
 
 /// Takes arrays and documents apart, and builds them.
-fn document(dice: &mut Dice) -> Probe {
-    let (result, source) = dice.pick(&[
+fn document(generator: &mut SqlGenerator) -> Probe {
+    let (result, source) = generator.pick(&[
         ("sum(tag)", ", unnest(tags) tag"),
         ("count(value)", ", jsonb_each(body)"),
         ("count(*)", ", string_to_table(name, 'a')"),
@@ -356,15 +383,15 @@ fn document(dice: &mut Dice) -> Probe {
         ("array_agg(name ORDER BY name)", ""),
         ("count(to_tsvector('simple', name))", ""),
     ]);
-    let rows = dice.up_to(4000);
+    let rows = generator.up_to(4000);
     probe(format!("SELECT {result} FROM documents d{source} WHERE id <= {rows}"), &[])
 }
 
 /// Tells the cost of a byte from that of a column.
-fn long_rows(dice: &mut Dice) -> Probe {
-    let some = format!("(SELECT * FROM articles WHERE id <= {})", 6001 - dice.up_to(6000));
-    let sql = match dice.pick(&[0, 0, 1, 2, 3, 4]) {
-        0 => maybe_unseen(dice, format!("{some} ORDER BY rank")),
+fn long_rows(generator: &mut SqlGenerator) -> Probe {
+    let some = format!("(SELECT * FROM articles WHERE id <= {})", 6001 - generator.up_to(6000));
+    let sql = match generator.pick(&[0, 0, 1, 2, 3, 4]) {
+        0 => maybe_unseen(generator, format!("{some} ORDER BY rank")),
         1 => format!("{some} ORDER BY rank LIMIT 10"),
         2 => {
             format!("SELECT count(a.body), count(b.body) FROM {some} a JOIN {some} b USING (rank)")
@@ -375,9 +402,9 @@ fn long_rows(dice: &mut Dice) -> Probe {
     probe(sql, &[])
 }
 
-fn oddity(dice: &mut Dice) -> Probe {
-    let (a, count) = (dice.source('a'), dice.up_to(30_000));
-    let sql = match dice.pick(&[0, 1, 1, 2, 3, 4, 5, 6, 7, 8]) {
+fn oddity(generator: &mut SqlGenerator) -> Probe {
+    let (a, count) = (generator.source('a'), generator.up_to(30_000));
+    let sql = match generator.pick(&[0, 1, 1, 2, 3, 4, 5, 6, 7, 8]) {
         0 => format!("SELECT {count} + 1, now()"),
         1 => format!("SELECT sum(i) FROM generate_series(1, {count}) i"),
         2 => format!(
@@ -386,14 +413,14 @@ fn oddity(dice: &mut Dice) -> Probe {
         ),
         3 => format!(
             "WITH RECURSIVE r (i) AS (SELECT 1 UNION {} SELECT i + 1 FROM r WHERE i < {}) SELECT count(*) FROM r",
-            dice.pick(&["", "ALL"]),
+            generator.pick(&["", "ALL"]),
             2 + count / 10
         ),
         4 => format!(
             "SELECT {} FROM {a} TABLESAMPLE {} ({})",
-            dice.aggregates(a, 2),
-            dice.pick(&["SYSTEM", "BERNOULLI"]),
-            dice.up_to(50)
+            generator.aggregates(a, 2),
+            generator.pick(&["SYSTEM", "BERNOULLI"]),
+            generator.up_to(50)
         ),
         5 => format!("SELECT * FROM {a} WHERE ctid = '(0,{})'", 1 + count % 20),
         6 => format!("SELECT count(*) FROM {a} WHERE ctid < '({},1)'", 1 + count / 100),
@@ -403,16 +430,16 @@ fn oddity(dice: &mut Dice) -> Probe {
     probe(sql, &[])
 }
 
-fn write(dice: &mut Dice) -> Probe {
-    let table = dice.pick(&["plain", "keyed", "keyed", "guarded", "guarded"]);
-    let rows = if dice.chance(0.5) { 1 } else { dice.up_to(500) };
-    let first = 1 + dice.up_to(1_000_000) * 7919 % 4500;
+fn write(generator: &mut SqlGenerator) -> Probe {
+    let table = generator.pick(&["plain", "keyed", "keyed", "guarded", "guarded"]);
+    let rows = if generator.chance(0.5) { 1 } else { generator.up_to(500) };
+    let first = 1 + generator.up_to(1_000_000) * 7919 % 4500;
     let range = format!("id BETWEEN {first} AND {}", first + rows - 1);
     let fresh = format!(
         "SELECT i, i % 10, i % 997, i, md5(i::text) FROM generate_series({first}, {}) i",
         first + rows - 1
     );
-    let sql = match dice.pick(&[0, 0, 0, 1, 1, 1, 2, 3, 3, 4, 5]) {
+    let sql = match generator.pick(&[0, 0, 0, 1, 1, 1, 2, 3, 3, 4, 5]) {
         0 if rows == 1 => format!("INSERT INTO {table} VALUES ({first}, 1, 2, 3, 'one')"),
         0 => format!("INSERT INTO {table} {fresh}"),
         1 => format!("UPDATE {table} SET amount = amount + 1 WHERE {range}"),
@@ -422,7 +449,7 @@ fn write(dice: &mut Dice) -> Probe {
             "MERGE INTO {table} t USING generate_series({first}, {}) i ON t.id = i
              WHEN MATCHED THEN UPDATE SET amount = 0 WHEN NOT MATCHED THEN INSERT VALUES (i, 1, 2, 3, 'merged')", first + rows - 1
         ),
-        _ if dice.chance(0.2) => format!("CREATE TABLE made_{} AS SELECT * FROM documents WHERE id <= {}", crate::pg::server::now(), 8 * rows),
+        _ if generator.chance(0.2) => format!("CREATE TABLE made_{} AS SELECT * FROM documents WHERE id <= {}", crate::pg::ffi::server::now(), 8 * rows),
         _ => format!("INSERT INTO {table} {fresh} RETURNING id"),
     };
     probe(sql, &[])

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::shared::Shared;
-use crate::pg::server;
+use crate::pg::ffi::server;
 
 /// Each of these planner costs that a statement reaches opens a further tenth of the budget to it.
 const COST_STEPS: [f64; 5] = [1e1, 1e2, 1e3, 1e4, 1e5];

@@ -1,25 +1,27 @@
 //! Passive capture: which statements to sample, and how their samples reach the tables.
 //!
 //! A backend never writes a sample in the application's transaction, and never waits to be rid of
-//! one. It puts the sample in its database's [`lane`], or counts it as dropped; a background
+//! one. It puts the sample in its database's [`ring`], or counts it as dropped; a background
 //! [`writer`] empties the lane, and calls the [`trainer`] when there is enough that is new.
 
 mod budget;
-mod choice;
-mod lane;
-mod post;
+mod policy;
+mod ring;
 mod shared;
 mod trainer;
+mod worker_slot;
 mod writer;
 
 use std::time::{Duration, Instant};
 
-pub use choice::{captures, is_on, may_capture};
+pub use policy::{captures, is_on, may_capture};
 
 use crate::error::{Failure, Loss, Result};
-use crate::pg::{Capture, server, shmem};
+use crate::pg::ffi::server;
+use crate::pg::instrument::Capture;
+use crate::pg::ipc::shmem;
 use crate::settings;
-use lane::Message;
+use ring::Message;
 use shared::Shared;
 
 pub fn reserve_shared_memory() {
@@ -52,12 +54,12 @@ pub fn enqueue(outcome: std::result::Result<Capture, Loss>) {
     let queued = outcome.map_err(Loss::reason).and_then(|capture| {
         let message = Message::of(&capture, settings::retention())
             .ok_or("its sample is larger than the queue")?;
-        let Some(pin) = shared.lane_for(server::database_id()) else {
-            writer::summon_waiting(shared);
+        let Some(pin) = shared.ring_for(server::database_id()) else {
+            writer::start_for_waiting_rings(shared);
             return Err("the queue is taken by other databases");
         };
-        let pushed = pin.lane.push(&message);
-        writer::summon(shared, pin.lane);
+        let pushed = pin.ring.push(&message);
+        writer::ensure_started(shared, pin.ring);
         if pushed { Ok(()) } else { Err("the queue is full") }
     });
     if let Err(reason) = queued {
@@ -71,17 +73,17 @@ pub fn flush() -> Result<()> {
     const PATIENCE: Duration = Duration::from_secs(5);
 
     let Some(shared) = Shared::get() else { return Ok(()) };
-    for lane in shared.lanes_of(server::database_id()) {
-        let goal = lane.reserved();
-        let mut progress = (lane.consumed(), Instant::now());
-        while lane.consumed() < goal {
-            if lane.consumed() != progress.0 {
-                progress = (lane.consumed(), Instant::now());
+    for ring in shared.rings_of(server::database_id()) {
+        let goal = ring.reserved();
+        let mut progress = (ring.consumed(), Instant::now());
+        while ring.consumed() < goal {
+            if ring.consumed() != progress.0 {
+                progress = (ring.consumed(), Instant::now());
             } else if progress.1.elapsed() > PATIENCE {
-                return Err(Failure::flush_stalled(lane.queued(), shared.last_error()));
+                return Err(Failure::flush_stalled(ring.queued(), shared.last_error()));
             }
-            writer::summon(shared, lane);
-            lane.writer().wake_holder();
+            writer::ensure_started(shared, ring);
+            ring.writer().wake_holder();
             server::nap(Duration::from_millis(2));
         }
     }
@@ -102,7 +104,7 @@ pub fn status() -> Status {
         || Status { last_error: OWN_ERROR.with_borrow(Clone::clone), ..Status::default() };
     Shared::get().map_or_else(unloaded, |shared| Status {
         preloaded: true,
-        queued: shared.lanes_of(server::database_id()).map(lane::Lane::queued).sum(),
+        queued: shared.rings_of(server::database_id()).map(ring::Ring::queued).sum(),
         dropped: shared.dropped(),
         last_error: shared.last_error(),
     })

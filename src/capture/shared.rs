@@ -3,12 +3,12 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
-use super::lane::{Lane, Pin, pack, unpack};
-use super::post::Post;
-use crate::pg::shmem;
+use super::ring::{Pin, Ring, pack, unpack};
+use super::worker_slot::WorkerSlot;
+use crate::pg::ipc::shmem;
 
 /// So many databases can have samples queued at one time.
-const LANES: usize = 8;
+const RINGS: usize = 8;
 
 /// Positions in the header. The budget, which every statement reads, has a cache line to itself.
 const BUDGET: usize = 0;
@@ -26,7 +26,7 @@ const HEADER_WORDS: usize = ERROR_TEXT.end;
 pub struct Shared(&'static [AtomicU64]);
 
 impl Shared {
-    pub const WORDS: usize = HEADER_WORDS + LANES * Lane::WORDS;
+    pub const WORDS: usize = HEADER_WORDS + RINGS * Ring::WORDS;
 
     /// `None` unless the library was preloaded.
     pub fn get() -> Option<Self> {
@@ -42,8 +42,8 @@ impl Shared {
         &self.0[DISMISSALS]
     }
 
-    pub fn trainer(self) -> Post {
-        Post(&self.0[TRAINER])
+    pub fn trainer(self) -> WorkerSlot {
+        WorkerSlot(&self.0[TRAINER])
     }
 
     /// The database that the trainer is for; zero once it has been dismissed.
@@ -56,21 +56,21 @@ impl Shared {
         &self.0[SETBACK]
     }
 
-    pub fn lanes(self) -> impl Iterator<Item = Lane> + Clone {
+    pub fn rings(self) -> impl Iterator<Item = Ring> + Clone {
         self.0[HEADER_WORDS..]
-            .chunks_exact(Lane::WORDS)
+            .chunks_exact(Ring::WORDS)
             .zip(0..)
-            .map(|(words, number)| Lane::new(number, words))
+            .map(|(words, number)| Ring::new(number, words))
     }
 
     /// Usually one; two backends that start at once may each claim a lane.
-    pub fn lanes_of(self, database: u32) -> impl Iterator<Item = Lane> {
-        self.lanes().filter(move |lane| lane.database() == Some(database))
+    pub fn rings_of(self, database: u32) -> impl Iterator<Item = Ring> {
+        self.rings().filter(move |ring| ring.database() == Some(database))
     }
 
     /// The database's lane, or else a free one.
-    pub fn lane_for(self, database: u32) -> Option<Pin> {
-        self.lanes_of(database).chain(self.lanes()).find_map(|lane| lane.pin(database))
+    pub fn ring_for(self, database: u32) -> Option<Pin> {
+        self.rings_of(database).chain(self.rings()).find_map(|ring| ring.pin(database))
     }
 
     pub fn dropped(self) -> u64 {

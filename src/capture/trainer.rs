@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use resource_model::Monitor;
 
-use super::post::WORKER_SETTINGS;
 use super::shared::Shared;
+use super::worker_slot::WORKER_SETTINGS;
 use crate::error::Result;
-use crate::pg::server;
-use crate::pg::worker::{self, Aborted};
+use crate::pg::ffi::server;
+use crate::pg::ipc::worker::{self, Aborted};
 use crate::settings;
 use crate::training::automatic::{self, Inputs};
 
@@ -28,7 +28,7 @@ fn setback_now() -> u64 {
 }
 
 /// Called by a writer, outside any transaction, with the count of dismissals that it began at.
-pub fn summon_if_due(shared: Shared, dismissals: u64) {
+pub fn start_if_due(shared: Shared, dismissals: u64) {
     if shared.trainer().is_filled()
         || setback_now().abs_diff(shared.setback().load(SeqCst)) < RETRY_SECONDS
         || !step(automatic::is_due).unwrap_or(false)

@@ -9,11 +9,12 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use super::lane::{Lane, Message};
-use super::post::WORKER_SETTINGS;
+use super::ring::{Message, Ring};
 use super::shared::Shared;
 use super::trainer;
-use crate::pg::{server, worker};
+use super::worker_slot::WORKER_SETTINGS;
+use crate::pg::ffi::server;
+use crate::pg::ipc::worker;
 use crate::store::samples::{self, Source};
 
 /// More databases than this take turns.
@@ -25,16 +26,16 @@ const LINGER: Duration = Duration::from_secs(2);
 const TRAINING_CHECK: Duration = Duration::from_secs(5);
 
 /// Sees to it that the lane will be emptied.
-pub fn summon(shared: Shared, lane: Lane) {
+pub fn ensure_started(shared: Shared, ring: Ring) {
     // Without the pin, the lane might be freed, and a writer started for no database.
-    let Some(_pin) = lane.database().and_then(|database| lane.pin(database)) else { return };
-    if lane.writer().is_filled() {
-        if lane.is_filling_up() {
-            lane.writer().wake_holder();
+    let Some(_pin) = ring.database().and_then(|database| ring.pin(database)) else { return };
+    if ring.writer().is_filled() {
+        if ring.is_filling_up() {
+            ring.writer().wake_holder();
         }
-    } else if shared.lanes().filter(|other| other.writer().is_filled()).count() < MAX_WRITERS
-        && lane.writer().request()
-        && !worker::launch(c"resource_estimator_writer", c"resource_estimator writer", lane.number)
+    } else if shared.rings().filter(|other| other.writer().is_filled()).count() < MAX_WRITERS
+        && ring.writer().request()
+        && !worker::launch(c"resource_estimator_writer", c"resource_estimator writer", ring.number)
     {
         shared.note_error(
             "the writer could not start, because max_worker_processes leaves no slot free",
@@ -42,37 +43,37 @@ pub fn summon(shared: Shared, lane: Lane) {
     }
 }
 
-fn waiting(shared: Shared) -> impl Iterator<Item = Lane> {
-    shared.lanes().filter(|&lane| lane.database().is_some() && !lane.writer().is_filled())
+fn waiting(shared: Shared) -> impl Iterator<Item = Ring> {
+    shared.rings().filter(|&ring| ring.database().is_some() && !ring.writer().is_filled())
 }
 
-pub fn summon_waiting(shared: Shared) {
+pub fn start_for_waiting_rings(shared: Shared) {
     // The fullest first, so that no lane is passed over for ever.
-    let mut lanes: Vec<Lane> = waiting(shared).collect();
-    lanes.sort_by_cached_key(|lane| std::cmp::Reverse(lane.queued()));
-    lanes.into_iter().for_each(|lane| summon(shared, lane));
+    let mut rings: Vec<Ring> = waiting(shared).collect();
+    rings.sort_by_cached_key(|ring| std::cmp::Reverse(ring.queued()));
+    rings.into_iter().for_each(|ring| ensure_started(shared, ring));
 }
 
 /// Asks every writer to finish and leave, ahead of a command that needs a database to itself.
 pub fn dismiss_all(shared: Shared) {
     shared.dismissals().fetch_add(1, SeqCst);
-    shared.lanes().for_each(|lane| lane.writer().wake_holder());
+    shared.rings().for_each(|ring| ring.writer().wake_holder());
 }
 
 worker::export_worker!(resource_estimator_writer => main);
 
-fn main(lane_number: u64) {
+fn main(ring_number: u64) {
     let Some(shared) = Shared::get() else { return };
-    let Some(lane) = shared.lanes().nth(lane_number as usize) else { return };
-    if !lane.writer().take() {
+    let Some(ring) = shared.rings().nth(ring_number as usize) else { return };
+    if !ring.writer().take() {
         return;
     }
-    let Some(database) = lane.database() else {
-        return lane.writer().vacate();
+    let Some(database) = ring.database() else {
+        return ring.writer().vacate();
     };
     let progress = Rc::new(Cell::new(Progress::Connecting));
     let at_exit = Rc::clone(&progress);
-    worker::on_exit(Box::new(move || leave(shared, lane, database, at_exit.get())));
+    worker::on_exit(Box::new(move || leave(shared, ring, database, at_exit.get())));
 
     let dismissals = shared.dismissals().load(SeqCst);
     worker::connect(database, WORKER_SETTINGS);
@@ -81,14 +82,14 @@ fn main(lane_number: u64) {
     let (mut wants_training, mut last_check) = (false, started);
     loop {
         let dismissed = shared.dismissals().load(SeqCst) != dismissals;
-        if !lane.is_empty() {
-            wants_training |= drain(shared, lane);
+        if !ring.is_empty() {
+            wants_training |= drain(shared, ring);
             last_busy = Instant::now();
         }
         let turn_is_over = started.elapsed() >= NAP && waiting(shared).next().is_some();
         let leaves = dismissed || turn_is_over || last_busy.elapsed() >= LINGER;
         if wants_training && !dismissed && (leaves || last_check.elapsed() >= TRAINING_CHECK) {
-            trainer::summon_if_due(shared, dismissals);
+            trainer::start_if_due(shared, dismissals);
             (wants_training, last_check) = (false, Instant::now());
         }
         if leaves {
@@ -108,10 +109,10 @@ enum Progress {
 
 /// Writes what is queued now. What arrives meanwhile waits, so that a flood cannot keep the
 /// writer from noticing that it should leave. Returns whether any sample asked for `auto_train`.
-fn drain(shared: Shared, lane: Lane) -> bool {
-    let (goal, mut wants_training) = (lane.reserved(), false);
-    while lane.consumed() < goal {
-        let batch = lane.peek(BATCH);
+fn drain(shared: Shared, ring: Ring) -> bool {
+    let (goal, mut wants_training) = (ring.reserved(), false);
+    while ring.consumed() < goal {
+        let batch = ring.peek(BATCH);
         if batch.is_empty() {
             // Its producer is still copying it in.
             break;
@@ -129,7 +130,7 @@ fn drain(shared: Shared, lane: Lane) -> bool {
                 &format!("samples could not be written: {}", aborted.message),
             ),
         }
-        lane.discard(&batch);
+        ring.discard(&batch);
     }
     wants_training
 }
@@ -143,18 +144,18 @@ fn write(batch: &[Message]) {
         .unwrap_or_else(|failure| failure.raise());
 }
 
-fn leave(shared: Shared, lane: Lane, database: u32, progress: Progress) {
+fn leave(shared: Shared, ring: Ring, database: u32, progress: Progress) {
     if progress == Progress::Connecting {
         // The database is gone or closed, and another attempt would fare no better.
-        let lost = lane.peek(usize::MAX);
-        lane.discard(&lost);
+        let lost = ring.peek(usize::MAX);
+        ring.discard(&lost);
         shared.count_dropped(lost.len() as u64, "the writer could not connect to a database");
     }
     // A producer either sees that there is no writer, or has left a message that `release` sees.
-    lane.writer().vacate();
-    lane.release(database);
+    ring.writer().vacate();
+    ring.release(database);
     // A writer that was told to stop must not bring on a successor.
     if progress != Progress::Writing {
-        summon_waiting(shared);
+        start_for_waiting_rings(shared);
     }
 }

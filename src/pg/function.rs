@@ -5,11 +5,11 @@
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, TypeFuncClass};
 
-use super::{Value, catalog, hooks};
+use super::ffi::{Value, catalog};
+use super::hooks;
 use crate::error::Result;
 
-/// The rows of a result; a scalar is one row of one value.
-pub type Rows = Vec<Vec<Value>>;
+pub use super::ffi::spi::Rows;
 
 /// The arguments of a call.
 pub struct Arguments(Vec<Value>);

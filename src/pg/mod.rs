@@ -5,33 +5,10 @@
 
 #![allow(unsafe_code)]
 
-pub mod access;
-mod catalog;
-mod clock;
-mod compat;
-mod containment;
-pub mod explain;
+pub mod ffi;
 pub mod function;
 pub mod hooks;
-mod memory;
-mod meter;
-mod node;
-mod notes;
-mod plan;
-mod raise;
-mod receiver;
-mod recording;
-pub mod server;
-pub mod shmem;
-mod slots;
-pub mod spi;
-mod started;
+pub mod instrument;
+pub mod ipc;
+pub mod plan;
 pub mod statement;
-mod value;
-pub mod worker;
-
-pub use containment::contained;
-pub use plan::{DescribedPlan, Labels, Naming};
-pub use recording::Capture;
-pub use started::Started;
-pub use value::Value;

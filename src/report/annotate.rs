@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 
 use super::outline::{explain_order, is_node_line, logical_lines, title_column};
 use super::units::{count, duration, percent};
-use super::{Assessment, Line, summary, warnings};
+use super::{summary, warnings};
 use crate::error::Result;
-use crate::pg::DescribedPlan;
-use crate::pg::explain::Format;
+use crate::estimation::{OperatorLine, StatementEstimate};
+use crate::pg::hooks::explain::Format;
+use crate::pg::plan::DescribedPlan;
 use crate::store::models;
 
 type Properties = Vec<(&'static str, Value)>;
@@ -31,7 +32,12 @@ pub fn annotate(format: Format, output: &str, plans: &[DescribedPlan]) -> Result
         let (before, tree) =
             (&rest[..start], &rest[start..(start + 1 + length + closing).min(rest.len())]);
         out.extend(before.iter().map(|&line| line.to_owned()));
-        add_plan(&mut out, format, tree, &Assessment::of(&model, std::slice::from_ref(plan)));
+        add_plan(
+            &mut out,
+            format,
+            tree,
+            &StatementEstimate::of(&model, std::slice::from_ref(plan)),
+        );
         rest = &rest[start + tree.len()..];
         // In text, a blank line parts one plan's summary from the next plan.
         let trailing = if format == Format::Text {
@@ -77,8 +83,8 @@ fn node_column(format: Format, line: &str, is_first: bool) -> Option<usize> {
     text.starts_with(marker).then_some(line.len() - text.len())
 }
 
-fn add_plan(out: &mut Vec<String>, format: Format, tree: &[&str], assessment: &Assessment) {
-    let (lines, order) = (assessment.lines(), explain_order(&assessment.parts[0].described.plan));
+fn add_plan(out: &mut Vec<String>, format: Format, tree: &[&str], statement: &StatementEstimate) {
+    let (lines, order) = (statement.lines(), explain_order(&statement.parts[0].described.plan));
     let columns: Vec<_> =
         tree.iter().enumerate().map(|(at, line)| node_column(format, line, at == 0)).collect();
     // EXPLAIN hides the Gather that a testing mode of the server adds on top. After any other
@@ -96,21 +102,19 @@ fn add_plan(out: &mut Vec<String>, format: Format, tree: &[&str], assessment: &A
             continue;
         };
         match format {
-            Format::Text => {
-                out.push(format!("{:column$}{}", "", node_text(&lines[at], assessment)))
-            }
+            Format::Text => out.push(format!("{:column$}{}", "", node_text(&lines[at], statement))),
             _ => out.extend(node_properties(&lines[at]).iter().map(|(name, value)| {
                 property(format, column, name, value)
                     + if format == Format::Json { "," } else { "" }
             })),
         }
     }
-    add_totals(out, format, assessment);
+    add_totals(out, format, statement);
 }
 
-fn node_text(line: &Line, assessment: &Assessment) -> String {
+fn node_text(line: &OperatorLine, statement: &StatementEstimate) -> String {
     let usage = line.estimate.usage;
-    let (cpu, share) = (duration(usage.cpu_ms), percent(usage.cpu_ms, assessment.usage().cpu_ms));
+    let (cpu, share) = (duration(usage.cpu_ms), percent(usage.cpu_ms, statement.usage().cpu_ms));
     let text = format!(
         "Estimated: CPU {cpu} ({share}), {} reads, pipeline {}",
         count(usage.logical_reads),
@@ -120,7 +124,7 @@ fn node_text(line: &Line, assessment: &Assessment) -> String {
     if holds_any { format!("{text}, memory {}", summary::footprint(line.footprint)) } else { text }
 }
 
-fn node_properties(line: &Line) -> Properties {
+fn node_properties(line: &OperatorLine) -> Properties {
     vec![
         ("Estimated CPU Time", milliseconds(line.estimate.usage.cpu_ms)),
         ("Estimated Logical Reads", whole(line.estimate.usage.logical_reads)),
@@ -130,9 +134,9 @@ fn node_properties(line: &Line) -> Properties {
     ]
 }
 
-fn add_totals(out: &mut Vec<String>, format: Format, assessment: &Assessment) {
+fn add_totals(out: &mut Vec<String>, format: Format, statement: &StatementEstimate) {
     let properties = |column: usize| -> Vec<String> {
-        total_properties(assessment)
+        total_properties(statement)
             .iter()
             .map(|(name, value)| property(format, column, name, value))
             .collect()
@@ -143,12 +147,12 @@ fn add_totals(out: &mut Vec<String>, format: Format, assessment: &Assessment) {
                 format!(
                     "Estimated {}: {}",
                     summary::label(resource),
-                    summary::total(assessment, resource)
+                    summary::total(statement, resource)
                 )
             }));
-            out.push(format!("Estimated memory: {}", summary::footprint(assessment.footprint())));
-            out.push(format!("Confidence: {}", summary::confidence(assessment)));
-            out.extend(warnings(assessment).iter().map(|warning| format!("Warning: {warning}")));
+            out.push(format!("Estimated memory: {}", summary::footprint(statement.footprint())));
+            out.push(format!("Confidence: {}", summary::confidence(statement)));
+            out.extend(warnings(statement).iter().map(|warning| format!("Warning: {warning}")));
         }
         Format::Json => {
             // The plan's closing brace has a comma if anything follows it.
@@ -166,9 +170,9 @@ fn add_totals(out: &mut Vec<String>, format: Format, assessment: &Assessment) {
     }
 }
 
-fn total_properties(assessment: &Assessment) -> Properties {
+fn total_properties(statement: &StatementEstimate) -> Properties {
     let (usage, low, high, footprint) =
-        (assessment.usage(), assessment.low(), assessment.high(), assessment.footprint());
+        (statement.usage(), statement.low(), statement.high(), statement.footprint());
     vec![
         ("CPU Time", milliseconds(usage.cpu_ms)),
         ("CPU Time Low", milliseconds(low.cpu_ms)),
@@ -178,9 +182,9 @@ fn total_properties(assessment: &Assessment) -> Properties {
         ("Logical Reads High", whole(high.logical_reads)),
         ("Memory Bytes", whole(footprint.memory_bytes)),
         ("Temp Bytes", whole(footprint.temp_bytes)),
-        ("Confidence", json!(assessment.confidence())),
-        ("Model ID", json!(assessment.model_id())),
-        ("Warnings", json!(warnings(assessment))),
+        ("Confidence", json!(statement.confidence())),
+        ("Model ID", json!(statement.model_id())),
+        ("Warnings", json!(warnings(statement))),
     ]
 }
 

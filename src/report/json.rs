@@ -4,30 +4,31 @@ use resource_model::Resource;
 use serde_json::{Value, json};
 
 use super::outline::{Entry, outline};
-use super::{Assessment, Line, Pipeline, summary, warnings};
+use super::{summary, warnings};
+use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
 
-pub fn json(assessment: &Assessment) -> String {
-    let (lines, footprint) = (assessment.lines(), assessment.footprint());
+pub fn json(statement: &StatementEstimate) -> String {
+    let (lines, footprint) = (statement.lines(), statement.footprint());
     let mut document = json!({
         "memory_bytes": footprint.memory_bytes as i64,
         "temp_bytes": footprint.temp_bytes as i64,
-        "confidence": assessment.confidence(),
-        "warnings": warnings(assessment),
-        "model_id": assessment.model_id(),
-        "costliest_node_id": Line::costliest(&lines, Resource::Cpu).map(|line| line.node_id),
-        "operators": outline(assessment).iter().map(|entry| operator(entry, &lines[entry.node_id])).collect::<Value>(),
-        "pipelines": assessment.pipelines().iter().map(pipeline).collect::<Value>(),
+        "confidence": statement.confidence(),
+        "warnings": warnings(statement),
+        "model_id": statement.model_id(),
+        "costliest_node_id": OperatorLine::costliest(&lines, Resource::Cpu).map(|line| line.node_id),
+        "operators": outline(statement).iter().map(|entry| operator(entry, &lines[entry.node_id])).collect::<Value>(),
+        "pipelines": statement.pipelines().iter().map(pipeline).collect::<Value>(),
     });
     for &resource in Resource::ALL {
         for (suffix, usage) in
-            [("", assessment.usage()), ("_low", assessment.low()), ("_high", assessment.high())]
+            [("", statement.usage()), ("_low", statement.low()), ("_high", statement.high())]
         {
             document[format!("{}{suffix}", resource.name())] = json!(usage[resource]);
         }
     }
-    if let Some(actual) = assessment.actual() {
+    if let Some(actual) = statement.actual() {
         let cause = |resource: &Resource| {
-            (resource.name(), json!(summary::cause_of_miss(assessment.usage(), &actual, *resource)))
+            (resource.name(), json!(summary::cause_of_miss(statement.usage(), &actual, *resource)))
         };
         document["actual"] = json!({
             "cpu_ms": actual.usage.cpu_ms,
@@ -41,7 +42,7 @@ pub fn json(assessment: &Assessment) -> String {
     format!("{document:#}")
 }
 
-fn operator(entry: &Entry, line: &Line) -> Value {
+fn operator(entry: &Entry, line: &OperatorLine) -> Value {
     let mut operator = json!({
         "node_id": line.node_id,
         "parent_id": line.parent_id,

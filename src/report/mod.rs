@@ -1,7 +1,6 @@
 //! An estimate as people and their tools read it.
 
 mod annotate;
-mod assessment;
 mod json;
 mod outline;
 mod summary;
@@ -10,7 +9,6 @@ mod units;
 mod warnings;
 
 pub use annotate::annotate;
-pub use assessment::{Assessment, Line, Pipeline};
 pub use json::json;
 pub use summary::excess;
 pub use text::{stable_text, text};

@@ -2,7 +2,7 @@
 
 use resource_model::plan::{Plan, Role};
 
-use super::assessment::Assessment;
+use crate::estimation::StatementEstimate;
 
 const ARROW: &str = "->  ";
 
@@ -19,9 +19,9 @@ pub struct Entry {
 }
 
 /// Every operator of a statement in EXPLAIN's order, each plan followed by its pseudo-operators.
-pub fn outline(assessment: &Assessment) -> Vec<Entry> {
+pub fn outline(statement: &StatementEstimate) -> Vec<Entry> {
     let mut entries: Vec<Entry> = Vec::new();
-    for part in &assessment.parts {
+    for part in &statement.parts {
         let (plan, first_id) = (&part.described.plan, entries.len());
         let order = explain_order(plan);
         let mut blocks: Vec<Vec<&str>> = Vec::new();

@@ -4,10 +4,9 @@ use resource_model::cost::Footprint;
 use resource_model::sample::metrics::ratio_error;
 use resource_model::{Resource, Usage};
 
-use super::assessment::Actual;
 use super::units::{amount, count, duration, percent, size};
-use super::{Assessment, Line};
 use crate::error::Excess;
+use crate::estimation::{Actual, OperatorLine, StatementEstimate};
 
 /// An estimate within this factor is no miss.
 const CLOSE: f64 = 1.5;
@@ -20,8 +19,8 @@ pub fn label(resource: Resource) -> &'static str {
 }
 
 /// The estimate with its range.
-pub fn total(assessment: &Assessment, resource: Resource) -> String {
-    let [usage, low, high] = [assessment.usage(), assessment.low(), assessment.high()]
+pub fn total(statement: &StatementEstimate, resource: Resource) -> String {
+    let [usage, low, high] = [statement.usage(), statement.low(), statement.high()]
         .map(|usage| amount(resource, usage[resource]));
     format!("{usage} (9 times in 10, {low} to {high})")
 }
@@ -35,8 +34,8 @@ pub fn footprint(footprint: Footprint) -> String {
     }
 }
 
-pub fn confidence(assessment: &Assessment) -> String {
-    format!("{} (model {})", assessment.confidence().name(), assessment.model_id())
+pub fn confidence(statement: &StatementEstimate) -> String {
+    format!("{} (model {})", statement.confidence().name(), statement.model_id())
 }
 
 /// What is to blame for a miss: the row counts, if knowing them takes most of the error away.
@@ -51,8 +50,8 @@ pub fn cause_of_miss(estimate: Usage, actual: &Actual, resource: Resource) -> Op
 }
 
 /// How the estimate of one resource compares with the run.
-pub fn verdict(assessment: &Assessment, actual: &Actual, resource: Resource) -> String {
-    let (estimate, used) = (assessment.usage(), actual.usage[resource]);
+pub fn verdict(statement: &StatementEstimate, actual: &Actual, resource: Resource) -> String {
+    let (estimate, used) = (statement.usage(), actual.usage[resource]);
     let Some(cause) = cause_of_miss(estimate, actual, resource) else {
         return format!("{}; the estimate was within {CLOSE}x", amount(resource, used));
     };
@@ -65,15 +64,16 @@ pub fn verdict(assessment: &Assessment, actual: &Actual, resource: Resource) -> 
     )
 }
 
-pub fn excess(assessment: &Assessment, resource: Resource, limit: f64) -> Excess {
-    let usage = assessment.usage()[resource];
-    let costliest = Line::costliest(&assessment.lines(), resource).map_or(String::new(), |line| {
-        format!(
-            "The costliest operator is {}, with {}. ",
-            line.name(),
-            percent(line.estimate.usage[resource], usage)
-        )
-    });
+pub fn excess(statement: &StatementEstimate, resource: Resource, limit: f64) -> Excess {
+    let usage = statement.usage()[resource];
+    let costliest =
+        OperatorLine::costliest(&statement.lines(), resource).map_or(String::new(), |line| {
+            format!(
+                "The costliest operator is {}, with {}. ",
+                line.name(),
+                percent(line.estimate.usage[resource], usage)
+            )
+        });
     let (setting, estimate, limit) = match resource {
         Resource::Cpu => ("max_cpu_ms", format!("{} of CPU", duration(usage)), duration(limit)),
         Resource::Reads => {
@@ -82,8 +82,8 @@ pub fn excess(assessment: &Assessment, resource: Resource, limit: f64) -> Excess
     };
     let detail = format!(
         "{costliest}The estimate is {}, and its confidence is {}.",
-        total(assessment, resource),
-        confidence(assessment)
+        total(statement, resource),
+        confidence(statement)
     );
     Excess { setting, estimate, limit, detail }
 }

@@ -4,7 +4,8 @@ use resource_model::Resource;
 
 use super::outline::{Entry, outline};
 use super::units::{count, duration, percent, short_count, size};
-use super::{Assessment, Line, Pipeline, summary, warnings};
+use super::{summary, warnings};
+use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
 
 const WIDTH: usize = 120;
 /// A very deep plan runs past the width, rather than be wrapped to less than this.
@@ -19,13 +20,17 @@ struct Column {
 }
 
 impl Column {
-    fn new(heading: &'static str, lines: &[Line], cell: impl Fn(&Line) -> String) -> Self {
+    fn new(
+        heading: &'static str,
+        lines: &[OperatorLine],
+        cell: impl Fn(&OperatorLine) -> String,
+    ) -> Self {
         Self { heading, cells: lines.iter().map(cell).collect() }
     }
 }
 
-pub fn text(assessment: &Assessment) -> Vec<String> {
-    let (lines, mut entries) = (assessment.lines(), outline(assessment));
+pub fn text(statement: &StatementEstimate) -> Vec<String> {
+    let (lines, mut entries) = (statement.lines(), outline(statement));
     for entry in &mut entries {
         let own = lines[entry.node_id].footprint;
         if own.memory_bytes >= NOTABLE_BYTES {
@@ -34,36 +39,36 @@ pub fn text(assessment: &Assessment) -> Vec<String> {
             entry.details.push(format!("Temporary files: {}", size(own.temp_bytes)));
         }
     }
-    let mut out = tree(&columns(assessment, &lines), &entries);
+    let mut out = tree(&columns(statement, &lines), &entries);
     out.push(String::new());
-    out.extend(conclusion(assessment, &lines).iter().flat_map(|line| wrap("", 2, line)));
+    out.extend(conclusion(statement, &lines).iter().flat_map(|line| wrap("", 2, line)));
     out
 }
 
 /// The same with nothing that depends on the model, the machine or the row counts.
-pub fn stable_text(assessment: &Assessment) -> Vec<String> {
-    let (lines, mut entries) = (assessment.lines(), outline(assessment));
+pub fn stable_text(statement: &StatementEstimate) -> Vec<String> {
+    let (lines, mut entries) = (statement.lines(), outline(statement));
     entries.retain(|entry| !lines[entry.node_id].node.operator.is_pseudo());
     let mut out = tree(&[pipeline_column(&lines)], &entries);
-    out.extend(assessment.pipelines().iter().flat_map(|pipeline| wrap("", 2, &heading(pipeline))));
+    out.extend(statement.pipelines().iter().flat_map(|pipeline| wrap("", 2, &heading(pipeline))));
     out
 }
 
-fn pipeline_column(lines: &[Line]) -> Column {
+fn pipeline_column(lines: &[OperatorLine]) -> Column {
     Column::new("pipe", lines, |line| line.pipeline.to_string())
 }
 
-fn columns(assessment: &Assessment, lines: &[Line]) -> Vec<Column> {
+fn columns(statement: &StatementEstimate, lines: &[OperatorLine]) -> Vec<Column> {
     let (total, costliest) =
-        (assessment.usage(), Line::costliest(lines, Resource::Cpu).map(|line| line.node_id));
-    let share = |line: &Line| {
+        (statement.usage(), OperatorLine::costliest(lines, Resource::Cpu).map(|line| line.node_id));
+    let share = |line: &OperatorLine| {
         let mark = if costliest == Some(line.node_id) { "* " } else { "" };
         format!("{mark}{}", percent(line.estimate.usage.cpu_ms, total.cpu_ms))
     };
-    let rows = |line: &Line, rows: f64| {
+    let rows = |line: &OperatorLine, rows: f64| {
         if line.node.operator.is_pseudo() { String::new() } else { short_count(rows) }
     };
-    let actual = |cell: &dyn Fn(&Line) -> Option<String>| {
+    let actual = |cell: &dyn Fn(&OperatorLine) -> Option<String>| {
         let cells = lines.iter().map(cell).collect::<Option<Vec<_>>>()?;
         Some(Column { heading: "actual", cells }).filter(|_| !lines.is_empty())
     };
@@ -110,33 +115,34 @@ fn tree(columns: &[Column], entries: &[Entry]) -> Vec<String> {
     out
 }
 
-fn conclusion(assessment: &Assessment, lines: &[Line]) -> Vec<String> {
+fn conclusion(statement: &StatementEstimate, lines: &[OperatorLine]) -> Vec<String> {
     let mut out: Vec<String> = (Resource::ALL.iter())
         .map(|&resource| {
-            format!("Total {}: {}", summary::label(resource), summary::total(assessment, resource))
+            format!("Total {}: {}", summary::label(resource), summary::total(statement, resource))
         })
         .collect();
-    out.push(format!("Peak memory: {}", summary::footprint(assessment.footprint())));
-    out.push(format!("Confidence: {}", summary::confidence(assessment)));
+    out.push(format!("Peak memory: {}", summary::footprint(statement.footprint())));
+    out.push(format!("Confidence: {}", summary::confidence(statement)));
     out.extend(
-        Line::costliest(lines, Resource::Cpu).map(|line| format!("Costliest (*): {}", line.name())),
+        OperatorLine::costliest(lines, Resource::Cpu)
+            .map(|line| format!("Costliest (*): {}", line.name())),
     );
-    if let Some(actual) = assessment.actual() {
+    if let Some(actual) = statement.actual() {
         out.extend(Resource::ALL.iter().map(|&resource| {
             format!(
                 "Actual {}: {}",
                 summary::label(resource),
-                summary::verdict(assessment, &actual, resource)
+                summary::verdict(statement, &actual, resource)
             )
         }));
         out.push(format!("Actual memory: {}", summary::footprint(actual.footprint)));
     }
-    out.extend(assessment.pipelines().iter().map(|pipeline| {
+    out.extend(statement.pipelines().iter().map(|pipeline| {
         let Pipeline { usage, memory_bytes, .. } = pipeline;
         let (cpu, reads) = (duration(usage.cpu_ms), count(usage.logical_reads));
         format!("{}: {cpu}, {reads} reads, {} held", heading(pipeline), size(*memory_bytes))
     }));
-    out.extend(warnings(assessment).iter().map(|warning| format!("Warning: {warning}")));
+    out.extend(warnings(statement).iter().map(|warning| format!("Warning: {warning}")));
     out
 }
 

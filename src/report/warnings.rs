@@ -3,8 +3,7 @@
 use resource_model::estimate::warning::WarningKind;
 use resource_model::learn::operator_models::MIN_SAMPLES;
 
-use super::Assessment;
-use super::assessment::Part;
+use crate::estimation::{PlanEstimate, StatementEstimate};
 use crate::store::models::BUILT_IN_ID;
 
 /// A warning names at most this many operators or tables.
@@ -12,9 +11,9 @@ const MAX_NAMED: usize = 5;
 const NOT_CALIBRATED: &str = "not calibrated: the built-in model was measured on another machine; \
                               run SELECT resource_estimator.calibrate()";
 
-pub fn warnings(assessment: &Assessment) -> Vec<String> {
+pub fn warnings(statement: &StatementEstimate) -> Vec<String> {
     let mut groups: Vec<(WarningKind, Vec<&str>)> = Vec::new();
-    for Part { described, estimate, .. } in &assessment.parts {
+    for PlanEstimate { described, estimate, .. } in &statement.parts {
         for warning in &estimate.warnings {
             let operator = described.plan.nodes[warning.at].operator.name();
             let relation = described.labels.relation(warning.at).unwrap_or(operator);
@@ -34,7 +33,7 @@ pub fn warnings(assessment: &Assessment) -> Vec<String> {
             }
         }
     }
-    let built_in = (assessment.model_id() == BUILT_IN_ID).then(|| NOT_CALIBRATED.to_owned());
+    let built_in = (statement.model_id() == BUILT_IN_ID).then(|| NOT_CALIBRATED.to_owned());
     built_in
         .into_iter()
         .chain(groups.into_iter().map(|(kind, subjects)| sentence(kind, &list(&subjects))))

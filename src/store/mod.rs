@@ -10,8 +10,9 @@ mod thinning;
 use std::ffi::CStr;
 
 use crate::error::{Failure, Result};
-use crate::pg::access::Table;
-use crate::pg::spi;
+use crate::pg::ffi::spi;
+use crate::pg::ffi::table::Table;
+use crate::pg::hooks;
 
 /// Runs `work` with the rights of the extension's owner.
 pub fn as_owner<T>(work: impl FnOnce() -> T) -> Result<T> {
@@ -35,6 +36,6 @@ fn writing<T>(name: &CStr, work: impl FnOnce() -> T) -> Result<T> {
 
 fn with_table<T>(name: &CStr, work: impl FnOnce(Table) -> T) -> Result<T> {
     Table::find(name)
-        .and_then(|table| table.as_owner(|| work(table)))
+        .and_then(|table| table.as_owner(|| hooks::unlimited(|| work(table))))
         .ok_or_else(Failure::not_installed)
 }

@@ -11,8 +11,8 @@ use resource_model::Model;
 
 use super::{with_table, writing};
 use crate::error::{Failure, Result};
-use crate::pg::access::{Table, TableRow};
-use crate::pg::{Value, spi};
+use crate::pg::ffi::table::{Table, TableRow};
+use crate::pg::ffi::{Value, spi};
 
 const TABLE: &CStr = c"models";
 const DEACTIVATE: &CStr = c"UPDATE resource_estimator.models SET active = false WHERE active";

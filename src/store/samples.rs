@@ -6,8 +6,9 @@ use resource_model::Sample;
 
 use super::{thinning, with_table, writing};
 use crate::error::{Failure, Result};
-use crate::pg::access::Table;
-use crate::pg::{Capture, Value, spi};
+use crate::pg::ffi::table::Table;
+use crate::pg::ffi::{Value, spi};
+use crate::pg::instrument::Capture;
 
 pub(super) const TABLE: &CStr = c"query_samples";
 

@@ -6,7 +6,7 @@
 use std::cell::Cell;
 use std::ffi::CStr;
 
-use crate::pg::spi;
+use crate::pg::ffi::spi;
 
 /// Other processes add samples too, so after this many of its own a process counts again.
 const RECOUNT_AFTER: i64 = 1000;

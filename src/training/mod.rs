@@ -10,7 +10,7 @@ use resource_model::train::{Options, train};
 use resource_model::{Model, Monitor};
 
 use crate::error::Result;
-use crate::pg::server;
+use crate::pg::ffi::server;
 use crate::store::models::{self, NewModel};
 use crate::store::samples;
 

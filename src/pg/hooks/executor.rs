@@ -4,13 +4,15 @@ use pgrx::pg_sys::{
     self, CommandDest, QueryDesc, ffi::pg_guard_ffi_boundary, panic::pgrx_extern_c_guard,
 };
 
-use super::position::{self, nested};
-use super::{Candidate, chain, installed};
-use crate::pg::compat::{Run, RunHook};
-use crate::pg::meter::{self, Phase};
-use crate::pg::node::{Ref, follow};
-use crate::pg::recording::{self, Recipient};
-use crate::pg::{Naming, Started, clock, explain, slots};
+use super::nesting::{self, nested};
+use super::{Candidate, Started, chain, explain, installed};
+use crate::pg::ffi::clock;
+use crate::pg::ffi::compat::{Run, RunHook};
+use crate::pg::ffi::node::{Ref, follow};
+use crate::pg::instrument::meter::{self, Phase};
+use crate::pg::instrument::recording::{self, Recipient};
+use crate::pg::ipc::slots;
+use crate::pg::plan::Naming;
 
 /// What is to be done for a statement, beyond starting it.
 #[derive(Clone, Copy, Default)]
@@ -26,7 +28,7 @@ struct Duties {
 impl Duties {
     /// For a parallel worker's plan, and under a regime.
     fn special(query: Ref<QueryDesc>, flags: i32, candidate: &Candidate) -> Self {
-        let (regime, here) = (position::regime().unwrap_or_default(), position::Place::here());
+        let (mode, here) = (nesting::mode().unwrap_or_default(), nesting::Place::here());
         if is_for_leader(query) {
             return Self {
                 records_for_leader: meter::is_metered_worker(query.instrument_options),
@@ -34,14 +36,14 @@ impl Duties {
             };
         }
         Self {
-            requested_by: regime
+            requested_by: mode
                 .request
                 .filter(|(at, _)| runs(flags) && *at == here)
                 .map(|(_, recipient)| recipient),
             must_check: runs(flags)
-                && !regime.unlimited
+                && !mode.unlimited
                 && (installed().policy.must_check)(candidate),
-            is_explained: regime.explained == Some(here),
+            is_explained: mode.explained == Some(here),
             ..Self::default()
         }
     }
@@ -68,7 +70,7 @@ fn candidate(query: Ref<QueryDesc>) -> Candidate {
     let top = follow!(query, plannedstmt).and_then(|statement| follow!(statement, planTree));
     Candidate {
         // A deferred trigger runs at commit, outside every hook.
-        nested: position::depth() > 0 || is_for_function(query),
+        nested: nesting::depth() > 0 || is_for_function(query),
         planner_cost: top.map_or(0.0, |top| top.total_cost),
         plan_address: query.plannedstmt.addr(),
     }
@@ -79,7 +81,7 @@ pub unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
     unsafe {
         let view = Ref::new(query).unwrap_unchecked();
         let (candidate, policy) = (candidate(view), &installed().policy);
-        if position::is_special() || is_for_leader(view) {
+        if nesting::is_special() || is_for_leader(view) {
             return start_specially(query, flags, &candidate);
         }
         if runs(flags) {

@@ -5,20 +5,25 @@
 //! over an unguarded frame, which must therefore hold nothing to drop, and must not panic.
 
 mod executor;
+pub mod explain;
+mod nesting;
 mod planner;
-mod position;
+mod started;
 mod utility;
 
 use std::sync::OnceLock;
 
 use pgrx::pg_sys;
 
-pub use position::unlimited;
-pub(super) use position::{capturing, in_own_function};
+pub(super) use nesting::capturing;
+pub use nesting::in_own_function;
+pub use nesting::unlimited;
+pub use started::Started;
 
-use super::explain::Annotator;
-use super::{Capture, Started, compat};
+use super::ffi::compat;
+use super::instrument::Capture;
 use crate::error::Loss;
+use explain::Annotator;
 
 /// What is known about a statement before it starts.
 #[derive(Clone, Copy)]

@@ -4,10 +4,11 @@ use std::ffi::{c_char, c_void};
 
 use pgrx::pg_sys::{self, panic::pgrx_extern_c_guard};
 
-use super::position::{nested, regime};
+use super::nesting::{mode, nested};
 use super::{chain, installed};
-use crate::pg::node::{Ref, follow};
-use crate::pg::{contained, notes};
+use crate::pg::ffi::contained;
+use crate::pg::ffi::node::{Ref, follow};
+use crate::pg::plan::path_info;
 
 /// Functions that the planner evaluates run nested statements.
 pub unsafe extern "C-unwind" fn plan(
@@ -38,11 +39,11 @@ pub unsafe extern "C-unwind" fn upper_paths(
         unsafe { previous(root, stage, input, output, extra) };
     }
     if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL
-        && (regime().is_some_and(|regime| regime.wants_notes) || (installed().policy.wants_notes)())
+        && (mode().is_some_and(|mode| mode.wants_notes) || (installed().policy.wants_notes)())
         // SAFETY: the planner may pick any of the final relation's paths, so all are whole.
         && let Some((root, output)) = unsafe { Ref::new(root).zip(Ref::new(output)) }
     {
         // SAFETY: this frame holds nothing to drop.
-        unsafe { pgrx_extern_c_guard(|| contained(|| notes::take(root, output))) };
+        unsafe { pgrx_extern_c_guard(|| contained(|| path_info::take(root, output))) };
     }
 }

@@ -4,10 +4,9 @@ use std::ffi::c_char;
 
 use pgrx::pg_sys::{self, NodeTag, ffi::pg_guard_ffi_boundary, panic::pgrx_extern_c_guard};
 
-use super::position::{self, nested};
-use super::{chain, installed};
-use crate::pg::explain;
-use crate::pg::node::{Node, Ref, bytes, follow, list};
+use super::nesting::{self, nested};
+use super::{chain, explain, installed};
+use crate::pg::ffi::node::{Node, Ref, bytes, follow, list};
 
 #[allow(clippy::too_many_arguments, reason = "the server's signature")]
 pub unsafe extern "C-unwind" fn process(
@@ -55,11 +54,11 @@ pub unsafe extern "C-unwind" fn process(
                     dest,
                     installed().policy.annotate,
                     |statement, dest, with_resources| {
-                        let enter = |regime: &mut position::Regime| {
-                            regime.wants_notes |= with_resources;
-                            regime.explained = with_resources.then(position::Place::below);
+                        let enter = |mode: &mut nesting::HookMode| {
+                            mode.wants_notes |= with_resources;
+                            mode.explained = with_resources.then(nesting::Place::below);
                         };
-                        position::under(enter, || {
+                        nesting::under(enter, || {
                             nested(|| pg_guard_ffi_boundary(|| previous(statement, dest)))
                         });
                     },

@@ -5,7 +5,7 @@ use pgrx::pg_sys;
 
 use super::constant::{integer_constant, text_constant};
 use super::{function, series};
-use crate::pg::node::{Node, Ref, follow, list};
+use crate::pg::ffi::node::{Node, Ref, follow, list};
 
 /// Dates are taken to span three years.
 const DAYS: f64 = 3.0 * 365.25;

@@ -3,7 +3,7 @@
 use pgrx::pg_sys;
 use resource_model::Digest;
 
-use crate::pg::node::{Node, Ref, follow};
+use crate::pg::ffi::node::{Node, Ref, follow};
 
 pub fn integer_constant(expression: Option<Node>) -> Option<f64> {
     let constant = expression?.cast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
@@ -32,7 +32,7 @@ pub unsafe fn digest_datum(value: pg_sys::Datum, length: i32, by_value: bool) ->
         match length {
             _ if by_value => digest.number(value.value() as u64),
             // Not worth fetching: taken for a value that has never been seen.
-            -1 if pgrx::varatt_is_1b_e(pointer) => digest.number(crate::pg::clock::wall_ns()),
+            -1 if pgrx::varatt_is_1b_e(pointer) => digest.number(crate::pg::ffi::clock::wall_ns()),
             -1 => digest.bytes(pgrx::varlena_to_byte_slice(pointer)),
             -2 => digest.bytes(std::ffi::CStr::from_ptr(pointer.cast()).to_bytes()),
             _ => digest.bytes(std::slice::from_raw_parts(pointer.cast(), length as usize)),

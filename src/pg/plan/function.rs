@@ -8,8 +8,8 @@ use resource_model::Digest;
 use resource_model::plan::Step;
 
 use super::price::{self, Price};
-use crate::pg::catalog;
-use crate::pg::node::{Node, follow, nodes};
+use crate::pg::ffi::catalog;
+use crate::pg::ffi::node::{Node, follow, nodes};
 
 /// The languages `internal` and `c`, whose OIDs are fixed.
 const COMPILED_LANGUAGES: [u32; 2] = [12, 13];

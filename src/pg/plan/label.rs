@@ -4,9 +4,9 @@ use pgrx::pg_sys;
 
 use super::scope::Scope;
 use super::tree::TreeNode;
-use crate::pg::catalog;
-use crate::pg::node::{Ref, bytes, follow};
-use crate::pg::value::decode;
+use crate::pg::ffi::catalog;
+use crate::pg::ffi::node::{Ref, bytes, follow};
+use crate::pg::ffi::value::decode;
 
 /// How much of a plan's [`Labels`] is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

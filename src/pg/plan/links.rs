@@ -7,7 +7,7 @@ use resource_model::plan::{Attribute, Node, Role, Slot};
 
 use super::expression::Placements;
 use super::tree::TreeNode;
-use crate::pg::node::{Ref, follow, integers, list, members};
+use crate::pg::ffi::node::{Ref, follow, integers, list, members};
 
 pub fn link(sources: &[TreeNode], placements: &Placements, nodes: &mut [Node]) {
     let tops: HashMap<i32, usize> = sources

@@ -11,6 +11,7 @@ mod function;
 mod label;
 mod links;
 mod operator;
+pub(super) mod path_info;
 mod price;
 mod scope;
 mod series;
@@ -24,8 +25,8 @@ use resource_model::plan::{Attribute, Node, Operator, Plan, Role, Slot};
 
 pub use label::{Labels, Naming};
 
-use super::catalog;
-use super::node::{Ref, follow, list};
+use super::ffi::catalog;
+use super::ffi::node::{Ref, follow, list};
 use expression::{Placements, Reader};
 use scope::Scope;
 use table::RowTriggers;

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, AggStrategy, CmdType, NodeTag, SetOpStrategy};
 use resource_model::plan::Operator;
 
-use crate::pg::node::Ref;
+use crate::pg::ffi::node::Ref;
 
 pub fn of(plan: Ref<pg_sys::Plan>) -> Operator {
     if let Some(agg) = plan.cast::<pg_sys::Agg>() {

@@ -7,7 +7,7 @@
 use pgrx::pg_sys::{self, Oid};
 use resource_model::plan::Step;
 
-use crate::pg::catalog;
+use crate::pg::ffi::catalog;
 
 /// How much a function is given to work on.
 #[derive(Clone, Copy, Default)]

@@ -10,9 +10,9 @@ use super::constant::digest_datum;
 use super::environment::Environment;
 use super::toast::Toast;
 use crate::SCHEMA;
-use crate::pg::catalog::{self, Column};
-use crate::pg::compat;
-use crate::pg::node::{Node, Ref, follow, nth};
+use crate::pg::ffi::catalog::{self, Column};
+use crate::pg::ffi::compat;
+use crate::pg::ffi::node::{Node, Ref, follow, nth};
 
 /// Digests of a relation's name, which unlike its OID survives a dump and restore.
 #[derive(Clone, Copy, Default)]

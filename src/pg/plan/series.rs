@@ -7,8 +7,8 @@ use pgrx::pg_sys::{self, NodeTag};
 
 use super::constant::text_constant;
 use super::function::{name_of, named_call};
-use crate::pg::node::{Node, list};
-use crate::pg::{catalog, server};
+use crate::pg::ffi::node::{Node, list};
+use crate::pg::ffi::{catalog, server};
 
 const DAY_MICROSECONDS: f64 = 86_400e6;
 const MONTH_DAYS: f64 = 365.25 / 12.0;

@@ -6,8 +6,8 @@ use resource_model::plan::Attribute;
 
 use super::function;
 use super::scope::Scope;
-use crate::pg::catalog::Column;
-use crate::pg::node::{Node, Ref, flattened, list, operands};
+use crate::pg::ffi::catalog::Column;
+use crate::pg::ffi::node::{Node, Ref, flattened, list, operands};
 
 /// The planner takes an equality without statistics to match one row in this many.
 const DEFAULT_DISTINCT: f64 = 200.0;

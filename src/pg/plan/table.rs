@@ -7,8 +7,8 @@ use resource_model::plan::Attribute;
 use super::constant::array_length;
 use super::environment::Environment;
 use super::expression::UNKNOWN_ARRAY_LENGTH;
-use crate::pg::catalog::{self, Column, ColumnStatistics, Relation};
-use crate::pg::node::{Node, Ref, array, flattened, follow, integers, list, operands};
+use crate::pg::ffi::catalog::{self, Column, ColumnStatistics, Relation};
+use crate::pg::ffi::node::{Node, Ref, array, flattened, follow, integers, list, operands};
 
 /// Bits of `pg_trigger.tgtype`.
 const ROW: i16 = 1;

@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::catalog::{self, Column};
-use crate::pg::node::follow;
+use crate::pg::ffi::catalog::{self, Column};
+use crate::pg::ffi::node::follow;
 
 /// ANALYZE counts an out-of-line value at the size of its pointer.
 const POINTER_BYTES: f64 = 18.0;

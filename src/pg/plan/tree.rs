@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use pgrx::pg_sys::{self, SubLinkType};
 use resource_model::plan::Role;
 
-use crate::pg::node::{Ref, array, follow, list};
+use crate::pg::ffi::node::{Ref, array, follow, list};
 
 pub type State<'a> = Ref<'a, pg_sys::PlanState>;
 

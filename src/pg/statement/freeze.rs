@@ -12,7 +12,7 @@ use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot, ffi::pg_guard_ffi_boundar
 use super::parse::Statement;
 use super::run;
 use crate::error::Result;
-use crate::pg::memory::{child_context, in_scratch_memory};
+use crate::pg::ffi::memory::{child_context, in_scratch_memory};
 
 const BATCH: usize = 500;
 
@@ -27,7 +27,9 @@ struct Loader {
 
 /// Creates the unlogged table `name` with the rows of `query`. Both are our own text.
 pub fn load_frozen(name: &str, query: &str) -> Result<()> {
-    crate::pg::spi::run_generated(&format!("CREATE UNLOGGED TABLE {name} AS {query} WITH NO DATA"));
+    crate::pg::ffi::spi::run_generated(&format!(
+        "CREATE UNLOGGED TABLE {name} AS {query} WITH NO DATA"
+    ));
     let name = CString::new(name).expect("our names hold no NUL");
     in_scratch_memory(|| {
         let statement = Statement::parse(query)?;

@@ -5,7 +5,7 @@ use std::ffi::c_char;
 
 use pgrx::{pg_guard, pg_sys};
 
-use crate::pg::spi;
+use crate::pg::ffi::spi;
 
 thread_local! {
     /// The work to do in place of explaining, and the hook to put back.

@@ -11,11 +11,13 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys;
 
-use super::memory::in_scratch_memory;
-use super::node::{Ref, nodes};
+use super::ffi::compat;
+use super::ffi::memory::in_scratch_memory;
+use super::ffi::node::{Ref, nodes};
+use super::hooks;
+use super::instrument::recording::Recipient;
+use super::instrument::{Capture, receiver};
 use super::plan::{self, DescribedPlan, Naming};
-use super::recording::Recipient;
-use super::{Capture, compat, hooks, receiver};
 use crate::error::{Failure, Loss, Result};
 pub use freeze::load_frozen;
 use parse::Statement;

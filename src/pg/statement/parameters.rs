@@ -6,8 +6,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid, ParamExternData};
 
 use crate::error::{Failure, Result};
-use crate::pg::node::{Node, Ref};
-use crate::pg::value::c_string;
+use crate::pg::ffi::node::{Node, Ref};
+use crate::pg::ffi::value::c_string;
 
 /// A parameter list in the current memory context.
 #[derive(Clone, Copy)]

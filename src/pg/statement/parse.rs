@@ -6,8 +6,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, NodeTag};
 
 use crate::error::{Failure, Result};
-use crate::pg::node::{Ref, follow, nodes};
-use crate::pg::value::c_string;
+use crate::pg::ffi::node::{Ref, follow, nodes};
+use crate::pg::ffi::value::c_string;
 
 /// A raw parse tree and its text, both in the current memory context.
 pub struct Statement {

@@ -4,8 +4,8 @@ use pgrx::pg_sys;
 use resource_model::plan::{Attribute, KeyKind, Slot};
 
 use super::Describer;
-use crate::pg::catalog::Column;
-use crate::pg::node::{Node, Ref, follow, list, nth};
+use crate::pg::ffi::catalog::Column;
+use crate::pg::ffi::node::{Node, Ref, follow, list, nth};
 use crate::pg::plan::buckets::buckets;
 use crate::pg::plan::scope::key_kind;
 

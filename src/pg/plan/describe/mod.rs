@@ -7,12 +7,11 @@ use resource_model::plan::{Attribute, Operator, Slot};
 
 use super::constant::integer_constant;
 use super::expression::{Reader, Signature};
-use super::function;
-use super::statistics;
 use super::table::{self, RowTriggers};
 use super::tree::TreeNode;
-use crate::pg::node::{Node, Ref, array, flattened, follow, list, operands};
-use crate::pg::{catalog, compat, notes};
+use super::{function, path_info, statistics};
+use crate::pg::ffi::node::{Node, Ref, array, flattened, follow, list, operands};
+use crate::pg::ffi::{catalog, compat};
 
 /// Bits of `Agg.aggsplit`.
 const COMBINES: u32 = 0x01;
@@ -95,7 +94,7 @@ impl<'a> Describer<'_, 'a> {
         if plan.cast::<pg_sys::Scan>().is_some()
             || matches!(self.reader.node.operator, HashJoin | MergeJoin)
         {
-            let note = notes::find(plan);
+            let note = path_info::find(plan);
             self.set(Attribute::ExaminedRows, plan.plan_rows * note.examined_per_row);
             self.set(Attribute::InverseUnclampedRows, note.rarity);
             self.set(Attribute::OuterUnread, note.unread[0]);

@@ -4,10 +4,10 @@ use pgrx::pg_sys;
 use resource_model::plan::{Attribute, Slot, Step};
 
 use super::{PAST_AND, Reader};
-use crate::pg::node::{Ref, follow, list, operands};
+use crate::pg::ffi::node::{Ref, follow, list, operands};
+use crate::pg::ffi::{catalog, compat};
 use crate::pg::plan::function;
 use crate::pg::plan::scope::key_kind;
-use crate::pg::{catalog, compat};
 
 impl<'a> Reader<'_, 'a> {
     pub(super) fn aggregate(&mut self, aggregate: Ref<'a, pg_sys::Aggref>, slot: Slot, times: f64) {
@@ -18,7 +18,7 @@ impl<'a> Reader<'_, 'a> {
             return;
         }
         let state = aggregate.aggtranstype;
-        let input = crate::pg::node::oids(follow!(aggregate, aggargtypes)).next();
+        let input = crate::pg::ffi::node::oids(follow!(aggregate, aggargtypes)).next();
         let kind = match (input, state) {
             (_, pg_sys::INT8OID) => Attribute::PlainAggregates,
             (Some(pg_sys::NUMERICOID), _) => Attribute::NumericAggregates,

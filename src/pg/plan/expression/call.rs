@@ -5,11 +5,11 @@ use resource_model::Digest;
 use resource_model::plan::{Attribute, Slot, SlotStep, Step};
 
 use super::Reader;
-use crate::pg::node::{Node, Ref, flattened, follow, operands};
+use crate::pg::ffi::node::{Node, Ref, flattened, follow, operands};
+use crate::pg::ffi::{catalog, compat};
 use crate::pg::plan::constant::text_constant;
 use crate::pg::plan::function::{self, Call};
 use crate::pg::plan::price::{self, Price, Size};
-use crate::pg::{catalog, compat};
 
 /// Guesses at a value that no statistics describe, and at a field of a row or a document.
 const UNKNOWN_BYTES: f64 = 32.0;

@@ -10,11 +10,10 @@ use resource_model::Digest;
 use resource_model::plan::{Attribute, Node as PlanNode, Slot, SlotStep, Step};
 
 use super::constant::{array_length, digest_constant};
-use super::function;
 use super::price::{SEQUENCE, Size};
 use super::scope::Scope;
-use super::{series, statistics};
-use crate::pg::node::{Node, Ref, follow, integers, list, nodes, operands};
+use super::{function, series, statistics};
+use crate::pg::ffi::node::{Node, Ref, follow, integers, list, nodes, operands};
 
 /// How often evaluation goes on to the next operand, where the planner does not tell.
 const PAST_AND: f64 = 0.4;

@@ -1,0 +1,169 @@
+//! `EXPLAIN (RESOURCES)`: runs the server's EXPLAIN without that option, and adds to its output.
+//!
+//! Only PostgreSQL 18 lets an extension print inside EXPLAIN. This way is the same on all versions.
+
+use std::cell::RefCell;
+
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Datum, DestReceiver, PlannedStmt, TupleDesc, TupleTableSlot};
+
+use super::Started;
+use crate::error::Result;
+use crate::pg::ffi::Value;
+use crate::pg::ffi::node::{Ref, bytes, follow, list};
+use crate::pg::plan::DescribedPlan;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    Json,
+    Xml,
+    Yaml,
+}
+
+/// Turns EXPLAIN's output for these plans into the output with their estimates.
+pub type Annotator = fn(Format, &str, &[DescribedPlan]) -> Result<String>;
+
+#[derive(Default)]
+struct Collected {
+    plans: Vec<DescribedPlan>,
+    rows: Vec<String>,
+}
+
+thread_local! {
+    /// That of the innermost `EXPLAIN (RESOURCES)`.
+    static COLLECTED: RefCell<Collected> = RefCell::default();
+}
+
+/// Takes note of a plan that is being explained.
+pub(in crate::pg) fn note(started: Started) {
+    let described = started.describe();
+    COLLECTED.with_borrow_mut(|collected| collected.plans.extend(described));
+}
+
+/// Has `explain` run the statement, and tells it whether the estimates were asked for.
+///
+/// # Safety
+/// `statement` is an EXPLAIN, and `dest` is where its rows are to go.
+pub(in crate::pg) unsafe fn run(
+    statement: *mut PlannedStmt,
+    dest: *mut DestReceiver,
+    annotate: Annotator,
+    explain: impl FnOnce(*mut PlannedStmt, *mut DestReceiver, bool),
+) {
+    struct Restore(Collected);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            COLLECTED.set(std::mem::take(&mut self.0));
+        }
+    }
+
+    // SAFETY: the caller's promise. The original may be a cached plan's, so the copies are changed;
+    // they and the collector outlive the call that uses them.
+    unsafe {
+        let mut own: pg_sys::ExplainStmt = *(*statement).utilityStmt.cast();
+        let options = Options::take_from(&mut own);
+        let Some(wanted) = options.resources else { return explain(statement, dest, false) };
+        let mut copy = PlannedStmt { utilityStmt: (&raw mut own).cast(), ..*statement };
+        if !wanted {
+            return explain(&raw mut copy, dest, false);
+        }
+        let columns = pg_sys::ExplainResultDesc(&raw mut own);
+        let mut collector = DestReceiver {
+            receiveSlot: Some(collect),
+            rStartup: Some(start_collecting),
+            rShutdown: Some(stop_collecting),
+            rDestroy: Some(stop_collecting),
+            mydest: pg_sys::CommandDest::DestTuplestore,
+        };
+        let _outer = Restore(COLLECTED.take());
+        explain(&raw mut copy, &raw mut collector, true);
+        let Collected { plans, rows } = COLLECTED.take();
+        let output = annotate(options.format, &rows.join("\n"), &plans)
+            .unwrap_or_else(|failure| failure.raise());
+        match options.format {
+            Format::Text => send(output.split('\n'), columns, dest),
+            _ => send([output.as_str()], columns, dest),
+        }
+    }
+}
+
+struct Options {
+    resources: Option<bool>,
+    format: Format,
+}
+
+impl Options {
+    /// Leaves the statement with a list that lacks our option. The server checks the others.
+    ///
+    /// # Safety
+    /// `statement` is a shallow copy of a valid one.
+    unsafe fn take_from(statement: &mut pg_sys::ExplainStmt) -> Self {
+        let (mut options, mut others) =
+            (Self { resources: None, format: Format::Text }, std::ptr::null_mut());
+        // SAFETY: the caller's promise; each function is given an option.
+        unsafe {
+            let view = Ref::new(&raw const *statement).into_iter();
+            for option in
+                view.flat_map(|view| list!(view, options)).filter_map(Ref::cast::<pg_sys::DefElem>)
+            {
+                match bytes(follow!(option, defname)) {
+                    b"resources" => {
+                        options.resources = Some(pg_sys::defGetBoolean(option.as_ptr()));
+                        continue;
+                    }
+                    b"format" => {
+                        options.format =
+                            match bytes(Ref::new(pg_sys::defGetString(option.as_ptr()))) {
+                                b"json" => Format::Json,
+                                b"xml" => Format::Xml,
+                                b"yaml" => Format::Yaml,
+                                _ => Format::Text,
+                            };
+                    }
+                    _ => {}
+                }
+                others = pg_sys::lappend(others, option.as_ptr().cast());
+            }
+        }
+        statement.options = others;
+        options
+    }
+}
+
+unsafe extern "C-unwind" fn start_collecting(_: *mut DestReceiver, _: i32, _: TupleDesc) {}
+
+unsafe extern "C-unwind" fn stop_collecting(_: *mut DestReceiver) {}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn collect(
+    row: *mut TupleTableSlot,
+    _receiver: *mut DestReceiver,
+) -> bool {
+    // SAFETY: EXPLAIN sends virtual rows of one column, whose text, json and xml have one layout.
+    let value =
+        unsafe { Value::from_datum(*(*row).tts_values, *(*row).tts_isnull, pg_sys::TEXTOID) };
+    COLLECTED
+        .with_borrow_mut(|collected| collected.rows.extend(value.as_text().map(str::to_owned)));
+    true
+}
+
+/// # Safety
+/// `columns` is EXPLAIN's descriptor, and `dest` a receiver that has not been started.
+unsafe fn send<'a>(
+    rows: impl IntoIterator<Item = &'a str>,
+    columns: TupleDesc,
+    dest: *mut DestReceiver,
+) {
+    // SAFETY: the caller's promise, and the server's own sequence of calls.
+    unsafe {
+        let output =
+            pg_sys::begin_tup_output_tupdesc(dest, columns, &raw const pg_sys::TTSOpsVirtual);
+        for row in rows {
+            let text = Value::from(row).to_datum(pg_sys::TEXTOID);
+            let (mut value, mut is_null) = (text.unwrap_or(Datum::from(0)), text.is_none());
+            pg_sys::do_tup_output(output, &raw mut value, &raw mut is_null);
+        }
+        pg_sys::end_tup_output(output);
+    }
+}

@@ -1,0 +1,211 @@
+//! What the planner knows and a finished plan forgets, such as the rows before a node's filter.
+//!
+//! A plan has no room for an extension's data and may be copied into the plan cache, so notes are
+//! kept beside it, under the costs that a path hands on to its plan node. A plan that outlives
+//! its notes is read as if its filters rejected nothing.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use pgrx::pg_sys::{self, JoinType, NodeTag};
+
+use crate::pg::ffi::node::{Node, Ref, follow, list, members};
+
+/// Notes in each of the two generations.
+const GENERATION: usize = 2048;
+
+#[derive(Clone, Copy, Default)]
+pub struct Note {
+    /// Rows before the node's filter for each row after it.
+    pub examined_per_row: f64,
+    /// For a merge join, the share of the outer and the inner side that is never read.
+    pub unread: [f64; 2],
+    /// One over the rows that a scan was expected to return, if that was rounded up to one.
+    pub rarity: f64,
+}
+
+/// InitPlans are charged to both the start-up and the total cost later on, so their difference
+/// is what survives.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Key(NodeTag, u32, u32);
+
+impl Key {
+    fn new(tag: NodeTag, startup_cost: f64, total_cost: f64, rows: f64) -> Self {
+        Self(tag, ((total_cost - startup_cost) as f32).to_bits(), (rows as f32).to_bits())
+    }
+}
+
+thread_local! {
+    static NOTES: RefCell<[HashMap<Key, Note>; 2]> = RefCell::default();
+}
+
+pub fn find(plan: Ref<pg_sys::Plan>) -> Note {
+    let key = Key::new(plan.type_, plan.startup_cost, plan.total_cost, plan.plan_rows);
+    NOTES.with_borrow_mut(|generations| {
+        let note = generations.iter().find_map(|notes| notes.get(&key)).copied();
+        // A cached plan that is still in use keeps its notes young.
+        note.inspect(|&note| keep(generations, key, note)).unwrap_or_default()
+    })
+}
+
+fn keep(generations: &mut [HashMap<Key, Note>; 2], key: Key, note: Note) {
+    if generations[0].len() >= GENERATION {
+        generations.swap(0, 1);
+        generations[0].clear();
+    }
+    generations[0].insert(key, note);
+}
+
+/// Takes notes on the finished paths of one query level. Subqueries have had their own turn.
+pub fn take(root: Ref<pg_sys::PlannerInfo>, final_relation: Ref<pg_sys::RelOptInfo>) {
+    let tops = list!(final_relation, pathlist).chain(list!(final_relation, partial_pathlist));
+    let mut pending: Vec<Node> = tops.collect();
+    while let Some(node) = pending.pop() {
+        // SAFETY: path lists and the sub-path fields below hold paths.
+        let path = unsafe { node.assume::<pg_sys::Path>() };
+        // A projection that needs no node of its own puts its costs on the node below.
+        let below = path
+            .cast::<pg_sys::ProjectionPath>()
+            .and_then(|projection| follow!(projection, subpath));
+        let subject = below.unwrap_or(path);
+        let note = match (note_on(subject), rarity(root, subject)) {
+            (note, Some(rarity)) => Some(Note { rarity, ..note.unwrap_or_default() }),
+            (note, None) => note,
+        };
+        if let Some(note) = note {
+            let key = Key::new(subject.pathtype, path.startup_cost, path.total_cost, path.rows);
+            NOTES.with_borrow_mut(|generations| keep(generations, key, note));
+        }
+        push_inputs(path, &mut pending);
+    }
+}
+
+fn push_inputs<'a>(path: Ref<'a, pg_sys::Path>, pending: &mut Vec<Node<'a>>) {
+    macro_rules! single {
+        ($($kind:ident),+) => {
+            $(if let Some(path) = path.cast::<pg_sys::$kind>() {
+                return pending.extend(follow!(path, subpath).map(Ref::node));
+            })+
+        };
+    }
+    if let Some(join) = path.cast::<pg_sys::JoinPath>() {
+        let sides = [follow!(join, outerjoinpath), follow!(join, innerjoinpath)];
+        pending.extend(sides.into_iter().flatten().map(Ref::node));
+    } else if let Some(append) = path.cast::<pg_sys::AppendPath>() {
+        pending.extend(list!(append, subpaths));
+    } else if let Some(append) = path.cast::<pg_sys::MergeAppendPath>() {
+        pending.extend(list!(append, subpaths));
+    }
+    single!(
+        ProjectionPath,
+        SortPath,
+        AggPath,
+        LimitPath,
+        MaterialPath,
+        MemoizePath,
+        GatherPath,
+        GatherMergePath,
+        UniquePath,
+        UpperUniquePath,
+        GroupPath,
+        GroupingSetsPath,
+        WindowAggPath,
+        ProjectSetPath,
+        LockRowsPath,
+        ModifyTablePath
+    );
+}
+
+fn note_on(path: Ref<pg_sys::Path>) -> Option<Note> {
+    use NodeTag::*;
+    if let Some(scan) = path.cast::<pg_sys::IndexPath>() {
+        let table = follow!(path, parent)?;
+        let rows = follow!(path, param_info).map_or(table.rows, |info| info.ppi_rows);
+        let examined_per_row = scan.indexselectivity * table.tuples / rows.max(1.0);
+        // Rounding alone accounts for less, and most index scans have no filter at all.
+        (examined_per_row > 1.01).then_some(Note { examined_per_row, ..Note::default() })
+    } else if let Some(merge) = path.cast::<pg_sys::MergePath>() {
+        let examined_per_row = examined_per_row(path.cast()?, list!(merge, path_mergeclauses));
+        Some(Note { examined_per_row, unread: unread(merge).unwrap_or_default(), rarity: 0.0 })
+    } else if matches!(
+        path.pathtype,
+        T_FunctionScan
+            | T_TableFuncScan
+            | T_ValuesScan
+            | T_WorkTableScan
+            | T_NamedTuplestoreScan
+            | T_SampleScan
+    ) {
+        let examined_per_row = follow!(path, parent)?.tuples / path.rows.max(1.0);
+        (examined_per_row > 1.0).then_some(Note { examined_per_row, ..Note::default() })
+    } else {
+        let hash = path.cast::<pg_sys::HashPath>()?;
+        Some(Note {
+            examined_per_row: examined_per_row(path.cast()?, list!(hash, path_hashclauses)),
+            ..Note::default()
+        })
+    }
+}
+
+/// Asks again for the selectivity of a scan's conditions, which costing has cached on them.
+fn rarity(root: Ref<pg_sys::PlannerInfo>, path: Ref<pg_sys::Path>) -> Option<f64> {
+    use NodeTag::*;
+    let table = follow!(path, parent)
+        .filter(|table| table.rows <= 1.0 && table.tuples > 0.0 && path.param_info.is_null())?;
+    let is_scan =
+        matches!(path.pathtype, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan);
+    // A lone condition on a unique index is the commonest of all, and is not rare.
+    let lookup = path.pathtype != T_SeqScan && list!(table, baserestrictinfo).count() < 2;
+    if !is_scan || lookup || table.rtekind != pg_sys::RTEKind::RTE_RELATION {
+        return None;
+    }
+    // SAFETY: the call that `set_baserel_size_estimates` made for this relation of this query level.
+    let selectivity = unsafe {
+        pg_sys::clauselist_selectivity(
+            root.as_ptr(),
+            table.baserestrictinfo,
+            0,
+            JoinType::JOIN_INNER,
+            std::ptr::null_mut(),
+        )
+    };
+    Some(1.0 / (selectivity * table.tuples).max(1e-12)).filter(|&rarity| rarity > 1.5)
+}
+
+/// From the selectivities that costing cached on the clauses which are not the join's keys.
+fn examined_per_row<'a>(
+    join: Ref<'a, pg_sys::JoinPath>,
+    keys: impl Iterator<Item = Node<'a>> + Clone,
+) -> f64 {
+    if !matches!(join.jointype, JoinType::JOIN_INNER | JoinType::JOIN_LEFT | JoinType::JOIN_RIGHT) {
+        return 1.0;
+    }
+    let filters = list!(join, joinrestrictinfo)
+        .filter(|clause| keys.clone().all(|key| key.as_ptr() != clause.as_ptr()));
+    let selectivities =
+        filters.filter_map(Ref::cast::<pg_sys::RestrictInfo>).map(|clause| clause.norm_selec);
+    1.0 / selectivities
+        .filter(|&selectivity| selectivity > 0.0 && selectivity <= 1.0)
+        .product::<f64>()
+}
+
+/// Mirrors `initial_cost_mergejoin`, from the scan selectivities that it cached.
+fn unread(merge: Ref<pg_sys::MergePath>) -> Option<[f64; 2]> {
+    let clause = list!(merge, path_mergeclauses).next()?.cast::<pg_sys::RestrictInfo>()?;
+    // SAFETY: that list holds these structs, which are not nodes.
+    let ends =
+        unsafe { list!(clause, scansel_cache).next()?.assume::<pg_sys::MergeScanSelCache>() };
+    let outer = follow!(follow!(merge, jpath.outerjoinpath)?, parent)?;
+    let left = members(follow!(clause, left_relids)).next()?;
+    let (outer_end, inner_end) = if members(follow!(outer, relids)).any(|id| id == left) {
+        (ends.leftendsel, ends.rightendsel)
+    } else {
+        (ends.rightendsel, ends.leftendsel)
+    };
+    Some(match merge.jpath.jointype {
+        JoinType::JOIN_LEFT | JoinType::JOIN_ANTI => [0.0, 1.0 - inner_end],
+        JoinType::JOIN_INNER | JoinType::JOIN_SEMI => [1.0 - outer_end, 1.0 - inner_end],
+        JoinType::JOIN_FULL => [0.0, 0.0],
+        _ => [1.0 - outer_end, 0.0],
+    })
+}
