@@ -1,14 +1,24 @@
 //! Pushes demand down the plan: how many runs each node makes, and how much of each is pulled.
+//!
+//! The executor pulls rows from the top, so a node's demand follows from its parent's flow and from
+//! how the parent's operator reads that child. The rules here mirror the executor's nodes.
 
 use super::{Flow, complete_pseudo_operators};
 use crate::cardinality::Cardinality;
 use crate::plan::{Attribute, JoinKind, Operator, PlanTree, Role, Slot};
 use crate::stats::{bounded, ratio};
 
-/// The planner's own guess at the depth of a recursive CTE.
-const RECURSION_DEPTH: f64 = 10.0;
+/// The iterations of a recursive CTE. Derived from PostgreSQL's `cost_recursive_union`, which
+/// assumes the same number.
+const RECURSION_ITERATIONS: f64 = 10.0;
+/// The share of its rows that a search reads before it finds a match. Derived from a match being
+/// equally likely at any position, as PostgreSQL's `cost_subplan` assumes for ANY and ALL.
+const READ_UNTIL_MATCH_SHARE: f64 = 0.5;
+/// The planner's count of a Memoize's keys is taken to be capped by its count of lookups when it
+/// reaches this share of them. Guessed.
+const CAPPED_KEYS_SHARE: f64 = 0.9;
 
-/// The flow of every node, given the rows of a complete run of each.
+/// Returns the flow of every node, given the rows of a complete run of each.
 pub fn derive(tree: &PlanTree, cardinalities: &[Cardinality]) -> Vec<Flow> {
     let count = cardinalities.len();
     let mut walk = Walk {
@@ -17,8 +27,9 @@ pub fn derive(tree: &PlanTree, cardinalities: &[Cardinality]) -> Vec<Flow> {
         flows: vec![Flow::default(); count],
         demands: vec![Demand::default(); count],
     };
-    let fetched = tree.plan.position(Operator::Output).map(|at| tree.node(at));
-    let share = match fetched.map(|output| output.get(Attribute::LimitRows)) {
+    // A client that fetches only a part of a cursor acts as a Limit on the top node.
+    let output = tree.plan.position(Operator::Output).map(|at| tree.node(at));
+    let share = match output.map(|output| output.get(Attribute::LimitRows)) {
         Some(rows) if rows > 0.0 => walk.share_for(0, rows),
         _ => 1.0,
     };
@@ -30,20 +41,25 @@ pub fn derive(tree: &PlanTree, cardinalities: &[Cardinality]) -> Vec<Flow> {
     walk.flows
 }
 
+/// What a parent asks of a node. The fields mean the same as in [`Flow`].
 #[derive(Clone, Copy, Default)]
 struct Demand {
     runs: f64,
     share: f64,
 }
 
+/// The state of the pass, which visits a parent before its children and an outer side before the
+/// inner one.
 struct Walk<'a> {
     tree: &'a PlanTree<'a>,
     cardinalities: &'a [Cardinality],
     flows: Vec<Flow>,
+    /// Demands that are set before the node is visited: for the top node, members and CTEs.
     demands: Vec<Demand>,
 }
 
 impl Walk<'_> {
+    /// Computes the node's flow, and sets the demand on its members and on the CTE that it reads.
     fn visit(&mut self, at: usize) {
         let node = self.tree.node(at);
         let demand = match node.parent {
@@ -53,7 +69,7 @@ impl Walk<'_> {
         let (runs, share) = (bounded(demand.runs), bounded(demand.share).min(1.0));
         let Cardinality { rows, examined } = self.cardinalities[at];
         let examined = bounded(runs * share * examined);
-        let unseen = 1.0 - node.get(Attribute::AllVisibleShare).min(1.0);
+        let not_all_visible = 1.0 - node.get(Attribute::AllVisibleShare).min(1.0);
         self.flows[at] = Flow {
             runs,
             loops: bounded(runs * self.tree.sharers(at)),
@@ -61,33 +77,36 @@ impl Walk<'_> {
             rows: bounded(runs * share * rows).max(self.replayed_rows(at)),
             examined,
             heap_fetches: if node.operator == Operator::IndexOnlyScan {
-                examined * unseen
+                examined * not_all_visible
             } else {
                 0.0
             },
             processes: self.tree.processes(at),
         };
         if let Some(cte) = node.link(Attribute::CteNode) {
-            self.demands[cte].share = self.demands[cte].share.max(spread(share, runs));
+            self.demands[cte].share = self.demands[cte].share.max(furthest_read(share, runs));
         }
-        self.share_among_members(at);
+        self.set_member_demands(at);
     }
 
+    /// Returns the demand on a node that is not a member.
     fn demand(&self, parent: usize, at: usize) -> Demand {
         let node = self.tree.node(at);
         let share = if node.has(Attribute::WantsOneRow) { self.share_for(at, 1.0) } else { 1.0 };
-        let once = || self.refreshes(at).min(self.flows[parent].loops);
+        let distinct_runs = || self.distinct_results(at).min(self.flows[parent].loops);
         match node.role {
+            // A data-modifying CTE runs to its end whether or not anything reads it.
             Role::Cte if node.operator.modifies() => Demand { runs: 1.0, share: 1.0 },
-            Role::Cte => Demand { runs: once(), share: self.demands[at].share },
-            Role::InitPlan | Role::HashedSubPlan => Demand { runs: once(), share },
+            Role::Cte => Demand { runs: distinct_runs(), share: self.demands[at].share },
+            Role::InitPlan | Role::HashedSubPlan => Demand { runs: distinct_runs(), share },
             Role::SubPlan => {
                 let rows = match node.parent_slot() {
-                    Slot::Input => self.expected_input(parent),
+                    Slot::Input => self.outer_rows(parent),
                     Slot::Filter => self.flows[parent].examined,
                     Slot::Output => self.flows[parent].rows,
                 };
-                let share = if node.has(Attribute::StopsAtMatch) { 0.5 } else { share };
+                let share =
+                    if node.has(Attribute::StopsAtMatch) { READ_UNTIL_MATCH_SHARE } else { share };
                 Demand { runs: rows * node.get(Attribute::CallsPerRow), share }
             }
             Role::Inner => self.inner_demand(parent, at),
@@ -95,15 +114,19 @@ impl Walk<'_> {
         }
     }
 
+    /// Returns the demand on the outer or only input of `parent`.
     fn outer_demand(&self, parent: usize, at: usize) -> Demand {
         let above = self.tree.node(parent);
         let Flow { share, .. } = self.flows[parent];
         let runs = self.runs_below(parent, at);
         if above.operator.keeps_result() {
-            let fresh = self.refreshes(parent).min(runs);
-            let share =
-                if above.operator.blocks() { 1.0 } else { spread(share, ratio(runs, fresh)) };
-            return Demand { runs: fresh, share };
+            let rebuilds = self.distinct_results(parent).min(runs);
+            let share = if above.operator.blocks() {
+                1.0
+            } else {
+                furthest_read(share, ratio(runs, rebuilds))
+            };
+            return Demand { runs: rebuilds, share };
         }
         let share = match above.operator {
             operator if operator.blocks() => 1.0,
@@ -115,13 +138,14 @@ impl Walk<'_> {
             }
             // The group that the last wanted row falls in is read to its end.
             Operator::IncrementalSort => share + 1.0 / above.get(Attribute::Groups).max(1.0),
-            Operator::HashJoin if self.is_cut_short(parent, Role::Inner) => {
-                // It looks at one outer row first, if that is cheaper than building the table.
-                let runs = if self.peeks_first(parent) { runs } else { 0.0 };
+            Operator::HashJoin if self.has_empty_side(parent, Role::Inner) => {
+                // The join ends once it has built an empty hash table, after at most one outer row.
+                let runs = if self.reads_outer_first(parent) { runs } else { 0.0 };
                 return Demand { runs, share: self.share_for(at, 1.0) };
             }
+            // Without keys, the whole input is one partition.
             Operator::WindowAgg if !above.has(Attribute::Keys) => 1.0,
-            Operator::MergeJoin if self.is_cut_short(parent, Role::Inner) => {
+            Operator::MergeJoin if self.has_empty_side(parent, Role::Inner) => {
                 self.share_for(at, 1.0)
             }
             Operator::MergeJoin => share * (1.0 - above.get(Attribute::OuterUnread)),
@@ -130,52 +154,58 @@ impl Walk<'_> {
         Demand { runs, share }
     }
 
+    /// Returns the demand on the inner input of `parent`.
     fn inner_demand(&self, parent: usize, at: usize) -> Demand {
         let above = self.tree.node(parent);
         let share = self.flows[parent].share;
         let runs = self.runs_below(parent, at);
         match above.operator {
-            Operator::NestedLoop => {
-                Demand { runs: self.expected_input(parent), share: self.share_of_probe(parent, at) }
-            }
+            Operator::NestedLoop => Demand {
+                runs: self.outer_rows(parent),
+                share: self.inner_share_per_outer_row(parent, at),
+            },
             Operator::HashJoin | Operator::MergeJoin
-                if self.is_cut_short(parent, Role::Outer) && self.peeks_first(parent) =>
+                if self.has_empty_side(parent, Role::Outer) && self.reads_outer_first(parent) =>
             {
                 Demand::default()
             }
-            Operator::HashJoin => Demand { runs: self.refreshes(at).min(runs), share: 1.0 },
+            Operator::HashJoin => Demand { runs: self.distinct_results(at).min(runs), share: 1.0 },
             Operator::MergeJoin => {
                 Demand { runs, share: share * (1.0 - above.get(Attribute::InnerUnread)) }
             }
-            Operator::RecursiveUnion => Demand { runs: runs * RECURSION_DEPTH * share, share: 1.0 },
+            Operator::RecursiveUnion => {
+                Demand { runs: runs * RECURSION_ITERATIONS * share, share: 1.0 }
+            }
             // From PostgreSQL 18, INTERSECT and EXCEPT have two inputs, which they treat alike.
             _ => self.outer_demand(parent, at),
         }
     }
 
-    /// Each process misses once for every distinct key that it meets.
+    /// Returns how often a Memoize runs its input: once for each distinct key in each process.
     fn cache_misses(&self, at: usize) -> f64 {
-        let (node, probes) = (self.tree.node(at), self.flows[at].loops);
-        let planned_probes = node
+        let (node, lookups) = (self.tree.node(at), self.flows[at].loops);
+        let planned_lookups = node
             .parent
             .and_then(|join| self.tree.outer(join))
             .map_or(0.0, |outer| self.tree.node(outer).get(Attribute::Rows));
-        // The planner expects no more keys than probes, and may have expected too few of those.
-        let capped =
-            node.get(Attribute::Groups) >= 0.9 * planned_probes || !node.has(Attribute::Groups);
+        // The planner caps the keys at the lookups, which it may have underestimated. Column
+        // statistics are then the better source.
+        let capped = node.get(Attribute::Groups) >= CAPPED_KEYS_SHARE * planned_lookups
+            || !node.has(Attribute::Groups);
         let keys = match node.get(if capped { Attribute::KeysDistinct } else { Attribute::Groups })
         {
-            0.0 => return probes,
+            0.0 => return lookups,
             keys => keys,
         };
         // Processes that divide up a table in key order meet different keys.
-        let shared = 1.0 - node.get(Attribute::LeadingKeyCorrelation).min(1.0).powi(2);
-        let keys = keys * (1.0 + (self.tree.processes(at) - 1.0) * shared);
-        keys * -(-probes / keys).exp_m1()
+        let overlap = 1.0 - node.get(Attribute::LeadingKeyCorrelation).min(1.0).powi(2);
+        let keys = keys * (1.0 + (self.tree.processes(at) - 1.0) * overlap);
+        // This is the expected number of distinct keys among that many uniform draws.
+        keys * -(-lookups / keys).exp_m1()
     }
 
-    /// Whether one side of a join has no rows, and the join then has none either.
-    fn is_cut_short(&self, join: usize, side: Role) -> bool {
+    /// Returns whether the given side of a join has no rows, and the join then has none either.
+    fn has_empty_side(&self, join: usize, side: Role) -> bool {
         use JoinKind::*;
         let kind = self.tree.node(join).join_kind();
         let (input, keeps_other_side) = match side {
@@ -185,8 +215,9 @@ impl Walk<'_> {
         !keeps_other_side && input.is_some_and(|input| self.cardinalities[input].rows == 0.0)
     }
 
-    /// Whether a join asks for an outer row before it starts its inner side; see `ExecHashJoinImpl`.
-    fn peeks_first(&self, join: usize) -> bool {
+    /// Returns whether a hash or merge join fetches an outer row before it starts its inner side.
+    /// This mirrors `ExecHashJoinImpl`.
+    fn reads_outer_first(&self, join: usize) -> bool {
         let node = self.tree.node(join);
         let cost = |side: Option<usize>, attribute| {
             side.map_or(0.0, |side| self.tree.node(side).get(attribute))
@@ -202,8 +233,8 @@ impl Walk<'_> {
             }
     }
 
-    /// The share of its inner side that a nested loop reads for an average outer row.
-    fn share_of_probe(&self, join: usize, inner: usize) -> f64 {
+    /// Returns the share of its inner side that a nested loop reads for an average outer row.
+    fn inner_share_per_outer_row(&self, join: usize, inner: usize) -> f64 {
         let node = self.tree.node(join);
         let outer_rows = self.tree.outer(join).map_or(0.0, |at| self.cardinalities[at].rows);
         let emitted = ratio(self.cardinalities[join].rows, outer_rows).min(1.0);
@@ -214,26 +245,27 @@ impl Walk<'_> {
             _ => return 1.0,
         };
         if node.has(Attribute::HasJoinFilter) {
-            // A match lies halfway on average, and a miss reads everything.
-            (1.0 - matched / 2.0).max(self.share_for(inner, 1.0))
+            // An outer row without a match reads the whole inner side.
+            (1.0 - matched * (1.0 - READ_UNTIL_MATCH_SHARE)).max(self.share_for(inner, 1.0))
         } else {
             self.share_for(inner, 1.0)
         }
     }
 
-    /// Members are read one after the other, so a short demand never starts the later ones.
-    fn share_among_members(&mut self, at: usize) {
+    /// Sets the demand on the node's members. An Append reads them one after the other, so one that
+    /// is stopped early never starts the later ones.
+    fn set_member_demands(&mut self, at: usize) {
         let tree = self.tree;
         let node = tree.node(at);
         let members = || tree.inputs(at).filter(|&child| tree.node(child).role == Role::Member);
         let share = self.flows[at].share;
-        let in_turn = node.operator == Operator::Append && share < 1.0;
+        let stops_early = node.operator == Operator::Append && share < 1.0;
         let mut wanted = share * self.cardinalities[at].rows;
         // Pruning by a parameter is nearly always an equality, which leaves one partition.
-        let kept =
+        let unpruned_share =
             if node.has(Attribute::RuntimePruning) { 1.0 / members().count() as f64 } else { 1.0 };
         for member in members() {
-            let runs = kept
+            let runs = unpruned_share
                 * if node.has(Attribute::ParallelAware) {
                     self.flows[at].runs
                 } else {
@@ -241,7 +273,7 @@ impl Walk<'_> {
                 };
             self.demands[member] = if node.operator.blocks() {
                 Demand { runs, share: 1.0 }
-            } else if in_turn && kept == 1.0 {
+            } else if stops_early && unpruned_share == 1.0 {
                 let runs = if wanted > 0.0 { runs } else { 0.0 };
                 let share = self.share_for(member, wanted);
                 wanted -= self.cardinalities[member].rows;
@@ -252,7 +284,7 @@ impl Walk<'_> {
         }
     }
 
-    /// Runs of a child that is started once for each start of its parent.
+    /// Returns the runs of a child that is started once for each start of its parent.
     fn runs_below(&self, parent: usize, at: usize) -> f64 {
         let above = self.tree.node(parent).operator;
         let Flow { runs, loops, .. } = self.flows[parent];
@@ -265,19 +297,22 @@ impl Walk<'_> {
         }
     }
 
-    /// How often the node's result can change, counting each process that keeps a copy.
-    fn refreshes(&self, at: usize) -> f64 {
+    /// Returns how often the node's result has to be computed if it is kept between rescans: once
+    /// for each change of its parameters, and at least once in each process that has its own copy.
+    fn distinct_results(&self, at: usize) -> f64 {
         let copies = self.tree.processes(at) / self.tree.sharers(at);
         match self.tree.node(at).link(Attribute::ParamSource) {
-            Some(driver) if driver < at || self.flows[driver].runs > 0.0 => {
-                self.flows[driver].runs.max(copies)
+            Some(source) if source < at || self.flows[source].runs > 0.0 => {
+                self.flows[source].runs.max(copies)
             }
+            // The source has no flow yet, as when it is this node, so every rescan counts.
             Some(_) => f64::INFINITY,
             None => copies,
         }
     }
 
-    /// A merge join rewinds its inner side for each outer duplicate.
+    /// Returns the rows that a merge join reads from an inner Sort or Materialize, which it rewinds
+    /// for each duplicate outer key. Returns zero for any other node.
     fn replayed_rows(&self, at: usize) -> f64 {
         let node = self.tree.node(at);
         let rewinds = node.role == Role::Inner
@@ -294,12 +329,13 @@ impl Walk<'_> {
         }
     }
 
-    /// The rows of the node's outer input, which the walk has passed by now.
-    fn expected_input(&self, at: usize) -> f64 {
+    /// Returns the total rows of the node's outer input, which must have been visited. A node
+    /// without an input counts one row for each loop.
+    fn outer_rows(&self, at: usize) -> f64 {
         self.tree.outer(at).map_or(self.flows[at].loops, |outer| self.flows[outer].rows)
     }
 
-    /// The share of a run of the node that yields `rows` rows.
+    /// Returns the share of a run of the node that yields `rows` rows.
     fn share_for(&self, at: usize, rows: f64) -> f64 {
         // A node with no rows is read to its end to find that out.
         let all = self.cardinalities[at].rows;
@@ -307,7 +343,8 @@ impl Walk<'_> {
     }
 }
 
-/// The furthest that `readers` get into a shared result when each reads `share` of it on average.
-fn spread(share: f64, readers: f64) -> f64 {
+/// Returns how far the furthest of `readers` gets into a shared result, when each reads `share` of
+/// it on average. The maximum of exponentially distributed reads grows with the log of their count.
+fn furthest_read(share: f64, readers: f64) -> f64 {
     (share * (1.0 + readers.max(1.0).ln())).min(1.0)
 }

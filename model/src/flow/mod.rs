@@ -2,6 +2,10 @@
 //!
 //! A plan's row counts are per loop and per process, and assume that the node is read to its
 //! end. Resource use follows the totals, which this module derives or reads from a sample.
+//!
+//! - `demand.rs` derives the totals from the row counts of [`crate::cardinality`].
+//! - `variance.rs` derives how uncertain those totals are.
+//! - This file reads the actual totals from a sample, for training and evaluation.
 
 mod demand;
 pub(crate) mod variance;
@@ -22,11 +26,13 @@ pub struct Flow {
     pub loops: f64,
     /// The share of a run's rows that the parent pulls.
     pub share: f64,
+    /// Rows that the node returns.
     pub rows: f64,
     /// Rows before the node's filter.
     pub examined: f64,
     /// Rows of an Index Only Scan that needed a visit to the table.
     pub heap_fetches: f64,
+    /// Processes that run the node: the leader and any parallel workers.
     pub processes: f64,
 }
 
@@ -38,6 +44,7 @@ pub enum RowCounts {
 }
 
 impl RowCounts {
+    /// Returns the flow of every node of the sample, whose plan `tree` must describe.
     pub fn flows(self, tree: &PlanTree, sample: &Sample) -> Vec<Flow> {
         match self {
             Self::Planned => planned(tree),
@@ -46,12 +53,12 @@ impl RowCounts {
     }
 }
 
-/// The flow that the planner's row counts imply.
+/// Returns the flow that the planner's row counts imply, without any correction.
 pub fn planned(tree: &PlanTree) -> Vec<Flow> {
     derive(tree, &Cardinality::planned(tree))
 }
 
-/// The flow that the executor counted.
+/// Returns the flow that the executor counted.
 fn actual(tree: &PlanTree, measurements: &[Measurement]) -> Vec<Flow> {
     let mut flows: Vec<Flow> = tree
         .positions()
@@ -62,7 +69,9 @@ fn actual(tree: &PlanTree, measurements: &[Measurement]) -> Vec<Flow> {
             let runs = if tree.is_partial(at) { loops / processes } else { loops };
             let examined = rows + count(Counter::FilteredRows);
             let node = tree.node(at);
-            let finished = ratio(count(Counter::FinishedLoops), loops).min(1.0);
+            let finished_share = ratio(count(Counter::FinishedLoops), loops).min(1.0);
+            // The executor does not know how much of a run was left unread. The table's size or the
+            // planner's count stands in for a complete run.
             let share = if node.operator.is_full_scan() {
                 ratio(examined, runs * node.get(Attribute::TableRows))
             } else {
@@ -71,7 +80,7 @@ fn actual(tree: &PlanTree, measurements: &[Measurement]) -> Vec<Flow> {
             Flow {
                 runs,
                 loops,
-                share: share.clamp(finished, 1.0),
+                share: share.clamp(finished_share, 1.0),
                 rows,
                 examined,
                 heap_fetches: count(Counter::HeapFetches),
@@ -83,10 +92,11 @@ fn actual(tree: &PlanTree, measurements: &[Measurement]) -> Vec<Flow> {
     flows
 }
 
-/// Pseudo-operators run once, on the statement's result or on the rows that it modifies.
+/// Fills in the flows of the pseudo-operators. They run once, on the statement's result or on the
+/// rows that it modifies.
 fn complete_pseudo_operators(tree: &PlanTree, flows: &mut [Flow]) {
     use crate::plan::Operator::{Output, Triggers};
-    let modified: f64 = tree
+    let modified_rows: f64 = tree
         .positions()
         .filter(|&at| tree.node(at).operator.modifies())
         .filter_map(|at| tree.outer(at))
@@ -97,11 +107,11 @@ fn complete_pseudo_operators(tree: &PlanTree, flows: &mut [Flow]) {
         .filter(|&at| tree.node(at).operator.is_gather())
         .filter_map(|at| Some(flows[at].loops * (flows[tree.outer(at)?].processes - 1.0)))
         .sum();
-    let result = flows[0].rows;
+    let result_rows = flows[0].rows;
     for at in tree.positions().filter(|&at| tree.node(at).operator.is_pseudo()) {
         let rows = match tree.node(at).operator {
-            Output => result,
-            Triggers => modified,
+            Output => result_rows,
+            Triggers => modified_rows,
             _ => 0.0,
         };
         flows[at] = Flow {
