@@ -1,7 +1,9 @@
-//! Ranges that hold the truth nine times in ten, by split conformal prediction.
+//! Prediction intervals that hold the actual usage nine times in ten, by split conformal
+//! prediction.
 //!
-//! An estimate comes with a spread, which says how risky its plan is. Statements that the model
-//! did not train on then show how many spreads it takes to cover nine in ten of them.
+//! An estimate comes with the standard deviation of its log usage, which says how risky its plan
+//! is. Statements that the model did not train on show how many standard deviations it takes to
+//! cover nine in ten of them. That number is called the width here.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,22 +11,41 @@ use crate::sample::Resource;
 use crate::stats::quantile;
 use crate::util::named_enum;
 
-const COVERAGE: f64 = 0.9;
-/// Nine in ten normal errors lie within this many standard deviations.
+/// The share of statements whose actual usage should lie in their interval. Guessed.
+const COVERAGE_SHARE: f64 = 0.9;
+/// The width without held-out statements. Derived from the normal distribution, which has
+/// [`COVERAGE_SHARE`] of its mass within this many standard deviations.
 const NORMAL_WIDTH: f64 = 1.645;
-/// Held-out statements weigh as much as the normal width does when there are this many.
+/// With this many held-out statements, their width counts as much as the normal one. Guessed.
 const PRIOR_STATEMENTS: f64 = 20.0;
+/// The least width that held-out statements can argue for. Guessed.
+const MIN_OBSERVED_WIDTH: f64 = 0.2;
+/// The greatest width that held-out statements can argue for. Guessed.
+const MAX_OBSERVED_WIDTH: f64 = 20.0;
+/// A stored model with a greater width is corrupt. Guessed.
+const MAX_STORED_WIDTH: f64 = 100.0;
+/// Caps the log of the factor between an estimate and its interval's ends. Guessed.
+const MAX_LOG_FACTOR: f64 = 20.0;
+
+/// Confidence is high when the interval ends within this factor of the estimate. Guessed.
+const HIGH_CONFIDENCE_FACTOR: f64 = 1.7;
+/// Confidence is at least medium when the interval ends within this factor. Guessed.
+const MEDIUM_CONFIDENCE_FACTOR: f64 = 3.0;
 
 named_enum! {
-    /// How much the model has seen of a statement. Each kind has errors of its own.
+    /// How closely a statement matches the workload that the model was trained on. Each case has
+    /// errors of its own size, and so its own interval width.
     pub enum Familiarity {
         New = "new",
+        /// There are usage corrections for the plan's shape.
         SameShape = "same shape",
+        /// The statement has a history, from tables of about their present size.
         SameStatement = "same statement",
     }
 }
 
 named_enum! {
+    /// How narrow an estimate's prediction interval is.
     pub enum Confidence {
         Low = "low",
         Medium = "medium",
@@ -33,17 +54,17 @@ named_enum! {
 }
 
 impl Confidence {
-    /// From the factor between an estimate and either end of its range.
-    pub fn of(range_factor: f64) -> Self {
-        match range_factor {
-            ..1.7 => Self::High,
-            ..3.0 => Self::Medium,
+    /// Returns the level for the factor between an estimate and the end of its interval.
+    pub fn of(interval_factor: f64) -> Self {
+        match interval_factor {
+            ..HIGH_CONFIDENCE_FACTOR => Self::High,
+            ..MEDIUM_CONFIDENCE_FACTOR => Self::Medium,
             _ => Self::Low,
         }
     }
 }
 
-/// The width of a range in spreads, by familiarity and resource.
+/// The width of the interval on either side of an estimate, by [`Familiarity`] and [`Resource`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Intervals([[f64; Resource::COUNT]; Familiarity::COUNT]);
 
@@ -54,29 +75,32 @@ impl Default for Intervals {
 }
 
 impl Intervals {
-    /// Each score is the logarithm of a held-out statement's ratio error, over its spread.
+    /// Fits the widths to conformal scores. A score is the log of a held-out statement's ratio
+    /// error, divided by the `log_stddev` of its estimate.
     pub fn fit(scores: &[(Familiarity, [f64; Resource::COUNT])]) -> Self {
         let width = |familiarity: Familiarity, resource: Resource| {
             let own = scores.iter().filter(|(kind, _)| *kind == familiarity);
             let mut own: Vec<f64> = own.map(|(_, scores)| scores[resource as usize]).collect();
             own.sort_by(f64::total_cmp);
             let count = own.len() as f64;
-            let seen =
-                quantile(&own, (COVERAGE * (count + 1.0) / count).min(1.0)).unwrap_or(NORMAL_WIDTH);
+            // The extra one is conformal prediction's allowance for a finite sample.
+            let share = (COVERAGE_SHARE * (count + 1.0) / count).min(1.0);
+            let observed = quantile(&own, share).unwrap_or(NORMAL_WIDTH);
             let weight = count / (count + PRIOR_STATEMENTS);
-            seen.clamp(0.2, 20.0).powf(weight) * NORMAL_WIDTH.powf(1.0 - weight)
+            observed.clamp(MIN_OBSERVED_WIDTH, MAX_OBSERVED_WIDTH).powf(weight)
+                * NORMAL_WIDTH.powf(1.0 - weight)
         };
         Self(std::array::from_fn(|at| {
             Resource::each(|resource| width(Familiarity::ALL[at], resource))
         }))
     }
 
-    /// The factor between an estimate and either end of its range.
+    /// Returns the factor between an estimate and either end of its interval.
     pub fn factor(&self, familiarity: Familiarity, resource: Resource, log_stddev: f64) -> f64 {
-        (self.0[familiarity as usize][resource as usize] * log_stddev).min(20.0).exp()
+        (self.0[familiarity as usize][resource as usize] * log_stddev).min(MAX_LOG_FACTOR).exp()
     }
 
     pub(crate) fn is_valid(&self) -> bool {
-        self.0.as_flattened().iter().all(|width| (0.0..=100.0).contains(width))
+        self.0.as_flattened().iter().all(|width| (0.0..=MAX_STORED_WIDTH).contains(width))
     }
 }

@@ -10,17 +10,18 @@ use crate::learn::scaling::Forms;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Model {
     pub operators: OperatorModels,
+    /// The forms of scaling functions that calibration sweeps have chosen.
     pub forms: Forms,
     pub corrections: Corrections,
     pub intervals: Intervals,
-    /// Whether its samples are taken to be from the machine that it is used on.
+    /// Whether the model was trained on the machine that uses it. The built-in model was not.
     pub fits_machine: bool,
-    /// Decides which statements were held out.
+    /// The seed that decided which statements were held out of training.
     pub seed: u64,
 }
 
 impl Model {
-    /// Work terms at their nominal prices: what can be said before any measurement.
+    /// Returns an untrained model, which has only the work terms at their nominal prices.
     pub fn nominal() -> Self {
         Self {
             operators: OperatorModels::nominal(),

@@ -1,20 +1,27 @@
-//! The reasons to doubt an estimate.
+//! Warnings on an estimate: the reasons to trust it less, each tied to a node.
 
 use crate::cost::NodeContext;
 use crate::learn::operator_models::{MIN_SAMPLES, OperatorEstimate};
 use crate::plan::{Attribute, Operator, Step};
 use crate::sample::{Resource, Usage};
 
-/// An operator with a smaller share than this of every resource raises no doubt by its size.
-const NOTABLE_SHARE: f64 = 0.1;
-/// The out ratio from which an operator counts as far outside the training range.
-const FAR_OUT: f64 = 3.0;
-/// So does one with this many times the rows of the largest that was trained on.
-const FAR_LARGER: f64 = 20.0;
-/// The variance of the logarithm of its rows from which an operator's rows count as a guess.
-const GUESSWORK: f64 = 1.5;
+/// An operator's size or row count raises a warning only if the operator has more than this share
+/// of some resource. Guessed.
+const MIN_USAGE_SHARE: f64 = 0.1;
+/// An operator with a larger out ratio is far outside the training range. Guessed.
+const MAX_OUT_RATIO: f64 = 3.0;
+/// An operator is also far outside that range with more than this many times the rows of its
+/// largest training example. Guessed.
+const MAX_SIZE_FACTOR: f64 = 20.0;
+/// An operator's row count is uncertain above this variance of its log. Guessed.
+const UNCERTAIN_ROWS_VARIANCE: f64 = 1.5;
 
-/// A reason to doubt an estimate, about the node at `at`.
+// What a warning adds to the variance of the operator's log usage. Guessed.
+const TOO_FEW_SAMPLES_CPU_VARIANCE: f64 = 0.1;
+const OUT_OF_RANGE_CPU_VARIANCE: f64 = 0.05;
+const OPAQUE_WORK_VARIANCE: f64 = 1.5;
+
+/// A warning about the node at position `at`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Warning {
     pub at: usize,
@@ -23,32 +30,42 @@ pub struct Warning {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum WarningKind {
-    /// The operator was not trained on this machine.
+    /// The operator has too few training samples from this machine.
     TooFewSamples,
+    /// The node is far outside the range that its operator's model was trained on.
     OutOfRange,
+    /// The node's table has no statistics.
     NeverAnalyzed,
+    /// The node calls a function in SQL or a procedural language, whose work the plan hides.
     OpaqueFunction,
+    /// The node reads or modifies a foreign table.
     ForeignTable,
+    /// The node's row count has a high variance.
     UncertainRows,
-    /// The estimate takes the node to return no rows, which spares the rest of the plan much work.
+    /// The node is assumed to return no rows, and the plan uses much more if it returns some.
     LikelyEmpty,
 }
 
 impl WarningKind {
+    /// Returns the warnings about one node, given the `total` usage of its statement. A node that
+    /// never runs has none. [`Self::LikelyEmpty`] needs a second estimate, and is added later.
     pub fn of(
         ctx: NodeContext,
         operator: &OperatorEstimate,
         total: Usage,
         row_variance: f64,
     ) -> impl Iterator<Item = Self> + use<> {
-        let notable =
-            Resource::ALL.iter().any(|&r| operator.usage[r] > NOTABLE_SHARE * total[r] + r.floor());
+        let is_major = Resource::ALL
+            .iter()
+            .any(|&r| operator.usage[r] > MIN_USAGE_SHARE * total[r] + r.floor());
         let runs = ctx.flow().loops > 0.0;
         [
             (Self::TooFewSamples, operator.samples < MIN_SAMPLES),
             (
                 Self::OutOfRange,
-                notable && (operator.out_ratio > FAR_OUT || operator.size_ratio > FAR_LARGER),
+                is_major
+                    && (operator.out_ratio > MAX_OUT_RATIO
+                        || operator.size_ratio > MAX_SIZE_FACTOR),
             ),
             (Self::NeverAnalyzed, ctx.node().has(Attribute::NeverAnalyzed)),
             (
@@ -61,19 +78,19 @@ impl WarningKind {
                 Self::ForeignTable,
                 ctx.operator() == Operator::ForeignScan || ctx.node().has(Attribute::ForeignTable),
             ),
-            (Self::UncertainRows, notable && row_variance > GUESSWORK),
+            (Self::UncertainRows, is_major && row_variance > UNCERTAIN_ROWS_VARIANCE),
         ]
         .into_iter()
         .filter_map(move |(kind, applies)| (runs && applies).then_some(kind))
     }
 
-    /// What the cause adds to the variance of the logarithm of the operator's usage. Those about
-    /// rows are counted with the rows.
+    /// Returns what the warning adds to the variance of the operator's log usage. Warnings about
+    /// row counts add nothing, because the variance of the rows already covers them.
     pub fn variance(self, resource: Resource) -> f64 {
         match (self, resource) {
-            (Self::TooFewSamples, Resource::Cpu) => 0.1,
-            (Self::OutOfRange, Resource::Cpu) => 0.05,
-            (Self::OpaqueFunction | Self::ForeignTable, _) => 1.5,
+            (Self::TooFewSamples, Resource::Cpu) => TOO_FEW_SAMPLES_CPU_VARIANCE,
+            (Self::OutOfRange, Resource::Cpu) => OUT_OF_RANGE_CPU_VARIANCE,
+            (Self::OpaqueFunction | Self::ForeignTable, _) => OPAQUE_WORK_VARIANCE,
             _ => 0.0,
         }
     }

@@ -3,17 +3,18 @@
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Loss {
     Squared,
-    /// Squared up to the given residual and linear beyond it, so that outliers pull no harder.
+    /// Squared up to the given residual and linear beyond it, which bounds an outlier's gradient.
     Huber(f64),
 }
 
 impl Loss {
+    /// Returns the loss for a residual, which is the target minus the prediction.
     pub fn of(self, residual: f64) -> f64 {
         let neg_gradient = self.neg_gradient(residual);
         neg_gradient * (residual - neg_gradient / 2.0)
     }
 
-    /// The negative gradient.
+    /// Returns the negative gradient of the loss with respect to the prediction.
     pub fn neg_gradient(self, residual: f64) -> f64 {
         match self {
             Self::Squared => residual,

@@ -1,11 +1,14 @@
 //! Statistics and guarded arithmetic that know nothing about plans.
+//!
+//! - `loss.rs` has the loss functions that regression minimises.
+//! - `correction.rs` fits and applies one learned correction, of a row count or of usage.
 
 pub(crate) mod correction;
 mod loss;
 
 pub use loss::Loss;
 
-/// Larger inputs are clamped to this, which keeps every product of a few values finite.
+/// Larger inputs are clamped to this, which keeps every product of a few values finite. Guessed.
 pub const MAX_VALUE: f64 = 1e18;
 
 /// Forces a number into `0..=MAX_VALUE`; NaN becomes zero.
@@ -13,25 +16,25 @@ pub(crate) fn bounded(value: f64) -> f64 {
     if value > 0.0 { value.min(MAX_VALUE) } else { 0.0 }
 }
 
-/// `part / whole`, or zero when there is no whole.
+/// Returns `part / whole`, or zero if `whole` is not positive.
 pub(crate) fn ratio(part: f64, whole: f64) -> f64 {
     if whole > 0.0 { part / whole } else { 0.0 }
 }
 
-/// The lower median.
+/// Returns the median, which for an even count is the lower of the two middle values.
 pub fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
     quantile(&values, 0.5)
 }
 
-/// The smallest of the `sorted` values that at least `share` of them do not exceed.
+/// Returns the smallest of the `sorted` values that at least `share` of them do not exceed.
 pub fn quantile(sorted: &[f64], share: f64) -> Option<f64> {
     let rank = (share * sorted.len() as f64).ceil() as usize;
     sorted.get(rank.saturating_sub(1)).copied()
 }
 
-/// At most `limit` of the items, evenly spaced.
+/// Returns at most `limit` of the items, evenly spaced.
 pub(crate) fn thinned<T: Copy>(items: &[T], limit: usize) -> Vec<T> {
     items.iter().copied().step_by(items.len().div_ceil(limit).max(1)).collect()
 }
