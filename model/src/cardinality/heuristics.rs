@@ -1,30 +1,62 @@
-//! Mends habits of the planner that statistics alone can show to be wrong.
+//! Row corrections that need no training. Each replaces one default assumption of the planner.
+//!
+//! | function | the planner assumes | attributes that say otherwise |
+//! | --- | --- | --- |
+//! | `set_returning_factor` | a fixed number of rows from a function | `SetRows` |
+//! | `bucketed_groups_factor` | a group per column value | `BucketedKeys`, `KeysDistinct` |
+//! | `default_equality_factor` | a fixed selectivity for an equality | `GuessFactor` |
+//! | `key_containment_factor` | a filter is independent of a join | `KeyCoverage` |
 
 use super::Cardinality;
 use crate::plan::{Attribute, JoinKind, PlanTree};
 use crate::stats::ratio;
 
-/// The planner's selectivity for an equality that it has no statistics for.
-const GUESSED_EQUALITY: f64 = 0.005;
-/// A filter on a column that follows the table's order this closely picks one stretch of keys.
-const IN_KEY_ORDER: f64 = 0.9;
+// The planner's defaults.
+
+/// The selectivity of an equality that has no statistics. Derived from `DEFAULT_EQ_SEL` in
+/// PostgreSQL's `selfuncs.h`.
+const DEFAULT_EQ_SEL: f64 = 0.005;
+/// The rows that the planner assumes for a set-returning function. Derived from PostgreSQL's
+/// `estimate_array_length` (10), the `prorows` of the JSON functions (100), and the default `ROWS`
+/// of `CREATE FUNCTION` (1,000).
+const DEFAULT_FUNCTION_ROWS: [f64; 3] = [10.0, 100.0, 1000.0];
+/// The most that rounding adds to a row count above one. Derived from PostgreSQL's
+/// `clamp_row_est`, which rounds to a whole number.
+const ROUNDING_ROWS: f64 = 0.5;
+
+// Tolerances for recognising those defaults in a plan.
+
+/// A filter that keeps more than this many times the default had statistics. Guessed.
+const DEFAULT_EQ_TOLERANCE_FACTOR: f64 = 1.02;
+/// A function's rows count as a default when they are within this share of it. Guessed.
+const DEFAULT_FUNCTION_TOLERANCE_SHARE: f64 = 0.05;
+
+// Limits of the key containment rule.
+
+/// A filter on a column with at least this correlation selects one range of keys. Guessed.
+const MIN_KEY_ORDER_CORRELATION: f64 = 0.9;
+/// The rule raises a filter's selectivity to at most this share, because a part of the selectivity
+/// may come from other conditions. Guessed.
+const MAX_CONTAINED_SHARE: f64 = 0.5;
 
 impl Cardinality {
-    /// The planner's figures, with its known biases taken out.
-    pub fn informed(tree: &PlanTree) -> Vec<Self> {
+    /// Returns the planner's row counts for every node, with the heuristics applied.
+    pub(super) fn with_heuristics(tree: &PlanTree) -> Vec<Self> {
         let planned = Self::planned(tree);
-        let mut factors = vec![1.0; planned.len()];
+        let mut containment = vec![1.0; planned.len()];
         for at in tree.positions() {
-            if let Some((target, factor)) = containment(tree, &planned, at) {
-                factors[target] = f64::max(factors[target], factor);
+            if let Some((target, factor)) = key_containment_factor(tree, &planned, at) {
+                containment[target] = f64::max(containment[target], factor);
             }
         }
         let mut all = planned.clone();
         for at in tree.positions().rev() {
             let Self { rows, examined } = Self::rescaled(tree, &planned, &all, at);
-            let scale = set_factor(tree, &planned, at) * bucket_factor(tree, examined, at);
+            let scale = set_returning_factor(tree, &planned, at)
+                * bucketed_groups_factor(tree, examined, at);
             let (rows, examined) = (rows * scale, examined * scale);
-            let factor = factors[at] * guess_factor(tree, planned[at], at);
+            let factor = containment[at] * default_equality_factor(tree, planned[at], at);
+            // A join finds more pairs, whereas a scan keeps more of the rows that it examines.
             all[at] = if tree.node(at).operator.is_join() {
                 Self { rows: rows * factor, examined: examined * factor }
             } else {
@@ -35,20 +67,24 @@ impl Cardinality {
     }
 }
 
-/// The planner takes a function to return 10, 100 or 1,000 rows, whatever it is given.
-fn set_factor(tree: &PlanTree, planned: &[Cardinality], at: usize) -> f64 {
-    let likely = tree.node(at).get(Attribute::SetRows);
-    if likely == 0.0 {
+/// Returns the factor that replaces the planner's default for a set-returning function with the
+/// rows that the function's arguments suggest. Any other estimate of the planner's is kept.
+fn set_returning_factor(tree: &PlanTree, planned: &[Cardinality], at: usize) -> f64 {
+    let likely_rows = tree.node(at).get(Attribute::SetRows);
+    if likely_rows == 0.0 {
         return 1.0;
     }
-    let guess =
-        ratio(planned[at].examined, tree.outer(at).map_or(1.0, |outer| planned[outer].rows));
-    let is_blind = [10.0, 100.0, 1000.0].iter().any(|usual| (guess / usual - 1.0).abs() < 0.05);
-    if is_blind { likely / guess } else { 1.0 }
+    let calls = tree.outer(at).map_or(1.0, |outer| planned[outer].rows);
+    let planned_rows = ratio(planned[at].examined, calls);
+    let is_default = DEFAULT_FUNCTION_ROWS
+        .iter()
+        .any(|default| (planned_rows / default - 1.0).abs() < DEFAULT_FUNCTION_TOLERANCE_SHARE);
+    if is_default { likely_rows / planned_rows } else { 1.0 }
 }
 
-/// The planner expects as many months as there are timestamps.
-fn bucket_factor(tree: &PlanTree, groups: f64, at: usize) -> f64 {
+/// Returns the factor that caps the group count for keys like `date_trunc('month', at)`, where
+/// `estimate_num_groups` uses the column's n_distinct.
+fn bucketed_groups_factor(tree: &PlanTree, groups: f64, at: usize) -> f64 {
     let node = tree.node(at);
     if !(node.operator.groups()
         && node.has(Attribute::BucketedKeys)
@@ -56,48 +92,64 @@ fn bucket_factor(tree: &PlanTree, groups: f64, at: usize) -> f64 {
     {
         return 1.0;
     }
+    // In a partial aggregate, every process may form every group.
     let copies = if node.has(Attribute::PartialAggregate) { tree.sharers(at) } else { 1.0 };
-    let most =
+    let max_groups =
         node.get(Attribute::KeysDistinct) * node.get(Attribute::GroupingSets).max(1.0) * copies;
-    if groups > most { most / groups } else { 1.0 }
+    if groups > max_groups { max_groups / groups } else { 1.0 }
 }
 
-/// A filter's guessed equalities are more likely to hold than the planner assumes. One that
-/// came out less selective than the guess had statistics after all.
-fn guess_factor(tree: &PlanTree, planned: Cardinality, at: usize) -> f64 {
+/// Returns the factor that raises the rows of a filter whose equalities got [`DEFAULT_EQ_SEL`].
+/// A filter that keeps more rows than that default allows had statistics, and is left alone.
+fn default_equality_factor(tree: &PlanTree, planned: Cardinality, at: usize) -> f64 {
     let node = tree.node(at);
-    let guess = GUESSED_EQUALITY.powf(node.get(Attribute::GuessedEqualities));
-    if node.operator.is_join() || planned.rows > (1.02 * guess * planned.examined).max(1.0) + 0.5 {
+    let selectivity = DEFAULT_EQ_SEL.powf(node.get(Attribute::GuessedEqualities));
+    let max_default_rows =
+        (DEFAULT_EQ_TOLERANCE_FACTOR * selectivity * planned.examined).max(1.0) + ROUNDING_ROWS;
+    if node.operator.is_join() || planned.rows > max_default_rows {
         return 1.0;
     }
-    // The planner has rounded anything less up to one row.
-    let unrounded = planned.rows.min(guess * planned.examined);
-    (node.get(Attribute::GuessFactor) * ratio(unrounded, planned.rows)).max(1.0)
+    // `GuessFactor` applies to the rows before the planner clamped them to at least one.
+    let unclamped_rows = planned.rows.min(selectivity * planned.examined);
+    (node.get(Attribute::GuessFactor) * ratio(unclamped_rows, planned.rows)).max(1.0)
 }
 
-/// A calendar holds two centuries, and the sales that refer to it five years. The planner takes
-/// a filter on such a table to keep the same share of the rows that are referred to as of the
-/// rest; but people ask about the stretch that has data. Gives the node to correct, and by what.
-fn containment(tree: &PlanTree, planned: &[Cardinality], at: usize) -> Option<(usize, f64)> {
+/// Corrects a join to a filtered table of which only a few keys are referenced. Returns the node
+/// whose rows should rise, and the factor.
+///
+/// For example, a date dimension holds two centuries, and the sales that reference it cover five
+/// years. The planner assumes that a filter on the dates keeps the same share of the referenced
+/// keys as of the others, but queries select the range that has data.
+fn key_containment_factor(
+    tree: &PlanTree,
+    planned: &[Cardinality],
+    at: usize,
+) -> Option<(usize, f64)> {
     let node = tree.node(at);
-    let keys = node.link(Attribute::KeyTable)?;
-    let table = tree.node(keys);
-    if table.get(Attribute::FilterCorrelation) < IN_KEY_ORDER || !node.has(Attribute::KeyCoverage) {
+    let key_scan = node.link(Attribute::KeyTable)?;
+    let key_table = tree.node(key_scan);
+    if key_table.get(Attribute::FilterCorrelation) < MIN_KEY_ORDER_CORRELATION
+        || !node.has(Attribute::KeyCoverage)
+    {
         return None;
     }
-    let (target, kept) = if keys == at {
+    let (target, selectivity) = if key_scan == at {
+        // The node looks the keys up itself, so its own filter keeps more rows.
         (at, ratio(planned[at].rows, planned[at].examined))
     } else {
+        // The join clause is on a join, or is an index condition on a nested loop's inner side.
         let join = if node.operator.is_join() {
             at
         } else {
             tree.node(node.link(Attribute::ParamSource)?).parent?
         };
-        let inner =
+        let is_inner_join =
             tree.node(join).operator.is_join() && tree.node(join).join_kind() == JoinKind::Inner;
-        (inner.then_some(join)?, ratio(planned[keys].rows, table.get(Attribute::TableRows)))
+        let selectivity = ratio(planned[key_scan].rows, key_table.get(Attribute::TableRows));
+        (is_inner_join.then_some(join)?, selectivity)
     };
-    // Some of the filter's selectivity may be that of other conditions, hence not all of it.
-    (kept > 0.0)
-        .then(|| (target, (1.0 / node.get(Attribute::KeyCoverage)).min(0.5 / kept).max(1.0)))
+    (selectivity > 0.0).then(|| {
+        let factor = 1.0 / node.get(Attribute::KeyCoverage);
+        (target, factor.min(MAX_CONTAINED_SHARE / selectivity).max(1.0))
+    })
 }

@@ -1,15 +1,24 @@
-//! How many rows one complete run of each node returns.
+//! Row correction: from the planner's row counts to those that an estimate uses.
+//!
+//! The counts here are for one complete run of each node; [`crate::flow`] turns them into totals.
+//! Corrections change only the estimate, never the plan. They are made in three steps:
+//!
+//! 1. `planner.rs` reads the planner's counts, and rescales a node's count when its inputs change.
+//! 2. `heuristics.rs` replaces some of the planner's default assumptions. It needs no training.
+//! 3. `learned/` applies what the workload's samples have shown. Its [`RowCorrections::correct`]
+//!    is the entry point and runs all three steps. `train/row_corrections.rs` fits it.
 
 mod heuristics;
 pub(crate) mod learned;
 mod planner;
 
-pub use learned::{CorrectedRows, RowCorrections};
-pub(crate) use planner::{filters_its_input, input_rows};
+pub use learned::{CorrectedRows, RowCorrections, RowVariance};
 
-/// The rows of one run of a node that is read to its end, with all processes together.
+/// The rows of one run of a node that is read to its end, summed over the processes that share it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Cardinality {
+    /// The rows that the node returns.
     pub rows: f64,
+    /// The rows before the node's filter: tuples fetched, pairs joined, or groups formed.
     pub examined: f64,
 }

@@ -1,3 +1,5 @@
+//! Reads the planner's row counts from a plan, and rescales them when a node's inputs change.
+
 use super::Cardinality;
 use crate::plan::{Attribute, JoinKind, Operator, PlanTree};
 use crate::stats::{bounded, ratio};
@@ -7,15 +9,16 @@ impl Cardinality {
         Self { rows, examined: rows }
     }
 
-    /// The planner's figures, with its parallel divisor undone.
+    /// Returns the planner's row counts for every node, with its parallel divisor undone.
     pub fn planned(tree: &PlanTree) -> Vec<Self> {
         let mut all = vec![Self::default(); tree.plan.nodes.len()];
         for at in tree.positions().rev() {
             let node = tree.node(at);
             let rows = node.get(Attribute::Rows) * tree.parallel_divisor(at);
             let input = input_rows(tree, &all, at);
-            all[at] = Self::implied(tree, input, at).unwrap_or_else(|| match node.operator {
-                // The table's size is known; the planner assumes ten pages until it is analyzed.
+            all[at] = Self::from_input(tree, input, at).unwrap_or_else(|| match node.operator {
+                // The planner assumes at least ten pages for a table that was never vacuumed or
+                // analyzed, so the table's real size caps its estimate.
                 Operator::SeqScan => {
                     let examined = node.get(Attribute::TableRows);
                     Self { rows: rows.min(examined), examined }
@@ -31,13 +34,14 @@ impl Cardinality {
                     Self { rows, examined: examined.max(rows) }
                 }
             });
-            unround_probe(tree, &mut all, at);
+            unclamp_inner_rows(tree, &mut all, at);
         }
         all
     }
 
-    /// For a node whose rows follow from its input's, which is then the more exact figure.
-    fn implied(tree: &PlanTree, input: f64, at: usize) -> Option<Self> {
+    /// Returns the count of a node whose rows follow from its `input` rows, and `None` for any
+    /// other node. Such a count is more exact than the planner's rounded one.
+    fn from_input(tree: &PlanTree, input: f64, at: usize) -> Option<Self> {
         use Operator::*;
         let node = tree.node(at);
         match node.operator {
@@ -58,23 +62,26 @@ impl Cardinality {
         }
     }
 
-    /// What the planner would have said of the node, had it known that its inputs are `current`.
-    pub fn rescaled(tree: &PlanTree, planned: &[Self], current: &[Self], at: usize) -> Self {
+    /// Returns what the planner would have estimated for the node if its inputs had the `current`
+    /// counts instead of the `planned` ones.
+    pub(super) fn rescaled(tree: &PlanTree, planned: &[Self], current: &[Self], at: usize) -> Self {
         let input = input_rows(tree, current, at);
-        if let Some(implied) = Self::implied(tree, input, at) {
+        if let Some(implied) = Self::from_input(tree, input, at) {
             return implied;
         }
         let (node, own) = (tree.node(at), planned[at]);
-        let change = |side: Option<usize>| {
+        let growth_of = |side: Option<usize>| {
             side.map_or(1.0, |side| growth(planned[side].rows, current[side].rows))
         };
-        let (outer, inner) =
-            (change(tree.outer(at).or(node.link(Attribute::CteNode))), change(tree.inner(at)));
+        let (outer, inner) = (
+            growth_of(tree.outer(at).or(node.link(Attribute::CteNode))),
+            growth_of(tree.inner(at)),
+        );
         let outer_rows = tree.outer(at).map_or(input, |outer| current[outer].rows);
-        let at_most = |rows: f64| ratio(rows, own.examined);
         let factor = match node.operator {
             operator if operator.is_join() => match node.join_kind() {
                 JoinKind::Inner => outer * inner,
+                // More inner rows add fewer and fewer matches, and never more than the outer rows.
                 JoinKind::Semi => (outer * inner.sqrt()).min(ratio(outer_rows, own.rows)),
                 JoinKind::Anti => outer,
                 JoinKind::Left => (outer * inner).max(outer.min(ratio(outer_rows, own.rows))),
@@ -83,20 +90,20 @@ impl Cardinality {
                 JoinKind::RightSemi | JoinKind::RightAnti => inner,
             },
             Operator::Aggregate => 1.0,
-            // Groups that hold few rows each grow in number with the input; others hardly do.
+            // The group count follows the input if groups are small, and hardly moves otherwise.
             operator if operator.groups() => {
-                let sparseness = ratio(own.examined, input_rows(tree, planned, at)).min(1.0).sqrt();
-                outer.powf(sparseness).min(at_most(input))
+                let groups_per_row = ratio(own.examined, input_rows(tree, planned, at)).min(1.0);
+                outer.powf(groups_per_row.sqrt()).min(ratio(input, own.examined))
             }
-            Operator::BitmapAnd => tree.inputs(at).map(|member| change(Some(member))).product(),
+            Operator::BitmapAnd => tree.inputs(at).map(|member| growth_of(Some(member))).product(),
             _ => outer,
         };
         Self { rows: bounded(own.rows * factor), examined: bounded(own.examined * factor) }
     }
 }
 
-/// The rows of all the node's inputs, or of the CTE that it reads.
-pub(crate) fn input_rows(tree: &PlanTree, all: &[Cardinality], at: usize) -> f64 {
+/// Returns the rows of all the node's inputs, or of the CTE that it reads.
+pub(super) fn input_rows(tree: &PlanTree, all: &[Cardinality], at: usize) -> f64 {
     bounded(
         tree.inputs(at)
             .chain(tree.node(at).link(Attribute::CteNode))
@@ -105,8 +112,8 @@ pub(crate) fn input_rows(tree: &PlanTree, all: &[Cardinality], at: usize) -> f64
     )
 }
 
-/// Whether the rows that the node examines are exactly those of its input.
-pub(crate) fn filters_its_input(tree: &PlanTree, at: usize) -> bool {
+/// Returns whether the rows that the node examines are exactly those of its input.
+pub(super) fn filters_its_input(tree: &PlanTree, at: usize) -> bool {
     use Operator::*;
     let node = tree.node(at);
     matches!(node.operator, BitmapHeapScan | SubqueryScan | WindowAgg | Result | CteScan)
@@ -117,9 +124,9 @@ fn growth(before: f64, after: f64) -> f64 {
     if before > 0.0 { after / before } else { 1.0 }
 }
 
-/// The planner rounds the rows of a nested loop's inner side up to one, but the join's own rows
-/// show how seldom it expects a match.
-fn unround_probe(tree: &PlanTree, all: &mut [Cardinality], join: usize) {
+/// Restores the fraction of a row that a nested loop's parameterized inner side returns on average.
+/// `clamp_row_est` has raised it to one, but the join's rows per outer row still show it.
+fn unclamp_inner_rows(tree: &PlanTree, all: &mut [Cardinality], join: usize) {
     let node = tree.node(join);
     if node.operator != Operator::NestedLoop
         || node.join_kind() != JoinKind::Inner
@@ -130,8 +137,8 @@ fn unround_probe(tree: &PlanTree, all: &mut [Cardinality], join: usize) {
     let (Some(outer), Some(inner)) = (tree.outer(join), tree.inner(join)) else { return };
     let matches = ratio(all[join].rows, all[outer].rows);
     if all[inner].rows == 1.0 && matches < 1.0 && tree.node(inner).has(Attribute::ParamSource) {
-        let cached = tree.outer(inner).filter(|_| tree.node(inner).operator == Operator::Memoize);
-        for at in cached.into_iter().chain([inner]) {
+        let memoized = tree.outer(inner).filter(|_| tree.node(inner).operator == Operator::Memoize);
+        for at in memoized.into_iter().chain([inner]) {
             let filtered = tree.node(at).has(Attribute::Conditions);
             all[at] = Cardinality {
                 rows: matches,

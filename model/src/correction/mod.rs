@@ -1,5 +1,13 @@
-//! What a database's own workload teaches beyond the operator models. All of it is bounded, is
-//! keyed by names and not by OIDs, and fades as tables move away from the size that it was seen at.
+//! Corrections of CPU time and reads that are learned from a database's own workload.
+//!
+//! They apply after the operator models, in this order:
+//!
+//! 1. `usage.rs` corrects single operators, first by node and then by plan shape.
+//! 2. `history.rs` corrects the total of a statement that has run before with the same constants.
+//!
+//! Row counts are corrected before the operator models, in [`crate::cardinality`]. [`Corrections`]
+//! holds all kinds, and `train/corrections.rs` fits them. Each kind is bounded in size, is keyed by
+//! names and not by OIDs, and loses weight as tables move away from the size that it was fitted at.
 
 mod history;
 mod usage;
@@ -7,21 +15,24 @@ mod usage;
 use serde::{Deserialize, Serialize};
 
 pub use history::History;
-pub use usage::{Scope, Subject, UsageCorrections};
+pub use usage::{Scope, UsageCorrections, UsageKeys};
 
 use crate::cardinality::RowCorrections;
 
+/// All the corrections of a model, in the order in which they apply.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Corrections {
     pub rows: RowCorrections,
-    /// Learned with the rows that really flowed, so it holds the models' error alone.
+    /// These are fitted with the actual row counts, so they hold only the operator models' error.
     pub nodes: UsageCorrections,
-    /// Learned with everything above applied, so it holds what the row flow still gets wrong.
+    /// These are fitted with `rows` and `nodes` applied, so they hold the row flow's remaining
+    /// error.
     pub plans: UsageCorrections,
     pub history: History,
 }
 
 impl Corrections {
+    /// Returns whether decoded corrections are safe to compute with.
     pub(crate) fn is_valid(&self) -> bool {
         self.rows.is_valid()
             && self.nodes.is_valid()

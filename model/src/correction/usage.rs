@@ -1,43 +1,51 @@
-//! Usage feedback: how far the operator models have been off for a particular node.
+//! Usage corrections: the factor by which the estimate has been off for a particular node.
 //!
-//! It stands in for what no feature shows, such as the clustering of one index or the cost of
-//! one function.
+//! They make up for what no feature shows, such as the clustering of one index or the cost of one
+//! function. The corrected quantity is log(actual / estimated), whose expected value is zero.
 
 use serde::{Deserialize, Serialize};
 
 use crate::plan::{Attribute, PlanTree, Signature};
 use crate::sample::{Resource, Sample, Usage};
-use crate::stats::correction::{Correction, LogEstimate, Observation, Tally};
+use crate::stats::correction::{Correction, LogEstimate, Observation, Observations};
 use crate::util::Digest;
 use crate::util::digest_map::{Builder, DigestMap};
 
-const MAX_LESSONS: usize = 5000;
-/// An operator with a smaller share of its statement is not worth a lesson.
-const NOTABLE_SHARE: f64 = 0.02;
-/// A larger error in the logarithm means that a part of the plan ran which was expected not to,
-/// or the reverse. That says nothing about the next statement.
-const MAX_FLOW_ERROR: f64 = 2.5;
+/// A model keeps this many corrections for each [`Scope`], the most recently observed. Guessed.
+const MAX_CORRECTIONS: usize = 5000;
+/// An operator is observed only if it has more than this share of its statement's usage. Guessed.
+const MIN_USAGE_SHARE: f64 = 0.02;
+/// [`Scope::Plan`] ignores larger errors than this, a factor of 12. They mean that a part of the
+/// plan ran against expectation or did not run, which says nothing about the next statement.
+/// Guessed.
+const MAX_PLAN_LOG_ERROR: f64 = 2.5;
+/// The standard deviation of log usage to assume among a key's first few observations. Guessed.
+const PRIOR_STDDEV: f64 = 0.5;
+/// A general key covers estimates in one bucket of this width, which is a factor of 33. Guessed.
+const USAGE_BUCKET_LOG_WIDTH: f64 = 3.5;
 
-/// What a node is recognised by.
+/// How a correction recognises its node.
 #[derive(Clone, Copy)]
 pub enum Scope {
-    /// Its operator, table and index, and then its conditions too, in any plan.
+    /// By the node's operator, tables, index and conditions, in any plan.
     Node,
-    /// Its place in a plan of one shape.
+    /// By the node's position in a plan of one shape.
     Plan,
 }
 
+/// The fitted corrections of one [`Scope`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct UsageCorrections(DigestMap<Correction>);
 
-/// What one node's lessons are filed under.
-pub struct Subject {
+/// The keys under which one node's usage corrections are stored.
+pub struct UsageKeys {
+    /// For a table scan, this identifies the access path whatever its conditions are.
     general: Option<Digest>,
     specific: Digest,
-    size: f64,
+    log_table_rows: f64,
 }
 
-impl Subject {
+impl UsageKeys {
     pub fn of(tree: &PlanTree, signatures: &[Signature], at: usize, scope: Scope) -> Self {
         let (node, signature) = (tree.node(at), &signatures[at]);
         let operator = || Digest::default().number(node.operator as u64);
@@ -53,67 +61,72 @@ impl Subject {
             Scope::Node => (None, operator().then(signature.context).then(node.condition)),
             Scope::Plan => (None, tree.id().number(at as u64)),
         };
-        Self { general, specific, size: signature.size }
+        Self { general, specific, log_table_rows: signature.log_table_rows }
     }
 
-    /// An operator errs differently on microseconds and on seconds, so where a lesson covers many
-    /// nodes it is for one order of magnitude.
-    fn keys(&self, resource: Resource, expected: f64) -> impl Iterator<Item = Digest> {
-        let magnitude = || ((expected / resource.floor()).max(1.0).ln() / 3.5) as u64;
-        let general = self.general.map(|key| key.number(resource as u64).number(magnitude()));
+    /// Returns the keys for one resource, the general one first. That one includes the magnitude
+    /// of the estimate, because a model errs differently on microseconds and on seconds.
+    fn for_resource(&self, resource: Resource, estimated: f64) -> impl Iterator<Item = Digest> {
+        let bucket =
+            || ((estimated / resource.floor()).max(1.0).ln() / USAGE_BUCKET_LOG_WIDTH) as u64;
+        let general = self.general.map(|key| key.number(resource as u64).number(bucket()));
         general.into_iter().chain([self.specific.number(resource as u64)])
     }
 }
 
 impl UsageCorrections {
-    /// Each sample comes with the usage that was expected of its operators.
+    /// Fits corrections to samples, oldest first. Each comes with its operators' estimated usage.
     pub fn learn<'a>(
         samples: impl IntoIterator<Item = (&'a Sample, Vec<Usage>)>,
         scope: Scope,
     ) -> Self {
-        let mut drafts: Builder<Tally> = Builder::default();
-        for (sample, expected) in samples {
+        let mut builder: Builder<Observations> = Builder::default();
+        for (sample, estimates) in samples {
             let (total, tree) = (sample.usage(), PlanTree::of(&sample.plan));
             let signatures = Signature::all(&tree);
-            for (at, (measurement, expected)) in
-                sample.measurements.iter().zip(expected).enumerate()
+            for (at, (measurement, estimate)) in
+                sample.measurements.iter().zip(estimates).enumerate()
             {
-                let subject = Subject::of(&tree, &signatures, at, scope);
+                let keys = UsageKeys::of(&tree, &signatures, at, scope);
                 for &resource in Resource::ALL {
-                    let (actual, expected, floor) =
-                        (measurement.usage[resource], expected[resource], resource.floor());
-                    if actual.max(expected) > NOTABLE_SHARE * total[resource] + floor {
-                        let actual = ((actual + floor) / (expected + floor)).ln();
-                        if matches!(scope, Scope::Plan) && actual.abs() > MAX_FLOW_ERROR {
+                    let (actual, estimated, floor) =
+                        (measurement.usage[resource], estimate[resource], resource.floor());
+                    if actual.max(estimated) > MIN_USAGE_SHARE * total[resource] + floor {
+                        let log_error = ((actual + floor) / (estimated + floor)).ln();
+                        if matches!(scope, Scope::Plan) && log_error.abs() > MAX_PLAN_LOG_ERROR {
                             continue;
                         }
-                        let observation = Observation { expected: 0.0, actual, size: subject.size };
-                        subject
-                            .keys(resource, expected)
-                            .for_each(|key| drafts.touch(key).add(observation));
+                        let observation = Observation {
+                            expected: 0.0,
+                            actual: log_error,
+                            log_table_rows: keys.log_table_rows,
+                        };
+                        for key in keys.for_resource(resource, estimated) {
+                            builder.entry(key).add(observation);
+                        }
                     }
                 }
             }
         }
-        Self(drafts.build(MAX_LESSONS, |tally| tally.fit(0.5)))
+        Self(builder.build(MAX_CORRECTIONS, |observations| observations.fit(PRIOR_STDDEV)))
     }
 
-    /// What is believed of the logarithm of actual over `expected` usage, if there is a lesson.
-    pub fn belief(
+    /// Returns the mean and the variance of log(actual / `estimated`) for a node, or `None` if no
+    /// correction matches it.
+    pub fn log_factor(
         &self,
-        subject: &Subject,
+        keys: &UsageKeys,
         resource: Resource,
-        expected: f64,
+        estimated: f64,
         prior_variance: f64,
     ) -> Option<LogEstimate> {
-        let mut lessons =
-            subject.keys(resource, expected).filter_map(|key| self.0.get(key)).peekable();
-        lessons.peek()?;
-        Some(
-            lessons.fold(LogEstimate { value: 0.0, variance: prior_variance }, |belief, lesson| {
-                lesson.update(belief, 0.0, subject.size)
-            }),
-        )
+        let mut corrections =
+            keys.for_resource(resource, estimated).filter_map(|key| self.0.get(key)).peekable();
+        corrections.peek()?;
+        let prior = LogEstimate { mean: 0.0, variance: prior_variance };
+        Some(corrections.fold(prior, |estimate, correction| {
+            correction.update(estimate, 0.0, keys.log_table_rows)
+        }))
     }
 
     pub(crate) fn is_valid(&self) -> bool {

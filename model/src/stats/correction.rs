@@ -1,137 +1,209 @@
-//! What samples have shown about one quantity of one kind of node, all in natural logarithms.
+//! A fitted correction: a line from the expected value of a quantity to its actual value.
+//!
+//! Training collects [`Observations`] under a key and fits a [`Correction`] to them. Estimation
+//! starts from a prior [`LogEstimate`] and lets each correction that matches update it. Row counts
+//! and resource usage are both corrected in this way. Every value here is a natural logarithm.
 
 use std::collections::VecDeque;
+use std::f64::consts::FRAC_PI_2;
 
 use serde::{Deserialize, Serialize};
 
-const KEPT: usize = 100;
+/// A correction is fitted to at most this many of the latest observations. Guessed.
+const MAX_OBSERVATIONS: usize = 100;
+/// The slopes to try, from 1 (the expected value is off by a constant factor) to 0 (it says
+/// nothing about the actual value). Guessed.
 const SLOPES: [f64; 5] = [1.0, 0.75, 0.5, 0.25, 0.0];
-const SLOPE_STIFFNESS: f64 = 1.5;
+/// How strongly the fit prefers a slope of 1 when there are few observations. Guessed.
+const SLOPE_PENALTY: f64 = 1.5;
 
-/// One comparison of a quantity with what was expected of it.
+// A correction loses weight outside the range that it was fitted on. A "reach" is the distance
+// from that range, in log units, at which half of the weight is left.
+
+/// The reach for the expected value, which is a factor of 4.5. Guessed.
+const EXPECTED_LOG_REACH: f64 = 1.5;
+/// The reach for the table's rows, which is a factor of 9. Guessed.
+const TABLE_LOG_REACH: f64 = 2.2;
+/// The reach for a correction that lowers the estimate for a table that has grown, which is a
+/// factor of 3.7. It is shorter because that underestimate does the most harm. Guessed.
+const GROWN_TABLE_LOG_REACH: f64 = 1.3;
+/// The width of the fitted range, times this factor, is added to the reach. A correction that
+/// held over a wide range does not depend on one state of the data. Guessed.
+const RANGE_WIDTH_REACH_FACTOR: f64 = 1.5;
+/// The weight falls by 1 over each reach, and arrives at zero after this many. Derived from the
+/// definition of a reach: the weight is a half after one.
+const ZERO_WEIGHT_REACHES: f64 = 1.5;
+
+/// Keeps a sum of variances above zero when it is a divisor. Guessed.
+const MIN_VARIANCE: f64 = 1e-12;
+/// A stored correction with a larger number in it is corrupt. Guessed.
+const MAX_STORED_VALUE: f32 = 1e6;
+/// A stored correction with a smaller count is corrupt. Derived from the fit, which has at least
+/// one observation.
+const MIN_STORED_COUNT: f32 = 0.5;
+
+/// The expected and the actual value of a quantity in one sample.
 #[derive(Clone, Copy)]
 pub struct Observation {
     pub expected: f64,
     pub actual: f64,
-    /// The rows of the largest table involved.
-    pub size: f64,
+    /// The log of the rows of the largest table that the quantity depends on.
+    pub log_table_rows: f64,
 }
 
-/// A belief about a quantity.
+/// The mean and the variance of the log of a quantity.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct LogEstimate {
-    pub value: f64,
+    pub mean: f64,
     pub variance: f64,
 }
 
-/// The latest observations, and the sizes that all of them were made at.
-pub struct Tally {
+/// The observations under one key.
+#[derive(Default)]
+pub struct Observations {
+    /// The latest pairs of an expected and an actual value, oldest first.
     pairs: VecDeque<[f32; 2]>,
-    size: [f32; 2],
+    /// Covers every observation, including those that have left `pairs`.
+    log_table_rows: Range,
 }
 
-impl Default for Tally {
-    fn default() -> Self {
-        Self { pairs: VecDeque::new(), size: [f32::MAX, f32::MIN] }
-    }
+/// The line for one candidate slope.
+struct Line {
+    slope: f64,
+    /// The line's value at the mean of the expected values.
+    intercept: f64,
+    absolute_error: f64,
+    penalized_error: f64,
 }
 
-impl Tally {
-    pub fn add(&mut self, Observation { expected, actual, size }: Observation) {
-        if self.pairs.len() == KEPT {
+impl Observations {
+    pub fn add(&mut self, Observation { expected, actual, log_table_rows }: Observation) {
+        if self.pairs.len() == MAX_OBSERVATIONS {
             self.pairs.pop_front();
         }
         self.pairs.push_back([expected as f32, actual as f32]);
-        self.size = widen(self.size, size as f32);
+        self.log_table_rows = self.log_table_rows.including(log_table_rows as f32);
     }
 
-    /// `spread` is how much such observations differ, as far as one can tell from none. The line
-    /// has the least absolute error, as the odd empty result would throw a mean far off.
-    pub fn fit(&self, spread: f64) -> Correction {
+    /// Fits the line with the least absolute error, because one empty result would throw a
+    /// least-squares line far off. `prior_stddev` is the scatter to assume while there are few
+    /// observations. There must be at least one.
+    pub fn fit(&self, prior_stddev: f64) -> Correction {
         let count = self.pairs.len() as f64;
         let pairs = || self.pairs.iter().map(|pair| pair.map(f64::from));
-        let centre = pairs().map(|[expected, _]| expected).sum::<f64>() / count;
+        let expected_mean = pairs().map(|[expected, _]| expected).sum::<f64>() / count;
         let line = |slope: f64| {
-            let mut levels: Vec<f64> =
-                pairs().map(|[expected, actual]| actual - slope * (expected - centre)).collect();
-            levels.sort_by(f64::total_cmp);
-            let level = f64::midpoint(levels[(levels.len() - 1) / 2], levels[levels.len() / 2]);
-            let error: f64 = levels.iter().map(|other| (other - level).abs()).sum();
-            // The slope leaves 1 only where the expectation is mostly noise, as it is for LIKE.
-            (
-                (error + spread) * (1.0 + SLOPE_STIFFNESS * (1.0 - slope) / count.sqrt()),
-                error,
-                level,
-                slope,
-            )
+            let mut intercepts: Vec<f64> = pairs()
+                .map(|[expected, actual]| actual - slope * (expected - expected_mean))
+                .collect();
+            intercepts.sort_by(f64::total_cmp);
+            let len = intercepts.len();
+            let intercept = f64::midpoint(intercepts[(len - 1) / 2], intercepts[len / 2]);
+            let absolute_error: f64 = intercepts.iter().map(|own| (own - intercept).abs()).sum();
+            // A slope under 1 should win only if the expected value is mostly noise, as for LIKE.
+            let penalty = 1.0 + SLOPE_PENALTY * (1.0 - slope) / count.sqrt();
+            let penalized_error = (absolute_error + prior_stddev) * penalty;
+            Line { slope, intercept, absolute_error, penalized_error }
         };
         let [first, others @ ..] = SLOPES.map(line);
-        let (_, error, level, slope) =
-            others.into_iter().fold(first, |best, line| if line.0 < best.0 { line } else { best });
-        // The variance of a normal distribution with that mean absolute error.
-        let scatter = std::f64::consts::FRAC_PI_2 * (error / count).powi(2);
+        let best = others.into_iter().fold(first, |best, line| {
+            if line.penalized_error < best.penalized_error { line } else { best }
+        });
+        // This is the variance of a normal distribution with the same mean absolute error.
+        let residual_variance = FRAC_PI_2 * (best.absolute_error / count).powi(2);
         Correction {
             count: count as f32,
-            means: [centre as f32, level as f32],
-            slope: slope as f32,
-            variance: (scatter + spread * spread / count) as f32,
+            expected_mean: expected_mean as f32,
+            intercept: best.intercept as f32,
+            slope: best.slope as f32,
+            variance: (residual_variance + prior_stddev * prior_stddev / count) as f32,
             expected: self
                 .pairs
                 .iter()
-                .fold([f32::MAX, f32::MIN], |range, pair| widen(range, pair[0])),
-            size: self.size,
+                .map(|pair| pair[0])
+                .fold(Range::default(), Range::including),
+            log_table_rows: self.log_table_rows,
         }
     }
 }
 
-fn widen([low, high]: [f32; 2], value: f32) -> [f32; 2] {
-    [low.min(value), high.max(value)]
-}
-
-/// A line from the expected to the actual value, and where it was seen to hold.
+/// A line from the expected to the actual value, and the ranges that it was fitted on.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Correction {
+    /// The number of observations.
     count: f32,
-    means: [f32; 2],
+    expected_mean: f32,
+    /// The line's value at `expected_mean`.
+    intercept: f32,
     slope: f32,
+    /// The variance of one observation around the line.
     variance: f32,
-    expected: [f32; 2],
-    size: [f32; 2],
+    expected: Range,
+    log_table_rows: Range,
 }
 
 impl Correction {
-    /// Moves `belief` towards what the lesson says of `expected`, as far as the evidence carries.
-    pub fn update(&self, belief: LogEstimate, expected: f64, size: f64) -> LogEstimate {
-        let [expected_mean, actual_mean] = self.means.map(f64::from);
-        let value = actual_mean + f64::from(self.slope) * (expected - expected_mean);
+    /// Moves `prior` towards the line's value at `expected`. The step is larger when there are
+    /// many observations that agree, and smaller outside the ranges that they cover.
+    pub fn update(&self, prior: LogEstimate, expected: f64, log_table_rows: f64) -> LogEstimate {
+        let fitted = f64::from(self.intercept)
+            + f64::from(self.slope) * (expected - f64::from(self.expected_mean));
         let (variance, count) = (f64::from(self.variance), f64::from(self.count));
-        // Errors have long tails: a large, consistent one is believed whatever was assumed.
-        let doubt = belief.variance.max((value - belief.value).powi(2));
-        // What does most harm is to hold the estimate down for a table that has since grown.
-        let patience = if value < expected && size > f64::from(self.size[1]) { 1.3 } else { 2.2 };
-        let relevance = fade(self.size, size, patience) * fade(self.expected, expected, 1.5);
-        let weight = relevance * doubt / (doubt + variance / count).max(1e-12);
+        // Errors have long tails, so a large and consistent one overrides even a narrow prior.
+        let prior_variance = prior.variance.max((fitted - prior.mean).powi(2));
+        let has_grown = log_table_rows > f64::from(self.log_table_rows.high);
+        let table_reach =
+            if fitted < expected && has_grown { GROWN_TABLE_LOG_REACH } else { TABLE_LOG_REACH };
+        let relevance = self.log_table_rows.weight_at(log_table_rows, table_reach)
+            * self.expected.weight_at(expected, EXPECTED_LOG_REACH);
+        let weight =
+            relevance * prior_variance / (prior_variance + variance / count).max(MIN_VARIANCE);
         LogEstimate {
-            value: belief.value + weight * (value - belief.value),
-            variance: (1.0 - relevance) * belief.variance
+            mean: prior.mean + weight * (fitted - prior.mean),
+            // Where the line applies, the variance is that of a new observation around it, with
+            // the prior counted as one more observation.
+            variance: (1.0 - relevance) * prior.variance
                 + relevance
-                    * (variance * (1.0 + 1.0 / count) * count + belief.variance.min(variance))
+                    * (variance * (1.0 + 1.0 / count) * count + prior.variance.min(variance))
                     / (count + 1.0),
         }
     }
 
+    /// Returns whether a decoded correction is safe to compute with.
     pub fn is_valid(&self) -> bool {
-        let values = [self.means, self.expected, self.size, [self.slope, self.variance]];
-        values.as_flattened().iter().all(|value| value.abs() <= 1e6)
-            && self.variance >= 0.0
-            && (0.5..1e6).contains(&self.count)
+        let Self { count, expected_mean, intercept, slope, variance, expected, log_table_rows } =
+            *self;
+        let ends = [expected.low, expected.high, log_table_rows.low, log_table_rows.high];
+        let mut values = [expected_mean, intercept, slope, variance].into_iter().chain(ends);
+        values.all(|value| value.abs() <= MAX_STORED_VALUE)
+            && variance >= 0.0
+            && (MIN_STORED_COUNT..MAX_STORED_VALUE).contains(&count)
     }
 }
 
-/// From 1 around the range that was seen to 0 far outside, and a half at `reach`. A lesson that held over a wide
-/// range is not an accident of one state of the data, and reaches further.
-fn fade([low, high]: [f32; 2], value: f64, reach: f64) -> f64 {
-    let (low, high) = (f64::from(low), f64::from(high));
-    let outside = (low - value).max(value - high).max(0.0);
-    (1.5 - outside / (reach + 1.5 * (high - low).max(0.0))).clamp(0.0, 1.0)
+/// The smallest and the largest value that was observed. The default is the empty range.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Range {
+    low: f32,
+    high: f32,
+}
+
+impl Default for Range {
+    fn default() -> Self {
+        Self { low: f32::MAX, high: f32::MIN }
+    }
+}
+
+impl Range {
+    fn including(self, value: f32) -> Self {
+        Self { low: self.low.min(value), high: self.high.max(value) }
+    }
+
+    /// Returns 1 for a value in or near the range, a half at `reach` from it, and 0 far outside.
+    fn weight_at(self, value: f64, reach: f64) -> f64 {
+        let (low, high) = (f64::from(self.low), f64::from(self.high));
+        let distance = (low - value).max(value - high).max(0.0);
+        let reach = reach + RANGE_WIDTH_REACH_FACTOR * (high - low).max(0.0);
+        (ZERO_WEIGHT_REACHES - distance / reach).clamp(0.0, 1.0)
+    }
 }

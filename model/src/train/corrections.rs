@@ -1,5 +1,9 @@
-//! Learns a model's feedback and history from the workload's samples.
+//! Fits all of a model's [`Corrections`] to the workload's samples.
+//!
+//! Each kind is fitted to the error that the kinds before it leave: rows, usage by node, usage by
+//! plan shape, and then history.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 
 use crate::cardinality::RowCorrections;
@@ -9,11 +13,13 @@ use crate::estimate::{Estimate, Estimator, Model};
 use crate::monitor::Monitor;
 use crate::sample::{Origin, Sample, Usage};
 
-/// Older samples than these have next to no weight left.
-const MAX_PER_SHAPE: usize = 200;
+/// Row and usage corrections use at most this many of the latest samples of a plan shape. Guessed.
+const MAX_SAMPLES_PER_SHAPE: usize = 200;
+/// Row and usage corrections use at most this many samples in all. Guessed.
 const MAX_SAMPLES: usize = 15_000;
 
-/// `samples` are oldest first. Those of calibration are left out: their tables are gone.
+/// Fits corrections for `model` to `samples`, which are oldest first. Calibration samples are left
+/// out, because their tables no longer exist.
 pub fn corrections(
     model: &Model,
     samples: &[&Sample],
@@ -23,47 +29,44 @@ pub fn corrections(
     let mut per_shape: HashMap<_, usize> = HashMap::new();
     let is_recent = |sample: &&Sample| {
         *per_shape.entry(sample.plan.shape_id()).and_modify(|count| *count += 1).or_insert(1)
-            <= MAX_PER_SHAPE
+            <= MAX_SAMPLES_PER_SHAPE
     };
     let mut recent: Vec<&Sample> = workload().rev().filter(is_recent).take(MAX_SAMPLES).collect();
     recent.reverse();
 
-    let by_operator = |estimate: Estimate| {
-        estimate.operators.iter().map(|operator| operator.usage).collect::<Vec<Usage>>()
-    };
     let mut corrections = Corrections {
-        rows: RowCorrections::learn(watched(&recent, monitor)),
+        rows: RowCorrections::learn(until_cancelled(&recent, monitor)),
         ..Corrections::default()
     };
-    for scope in [Scope::Node, Scope::Plan] {
-        let estimator = Estimator { model, corrections: &corrections };
-        let expected = watched(&recent, monitor).map(|sample| match scope {
-            Scope::Node => (sample, by_operator(estimator.estimate_with_true_rows(sample))),
-            Scope::Plan => (sample, by_operator(estimator.estimate(&sample.plan))),
-        });
-        let learned = UsageCorrections::learn(expected, scope);
-        match scope {
-            Scope::Node => corrections.nodes = learned,
-            Scope::Plan => corrections.plans = learned,
-        }
-    }
+
+    let estimator = Estimator { model, corrections: &corrections };
+    let with_true_rows = until_cancelled(&recent, monitor)
+        .map(|sample| (sample, usage_by_operator(&estimator.estimate_with_true_rows(sample))));
+    corrections.nodes = UsageCorrections::learn(with_true_rows, Scope::Node);
+
+    let estimator = Estimator { model, corrections: &corrections };
+    let with_corrected_rows = until_cancelled(&recent, monitor)
+        .map(|sample| (sample, usage_by_operator(&estimator.estimate(&sample.plan))));
+    corrections.plans = UsageCorrections::learn(with_corrected_rows, Scope::Plan);
     monitor.checkpoint()?;
-    let monitor = std::cell::RefCell::new(monitor);
+
+    let estimator = Estimator { model, corrections: &corrections };
+    let monitor = RefCell::new(monitor);
     corrections.history = History::learn(workload(), |plan| {
-        // A cancel is taken up by the checkpoint below.
-        let going = monitor.borrow_mut().checkpoint().is_ok();
-        if going {
-            Estimator { model, corrections: &corrections }.estimate(plan).usage
-        } else {
-            Usage::default()
-        }
+        // After a cancel the estimates are skipped, and the checkpoint below returns the error.
+        let is_cancelled = monitor.borrow_mut().checkpoint().is_err();
+        if is_cancelled { Usage::default() } else { estimator.estimate(plan).usage }
     });
     monitor.into_inner().checkpoint()?;
     Ok(corrections)
 }
 
-/// Ends early on a cancel, which the next checkpoint then reports.
-fn watched<'a, 's>(
+fn usage_by_operator(estimate: &Estimate) -> Vec<Usage> {
+    estimate.operators.iter().map(|operator| operator.usage).collect()
+}
+
+/// Yields the samples until training is cancelled. The caller's next checkpoint returns the error.
+fn until_cancelled<'a, 's>(
     samples: &'a [&'s Sample],
     monitor: &'a mut dyn Monitor,
 ) -> impl Iterator<Item = &'s Sample> + use<'a, 's> {

@@ -1,87 +1,101 @@
-//! Fits the learned row corrections to the rows that flowed in samples.
+//! Fits the row corrections that `cardinality/learned/` applies, from samples' actual row counts.
 
-use crate::cardinality::learned::{LEVELS, NO_ROWS, Quantity, walk};
+use crate::cardinality::learned::levels::{self, LEVEL_COUNT, LEVELS};
+use crate::cardinality::learned::prior::{EMPTY_RESULT_ROWS, Quantity};
+use crate::cardinality::learned::walk;
 use crate::cardinality::{Cardinality, RowCorrections};
 use crate::flow::{Flow, RowCounts};
 use crate::plan::{Attribute, Operator, PlanTree, Signature};
 use crate::sample::{Counter, Sample};
-use crate::stats::correction::{LogEstimate, Observation, Tally};
+use crate::stats::correction::{LogEstimate, Observation, Observations};
 use crate::stats::ratio;
 use crate::util::digest_map::Builder;
 
+/// A node counts as read to its end when at least this share of its loops were. Guessed.
+const MIN_FINISHED_SHARE: f64 = 0.9;
+
 impl RowCorrections {
-    /// Later samples count for more.
+    /// Fits a correction for each key that occurs in `samples`, which are oldest first. Where there
+    /// are too many keys or observations, the latest are kept.
     pub fn learn<'a>(samples: impl IntoIterator<Item = &'a Sample>) -> Self {
-        let mut drafts: [Builder<Tally>; 7] = Default::default();
+        let mut builders: [Builder<Observations>; LEVEL_COUNT] = Default::default();
         for sample in samples {
             let tree = PlanTree::of(&sample.plan);
+            let signatures = Signature::all(&tree);
             let flows = RowCounts::Actual.flows(&tree, sample);
-            walk(&tree, &Signature::all(&tree), false, |question, quantity, at, current| {
-                let (actual, per) = observe(&tree, sample, &flows, current, quantity, at)
-                    .filter(|(_, per)| *per > 0.0)?;
-                // No row at all is no surprise where hardly one was expected.
-                let actual = actual.max((question.expected * per).min(NO_ROWS)) / per;
+            walk::bottom_up(&tree, false, |at, quantity, prior, current| {
+                let ActualRows { total, runs } =
+                    actual_rows(&tree, sample, &flows, current, quantity, at)
+                        .filter(|actual| actual.runs > 0.0)?;
+                // An empty result is no error where less than `EMPTY_RESULT_ROWS` was expected.
+                let rows = total.max((prior.expected_rows * runs).min(EMPTY_RESULT_ROWS)) / runs;
                 let observation = Observation {
-                    expected: question.log(question.expected),
-                    actual: question.log(actual),
-                    size: question.size,
+                    expected: prior.log_ratio(prior.expected_rows),
+                    actual: prior.log_ratio(rows),
+                    log_table_rows: signatures[at].log_table_rows,
                 };
-                drafts
-                    .iter_mut()
-                    .zip(question.keys)
-                    .for_each(|(drafts, key)| drafts.touch(key).add(observation));
-                Some(LogEstimate { value: observation.actual, variance: 0.0 })
+                let keys = levels::keys(tree.node(at), &signatures[at], quantity);
+                for (builder, key) in builders.iter_mut().zip(keys) {
+                    builder.entry(key).add(observation);
+                }
+                // The walk goes on from the actual count, so the parent's error is its own.
+                Some(LogEstimate { mean: observation.actual, variance: 0.0 })
             });
         }
-        let mut levels = LEVELS.into_iter();
-        Self(drafts.map(|drafts| {
-            let (limit, log_stddev) = levels.next().unwrap_or_default();
-            drafts.build(limit, |tally| tally.fit(log_stddev))
+        Self(std::array::from_fn(|at| {
+            let (builder, level) = (std::mem::take(&mut builders[at]), &LEVELS[at]);
+            builder
+                .build(level.max_corrections, |observations| observations.fit(level.prior_stddev))
         }))
     }
 }
 
-/// What the sample shows of a quantity: a total, and what to divide it by. A node that was not
-/// read to its end shows only what it makes of each input row.
-fn observe(
+/// The rows that the executor counted for one quantity of a node.
+struct ActualRows {
+    total: f64,
+    /// The number of complete runs that the total amounts to, which may be a fraction.
+    runs: f64,
+}
+
+/// Returns the actual rows for a quantity of the node, or `None` if the sample does not show them.
+fn actual_rows(
     tree: &PlanTree,
     sample: &Sample,
     flows: &[Flow],
     current: &[Cardinality],
     quantity: Quantity,
     at: usize,
-) -> Option<(f64, f64)> {
-    let (flow, operator) = (flows[at], tree.node(at).operator);
+) -> Option<ActualRows> {
+    let (flow, node) = (flows[at], tree.node(at));
     if quantity == Quantity::Selectivity {
-        return Some((flow.rows, ratio(flow.examined, current[at].examined)));
+        let runs = ratio(flow.examined, current[at].examined);
+        return Some(ActualRows { total: flow.rows, runs });
     }
-    let total = match operator {
+    let total = match node.operator {
+        // A nested loop has no `Selectivity`, so this quantity has to get its output right.
         Operator::NestedLoop => flow.rows * ratio(current[at].examined, current[at].rows),
-        // The server does not count the rows of a bitmap, but the scan above it does.
+        // The executor does not count the rows of a BitmapAnd, but the heap scan above it does.
         Operator::BitmapAnd => {
-            flows[tree
-                .node(at)
-                .parent
-                .filter(|&above| !tree.node(above).operator.builds_bitmap())?]
-            .examined
+            let scan = node.parent.filter(|&parent| !tree.node(parent).operator.builds_bitmap())?;
+            flows[scan].examined
         }
         _ => flow.examined,
     };
-    let finished = sample.measurements[at].counters.get(Counter::FinishedLoops) >= 0.9 * flow.loops;
-    let parent = tree.node(at).parent.map(|parent| tree.node(parent));
-    // A unique probe is left at its one row.
-    let unique = current[at].rows <= 1.0
-        && parent.is_some_and(|parent| {
+    let finished_loops = sample.measurements[at].counters.get(Counter::FinishedLoops);
+    let is_finished = finished_loops >= MIN_FINISHED_SHARE * flow.loops;
+    // A lookup of a unique key stops at its one row, but has returned all that there is.
+    let is_unique_lookup = current[at].rows <= 1.0
+        && node.parent.map(|parent| tree.node(parent)).is_some_and(|parent| {
             parent.has(Attribute::InnerUnique) || parent.operator == Operator::Memoize
         });
     let outer = tree.outer(at);
     if outer.is_some_and(|outer| flows[outer].rows == 0.0) {
         None
-    } else if finished || unique {
-        Some((total, flow.runs))
+    } else if is_finished || is_unique_lookup {
+        Some(ActualRows { total, runs: flow.runs })
     } else {
-        outer
-            .filter(|_| !operator.blocks())
-            .map(|outer| (total, ratio(flows[outer].rows, current[outer].rows)))
+        // A node that was stopped early still shows how many rows it makes of each input row.
+        let outer = outer.filter(|_| !node.operator.blocks())?;
+        Some(ActualRows { total, runs: ratio(flows[outer].rows, current[outer].rows) })
     }
 }

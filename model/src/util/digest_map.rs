@@ -1,12 +1,13 @@
-//! A bounded table by digest, and the making of one.
+//! A read-only map from digests to values, and a builder that bounds its size.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
 use super::Digest;
 
-/// Entries in the order of their keys.
+/// A map stored as a vector that is sorted by key, so that equal maps serialize to equal bytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DigestMap<T>(Vec<(Digest, T)>);
 
@@ -17,11 +18,14 @@ impl<T> Default for DigestMap<T> {
 }
 
 impl<T> DigestMap<T> {
-    /// Keys are spread evenly, so two guesses come close, and touch less memory than halving would.
+    /// Finds a key by interpolation search. Digests are uniformly distributed, so two probes land
+    /// close to the key, with fewer cache misses than a binary search.
     pub fn get(&self, key: Digest) -> Option<&T> {
         let (entries, last) = (&self.0, self.0.len().checked_sub(1)?);
-        let place = |key: Digest| (((key.0 >> 32) * entries.len() as u64) >> 32) as usize;
-        let mut at = (2 * place(key)).saturating_sub(place(entries[place(key)].0)).min(last);
+        let interpolate = |key: Digest| (((key.0 >> 32) * entries.len() as u64) >> 32) as usize;
+        // The key at the first probe shows how far off interpolation is in this part of the map.
+        let first = interpolate(key);
+        let mut at = (2 * first).saturating_sub(interpolate(entries[first].0)).min(last);
         while at > 0 && entries[at].0 > key {
             at -= 1;
         }
@@ -37,32 +41,34 @@ impl<T> DigestMap<T> {
     }
 }
 
-/// Collects drafts, and remembers which were touched last.
-pub struct Builder<D> {
-    drafts: HashMap<Digest, (u64, D)>,
+/// Accumulates a state for each key, and remembers when each key was last used.
+pub struct Builder<S> {
+    /// The value of `clock` at each key's last use, and the key's state.
+    entries: HashMap<Digest, (u64, S)>,
     clock: u64,
 }
 
-impl<D> Default for Builder<D> {
+impl<S> Default for Builder<S> {
     fn default() -> Self {
-        Self { drafts: HashMap::new(), clock: 0 }
+        Self { entries: HashMap::new(), clock: 0 }
     }
 }
 
-impl<D: Default> Builder<D> {
-    pub fn touch(&mut self, key: Digest) -> &mut D {
+impl<S: Default> Builder<S> {
+    /// Returns the key's state, which starts as the default, and marks the key as just used.
+    pub fn entry(&mut self, key: Digest) -> &mut S {
         self.clock += 1;
-        let (touched, draft) = self.drafts.entry(key).or_default();
-        *touched = self.clock;
-        draft
+        let (last_used, state) = self.entries.entry(key).or_default();
+        *last_used = self.clock;
+        state
     }
 
-    /// Keeps the `limit` drafts that were touched last.
-    pub fn build<T>(self, limit: usize, finish: impl Fn(D) -> T) -> DigestMap<T> {
-        let mut drafts: Vec<_> = self.drafts.into_iter().collect();
-        drafts.sort_unstable_by_key(|(_, (touched, _))| std::cmp::Reverse(*touched));
-        drafts.truncate(limit);
-        drafts.sort_unstable_by_key(|(key, _)| *key);
-        DigestMap(drafts.into_iter().map(|(key, (_, draft))| (key, finish(draft))).collect())
+    /// Keeps the `limit` most recently used keys, and turns their states into values by `finish`.
+    pub fn build<T>(self, limit: usize, finish: impl Fn(S) -> T) -> DigestMap<T> {
+        let mut entries: Vec<_> = self.entries.into_iter().collect();
+        entries.sort_unstable_by_key(|(_, (last_used, _))| Reverse(*last_used));
+        entries.truncate(limit);
+        entries.sort_unstable_by_key(|(key, _)| *key);
+        DigestMap(entries.into_iter().map(|(key, (_, state))| (key, finish(state))).collect())
     }
 }

@@ -1,0 +1,109 @@
+//! The point estimate: each operator's usage and its variance, before there is an interval.
+
+use super::uncertainty::MODEL_VARIANCE;
+use super::warning::{Warning, WarningKind};
+use crate::correction::{Scope, UsageCorrections, UsageKeys};
+use crate::cost::NodeContext;
+use crate::flow::Flow;
+use crate::learn::operator_models::{OperatorEstimate, OperatorModels};
+use crate::plan::{PlanTree, Signature};
+use crate::sample::{Resource, Usage};
+use crate::stats::{bounded, ratio};
+
+/// The variance of an operator's log usage, split into cardinality error and model error.
+struct OperatorVariance {
+    rows: f64,
+    model: [f64; Resource::COUNT],
+}
+
+pub(super) struct PointEstimate<'m> {
+    /// The estimate for each node of the plan.
+    pub operators: Vec<OperatorEstimate<'m>>,
+    pub warnings: Vec<Warning>,
+    variances: Vec<OperatorVariance>,
+}
+
+impl<'m> PointEstimate<'m> {
+    /// Runs the operator models on `flows`, and collects the warnings about each node.
+    pub fn new(
+        models: &'m OperatorModels,
+        tree: &PlanTree,
+        flows: &[Flow],
+        row_variances: &[f64],
+    ) -> Self {
+        let operators = models.estimate(tree, flows);
+        let total = operators.iter().map(|operator| operator.usage).sum();
+        let (mut warnings, mut variances) = (Vec::new(), Vec::with_capacity(operators.len()));
+        for (ctx, &rows) in NodeContext::all(tree, flows).zip(row_variances) {
+            let mut model = MODEL_VARIANCE;
+            for kind in WarningKind::of(ctx, &operators[ctx.at], total, rows) {
+                model = Resource::each(|r| model[r as usize] + kind.variance(r));
+                warnings.push(Warning { at: ctx.at, kind });
+            }
+            variances.push(OperatorVariance { rows, model });
+        }
+        Self { operators, warnings, variances }
+    }
+
+    pub fn total(&self) -> Usage {
+        self.operators.iter().map(|operator| operator.usage).sum()
+    }
+
+    /// Applies usage corrections to the operators that run, and returns whether any matched.
+    pub fn correct(
+        &mut self,
+        corrections: &UsageCorrections,
+        tree: &PlanTree,
+        signatures: &[Signature],
+        scope: Scope,
+    ) -> bool {
+        let mut any_matched = false;
+        let nodes = self.operators.iter_mut().zip(&mut self.variances).enumerate();
+        for (at, (operator, variance)) in nodes.filter(|(_, (own, _))| own.flow.loops > 0.0) {
+            let keys = UsageKeys::of(tree, signatures, at, scope);
+            for &resource in Resource::ALL {
+                let usage = &mut operator.usage[resource];
+                let variance = &mut variance.model[resource as usize];
+                if let Some(factor) = corrections.log_factor(&keys, resource, *usage, *variance) {
+                    *usage = scaled(*usage, resource, factor.mean);
+                    *variance = factor.variance;
+                    any_matched = true;
+                }
+            }
+        }
+        any_matched
+    }
+
+    /// Scales the total of one resource, and every operator in proportion. If the total was zero,
+    /// the top node gets all of the new one.
+    pub fn scale(&mut self, resource: Resource, log_factor: f64) {
+        let before = self.total()[resource];
+        let after = scaled(before, resource, log_factor);
+        if before > 0.0 {
+            for operator in &mut self.operators {
+                operator.usage[resource] *= after / before;
+            }
+        } else {
+            self.operators[0].usage[resource] = after;
+        }
+    }
+
+    /// Returns the mean of the operators' standard deviations, weighted by usage. That treats their
+    /// errors as fully correlated, because most come from the same row counts.
+    pub fn log_stddev(&self) -> Usage {
+        let total = self.total();
+        Usage::from_fn(|resource| {
+            let weighted =
+                self.operators.iter().zip(&self.variances).map(|(operator, variance)| {
+                    let variance = variance.rows + variance.model[resource as usize];
+                    ratio(operator.usage[resource], total[resource]) * variance.sqrt()
+                });
+            weighted.sum()
+        })
+    }
+}
+
+/// Applies a log factor that was fitted with [`Resource::floor`] added to both sides.
+fn scaled(amount: f64, resource: Resource, log_factor: f64) -> f64 {
+    bounded((amount + resource.floor()) * log_factor.exp() - resource.floor())
+}

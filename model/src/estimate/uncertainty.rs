@@ -1,0 +1,38 @@
+//! The variances of log usage that do not come from row counts; `flow/variance.rs` has those.
+
+use crate::sample::{Resource, Usage};
+
+// The variance of an operator model on a node that has no usage correction. Guessed.
+const MODEL_CPU_VARIANCE: f64 = 0.06;
+const MODEL_READS_VARIANCE: f64 = 0.03;
+// The variance between two runs of one statement. Guessed.
+const RERUN_CPU_VARIANCE: f64 = 0.025;
+const RERUN_READS_VARIANCE: f64 = 0.0004;
+/// Added to CPU time when the model was trained on another machine. Guessed.
+const OTHER_MACHINE_CPU_VARIANCE: f64 = 0.2;
+/// Added when the usage is close to zero, where one stray read is a large relative error. Guessed.
+const NEAR_ZERO_VARIANCE: f64 = 0.1;
+
+/// The variance of an operator model, for each of [`Resource::ALL`].
+pub(super) const MODEL_VARIANCE: [f64; Resource::COUNT] =
+    [MODEL_CPU_VARIANCE, MODEL_READS_VARIANCE];
+/// The variance between runs, for each of [`Resource::ALL`].
+pub(crate) const RERUN_VARIANCE: [f64; Resource::COUNT] =
+    [RERUN_CPU_VARIANCE, RERUN_READS_VARIANCE];
+
+/// Returns the standard deviation of a statement's log usage, by adding to that of its operators
+/// the variances that apply to the statement as a whole.
+pub(super) fn statement_log_stddev(usage: Usage, of_operators: Usage, fits_machine: bool) -> Usage {
+    Usage::from_fn(|resource| {
+        let other_machine = match resource {
+            Resource::Cpu if !fits_machine => OTHER_MACHINE_CPU_VARIANCE,
+            _ => 0.0,
+        };
+        let floor_share = resource.floor() / (usage[resource] + resource.floor());
+        let variance = of_operators[resource].powi(2)
+            + RERUN_VARIANCE[resource as usize]
+            + other_machine
+            + NEAR_ZERO_VARIANCE * floor_share.powi(2);
+        variance.sqrt()
+    })
+}
