@@ -1,4 +1,5 @@
-//! How wrong a model is about one sample, and where.
+//! Explains a model's error on one sample: how large it is, how much of it remains with the true
+//! row counts, and at which operator.
 
 use crate::estimate::Model;
 use crate::plan::Operator;
@@ -9,9 +10,9 @@ pub struct SampleError {
     pub estimate: Usage,
     /// The larger of the resources' ratio errors.
     pub ratio_error: f64,
-    /// The same, given the true row counts.
+    /// The larger of the resources' ratio errors when the model is given the true row counts.
     pub model_ratio_error: f64,
-    /// The one whose CPU time is furthest off.
+    /// The operator of the node whose CPU estimate is off by the most milliseconds.
     pub worst_operator: Option<Operator>,
 }
 
@@ -23,10 +24,11 @@ impl SampleError {
                 .into_iter()
                 .fold(1.0, f64::max)
         };
-        let gap = |at: &usize| {
+        let cpu_error_ms = |at: &usize| {
             (planned.operators[*at].usage.cpu_ms - sample.measurements[*at].usage.cpu_ms).abs()
         };
-        let worst = (0..sample.plan.nodes.len()).max_by(|a, b| gap(a).total_cmp(&gap(b)));
+        let worst =
+            (0..sample.plan.nodes.len()).max_by(|a, b| cpu_error_ms(a).total_cmp(&cpu_error_ms(b)));
         Self {
             estimate: planned.usage,
             ratio_error: error(planned.usage),

@@ -1,4 +1,12 @@
-//! Scores a model beside its rivals, on samples that none of them trained on.
+//! Measures how accurate a model is.
+//!
+//! This file scores a model beside its baselines, on samples that none of them was trained on.
+//!
+//! - `baselines/` has the techniques that the model is compared with.
+//! - `report.rs` describes a training run and its held-out scores as JSON.
+//! - `validation.rs` has the measures by which automatic training compares models and detects
+//!   drift.
+//! - `error_analysis.rs` explains the error on a single sample.
 
 pub mod baselines;
 pub mod error_analysis;
@@ -11,40 +19,47 @@ use crate::flow::RowCounts;
 use crate::monitor::Monitor;
 use crate::sample::metrics::Scores;
 use crate::sample::{Origin, Resource, Sample, Usage};
-use crate::train::{self, Options};
+use crate::train::{self, Options, TrainTestSplit};
 use baselines::{Baseline, Baselines};
 
-/// So many samples since training make a test set of their own.
-const ENOUGH: usize = 10;
-const MAX_TESTED: usize = 5000;
+/// The fewest samples that make a test set. With this many, newer samples are preferred to held-out
+/// ones, and the workload's to calibration's. Guessed.
+const MIN_TEST_SAMPLES: usize = 10;
+/// The most of the newer samples that are tested on, to bound an evaluation's time. Guessed.
+const MAX_TEST_SAMPLES: usize = 5000;
 
-/// Which samples an evaluation used.
+/// The name under which the model itself is listed beside its baselines.
+const DEFAULT_TECHNIQUE: &str = "default";
+
+/// Which samples an evaluation tested on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Basis {
-    /// Those taken since the model was trained.
+    /// The samples captured since the model was trained.
     Newer,
-    /// The same, but the model's own samples are gone, so each half of them trained the rivals
-    /// for the other half. That favours the rivals.
+    /// The samples captured since the model was trained, when its own samples are gone. The
+    /// baselines are trained on each half and tested on the other, which favours them.
     NewerOnly,
-    /// Those that training held out.
+    /// The samples that the model's training held out.
     HeldOut,
 }
 
+/// The scores of one technique for one resource.
 pub struct Line {
     pub technique: &'static str,
     pub resource: Resource,
     pub scores: Scores,
-    /// Only the default technique gives ranges.
+    /// The share of the actuals inside their prediction interval. Baselines have no intervals.
     pub range_coverage: Option<f64>,
 }
 
 pub struct Evaluation {
     pub basis: Basis,
-    /// Empty when there is nothing to test on.
+    /// The scores, which are empty when there is nothing to test on.
     pub lines: Vec<Line>,
 }
 
-/// `older` are the samples that were there when the model was trained, and `newer` the rest.
+/// Scores `model` and every baseline on the same samples. `older` are the samples that existed when
+/// the model was trained, and `newer` are the rest.
 pub fn evaluate(
     model: &Model,
     older: &[&Sample],
@@ -52,77 +67,83 @@ pub fn evaluate(
     counts: RowCounts,
     monitor: &mut dyn Monitor,
 ) -> Result<Evaluation> {
-    let (held_out, fitted) = train::hold_out(older, model.seed);
+    let TrainTestSplit { train_set, test_set: held_out } = TrainTestSplit::of(older, model.seed);
     let relearned;
-    let (basis, tested, corrections) = if newer.len() >= ENOUGH || held_out.is_empty() {
+    let (basis, test_set, corrections) = if newer.len() >= MIN_TEST_SAMPLES || held_out.is_empty() {
         (
             if older.is_empty() { Basis::NewerOnly } else { Basis::Newer },
-            crate::stats::thinned(newer, MAX_TESTED),
+            crate::stats::thinned(newer, MAX_TEST_SAMPLES),
             &model.corrections,
         )
     } else {
-        // The stored feedback has seen the held-out statements too.
-        relearned = train::corrections(model, &fitted, monitor)?;
-        (Basis::HeldOut, workload_if_any(held_out), &relearned)
+        // The stored corrections have seen the held-out statements, so they are learned again
+        // without those.
+        relearned = train::corrections(model, &train_set, monitor)?;
+        (Basis::HeldOut, prefer_workload(held_out), &relearned)
     };
+    // Each fold is a set that the baselines train on, and a set that all techniques are tested on.
     let folds: Vec<(Vec<&Sample>, Vec<&Sample>)> = match basis {
-        Basis::Newer => vec![(older.to_vec(), tested)],
-        Basis::HeldOut => vec![(fitted, tested)],
+        Basis::Newer => vec![(older.to_vec(), test_set)],
+        Basis::HeldOut => vec![(train_set, test_set)],
         Basis::NewerOnly => {
             let half =
-                |first: usize| tested.iter().copied().skip(first).step_by(2).collect::<Vec<_>>();
+                |first: usize| test_set.iter().copied().skip(first).step_by(2).collect::<Vec<_>>();
             vec![(half(0), half(1)), (half(1), half(0))]
         }
     };
 
-    let (mut actuals, mut estimates, mut guesses) =
+    let (mut actuals, mut estimates, mut baseline_usages) =
         (Vec::new(), Vec::new(), vec![Vec::new(); Baseline::COUNT]);
     let options = Options { seed: model.seed, ..Options::default() };
-    for (training, tested) in
-        folds.iter().filter(|(training, tested)| !training.is_empty() && !tested.is_empty())
+    for (train_set, test_set) in
+        folds.iter().filter(|(train_set, test_set)| !train_set.is_empty() && !test_set.is_empty())
     {
-        let baselines = Baselines::fit(training, counts, &model.forms, &options, monitor)?;
-        for sample in tested {
+        let baselines = Baselines::fit(train_set, counts, &model.forms, &options, monitor)?;
+        for sample in test_set {
             monitor.checkpoint()?;
             actuals.push(sample.usage());
             estimates.push(Estimator { model, corrections }.estimate_sample(sample, counts));
-            Baseline::ALL
-                .iter()
-                .for_each(|&rival| guesses[rival as usize].push(baselines.estimate(rival, sample)));
+            Baseline::ALL.iter().for_each(|&baseline| {
+                baseline_usages[baseline as usize].push(baselines.estimate(baseline, sample))
+            });
         }
     }
-    let own: Vec<Usage> = estimates.iter().map(|estimate| estimate.usage).collect();
-    let techniques =
-        Baseline::ALL.iter().map(|rival| rival.name()).zip(&guesses).chain([("default", &own)]);
-    let lines = techniques.flat_map(|(technique, guesses)| {
+    let default_usages: Vec<Usage> = estimates.iter().map(|estimate| estimate.usage).collect();
+    let techniques = Baseline::ALL
+        .iter()
+        .map(|baseline| baseline.name())
+        .zip(&baseline_usages)
+        .chain([(DEFAULT_TECHNIQUE, &default_usages)]);
+    let lines = techniques.flat_map(|(technique, usages)| {
         let (actuals, estimates) = (&actuals, &estimates);
         Resource::ALL.iter().filter_map(move |&resource| {
             let scores = Scores::of(
                 resource,
-                guesses
+                usages
                     .iter()
                     .zip(actuals)
-                    .map(|(guess, actual)| (guess[resource], actual[resource])),
+                    .map(|(usage, actual)| (usage[resource], actual[resource])),
             )?;
             let range_coverage =
-                (technique == "default").then(|| coverage(resource, estimates, actuals));
+                (technique == DEFAULT_TECHNIQUE).then(|| coverage(resource, estimates, actuals));
             Some(Line { technique, resource, scores, range_coverage })
         })
     });
     Ok(Evaluation { basis, lines: lines.collect() })
 }
 
-/// The share of the actuals that lie in their estimate's range.
+/// Returns the share of the actuals that lie in their estimate's prediction interval.
 pub fn coverage(resource: Resource, estimates: &[Estimate], actuals: &[Usage]) -> f64 {
-    let holds = |(estimate, actual): &(&Estimate, &Usage)| {
+    let is_covered = |(estimate, actual): &(&Estimate, &Usage)| {
         (estimate.low[resource]..=estimate.high[resource]).contains(&actual[resource])
     };
-    estimates.iter().zip(actuals).filter(holds).count() as f64 / actuals.len() as f64
+    estimates.iter().zip(actuals).filter(is_covered).count() as f64 / actuals.len() as f64
 }
 
-/// A user asks how far to trust the model on their own queries.
-fn workload_if_any(samples: Vec<&Sample>) -> Vec<&Sample> {
+/// Drops calibration's samples if enough others remain, since users want to know how accurate the
+/// model is on their own queries.
+fn prefer_workload(samples: Vec<&Sample>) -> Vec<&Sample> {
     let workload: Vec<&Sample> =
         samples.iter().copied().filter(|sample| sample.origin == Origin::Workload).collect();
-    if workload.len() >= ENOUGH { workload } else { samples }
+    if workload.len() >= MIN_TEST_SAMPLES { workload } else { samples }
 }

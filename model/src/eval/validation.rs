@@ -1,4 +1,5 @@
-//! Judges models by statements that they were not trained on.
+//! The measures by which automatic training decides whether a new model goes live, and whether the
+//! active one has drifted. Callers pass samples that the models were not trained on.
 
 use std::collections::BTreeMap;
 
@@ -10,11 +11,12 @@ use crate::sample::metrics::ratio_error;
 use crate::sample::{Resource, Sample};
 use crate::stats::ratio;
 
-/// Ranges are made to hold nine statements in ten. Under this share, something has changed.
-const DRIFTED_COVERAGE: f64 = 0.6;
+/// Prediction intervals are made to cover nine statements in ten. A model whose intervals cover
+/// less than this share has drifted. Guessed.
+const DRIFTED_COVERAGE_SHARE: f64 = 0.6;
 
-/// The geometric mean of the ratio errors of both resources. Every plan shape counts the same, so
-/// that one frequent statement does not decide alone.
+/// Returns the geometric mean of the ratio errors of both resources. Every plan shape counts the
+/// same, so that one frequent statement does not decide alone.
 pub fn mean_ratio_error(
     model: &Model,
     samples: &[&Sample],
@@ -34,11 +36,12 @@ pub fn mean_ratio_error(
     Ok(ratio(means.sum(), shapes.len() as f64).exp())
 }
 
-/// Whether the samples lie outside the model's ranges far more often than they should.
+/// Returns whether the samples lie outside the model's prediction intervals far more often than
+/// they should, for either resource.
 pub fn has_drifted(model: &Model, samples: &[&Sample]) -> bool {
     let (estimates, actuals): (Vec<_>, Vec<_>) =
         samples.iter().map(|sample| (model.estimate(&sample.plan), sample.usage())).unzip();
     Resource::ALL
         .iter()
-        .any(|&resource| coverage(resource, &estimates, &actuals) < DRIFTED_COVERAGE)
+        .any(|&resource| coverage(resource, &estimates, &actuals) < DRIFTED_COVERAGE_SHARE)
 }

@@ -1,58 +1,53 @@
-//! A combined model: a scaling function times a MART model of what is left (section 6.1).
+//! A combined model: a scaling function times a MART model of what is left (paper, section 6.1).
 
 use serde::{Deserialize, Serialize};
 
 use super::Example;
 use super::features::{Feature, Features};
 use super::mart::{Mart, Params, Table};
-use super::scaling::Scaling;
+use super::scaling::{FeatureRange, Scaling};
 use crate::cost::work::{Prices, Work};
 use crate::error::{Result, intact};
 use crate::monitor::Monitor;
 use crate::plan::Operator;
 use crate::sample::Resource;
-use crate::stats::{Loss, bounded};
+use crate::sample::metrics::ratio_error;
+use crate::stats::{Loss, bounded, ratio};
+
+/// The loss for [`Target::LogRatio`]. A log ratio beyond its limit counts linearly. Guessed.
+const LOG_RATIO_LOSS: Loss = Loss::Huber(0.3);
+/// The L2 penalty on the leaves of CPU models with [`Target::LogRatio`]. Guessed.
+const CPU_L2_PENALTY: f64 = 10.0;
+/// The L2 penalty on the leaves of read models with [`Target::LogRatio`]. Work terms count reads
+/// almost exactly, so trees need more examples to overrule them. Guessed.
+const READS_L2_PENALTY: f64 = 40.0;
 
 /// What the trees are fitted to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Target {
-    /// The paper's: usage over the scaling function, with squared loss and the paper's features.
+    /// Usage over the scaling function, with squared loss and the paper's features, as in the
+    /// paper.
     Quotient,
-    /// The logarithm of that, with a robust loss and all features. A small query then counts
-    /// as much as a large one.
+    /// The logarithm of that quotient, with a Huber loss and all features. A small query then
+    /// counts as much as a large one.
     LogRatio,
 }
 
-/// The values of one feature that a model was trained on.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Range {
-    feature: Feature,
-    low: f32,
-    high: f32,
-}
-
-impl Range {
-    /// How far `value` lies outside, in widths of the range (section 6.3). The paper prints
-    /// `min` for the outer `max`, which would always give zero.
-    fn out_ratio(self, value: f32) -> f64 {
-        let outside = (self.low - value).max(value - self.high).max(0.0);
-        let width = if self.high > self.low { self.high - self.low } else { self.high.max(1.0) };
-        bounded(f64::from(outside) / f64::from(width))
-    }
-}
-
+/// A model of one operator's use of one resource.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CombinedModel {
     pub scaling: Scaling,
     target: Target,
-    ranges: Vec<Range>,
+    /// The ranges of the scaled features in training, from which out ratios are computed.
+    ranges: Vec<FeatureRange>,
     mart: Mart,
-    /// The weighted mean of the absolute log ratio, on held-out rows where there were any.
+    /// The weighted mean of the absolute log ratio, on held-out examples where there were any.
     pub error: f64,
 }
 
-/// An operator as one combined model sees it.
-pub struct Scaled<'a> {
+/// A plan node as one combined model sees it: the value of the scaling function, and the features
+/// after scaling.
+pub struct ScaledInput<'a> {
     pub model: &'a CombinedModel,
     resource: Resource,
     scale: f64,
@@ -60,62 +55,67 @@ pub struct Scaled<'a> {
 }
 
 impl CombinedModel {
-    /// A model that is its scaling function alone.
+    /// Returns a model that has no trees yet.
     pub fn new(scaling: Scaling, target: Target) -> Self {
         Self { scaling, target, ranges: vec![], mart: Mart::default(), error: 0.0 }
     }
 
-    /// Grows trees on what the model still gets wrong about `rows`.
+    /// Adds trees that fit what the model still gets wrong about `examples`, which are all of one
+    /// operator. The model's ranges and error become those of these examples.
     pub fn boosted(
         self,
         resource: Resource,
-        rows: &[&Example],
+        examples: &[&Example],
         params: &Params,
         monitor: &mut dyn Monitor,
     ) -> Result<Self> {
         let (target, mut model) = (self.target, self);
-        let Some(operator) = rows.first().map(|row| row.operator) else { return Ok(model) };
-        let mut ranges: Vec<Range> = (Feature::ALL.iter().copied())
-            .filter(|&feature| feature.applies_to(operator) && model.can_leave_range(feature))
-            .map(|feature| Range { feature, low: f32::MAX, high: 0.0 })
+        let Some(operator) = examples.first().map(|example| example.operator) else {
+            return Ok(model);
+        };
+        let mut ranges: Vec<FeatureRange> = (Feature::ALL.iter().copied())
+            .filter(|&feature| feature.applies_to(operator) && model.tracks_range_of(feature))
+            .map(FeatureRange::empty)
             .collect();
         let mut table = Table::new(Feature::COUNT);
-        for row in rows {
-            let scaled = model.view(row, resource);
+        for example in examples {
+            let scaled = model.scale_example(example, resource);
             for range in &mut ranges {
-                let value = scaled.features[range.feature];
-                (range.low, range.high) = (range.low.min(value), range.high.max(value));
+                range.include(scaled.features[range.feature]);
             }
-            let weight = if target == Target::LogRatio { row.weight(resource) } else { 1.0 };
+            let weight = if target == Target::LogRatio { example.weight(resource) } else { 1.0 };
             table.push(
                 &scaled.features.0,
-                scaled.label(row.usage[resource]) - scaled.trees_output(),
+                scaled.label(example.usage[resource]) - scaled.trees_output(),
                 weight as f32,
-                row.held_out,
+                example.held_out,
             );
         }
-        // Work terms count reads almost exactly, so there the trees need more evidence.
         let params = match target {
             Target::Quotient => params.clone(),
             Target::LogRatio => Params {
-                loss: Loss::Huber(0.3),
-                l2_penalty: if resource == Resource::Reads { 40.0 } else { 10.0 },
+                loss: LOG_RATIO_LOSS,
+                l2_penalty: match resource {
+                    Resource::Cpu => CPU_L2_PENALTY,
+                    Resource::Reads => READS_L2_PENALTY,
+                },
                 ..params.clone()
             },
         };
         model.mart = model.mart.plus(Mart::fit(&table, &params, monitor)?);
         model.ranges = ranges;
-        model.error = model.error_on(rows, resource);
+        model.error = model.error_on(examples, resource);
         Ok(model)
     }
 
+    /// Applies the scaling function to a node's features and work.
     pub fn scale(
         &self,
         operator: Operator,
         resource: Resource,
         features: &Features,
         work: &Work,
-    ) -> Scaled<'_> {
+    ) -> ScaledInput<'_> {
         let mut features = features.clone();
         let scale = self.scaling.apply(operator, &mut features, work);
         if self.target == Target::Quotient {
@@ -123,69 +123,75 @@ impl CombinedModel {
                 features[feature] = 0.0;
             }
         }
-        Scaled { model: self, resource, scale, features }
+        ScaledInput { model: self, resource, scale, features }
     }
 
+    /// Returns the prices, if the model scales by work terms.
     pub fn prices(&self) -> Option<&Prices> {
         if let Scaling::Work(prices) = &self.scaling { Some(prices) } else { None }
     }
 
-    /// The same trees over other prices.
+    /// Returns a model with the same trees that scales by work terms at `prices`.
     #[must_use]
-    pub fn repriced(&self, prices: Prices) -> Self {
+    pub fn with_prices(&self, prices: Prices) -> Self {
         Self { scaling: Scaling::Work(prices), ..self.clone() }
     }
 
+    /// Returns the number of trees.
     pub fn trees(&self) -> usize {
         self.mart.trees()
     }
 
-    pub fn view(&self, row: &Example, resource: Resource) -> Scaled<'_> {
-        self.scale(row.operator, resource, &row.features, row.work(resource))
+    pub fn scale_example(&self, example: &Example, resource: Resource) -> ScaledInput<'_> {
+        self.scale(example.operator, resource, &example.features, example.work(resource))
     }
 
-    /// Work terms scale by every size at once, so no size is an outlier to them.
-    fn can_leave_range(&self, feature: Feature) -> bool {
+    /// Returns whether the feature counts towards out ratios. Work terms scale by every size at
+    /// once, so no size is out of range for them.
+    fn tracks_range_of(&self, feature: Feature) -> bool {
         let covered = matches!(self.scaling, Scaling::Work(_)) && feature.is_size();
         feature.is_in_paper() && feature.is_numeric() && !covered
     }
 
-    fn error_on(&self, rows: &[&Example], resource: Resource) -> f64 {
-        let any_held_out = rows.iter().any(|row| row.held_out);
+    fn error_on(&self, examples: &[&Example], resource: Resource) -> f64 {
+        let any_held_out = examples.iter().any(|example| example.held_out);
         let (mut sum, mut total) = (0.0, 0.0);
-        for row in rows.iter().filter(|row| row.held_out == any_held_out) {
-            let estimate = self.view(row, resource).predict();
-            sum += row.weight(resource)
-                * crate::sample::metrics::ratio_error(resource, estimate, row.usage[resource]).ln();
-            total += row.weight(resource);
+        for example in examples.iter().filter(|example| example.held_out == any_held_out) {
+            let estimate = self.scale_example(example, resource).predict();
+            sum += example.weight(resource)
+                * ratio_error(resource, estimate, example.usage[resource]).ln();
+            total += example.weight(resource);
         }
-        crate::stats::ratio(sum, total)
+        ratio(sum, total)
     }
 
     pub(crate) fn validate(&self) -> Result<()> {
         self.scaling.validate()?;
         intact(self.error.is_finite(), "a model's error is not a number")?;
-        let is_range = |range: &Range| range.low.is_finite() && range.high.is_finite();
-        intact(self.ranges.iter().all(is_range), "a feature's range is not a number")?;
+        intact(
+            self.ranges.iter().all(FeatureRange::is_finite),
+            "a feature's range is not a number",
+        )?;
         self.mart.validate(Feature::COUNT)
     }
 }
 
-impl Scaled<'_> {
-    /// Never negative, and always finite.
+impl ScaledInput<'_> {
+    /// Returns the estimated usage, which is finite and never negative.
     pub fn predict(&self) -> f64 {
         let output = self.trees_output();
         bounded(match self.model.target {
             Target::Quotient => self.scale * output,
-            Target::LogRatio => self.padded_scale() * output.exp() - self.resource.floor(),
+            Target::LogRatio => self.scale_with_floor() * output.exp() - self.resource.floor(),
         })
     }
 
+    /// Returns the trees' prediction of the [`Target`].
     pub fn trees_output(&self) -> f64 {
         self.model.mart.predict(&self.features.0)
     }
 
-    /// The out ratios above zero, largest first.
+    /// Returns the out ratios above zero, largest first.
     pub fn out_ratios(&self) -> Vec<f64> {
         let ratios =
             self.model.ranges.iter().map(|range| range.out_ratio(self.features[range.feature]));
@@ -194,15 +200,17 @@ impl Scaled<'_> {
         ratios
     }
 
+    /// Returns the value of the [`Target`] for a node that used `actual`.
     fn label(&self, actual: f64) -> f64 {
         match self.model.target {
             Target::Quotient => actual / self.scale,
-            Target::LogRatio => ((actual + self.resource.floor()) / self.padded_scale()).ln(),
+            Target::LogRatio => ((actual + self.resource.floor()) / self.scale_with_floor()).ln(),
         }
     }
 
-    /// Work terms are in the resource's own unit, and may come to zero.
-    fn padded_scale(&self) -> f64 {
+    /// Returns the value of the scaling function, plus the resource's floor for work terms. Those
+    /// are in the resource's own unit and may come to zero; other functions are at least 1.
+    fn scale_with_floor(&self) -> f64 {
         let in_own_unit = matches!(self.model.scaling, Scaling::Work(_));
         self.scale + if in_own_unit { self.resource.floor() } else { 0.0 }
     }

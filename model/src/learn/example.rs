@@ -1,25 +1,29 @@
-//! A training row.
+//! A training example: what is known about one plan node, and what it used.
 
 use super::features::Features;
-use crate::cost::work::Work;
+use crate::cost::work::{PriceExample, Work};
 use crate::plan::Operator;
 use crate::sample::{Resource, Usage};
 use crate::stats::ratio;
 
-/// One operator of one sample.
+/// The weight of an example that has no share in its statement's usage. Guessed.
+const MIN_WEIGHT: f64 = 0.1;
+
+/// One plan node of one sample.
 #[derive(Clone, Debug)]
 pub struct Example {
     pub operator: Operator,
     pub features: Features,
     work: [Work; Resource::COUNT],
     pub usage: Usage,
-    /// The operator's share of its statement.
+    /// The node's share of its statement's usage.
     share: Usage,
+    /// Whether the example is kept from the trees, so that it can measure their error.
     pub held_out: bool,
 }
 
 impl Example {
-    /// `statement` is what the whole statement used.
+    /// Returns an example that is not held out. `statement` is what the whole statement used.
     pub fn new(
         operator: Operator,
         features: Features,
@@ -35,12 +39,18 @@ impl Example {
         &self.work[resource as usize]
     }
 
-    pub fn size(&self) -> f64 {
-        self.features.size()
+    /// Returns the example's weight in a loss. An error matters more at a node that accounts for
+    /// more of its statement.
+    pub fn weight(&self, resource: Resource) -> f64 {
+        MIN_WEIGHT + self.share[resource].sqrt()
     }
 
-    /// An operator's error matters as far as the operator matters to its statement.
-    pub fn weight(&self, resource: Resource) -> f64 {
-        0.1 + self.share[resource].sqrt()
+    /// Returns the part of the example that prices are fitted to.
+    pub fn for_prices(&self, resource: Resource) -> PriceExample<'_> {
+        PriceExample {
+            work: self.work(resource),
+            actual: self.usage[resource],
+            weight: self.weight(resource),
+        }
     }
 }

@@ -1,11 +1,10 @@
-//! The trained models of all operators, and their use on one operator of a plan.
+//! Holds the trained models of all operators, and applies them to the nodes of a plan.
 
 use serde::{Deserialize, Serialize};
 
 use super::combined::{CombinedModel, Target};
 use super::features::Features;
-use super::scaling::Scaling;
-use super::selection::{Candidate, select};
+use super::scaling::{Extrapolation, Scaling, select_by_out_ratio};
 use crate::cost::NodeContext;
 use crate::cost::work::{Prices, Work};
 use crate::error::{Result, intact};
@@ -14,29 +13,38 @@ use crate::plan::{Operator, PlanTree};
 use crate::sample::{Resource, Usage};
 use crate::stats::bounded;
 
-/// An operator with fewer samples than this gets no model of its own.
+/// An operator with fewer training examples than this is not fitted. Guessed.
 pub const MIN_SAMPLES: usize = 10;
-/// The operators that are estimated without trees have together less than this share of a statement.
+/// A node is estimated without trees if its work terms come to less than this share of the mean
+/// over its plan. Such nodes together then have less than this share of the statement. Guessed.
 const NEGLIGIBLE_SHARE: f64 = 0.25;
+/// An operator counts as trained on at least this many rows in [`OperatorEstimate::size_ratio`], so
+/// that a small node is never called far larger than the training data. Guessed.
+const MIN_TRAINED_ROWS: f64 = 1000.0;
 
+/// The combined models of one operator.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OperatorModel {
     pub operator: Operator,
+    /// How many plan nodes with this operator the training samples had.
     pub samples: usize,
-    /// The most rows in any of them.
-    pub largest: f64,
-    /// The default model comes first. Empty when there were too few samples.
+    /// The largest input or output row count among the training examples.
+    pub max_rows: f64,
+    /// The models for each resource, with the default model first. They are empty if there were too
+    /// few examples, and the base model had none either.
     pub by_resource: [Vec<CombinedModel>; Resource::COUNT],
 }
 
+/// The models of all operators.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OperatorModels {
-    /// In the order of [`Operator`].
+    /// The models, sorted by [`Operator`].
     operators: Vec<OperatorModel>,
-    /// For operators without a model: their work terms, at the prices of all operators together.
+    /// The models for operators that have none of their own: work terms at the pooled prices.
     fallback: [CombinedModel; Resource::COUNT],
 }
 
+/// The estimate for one plan node.
 #[derive(Clone, Debug, PartialEq)]
 pub struct OperatorEstimate<'a> {
     pub usage: Usage,
@@ -45,9 +53,9 @@ pub struct OperatorEstimate<'a> {
     pub scaling: &'a Scaling,
     /// The largest out ratio of the models that were used.
     pub out_ratio: f64,
-    /// Its rows over the most that it was trained on.
+    /// The node's largest row count over the largest that its operator was trained on.
     pub size_ratio: f64,
-    /// How many samples the operator was trained on.
+    /// How many examples the operator was trained on.
     pub samples: usize,
 }
 
@@ -68,48 +76,53 @@ impl OperatorModels {
         &self.operators
     }
 
-    fn own(&self, operator: Operator) -> Option<&OperatorModel> {
+    fn find(&self, operator: Operator) -> Option<&OperatorModel> {
         self.operators
             .binary_search_by_key(&operator, |model| model.operator)
             .ok()
             .map(|at| &self.operators[at])
     }
 
-    /// The prices of all operators together.
-    pub(crate) fn pooled(&self, resource: Resource) -> &Prices {
+    /// Returns the prices that were fitted over all operators together.
+    pub(crate) fn pooled_prices(&self, resource: Resource) -> &Prices {
         self.fallback[resource as usize]
             .prices()
             .expect("validation has checked that the fall-back has prices")
     }
 
-    /// The operator's model over work terms, or else the fall-back, with its prices moved as the
-    /// pooled prices have moved to `pooled`.
-    pub(crate) fn carried_over(
+    /// Returns the model from which new training of an operator starts.
+    ///
+    /// That is the operator's model over work terms, with each price changed by the factor between
+    /// the old pooled price and the new one in `pooled`. An operator without such a model starts
+    /// from the fallback at the new pooled prices.
+    pub(crate) fn prior(
         &self,
         operator: Operator,
         resource: Resource,
         pooled: &Prices,
     ) -> CombinedModel {
         let own =
-            self.own(operator).into_iter().flat_map(|own| &own.by_resource[resource as usize]);
-        let moved = |model: &CombinedModel| {
-            Some(model.repriced(model.prices()?.moved(self.pooled(resource), pooled)))
+            self.find(operator).into_iter().flat_map(|own| &own.by_resource[resource as usize]);
+        let rebased = |model: &CombinedModel| {
+            Some(model.with_prices(model.prices()?.rebased(self.pooled_prices(resource), pooled)))
         };
-        own.filter_map(moved)
+        own.filter_map(rebased)
             .next()
-            .unwrap_or_else(|| self.fallback[resource as usize].repriced(pooled.clone()))
+            .unwrap_or_else(|| self.fallback[resource as usize].with_prices(pooled.clone()))
     }
 
-    /// One estimate for each node.
+    /// Returns one estimate for each node.
     ///
-    /// Trees take most of the time, and seldom change a figure by much. So an operator whose work
-    /// terms come to next to nothing of its statement's is estimated without them.
+    /// Trees take most of the time, and seldom change a figure by much. So every node is first
+    /// estimated from its work terms, and trees are applied only where that is not negligible or
+    /// the default model has no work terms.
     pub fn estimate(&self, tree: &PlanTree, flows: &[Flow]) -> Vec<OperatorEstimate<'_>> {
         let work: Vec<_> = NodeContext::all(tree, flows).map(Work::of).collect();
-        let rough = |(ctx, work)| self.without_trees(ctx, work);
-        let mut estimates: Vec<_> = NodeContext::all(tree, flows).zip(&work).map(rough).collect();
+        let from_work = |(ctx, work)| self.without_trees(ctx, work);
+        let mut estimates: Vec<_> =
+            NodeContext::all(tree, flows).zip(&work).map(from_work).collect();
         let total: Usage = estimates.iter().map(|estimate| estimate.usage).sum();
-        let least = Usage::from_fn(|resource| {
+        let negligible = Usage::from_fn(|resource| {
             (NEGLIGIBLE_SHARE * total[resource]) / estimates.len() as f64
         });
         for ((ctx, work), estimate) in NodeContext::all(tree, flows).zip(&work).zip(&mut estimates)
@@ -118,10 +131,10 @@ impl OperatorModels {
             for &resource in Resource::ALL {
                 let is_priced = self.models(ctx.operator(), resource)[0].prices().is_some();
                 if ctx.flow().loops > 0.0
-                    && (estimate.usage[resource] >= least[resource] || !is_priced)
+                    && (estimate.usage[resource] >= negligible[resource] || !is_priced)
                 {
                     let features = features.get_or_insert_with(|| Features::of(ctx));
-                    self.refine(
+                    self.apply_trees(
                         estimate,
                         ctx.operator(),
                         resource,
@@ -134,13 +147,16 @@ impl OperatorModels {
         estimates
     }
 
-    /// Never empty, and the default model comes first.
+    /// Returns the operator's models with the default first, or else the fallback. There is always
+    /// at least one.
     fn models(&self, operator: Operator, resource: Resource) -> &[CombinedModel] {
-        let own = self.own(operator).map(|model| model.by_resource[resource as usize].as_slice());
+        let own = self.find(operator).map(|model| model.by_resource[resource as usize].as_slice());
         own.filter(|models| !models.is_empty())
             .unwrap_or(std::slice::from_ref(&self.fallback[resource as usize]))
     }
 
+    /// Estimates a node from its work terms alone. The usage is zero where the default model has
+    /// another scaling function.
     fn without_trees(
         &self,
         ctx: NodeContext,
@@ -158,11 +174,13 @@ impl OperatorModels {
             scaling: if runs { &default(Resource::Cpu).scaling } else { &Scaling::None },
             out_ratio: 0.0,
             size_ratio: 0.0,
-            samples: self.own(ctx.operator()).map_or(0, |model| model.samples),
+            samples: self.find(ctx.operator()).map_or(0, |model| model.samples),
         }
     }
 
-    fn refine<'a>(
+    /// Selects one of the operator's models by out ratio, and puts its prediction of `resource`
+    /// into `estimate`.
+    fn apply_trees<'a>(
         &'a self,
         estimate: &mut OperatorEstimate<'a>,
         operator: Operator,
@@ -170,19 +188,20 @@ impl OperatorModels {
         features: &Features,
         work: &Work,
     ) {
-        estimate.size_ratio =
-            self.own(operator).map_or(0.0, |model| features.size() / model.largest.max(1000.0));
-        let contenders = self.models(operator, resource).iter().map(|model| {
+        estimate.size_ratio = self
+            .find(operator)
+            .map_or(0.0, |model| features.max_rows() / model.max_rows.max(MIN_TRAINED_ROWS));
+        let models = self.models(operator, resource).iter().map(|model| {
             let scaled = model.scale(operator, resource, features, work);
-            let contender = Candidate {
+            let extrapolation = Extrapolation {
                 out_ratios: scaled.out_ratios(),
                 parameters: model.scaling.parameters(),
             };
-            (scaled, contender)
+            (scaled, extrapolation)
         });
-        if let Some((scaled, contender)) = select(contenders) {
+        if let Some((scaled, extrapolation)) = select_by_out_ratio(models) {
             estimate.usage[resource] = scaled.predict();
-            estimate.out_ratio = estimate.out_ratio.max(contender.max_out_ratio());
+            estimate.out_ratio = estimate.out_ratio.max(extrapolation.max_out_ratio());
             if resource == Resource::Cpu {
                 estimate.scaling = &scaled.model.scaling;
             }

@@ -1,11 +1,11 @@
-//! Turns samples into training rows, a bounded number for each operator.
+//! Turns samples into training examples, a bounded number for each operator.
 
 use std::collections::BTreeMap;
 
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use super::Part;
+use super::split::Subset;
 use crate::cost::NodeContext;
 use crate::cost::work::Work;
 use crate::error::Result;
@@ -16,47 +16,50 @@ use crate::monitor::Monitor;
 use crate::plan::{Operator, PlanTree};
 use crate::sample::Sample;
 
-/// Beyond this, an operator's rows are a uniform random choice.
-const MAX_ROWS: usize = 10_000;
+/// The most examples for one operator. Beyond this, reservoir sampling keeps a uniform random
+/// choice. Guessed.
+const MAX_EXAMPLES: usize = 10_000;
 
 #[derive(Default)]
-pub struct OperatorRows {
-    pub rows: Vec<Example>,
-    /// How many there were to choose from.
+pub struct OperatorExamples {
+    pub examples: Vec<Example>,
+    /// How many examples there were before sampling.
     pub seen: usize,
 }
 
-pub fn collect(
+/// Makes an example of every plan node that ran, and groups the examples by operator. `counts` says
+/// whether features and work come from planned or actual rows.
+pub fn collect_examples(
     samples: &[&Sample],
     counts: RowCounts,
     seed: u64,
     monitor: &mut dyn Monitor,
-) -> Result<BTreeMap<Operator, OperatorRows>> {
+) -> Result<BTreeMap<Operator, OperatorExamples>> {
     let mut random = Pcg64Mcg::seed_from_u64(seed);
-    let mut operators: BTreeMap<Operator, OperatorRows> = BTreeMap::new();
+    let mut operators: BTreeMap<Operator, OperatorExamples> = BTreeMap::new();
     for sample in samples {
         monitor.checkpoint()?;
         let tree = PlanTree::of(&sample.plan);
         let flows = counts.flows(&tree, sample);
-        let (statement, held_out) = (sample.usage(), Part::of(sample, seed) != Part::Fitting);
+        let (statement, held_out) = (sample.usage(), Subset::of(sample, seed) != Subset::Train);
         for ctx in NodeContext::all(&tree, &flows).filter(|ctx| ctx.flow().loops > 0.0) {
             let kept = operators.entry(ctx.operator()).or_default();
             kept.seen += 1;
-            let place = if kept.seen <= MAX_ROWS {
-                kept.rows.len()
+            let slot = if kept.seen <= MAX_EXAMPLES {
+                kept.examples.len()
             } else {
                 random.random_range(0..kept.seen)
             };
-            if place >= MAX_ROWS {
+            if slot >= MAX_EXAMPLES {
                 continue;
             }
             let usage = sample.measurements[ctx.at].usage;
-            let mut row =
+            let mut example =
                 Example::new(ctx.operator(), Features::of(ctx), Work::of(ctx), usage, statement);
-            row.held_out = held_out;
-            match kept.rows.get_mut(place) {
-                Some(old) => *old = row,
-                None => kept.rows.push(row),
+            example.held_out = held_out;
+            match kept.examples.get_mut(slot) {
+                Some(old) => *old = example,
+                None => kept.examples.push(example),
             }
         }
     }

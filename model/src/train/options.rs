@@ -1,15 +1,24 @@
+//! The training options that users can set, and their limits.
+
 use serde::Serialize;
 
 use crate::error::{Error, Result};
 use crate::learn::mart::{MAX_LEAVES, Params};
 
-/// What a user may choose about training. The defaults are the paper's.
+/// The most boosting rounds that a user may ask for. Guessed.
+const MAX_ITERATIONS: usize = 10_000;
+/// The lowest limit on a tree's leaves. Derived from a tree's having at least one split.
+const MIN_LEAVES: usize = 2;
+
+/// What a user may choose about training. The default numbers of trees and leaves are the paper's.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Options {
-    /// The most trees in one model; training stops earlier when held-out queries gain no more.
+    /// The most trees that one run adds to a model. It stops earlier when the held-out loss no
+    /// longer falls.
     pub iterations: usize,
     pub max_leaves: usize,
     pub learning_rate: f64,
+    /// Decides which statements are held out, and which examples each tree sees.
     pub seed: u64,
 }
 
@@ -21,12 +30,21 @@ impl Default for Options {
 }
 
 impl Options {
+    /// Returns [`Error::BadOption`] for the first option that is out of range.
     pub fn validate(&self) -> Result<()> {
         let require = |holds: bool, name, allowed| {
             holds.then_some(()).ok_or(Error::BadOption { name, allowed })
         };
-        require((1..=10_000).contains(&self.iterations), "iterations", "between 1 and 10000")?;
-        require((2..=MAX_LEAVES).contains(&self.max_leaves), "max_leaves", "between 2 and 128")?;
+        require(
+            (1..=MAX_ITERATIONS).contains(&self.iterations),
+            "iterations",
+            "between 1 and 10000",
+        )?;
+        require(
+            (MIN_LEAVES..=MAX_LEAVES).contains(&self.max_leaves),
+            "max_leaves",
+            "between 2 and 128",
+        )?;
         require(
             self.learning_rate > 0.0 && self.learning_rate <= 1.0,
             "learning_rate",

@@ -1,24 +1,52 @@
-//! Which statements a model is fitted on, and which are held out.
+//! Divides samples into training, validation and test sets, by a hash of their statement.
 
 use crate::sample::{Origin, Sample};
+use crate::stats::thinned;
+
+/// Statements are hashed into this many buckets. One is the test set, one is the validation set,
+/// and the rest are the training set. Guessed.
+const BUCKETS: u64 = 7;
+/// The most samples of the test set that are used. More would hardly move an interval. Guessed.
+const MAX_TEST_SAMPLES: usize = 3000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
-    Fitting,
+pub enum Subset {
+    Train,
     /// Decides when to stop growing trees, and which model is an operator's default.
-    Stopping,
+    Validation,
     /// Has no part in the operator models, and so shows their real error.
-    Testing,
+    Test,
 }
 
-impl Part {
-    /// Reruns of a statement fall in the same part, so that held-out queries are really unseen.
+impl Subset {
+    /// Returns the subset of a sample. Reruns of a statement fall in the same subset, so that
+    /// held-out statements are really unseen. Sweeps are never held out, as they have few points.
     pub fn of(sample: &Sample, seed: u64) -> Self {
-        match sample.plan.statement_id().number(seed).0 % 7 {
-            _ if matches!(sample.origin, Origin::Sweep { .. }) => Self::Fitting,
-            0 => Self::Testing,
-            1 => Self::Stopping,
-            _ => Self::Fitting,
+        match sample.plan.statement_id().number(seed).0 % BUCKETS {
+            _ if matches!(sample.origin, Origin::Sweep { .. }) => Self::Train,
+            0 => Self::Test,
+            1 => Self::Validation,
+            _ => Self::Train,
         }
+    }
+}
+
+/// Samples divided into those that a model is fitted on and those that it is tested on.
+pub struct TrainTestSplit<'a> {
+    /// The training set and the validation set.
+    pub train_set: Vec<&'a Sample>,
+    pub test_set: Vec<&'a Sample>,
+}
+
+impl<'a> TrainTestSplit<'a> {
+    /// Divides `samples`, keeping their order. If the test set would be the larger part, there are
+    /// too few statements to spare any, and it is left empty.
+    pub fn of(samples: &[&'a Sample], seed: u64) -> Self {
+        let (test_set, train_set): (Vec<&Sample>, Vec<&Sample>) =
+            samples.iter().partition(|sample| Subset::of(sample, seed) == Subset::Test);
+        if train_set.len() < test_set.len() {
+            return Self { train_set: samples.to_vec(), test_set: Vec::new() };
+        }
+        Self { train_set, test_set: thinned(&test_set, MAX_TEST_SAMPLES) }
     }
 }

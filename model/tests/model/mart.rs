@@ -1,3 +1,5 @@
+//! Tests gradient boosting on tables with a known target.
+
 use proptest::prelude::*;
 use rand::Rng;
 use resource_model::learn::mart::{Mart, Params, Table};
@@ -6,6 +8,8 @@ use resource_model::{Error, Monitor, NoMonitor};
 
 use crate::synthetic::{random, seeded};
 
+/// Returns a table of three uniform features. `target` gets those and a uniform noise value. With
+/// `held_out`, every fifth row is held out.
 fn table(seed: u64, rows: usize, held_out: bool, target: impl Fn(&[f32; 3], f64) -> f64) -> Table {
     let mut random = random(seed);
     let mut table = Table::new(3);
@@ -30,7 +34,7 @@ fn learns_a_jump_and_an_interaction() {
 }
 
 #[test]
-fn stops_early_on_noise_and_at_the_ceiling_without_held_out_rows() {
+fn stops_early_on_noise_and_at_the_iteration_limit_without_held_out_rows() {
     assert!(fit(&table(2, 1000, true, |_, noise| noise), Params::default()).trees() < 10);
     let params = Params { iterations: 77, ..Params::default() };
     assert_eq!(fit(&table(2, 1000, false, |_, noise| noise), params).trees(), 77);
@@ -74,7 +78,7 @@ fn asks_before_every_tree_whether_to_go_on() {
 proptest! {
     #![proptest_config(seeded(200))]
 
-    /// Includes no rows, one row, constant columns and ties.
+    /// The tables include ones with no rows, one row, constant columns and ties.
     #[test]
     fn boosting_never_raises_the_training_error(
         rows in prop::collection::vec(((0..4u8, -1e30f32..1e30), -1e6..1e6f64), 0..80),
@@ -84,8 +88,10 @@ proptest! {
         let features = |&(tied, free): &(u8, f32)| [f32::from(tied), free, 7.0];
         rows.iter().for_each(|(x, target)| table.push(&features(x), *target, 1.0, false));
         let error = |iterations| {
-            let mart = fit(&table, Params { iterations, max_leaves, subsample: 1.0, min_leaf_rows: 1, ..Params::default() });
-            rows.iter().map(|(x, target)| (mart.predict(&features(x)) - target).powi(2)).sum::<f64>()
+            let exact = Params { subsample: 1.0, min_leaf_rows: 1, ..Params::default() };
+            let mart = fit(&table, Params { iterations, max_leaves, ..exact });
+            let errors = rows.iter().map(|(x, target)| mart.predict(&features(x)) - target);
+            errors.map(|error| error.powi(2)).sum::<f64>()
         };
         prop_assert!(error(15) <= error(1) * (1.0 + 1e-6));
     }
@@ -94,7 +100,8 @@ proptest! {
 proptest! {
     #![proptest_config(seeded(24))]
 
-    /// Trees of over 16 leaves, and more than 256 trees, each take a path of their own.
+    /// The ranges reach trees of over 16 leaves and forests of over 256 trees, for which the scorer
+    /// has separate code.
     #[test]
     fn trees_together_predict_what_they_do_one_by_one(
         seed: u64,
@@ -106,7 +113,7 @@ proptest! {
         let mart = fit(&table, Params { max_leaves, iterations, ..Params::default() });
         let mut random = random(seed);
         for row in rows.into_iter().chain((0..200).map(|_| random.random())) {
-            // A new copy walks its trees.
+            // A clone has no scorer yet, so it walks its trees one by one.
             prop_assert_eq!(mart.predict(&row), mart.clone().predict(&row));
         }
     }

@@ -1,12 +1,13 @@
-//! The claims and rules of the paper, one at a time.
+//! Tests the claims and rules of the paper, one at a time.
 
 use resource_model::cost::work::Work;
 use resource_model::eval::baselines::{Baseline, Baselines};
 use resource_model::flow::RowCounts;
 use resource_model::learn::Example;
 use resource_model::learn::features::{Feature, Features};
-use resource_model::learn::scaling::{self, Factor, Form, Forms, Scaling};
-use resource_model::learn::selection::{Candidate, select};
+use resource_model::learn::scaling::{
+    self, Extrapolation, Factor, Form, Forms, Scaling, select_by_out_ratio,
+};
 use resource_model::plan::Operator;
 use resource_model::sample::metrics::Scores;
 use resource_model::stats::median;
@@ -15,7 +16,7 @@ use resource_model::{NoMonitor, Resource, Sample, Usage};
 
 use crate::synthetic::{Query, assert_within, random, refs, trained, workload};
 
-/// Figures 3 and 6.
+/// Reproduces Figures 3 and 6.
 #[test]
 fn on_ten_times_larger_tables_mart_falls_short_and_the_combined_model_does_not() {
     let (small, large) = (workload(1, 600, 1e4..1e5), workload(2, 100, 5e5..1e6));
@@ -29,7 +30,7 @@ fn on_ten_times_larger_tables_mart_falls_short_and_the_combined_model_does_not()
     .unwrap();
     let model = trained(&small);
     for &resource in Resource::ALL {
-        let over_truth = |samples: &[Sample], estimate: &dyn Fn(&Sample) -> Usage| {
+        let median_ratio = |samples: &[Sample], estimate: &dyn Fn(&Sample) -> Usage| {
             median(
                 samples.iter().map(|sample| estimate(sample)[resource] / sample.usage()[resource]),
             )
@@ -37,18 +38,22 @@ fn on_ten_times_larger_tables_mart_falls_short_and_the_combined_model_does_not()
         };
         assert_within(
             1.05,
-            over_truth(&workload(3, 100, 1e4..1e5), &|sample| {
+            median_ratio(&workload(3, 100, 1e4..1e5), &|sample| {
                 baselines.estimate(Baseline::Mart, sample)
             }),
             1.0,
         );
-        assert!(over_truth(&large, &|sample| baselines.estimate(Baseline::Mart, sample)) < 0.3);
+        assert!(median_ratio(&large, &|sample| baselines.estimate(Baseline::Mart, sample)) < 0.3);
         assert_within(
             1.15,
-            over_truth(&large, &|sample| baselines.estimate(Baseline::Scaling, sample)),
+            median_ratio(&large, &|sample| baselines.estimate(Baseline::Scaling, sample)),
             1.0,
         );
-        assert_within(1.15, over_truth(&large, &|sample| model.estimate(&sample.plan).usage), 1.0);
+        assert_within(
+            1.15,
+            median_ratio(&large, &|sample| model.estimate(&sample.plan).usage),
+            1.0,
+        );
     }
 }
 
@@ -58,7 +63,7 @@ fn features(values: &[(Feature, f32)]) -> Features {
     features
 }
 
-/// Section 6.1.
+/// Checks the rule of section 6.1.
 #[test]
 fn scaling_removes_its_feature_and_normalises_those_that_depend_on_it() {
     use Feature::*;
@@ -79,7 +84,9 @@ fn scaling_removes_its_feature_and_normalises_those_that_depend_on_it() {
     );
 }
 
-fn best_scaling(
+/// Returns the candidate scaling functions, best first, for examples whose usage is `cost` of the
+/// two `varied` features.
+fn ranked_scalings(
     operator: Operator,
     resource: Resource,
     varied: [Feature; 2],
@@ -87,7 +94,7 @@ fn best_scaling(
 ) -> Vec<String> {
     use rand::Rng;
     let mut random = random(4);
-    let rows: Vec<Example> = (0..200)
+    let examples: Vec<Example> = (0..200)
         .map(|_| {
             let [a, b] = [0, 1].map(|_| 10f64.powf(random.random_range(1.0..6.0)));
             let usage = Usage::from_fn(|_| cost(a, b));
@@ -100,22 +107,22 @@ fn best_scaling(
             )
         })
         .collect();
-    let found = scaling::candidates(
+    let found = scaling::best_candidates(
         operator,
         resource,
-        &rows.iter().collect::<Vec<_>>(),
+        &examples.iter().collect::<Vec<_>>(),
         &Forms::default(),
         &mut NoMonitor,
     );
     found.unwrap().iter().map(|candidate| candidate.scaling.to_string()).collect()
 }
 
-/// Section 6.2, Figures 7 and 8.
+/// Checks the choices of section 6.2, and of Figures 7 and 8.
 #[test]
 fn scaling_functions_are_chosen_by_fit() {
     use {Feature::*, Operator::*};
     let best =
-        |operator, varied, cost| best_scaling(operator, Resource::Cpu, varied, cost).remove(0);
+        |operator, varied, cost| ranked_scalings(operator, Resource::Cpu, varied, cost).remove(0);
     assert_eq!(best(Sort, [Cin, SoutAvg], |n, _| n * n.log2()), "cin * log(cin)");
     assert_eq!(best(Sort, [Cin, SoutAvg], |n, _| n * n), "cin^2");
     assert_eq!(best(IndexScan, [TSize, SoutAvg], |n, _| n.log2()), "log(tsize)");
@@ -130,9 +137,12 @@ fn scaling_functions_are_chosen_by_fit() {
 #[test]
 fn reads_never_scale_by_a_non_scaling_feature() {
     let chosen = |resource| {
-        best_scaling(Operator::Sort, resource, [Feature::MinComp, Feature::OutputUsage], |a, b| {
-            a * b
-        })
+        ranked_scalings(
+            Operator::Sort,
+            resource,
+            [Feature::MinComp, Feature::OutputUsage],
+            |a, b| a * b,
+        )
     };
     assert!(
         chosen(Resource::Cpu)
@@ -161,29 +171,29 @@ fn a_sweep_fixes_the_form() {
     assert_eq!(forms.updated(&[]), forms);
 }
 
-/// Section 6.3.
+/// Checks the rule of section 6.3. Each model is its out ratios and its number of scaling features.
 #[test]
 fn selection_follows_the_out_ratio_and_its_tie_breaks() {
-    let winner = |models: &[(&[f64], usize)]| {
-        let contender = |&(ratios, parameters): &(&[f64], usize)| Candidate {
+    let selected = |models: &[(&[f64], usize)]| {
+        let extrapolation = |&(ratios, parameters): &(&[f64], usize)| Extrapolation {
             out_ratios: ratios.to_vec(),
             parameters,
         };
-        select(models.iter().map(contender).enumerate()).unwrap().0
+        select_by_out_ratio(models.iter().map(extrapolation).enumerate()).unwrap().0
     };
-    assert_eq!(winner(&[(&[], 2), (&[], 0)]), 0, "the default model, while it is in range");
-    assert_eq!(winner(&[(&[9.0], 0), (&[3.0], 1), (&[2.0, 2.0], 2)]), 2, "the smallest maximum");
-    assert_eq!(winner(&[(&[9.0], 0), (&[2.0], 2), (&[2.0, 1.0], 1)]), 2, "then fewer parameters");
+    assert_eq!(selected(&[(&[], 2), (&[], 0)]), 0, "the default model, while it is in range");
+    assert_eq!(selected(&[(&[9.0], 0), (&[3.0], 1), (&[2.0, 2.0], 2)]), 2, "the smallest maximum");
+    assert_eq!(selected(&[(&[9.0], 0), (&[2.0], 2), (&[2.0, 1.0], 1)]), 2, "then fewer parameters");
     assert_eq!(
-        winner(&[(&[9.0], 0), (&[2.0, 1.0], 1), (&[2.0, 0.5, 0.4], 1)]),
+        selected(&[(&[9.0], 0), (&[2.0, 1.0], 1), (&[2.0, 0.5, 0.4], 1)]),
         2,
         "then the second largest"
     );
 }
 
-/// Section 7.1.
+/// Checks the measures of section 7.1.
 #[test]
-fn metrics() {
+fn error_measures_match_their_definitions() {
     let scores =
         Scores::of(Resource::Cpu, [(1e6, 1e6), (1e6, 1.4e6), (1.8e6, 1e6), (1e6, 4e6)]).unwrap();
     assert_eq!((scores.within_1_5, scores.within_2), (0.5, 0.75));

@@ -1,4 +1,4 @@
-//! What holds for any plan at all.
+//! Tests properties that hold for any plan, including ones that no planner would make.
 
 use std::sync::LazyLock;
 
@@ -15,6 +15,7 @@ use crate::synthetic::{Query, built_in, refs, seeded, trained, workload};
 static MODELS: LazyLock<[Model; 3]> =
     LazyLock::new(|| [built_in(), Model::nominal(), trained(&workload(1, 300, 1e3..1e4))]);
 
+/// Generates values for attributes and counters, from zero to absurdly large, and NaN.
 fn amount() -> impl Strategy<Value = f64> {
     prop_oneof![
         Just(0.0),
@@ -25,7 +26,8 @@ fn amount() -> impl Strategy<Value = f64> {
     ]
 }
 
-/// Any sample that the decoder accepts, whether or not a planner could have made its plan.
+/// Generates samples that the decoder accepts, whether or not a planner could have made their
+/// plans.
 pub fn any_sample() -> impl Strategy<Value = Sample> {
     use prop::{collection::vec, sample::select};
     let steps = vec((select(Slot::ALL), select(Step::ALL), amount()), 0..4);
@@ -73,6 +75,7 @@ pub fn any_sample() -> impl Strategy<Value = Sample> {
     })
 }
 
+/// Asserts that the estimate is finite, lies inside its interval, and is the sum of its operators.
 pub fn assert_sane(model: &Model, plan: &Plan) {
     let estimate = model.estimate(plan);
     for &resource in Resource::ALL {
@@ -98,15 +101,26 @@ proptest! {
     }
 
     #[test]
-    fn estimates_grow_with_the_table(width in 20.0..200.0f64, selectivity in 0.1..1.0f64, table_rows in 2e3..1e4f64) {
+    fn estimates_grow_with_the_table(
+        width in 20.0..200.0f64,
+        selectivity in 0.1..1.0f64,
+        table_rows in 2e3..1e4f64,
+    ) {
         for model in &*MODELS {
             let at = |growth: f64| {
-                let query = Query { table_rows: table_rows * growth, width, selectivity, planned_selectivity: selectivity, literal: 0 };
+                let query = Query {
+                    table_rows: table_rows * growth,
+                    width,
+                    selectivity,
+                    planned_selectivity: selectivity,
+                    literal: 0,
+                };
                 model.estimate(&query.plan()).usage
             };
             for pair in [1.0, 10.0, 100.0, 1000.0].map(at).windows(2) {
                 for &resource in Resource::ALL {
-                    prop_assert!((4.0..40.0).contains(&(pair[1][resource] / pair[0][resource])), "{pair:?}");
+                    let factor = pair[1][resource] / pair[0][resource];
+                    prop_assert!((4.0..40.0).contains(&factor), "{pair:?}");
                 }
             }
         }
@@ -126,11 +140,11 @@ proptest! {
     }
 }
 
-/// Real plans, with every table and every row count multiplied.
+/// Multiplies every table size and row count of real plans, and expects no estimate to fall.
 #[test]
 fn real_plans_grow_out_to_a_thousand_times_their_data() {
     use Attribute::*;
-    let grown = |plan: &Plan, growth: f64| {
+    let enlarged = |plan: &Plan, growth: f64| {
         let mut plan = plan.clone();
         for node in plan
             .nodes
@@ -146,8 +160,8 @@ fn real_plans_grow_out_to_a_thousand_times_their_data() {
     let stops_early = |plan: &Plan| plan.position(Operator::Limit).is_some();
     let samples = stored("tpch-test");
     for plan in samples.iter().map(|sample| &sample.plan).filter(|plan| !stops_early(plan)) {
-        let usages =
-            [1.0, 10.0, 100.0, 1000.0].map(|growth| MODELS[0].estimate(&grown(plan, growth)).usage);
+        let usages = [1.0, 10.0, 100.0, 1000.0]
+            .map(|growth| MODELS[0].estimate(&enlarged(plan, growth)).usage);
         for &resource in Resource::ALL {
             assert!(usages.is_sorted_by(|a, b| a[resource] <= b[resource]), "{usages:?}");
         }

@@ -1,3 +1,5 @@
+//! Tests training and evaluation as a whole, on synthetic workloads.
+
 use rand::Rng;
 use resource_model::estimate::warning::WarningKind;
 use resource_model::eval::{Basis, coverage, evaluate};
@@ -15,7 +17,7 @@ fn is_reproducible() {
 }
 
 #[test]
-fn needs_a_sample_and_sane_options() {
+fn needs_a_sample_and_valid_options() {
     let attempt = |samples: &[Sample], options| {
         train(&refs(samples), &Model::nominal(), &options, &mut NoMonitor).err()
     };
@@ -50,12 +52,12 @@ fn operators_that_the_workload_lacks_come_from_the_base_at_this_machines_speed()
     let base = Model { fits_machine: true, ..built_in() };
     let mut plan = Query::draw(&mut random(4), 1e4..1e5).plan();
     plan.nodes[0].operator = Operator::WindowAgg;
-    let on_machine = |slowness: f64| {
+    let on_machine = |time_factor: f64| {
         let mut samples = workload(5, 100, 1e4..1e5);
         samples
             .iter_mut()
             .flat_map(|sample| &mut sample.measurements)
-            .for_each(|measured| measured.usage.cpu_ms *= slowness);
+            .for_each(|measured| measured.usage.cpu_ms *= time_factor);
         let model =
             train(&refs(&samples), &base, &Options::default(), &mut NoMonitor).unwrap().model;
         let estimate = model.estimate(&plan);
@@ -66,15 +68,15 @@ fn operators_that_the_workload_lacks_come_from_the_base_at_this_machines_speed()
 }
 
 #[test]
-fn ranges_follow_the_real_error() {
+fn prediction_intervals_follow_the_real_error() {
     for scatter in [0.2, 1.5] {
         let mut random = random(6);
         let mut draw = |count| -> Vec<Sample> {
             let mut one = |_| {
                 let query = Query::draw(&mut random, 1e4..1e5);
                 let mut sample = query.run(&mut random);
-                let luck = f64::exp(random.random_range(-scatter..scatter));
-                sample.measurements.iter_mut().for_each(|measured| measured.usage.cpu_ms *= luck);
+                let noise = f64::exp(random.random_range(-scatter..scatter));
+                sample.measurements.iter_mut().for_each(|measured| measured.usage.cpu_ms *= noise);
                 sample
             };
             (0..count).map(&mut one).collect()
@@ -82,8 +84,8 @@ fn ranges_follow_the_real_error() {
         let (model, tests) = (trained(&draw(3000)), draw(1000));
         let (estimates, actuals): (Vec<_>, Vec<_>) =
             tests.iter().map(|sample| (model.estimate(&sample.plan), sample.usage())).unzip();
-        let held = coverage(Resource::Cpu, &estimates, &actuals);
-        assert!((0.85..=0.96).contains(&held), "{held} at a scatter of {scatter}");
+        let covered = coverage(Resource::Cpu, &estimates, &actuals);
+        assert!((0.85..=0.96).contains(&covered), "{covered} at a scatter of {scatter}");
     }
 }
 

@@ -1,32 +1,48 @@
-//! The work of reading tables and indexes.
+//! Counts the work of reading tables and indexes.
 
-use super::{Tally, Term, coldness, log2};
+use super::Term;
+use super::counter::{WorkCounter, cpu_cache_miss_share, log2_at_least_one};
 use crate::cost::NodeContext;
 use crate::plan::{Attribute, Node, Operator, PAGE_BYTES};
 use crate::stats::ratio;
 
-impl Tally {
+/// A scan uses a ring buffer if its table is larger than the buffer pool divided by this. Derived
+/// from `initscan` in PostgreSQL's heapam.c.
+const RING_BUFFER_DIVISOR: f64 = 4.0;
+/// Pages read in one search of an index that is not a B-tree, whose height is unknown. Guessed.
+const OTHER_INDEX_DESCENT_PAGES: f64 = 3.0;
+/// The size of a relation at which half of its page visits miss the last-level cache. Guessed.
+const LAST_LEVEL_CACHE_BYTES: f64 = 32e6;
+
+impl WorkCounter {
+    /// Counts a Seq Scan, Sample Scan or Tid Range Scan.
     pub(super) fn full_scan(&mut self, ctx: NodeContext) {
         let flow = ctx.flow();
-        let table = ctx.get(Attribute::TablePages);
+        let table_pages = ctx.get(Attribute::TablePages);
         let per_run = match ctx.operator() {
-            Operator::SeqScan => table * flow.share,
-            Operator::SampleScan if !ctx.node().has(Attribute::SamplesPages) => table * flow.share,
-            _ => table * ratio(flow.examined, flow.runs * ctx.get(Attribute::TableRows)).min(1.0),
+            Operator::SeqScan => table_pages * flow.share,
+            Operator::SampleScan if !ctx.node().has(Attribute::SamplesPages) => {
+                table_pages * flow.share
+            }
+            _ => {
+                table_pages
+                    * ratio(flow.examined, flow.runs * ctx.get(Attribute::TableRows)).min(1.0)
+            }
         };
-        let pages = flow.runs * per_run.max(table.min(1.0));
+        let pages = flow.runs * per_run.max(table_pages.min(1.0));
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::ScannedTuple, flow.examined);
         self.add(Term::ScannedPage, pages);
-        self.visit(pages, table);
-        if 4.0 * table > ctx.get(Attribute::CachePages) {
+        self.cpu_cache_misses(pages, table_pages);
+        if RING_BUFFER_DIVISOR * table_pages > ctx.get(Attribute::CachePages) {
             self.add(Term::RingPage, pages);
         }
         self.add(Term::UncachedPage, pages * uncached_share(ctx));
         self.add(Term::TableRead, pages);
     }
 
-    pub(super) fn seek(&mut self, ctx: NodeContext) {
+    /// Counts an Index Scan, Index Only Scan or Bitmap Index Scan.
+    pub(super) fn index_scan(&mut self, ctx: NodeContext) {
         let (node, flow) = (ctx.node(), ctx.flow());
         let descents = flow.runs * node.get(Attribute::IndexDescents).max(1.0);
         let index_pages = node.get(Attribute::IndexPages);
@@ -37,12 +53,12 @@ impl Tally {
         };
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::Descent, descents);
-        self.add(Term::DescentLevel, descents * log2(node.get(Attribute::TableRows)));
-        self.visit(descents + leaves, index_pages);
+        self.add(Term::DescentLevel, descents * log2_at_least_one(node.get(Attribute::TableRows)));
+        self.cpu_cache_misses(descents + leaves, index_pages);
         self.add(Term::ScannedPage, leaves);
         if node.has(Attribute::IndexNotBtree) {
             self.add(Term::OtherIndexTuple, flow.examined);
-            self.add(Term::OtherIndexRead, 3.0 * descents + leaves);
+            self.add(Term::OtherIndexRead, OTHER_INDEX_DESCENT_PAGES * descents + leaves);
         } else {
             let unbounded = node.has(Attribute::IndexUnbounded);
             let tuples = if unbounded {
@@ -58,11 +74,11 @@ impl Tally {
         let per_descent = ratio(flow.examined, descents);
         let visits = descents * page_changes(node, per_descent);
         match node.operator {
-            Operator::IndexScan => self.fetch(ctx, flow.examined, visits),
+            Operator::IndexScan => self.heap_fetch(ctx, flow.examined, visits),
             Operator::IndexOnlyScan => {
                 self.add(Term::VisibilityRead, flow.processes.min(flow.examined));
                 let fetches = flow.heap_fetches;
-                self.fetch(ctx, fetches, visits * ratio(fetches, flow.examined).min(1.0));
+                self.heap_fetch(ctx, fetches, visits * ratio(fetches, flow.examined).min(1.0));
             }
             _ => {
                 self.add(Term::BitmapStart, flow.runs);
@@ -75,7 +91,7 @@ impl Tally {
     pub(super) fn bitmap_heap_scan(&mut self, ctx: NodeContext) {
         let flow = ctx.flow();
         let index = ctx.tree.below(ctx.at, Operator::is_seek).unwrap_or(ctx.node());
-        // Rows are spread over the bitmap's pages, so a part of the rows takes a part of them.
+        // A scan that returns only a share of its rows reads that share of the bitmap's pages.
         let whole_run = ratio(flow.examined, flow.runs * flow.share);
         let per_run =
             distinct_pages(ctx.node(), index, whole_run, index.get(Attribute::IndexDescents));
@@ -83,65 +99,71 @@ impl Tally {
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::BitmapStart, flow.loops);
         self.add(Term::BitmapPage, pages);
-        self.fetch(ctx, flow.examined, pages);
+        self.heap_fetch(ctx, flow.examined, pages);
     }
 
-    /// Visits to `pages` table pages, in no useful order, for `tuples` tuples.
-    pub(super) fn fetch(&mut self, ctx: NodeContext, tuples: f64, pages: f64) {
+    /// Counts fetching `tuples` tuples by TID, in `pages` random visits to table pages.
+    pub(super) fn heap_fetch(&mut self, ctx: NodeContext, tuples: f64, pages: f64) {
         self.add(Term::FetchedTuple, tuples);
         self.add(Term::FetchedPage, pages);
-        self.visit(pages, ctx.get(Attribute::TablePages));
+        self.cpu_cache_misses(pages, ctx.get(Attribute::TablePages));
         self.add(Term::UncachedPage, pages * uncached_share(ctx));
         self.add(Term::HeapRead, pages);
     }
 
-    /// The cache misses of `visits` to a relation of `pages` pages.
-    fn visit(&mut self, visits: f64, pages: f64) {
-        const LARGEST_CACHE_BYTES: f64 = 32e6;
+    /// Counts the processor's cache misses in `visits` page visits to a relation of `pages` pages.
+    fn cpu_cache_misses(&mut self, visits: f64, pages: f64) {
         let bytes = pages * PAGE_BYTES;
-        self.add(Term::ColdPage, visits * coldness(bytes));
-        self.add(Term::FarPage, visits * bytes / (bytes + LARGEST_CACHE_BYTES));
+        self.add(Term::ColdPage, visits * cpu_cache_miss_share(bytes));
+        self.add(Term::FarPage, visits * bytes / (bytes + LAST_LEVEL_CACHE_BYTES));
     }
 }
 
-/// Other tables want the buffer pool too, so misses begin well before one table fills it.
+/// Returns the share of the table's pages that are not in shared buffers. Other tables compete for
+/// the pool, so misses begin well before one table fills it.
 fn uncached_share(ctx: NodeContext) -> f64 {
     let pages = ctx.get(Attribute::TablePages);
     ratio(pages, pages + ctx.get(Attribute::CachePages)).powi(2)
 }
 
-/// How often an index scan moves to another table page while it returns `rows` rows. A move is a
-/// logical read; staying on the pinned page is none.
+/// Returns how often an index scan moves to another table page while it returns `rows` rows. Each
+/// move is a logical read; staying on the pinned page is not.
 fn page_changes(index: &Node, rows: f64) -> f64 {
-    let run = rows.min(index.get(Attribute::IndexKeyRows).max(1.0));
-    let scattered = ratio(rows, run) * pages_hit(index, run);
-    blend(index, pages_spanned(index, rows), scattered)
+    // The rows of one key come in table order, so they visit each of their pages once.
+    let key_rows = rows.min(index.get(Attribute::IndexKeyRows).max(1.0));
+    let scattered = ratio(rows, key_rows) * scattered_pages(index, key_rows);
+    blend_by_correlation(index, adjacent_pages(index, rows), scattered)
 }
 
-/// The table pages that hold `rows` rows, found in `ranges` separate stretches of the index.
+/// Returns how many table pages hold `rows` rows that come from `ranges` ranges of the index.
 fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
     let ranges = ranges.max(1.0);
-    let scattered = pages_hit(table, rows);
-    blend(index, (ranges * pages_spanned(table, rows / ranges)).min(scattered), scattered)
+    let scattered = scattered_pages(table, rows);
+    blend_by_correlation(
+        index,
+        (ranges * adjacent_pages(table, rows / ranges)).min(scattered),
+        scattered,
+    )
 }
 
-/// Pages that `rows` neighbouring rows lie on.
-fn pages_spanned(table: &Node, rows: f64) -> f64 {
+/// Returns how many pages hold `rows` rows that are next to each other in the table.
+fn adjacent_pages(table: &Node, rows: f64) -> f64 {
     let pages_per_row =
         ratio(table.get(Attribute::TablePages), table.get(Attribute::TableRows)).min(1.0);
     rows.min(1.0 + (rows - 1.0).max(0.0) * pages_per_row)
 }
 
-/// Pages that `rows` rows drawn at random lie on.
-fn pages_hit(table: &Node, rows: f64) -> f64 {
+/// Returns how many pages hold `rows` rows that are drawn from the table at random.
+fn scattered_pages(table: &Node, rows: f64) -> f64 {
     let pages = table.get(Attribute::TablePages).max(1.0);
     let share = ratio(rows, table.get(Attribute::TableRows).max(rows));
     let rows_per_page = (table.get(Attribute::TableRows).max(rows) / pages).max(1.0);
     (pages * (1.0 - (1.0 - share).powf(rows_per_page))).max(rows.min(1.0)).min(rows)
 }
 
-/// Weighs the two extremes by the squared correlation, as the planner does.
-fn blend(index: &Node, ordered: f64, scattered: f64) -> f64 {
+/// Interpolates between the page counts for a perfectly ordered table and for a random one by the
+/// squared correlation, as `cost_index` does.
+fn blend_by_correlation(index: &Node, ordered: f64, scattered: f64) -> f64 {
     let weight = index.get(Attribute::IndexCorrelation).min(1.0).powi(2);
     weight * ordered + (1.0 - weight) * scattered
 }

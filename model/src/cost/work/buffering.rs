@@ -1,32 +1,61 @@
-//! The work of operators that hold rows: hashing, sorting, grouping and caching.
+//! Counts the work of operators that hold rows: hashing, sorting, grouping and caching.
 
-use super::{Tally, Term, coldness, log2};
+use super::Term;
+use super::counter::{WorkCounter, cpu_cache_miss_share, log2_at_least_one};
 use crate::cost::NodeContext;
 use crate::plan::{Attribute, KeyKind, Operator};
 use crate::stats::ratio;
 
-/// An Incremental Sort joins smaller groups into batches of this many rows.
-const MIN_SORT_BATCH: f64 = 32.0;
+/// An Incremental Sort joins smaller groups into batches of this many rows. Derived from
+/// `DEFAULT_MIN_GROUP_SIZE` in PostgreSQL's nodeIncrementalSort.c.
+const MIN_SORT_BATCH_ROWS: f64 = 32.0;
+/// Comparisons at each level of a top-N heap when a row enters it. Derived from
+/// `tuplesort_heap_replace_top`, which compares two children and then the smaller with the row.
+const HEAP_COMPARISONS_PER_LEVEL: f64 = 2.0;
+/// A sort reaches its later keys if each value of its leading key has more rows than this. Guessed.
+const MIN_ROWS_PER_TIED_KEY: f64 = 2.0;
+/// Input whose leading key has a higher correlation than this is taken to be sorted. Guessed.
+const PRESORTED_CORRELATION: f64 = 0.999;
 
-impl Tally {
+/// What starting an aggregate's own sort for one group costs, as a share of starting a Sort node's.
+/// Guessed.
+const AGGREGATE_SORT_START_SHARE: f64 = 0.25;
+/// What a comparison in an aggregate's own sort costs, as a share of [`Term::TieBreak`] and of the
+/// comparison of its kind of key. Guessed.
+const AGGREGATE_COMPARISON_SHARE: f64 = 0.5;
+
+/// Passes over a spilled row. Derived from its being written once and read back once.
+const SPILL_PASSES: f64 = 2.0;
+/// The fewest batches of a hash table that spills. Derived from `ExecChooseHashTableSize`.
+const MIN_SPILL_BATCHES: f64 = 2.0;
+/// Passes over a Memoize's keys in each lookup. Derived from nodeMemoize.c, where a hit hashes the
+/// keys and then compares them.
+const MEMOIZE_KEY_PASSES: f64 = 2.0;
+
+impl WorkCounter {
+    /// Counts a Hash node, which builds the table of a hash join.
     pub(super) fn hash(&mut self, ctx: NodeContext) {
         let rows = ctx.input_rows();
-        self.keys(ctx, rows);
-        self.add(Term::ColdProbe, rows * coldness(resident_bytes(ctx)));
+        self.hash_or_match_keys(ctx, rows);
+        self.add(Term::ColdProbe, rows * cpu_cache_miss_share(resident_bytes(ctx)));
         self.store(ctx, rows, ctx.get(Attribute::Width));
         self.spill(rows * overflow_share(ctx), ctx.get(Attribute::Width));
     }
 
+    /// Counts the probing of a hash join. The Hash node below it has the build.
     pub(super) fn hash_join(&mut self, ctx: NodeContext) {
         let (flow, probes) = (ctx.flow(), ctx.input_rows());
         self.add(Term::HashTable, ctx.inner().map_or(0.0, |hash| hash.flow().loops));
-        self.keys(ctx, probes + flow.examined);
+        self.hash_or_match_keys(ctx, probes + flow.examined);
         self.add(Term::HashProbe, probes);
         self.add(Term::Match, flow.examined);
-        self.add(Term::ColdProbe, (probes + flow.examined) * coldness(resident_bytes(ctx)));
+        self.add(
+            Term::ColdProbe,
+            (probes + flow.examined) * cpu_cache_miss_share(resident_bytes(ctx)),
+        );
         // Later batches write and read the outer rows, and read the inner ones back.
         let spilled = overflow_share(ctx);
-        self.spill(2.0 * probes * spilled, ctx.input_width());
+        self.spill(SPILL_PASSES * probes * spilled, ctx.input_width());
         if let Some(hash) = ctx.inner() {
             self.spill(hash.flow().rows * spilled, hash.get(Attribute::Width));
         }
@@ -43,10 +72,10 @@ impl Tally {
 
     pub(super) fn memoize(&mut self, ctx: NodeContext) {
         let flow = ctx.flow();
-        self.keys(ctx, 2.0 * flow.loops);
+        self.hash_or_match_keys(ctx, MEMOIZE_KEY_PASSES * flow.loops);
         self.add(Term::HashTable, flow.processes);
         self.add(Term::HashProbe, flow.loops);
-        self.add(Term::ColdProbe, flow.loops * coldness(resident_bytes(ctx)));
+        self.add(Term::ColdProbe, flow.loops * cpu_cache_miss_share(resident_bytes(ctx)));
         self.add(Term::CacheMiss, ctx.outer().map_or(0.0, |input| input.flow().loops));
         self.store(ctx, ctx.input_rows(), ctx.get(Attribute::Width));
     }
@@ -59,69 +88,84 @@ impl Tally {
         self.add(Term::StoreStart, ctx.function_calls());
         self.add(Term::GeneratedRow, rows);
         self.add(Term::ReplayedRow, flow.examined);
-        self.keep_all(ctx, rows);
+        self.fill_tuplestore(ctx, rows);
     }
 
-    /// All scans of a CTE share one store; each is charged its part of filling it.
+    /// Counts a CTE Scan. All scans of a CTE share one tuplestore, but each is charged for storing
+    /// the rows that it reads, up to the number that the CTE returns.
     pub(super) fn cte_scan(&mut self, ctx: NodeContext) {
         let flow = ctx.flow();
         let filled = ctx.node().link(Attribute::CteNode).map_or(0.0, |cte| ctx.flows[cte].rows);
         self.add(Term::ReplayedRow, flow.examined);
-        self.keep_all(ctx, filled.min(flow.examined));
+        self.fill_tuplestore(ctx, filled.min(flow.examined));
     }
 
     pub(super) fn recursive_union(&mut self, ctx: NodeContext) {
         let rows = ctx.input_rows() + ctx.inner_rows();
-        self.keys(ctx, rows);
+        self.hash_or_match_keys(ctx, rows);
         self.store(ctx, ctx.flow().rows, ctx.get(Attribute::Width));
         self.add(Term::Rescan, ctx.inner().map_or(0.0, |step| step.flow().loops));
     }
 
+    /// Counts a Sort or an Incremental Sort.
     pub(super) fn sort(&mut self, ctx: NodeContext) {
         let (rows, width) = (ctx.input_rows(), ctx.get(Attribute::Width));
         let mut batch = ctx.rows_per_fill();
         if ctx.operator() == Operator::IncrementalSort {
             let whole = ctx.outer().map_or(0.0, |input| input.get(Attribute::Rows));
-            batch =
-                batch.min(ratio(whole, ctx.get(Attribute::Groups).max(1.0)).max(MIN_SORT_BATCH));
-            self.keys(ctx, rows);
+            batch = batch
+                .min(ratio(whole, ctx.get(Attribute::Groups).max(1.0)).max(MIN_SORT_BATCH_ROWS));
+            self.hash_or_match_keys(ctx, rows);
         }
         self.add(Term::SortStart, ratio(rows, batch).max(1.0));
         if let Some(bound) = ctx.sort_bound() {
-            // Most rows lose their one comparison with the worst row kept.
-            let admitted = (bound * (1.0 + (batch / bound).ln())).min(batch);
+            // In a top-N sort, most rows are discarded after one comparison with the heap's top.
+            let heap_inserts = (bound * (1.0 + (batch / bound).ln())).min(batch);
             self.copy(ctx, rows, width);
-            self.compare(ctx, rows, 1.0 + 2.0 * admitted / batch * log2(bound), 0.0);
+            self.compare(
+                ctx,
+                rows,
+                1.0 + HEAP_COMPARISONS_PER_LEVEL * heap_inserts / batch * log2_at_least_one(bound),
+                0.0,
+            );
             return;
         }
         self.store(ctx, rows, width);
         self.add(Term::ReplayedRow, ctx.flow().rows);
-        self.add(Term::ColdProbe, rows * coldness(resident_bytes(ctx)));
+        self.add(Term::ColdProbe, rows * cpu_cache_miss_share(resident_bytes(ctx)));
         let [distinct, combinations] = [Attribute::LeadingKeyDistinct, Attribute::KeysDistinct]
             .map(|attribute| match ctx.get(attribute) {
                 0.0 => batch,
                 known => known.min(batch),
             });
-        // Rows that are equal in all keys take one comparison to be left where they are.
-        let later_keys = ctx.get(Attribute::Keys) > 1.0 && 2.0 * distinct < batch;
+        // Ties on the leading key go on to the later keys. Rows that are equal in all keys take one
+        // such comparison.
+        let later_keys = ctx.get(Attribute::Keys) > 1.0 && MIN_ROWS_PER_TIED_KEY * distinct < batch;
         let ties =
             if later_keys { 1.0 + (combinations / distinct.max(1.0)).max(1.0).log2() } else { 0.0 };
         // Input that is already in order is recognised in one pass.
-        let in_order = ctx.get(Attribute::LeadingKeyCorrelation) > 0.999 && ties == 0.0;
-        self.compare(ctx, rows, if in_order { 1.0 } else { log2(distinct) + ties }, ties);
+        let in_order =
+            ctx.get(Attribute::LeadingKeyCorrelation) > PRESORTED_CORRELATION && ties == 0.0;
+        self.compare(
+            ctx,
+            rows,
+            if in_order { 1.0 } else { log2_at_least_one(distinct) + ties },
+            ties,
+        );
         if ctx.memory_load() > 1.0 {
-            self.spill(2.0 * rows, width);
+            self.spill(SPILL_PASSES * rows, width);
         }
     }
 
-    /// Merges `streams` sorted inputs.
+    /// Counts merging `streams` sorted inputs, in a Merge Append or a Gather Merge.
     pub(super) fn merge(&mut self, ctx: NodeContext, streams: f64) {
-        self.compare(ctx, ctx.flow().rows, log2(streams), 0.0);
+        self.compare(ctx, ctx.flow().rows, log2_at_least_one(streams), 0.0);
     }
 
-    /// `depth` comparisons a row on the first key, of which `ties` go on to the other keys.
+    /// Counts `depth` comparisons of the leading key for each of `rows` rows. Of those, `ties` go
+    /// on to the other keys.
     fn compare(&mut self, ctx: NodeContext, rows: f64, depth: f64, ties: f64) {
-        let term = comparison(ctx.node().leading_key());
+        let term = comparison_term(ctx.node().leading_key());
         self.add(term, rows * depth);
         self.add(Term::TieBreak, rows * ties);
         let leading = f64::from(u8::from(term == Term::CollatedComparison));
@@ -129,30 +173,31 @@ impl Tally {
         self.add(Term::CollatedComparison, rows * ties * later);
     }
 
+    /// Counts an aggregate, Group, Unique or SetOp, whether sorted or hashed.
     pub(super) fn group(&mut self, ctx: NodeContext) {
         let (rows, groups) = (ctx.input_rows(), ctx.groups());
         let sets = ctx.get(Attribute::GroupingSets).max(1.0);
         self.add(Term::Group, groups);
         self.aggregates(ctx, rows * sets, groups);
         if !ctx.operator().hashes() {
-            self.keys(ctx, rows);
+            self.hash_or_match_keys(ctx, rows);
             return;
         }
         // Each key is hashed, and compared as well when its group exists.
-        self.keys(ctx, (2.0 * rows - groups).max(rows) * sets);
+        self.hash_or_match_keys(ctx, (2.0 * rows - groups).max(rows) * sets);
         self.add(Term::HashTable, ctx.flow().processes);
         self.add(Term::HashProbe, rows * sets);
-        self.add(Term::ColdProbe, rows * sets * coldness(resident_bytes(ctx)));
+        self.add(Term::ColdProbe, rows * sets * cpu_cache_miss_share(resident_bytes(ctx)));
         self.store(ctx, groups, ctx.get(Attribute::Width));
-        self.spill(2.0 * rows * overflow_share(ctx), ctx.input_width());
+        self.spill(SPILL_PASSES * rows * overflow_share(ctx), ctx.input_width());
     }
 
     pub(super) fn window(&mut self, ctx: NodeContext) {
         let rows = ctx.input_rows();
         self.add(Term::WindowRow, rows);
         self.add(Term::StoredByte, rows * ctx.input_width());
-        self.keys(ctx, rows);
-        // Without an order, one result serves the whole partition.
+        self.hash_or_match_keys(ctx, rows);
+        // A window without keys computes one result for all the rows of a loop.
         let results = if ctx.node().has(Attribute::Keys) { rows } else { ctx.flow().loops };
         self.aggregates(ctx, rows, results);
         if ctx.node().has(Attribute::RestartingAggregates) {
@@ -163,6 +208,8 @@ impl Tally {
         }
     }
 
+    /// Counts advancing the node's aggregates over `rows` rows, and finalising each `results`
+    /// times.
     fn aggregates(&mut self, ctx: NodeContext, rows: f64, results: f64) {
         let plain = ctx.get(Attribute::PlainAggregates);
         let (numeric, other) =
@@ -175,17 +222,19 @@ impl Tally {
         self.add(Term::StateResult, (results + combined) * (numeric + other));
 
         let sorting = ctx.get(Attribute::SortingAggregates);
-        self.add(Term::SortStart, results * sorting / 4.0);
+        self.add(Term::SortStart, results * sorting * AGGREGATE_SORT_START_SHARE);
         self.add(Term::StoredRow, rows * sorting);
-        let comparisons = rows * sorting * log2(ratio(rows, results));
-        self.add(Term::TieBreak, comparisons / 2.0);
+        let comparisons = rows * sorting * log2_at_least_one(ratio(rows, results));
+        self.add(Term::TieBreak, comparisons * AGGREGATE_COMPARISON_SHARE);
         match ctx.node().sorting_key() {
             KeyKind::Fixed => {}
-            key => self.add(comparison(key), comparisons / 2.0),
+            key => self.add(comparison_term(key), comparisons * AGGREGATE_COMPARISON_SHARE),
         }
     }
 
-    fn keep_all(&mut self, ctx: NodeContext, rows: f64) {
+    /// Counts storing `rows` rows in a tuplestore. If it overflows, all of them are written to a
+    /// file, and every row that the node examines is read from it.
+    fn fill_tuplestore(&mut self, ctx: NodeContext, rows: f64) {
         let width = ctx.get(Attribute::Width);
         self.store(ctx, rows, width);
         if ctx.memory_load() > 1.0 {
@@ -193,6 +242,7 @@ impl Tally {
         }
     }
 
+    /// Counts copying rows into the node's memory.
     fn copy(&mut self, ctx: NodeContext, rows: f64, width: f64) {
         self.add(Term::StoredRow, rows);
         self.add(Term::StoredByte, rows * width);
@@ -201,6 +251,7 @@ impl Tally {
         }
     }
 
+    /// Counts copying rows that the node keeps, and faulting in the memory that holds them.
     fn store(&mut self, ctx: NodeContext, rows: f64, width: f64) {
         self.copy(ctx, rows, width);
         let copies = ctx.flow().processes / ctx.tree.sharers(ctx.at);
@@ -213,7 +264,7 @@ impl Tally {
     }
 }
 
-fn comparison(key: KeyKind) -> Term {
+fn comparison_term(key: KeyKind) -> Term {
     match key {
         KeyKind::Fixed => Term::FixedComparison,
         KeyKind::Numeric => Term::NumericComparison,
@@ -222,13 +273,13 @@ fn comparison(key: KeyKind) -> Term {
     }
 }
 
-/// The bytes that the node holds in memory.
+/// Returns the bytes that the node holds in memory, which is at most its memory limit.
 fn resident_bytes(ctx: NodeContext) -> f64 {
     ctx.working_bytes() / ctx.memory_load().max(1.0)
 }
 
-/// The share of the rows that a hash table has no room for.
+/// Returns the share of the rows that a hash table has no room for.
 fn overflow_share(ctx: NodeContext) -> f64 {
     let load = ctx.memory_load();
-    if load > 1.0 { 1.0 - 1.0 / load.max(2.0) } else { 0.0 }
+    if load > 1.0 { 1.0 - 1.0 / load.max(MIN_SPILL_BATCHES) } else { 0.0 }
 }

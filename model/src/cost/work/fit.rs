@@ -1,8 +1,8 @@
 //! Fits prices to measurements, for relative error.
 //!
-//! Each price is its prior times `exp(θ)`, so none can turn negative. Gauss-Newton steps lower a
-//! Huber loss on the log ratio plus a penalty on θ, which leaves a price at its prior unless
-//! the measurements say otherwise.
+//! Each price is its prior times `exp(shift)`, so none can turn negative. Gauss-Newton steps lower
+//! a Huber loss on the log ratio of actual to priced usage, plus an L2 penalty on the shifts. The
+//! penalty leaves a price at its prior unless the measurements say otherwise.
 
 use nalgebra::{DMatrix, DVector};
 
@@ -11,30 +11,42 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::stats::Loss;
 
+/// The loss on log ratios. Beyond its limit they count linearly, so that outliers do not set
+/// prices. Guessed.
 const LOSS: Loss = Loss::Huber(0.3);
-const MAX_STEPS: usize = 25;
-/// No price strays further from its prior than a factor of `exp` of this.
-const MAX_SHIFT: f64 = 7.0;
+/// The most Gauss-Newton steps in one fit. Guessed.
+const MAX_ITERATIONS: usize = 25;
+/// Fitting ends when a step leaves more than this share of the loss. Guessed.
+const CONVERGED_LOSS_SHARE: f64 = 0.999;
+/// The shares of a full step that are tried in turn, until one lowers the loss. Guessed.
+const LINE_SEARCH_SHARES: [f64; 3] = [1.0, 0.3, 0.1];
+/// The most that one step changes a log price, as the linearisation holds only nearby. Guessed.
+const MAX_LOG_STEP: f64 = 1.5;
+/// The furthest that a log price moves from its prior: a factor of about 1,100. Guessed.
+const MAX_LOG_SHIFT: f64 = 7.0;
 
-/// One operator's work beside what it used.
+/// The counted work of one plan node, and the usage that was measured for it.
 #[derive(Clone, Copy)]
-pub struct Evidence<'a> {
+pub struct PriceExample<'a> {
     pub work: &'a Work,
     pub actual: f64,
     pub weight: f64,
 }
 
-/// `stiffness` is how many typical rows it takes to move a price halfway to what they show.
+/// Returns the prices that best explain `examples`. Units that no example has keep their `prior`.
+///
+/// `floor` is added to both sides of every ratio. `l2_penalty` is about the number of typical
+/// examples that it takes to move a price halfway from its prior to what they show.
 pub fn fit_prices(
-    evidence: &[Evidence],
+    examples: &[PriceExample],
     prior: &Prices,
     floor: f64,
-    stiffness: f64,
+    l2_penalty: f64,
     monitor: &mut dyn Monitor,
 ) -> Result<Prices> {
     let mut problem =
-        Problem { evidence, prior, floor, stiffness, columns: [None; 256], units: vec![] };
-    for (unit, _) in evidence.iter().flat_map(|row| row.work.amounts()) {
+        Problem { examples, prior, floor, l2_penalty, columns: [None; Unit::COUNT], units: vec![] };
+    for (unit, _) in examples.iter().flat_map(|example| example.work.amounts()) {
         if problem.columns[unit.index()].is_none() {
             problem.columns[unit.index()] = Some(problem.units.len());
             problem.units.push(unit);
@@ -42,32 +54,35 @@ pub fn fit_prices(
     }
     let mut shifts = DVector::zeros(problem.units.len());
     let mut loss = problem.loss(&shifts);
-    for _ in 0..MAX_STEPS {
+    for _ in 0..MAX_ITERATIONS {
         monitor.checkpoint()?;
         let Some(step) = problem.step(&shifts) else { break };
-        let Some((next, next_loss)) = [1.0, 0.3, 0.1].into_iter().find_map(|length| {
-            let next = (&shifts + &step * length).map(|shift| shift.clamp(-MAX_SHIFT, MAX_SHIFT));
+        let Some((next, next_loss)) = LINE_SEARCH_SHARES.into_iter().find_map(|length| {
+            let next =
+                (&shifts + &step * length).map(|shift| shift.clamp(-MAX_LOG_SHIFT, MAX_LOG_SHIFT));
             let next_loss = problem.loss(&next);
             (next_loss < loss).then_some((next, next_loss))
         }) else {
             break;
         };
-        let settled = next_loss > loss * 0.999;
+        let converged = next_loss > loss * CONVERGED_LOSS_SHARE;
         (shifts, loss) = (next, next_loss);
-        if settled {
+        if converged {
             break;
         }
     }
     Ok(problem.prices(&shifts))
 }
 
+/// A penalised regression whose unknowns are the shifts of the units that the examples have.
 struct Problem<'a> {
-    evidence: &'a [Evidence<'a>],
+    examples: &'a [PriceExample<'a>],
     prior: &'a Prices,
     floor: f64,
-    stiffness: f64,
+    l2_penalty: f64,
     /// The position of each unit among the unknowns.
-    columns: [Option<usize>; 256],
+    columns: [Option<usize>; Unit::COUNT],
+    /// The unit of each unknown.
     units: Vec<Unit>,
 }
 
@@ -81,47 +96,51 @@ impl Problem<'_> {
         prices
     }
 
-    fn stiffnesses(&self) -> DVector<f64> {
+    fn penalties(&self) -> DVector<f64> {
         DVector::from_iterator(
             self.units.len(),
-            self.units.iter().map(|unit| self.stiffness / unit.looseness()),
+            self.units.iter().map(|unit| self.l2_penalty / unit.prior_variance_factor()),
         )
     }
 
-    fn residual(&self, row: &Evidence, total: f64) -> f64 {
-        ((row.actual + self.floor) / (total + self.floor)).ln()
+    fn residual(&self, example: &PriceExample, total: f64) -> f64 {
+        ((example.actual + self.floor) / (total + self.floor)).ln()
     }
 
     fn loss(&self, shifts: &DVector<f64>) -> f64 {
         let prices = self.prices(shifts);
-        let misfit =
-            |row: &Evidence| row.weight * LOSS.of(self.residual(row, prices.total(row.work)));
-        self.evidence.iter().map(misfit).sum::<f64>()
-            + self.stiffnesses().dot(&shifts.component_mul(shifts)) / 2.0
+        let weighted_loss = |example: &PriceExample| {
+            example.weight * LOSS.of(self.residual(example, prices.total(example.work)))
+        };
+        self.examples.iter().map(weighted_loss).sum::<f64>()
+            + self.penalties().dot(&shifts.component_mul(shifts)) / 2.0
     }
 
+    /// Returns the Gauss-Newton step from `shifts`, or `None` if its equations cannot be solved.
     fn step(&self, shifts: &DVector<f64>) -> Option<DVector<f64>> {
         let prices = self.prices(shifts);
-        let mut curvature = DMatrix::from_diagonal(&self.stiffnesses());
-        let mut descent = -self.stiffnesses().component_mul(shifts);
-        let mut slopes = Vec::new();
-        for row in self.evidence {
-            let total = prices.total(row.work);
-            let residual = self.residual(row, total);
+        let mut hessian = DMatrix::from_diagonal(&self.penalties());
+        let mut downhill = -self.penalties().component_mul(shifts);
+        let mut jacobian_row = Vec::new();
+        for example in self.examples {
+            let total = prices.total(example.work);
+            let residual = self.residual(example, total);
             let neg_gradient = LOSS.neg_gradient(residual);
-            let weight = row.weight * if residual == 0.0 { 1.0 } else { neg_gradient / residual };
-            slopes.clear();
-            slopes.extend(row.work.amounts().filter_map(|(unit, amount)| {
+            // Reweighting turns the Huber loss into a squared loss with the same gradient here.
+            let weight =
+                example.weight * if residual == 0.0 { 1.0 } else { neg_gradient / residual };
+            jacobian_row.clear();
+            jacobian_row.extend(example.work.amounts().filter_map(|(unit, amount)| {
                 Some((self.columns[unit.index()]?, amount * prices.of(unit) / (total + self.floor)))
             }));
-            for &(i, slope) in &slopes {
-                descent[i] += row.weight * neg_gradient * slope;
-                for &(j, other) in &slopes {
-                    curvature[(j, i)] += weight * slope * other;
+            for &(i, slope) in &jacobian_row {
+                downhill[i] += example.weight * neg_gradient * slope;
+                for &(j, other) in &jacobian_row {
+                    hessian[(j, i)] += weight * slope * other;
                 }
             }
         }
-        // The linearisation holds only nearby.
-        Some(curvature.cholesky()?.solve(&descent).map(|step| step.clamp(-1.5, 1.5)))
+        let step = hessian.cholesky()?.solve(&downhill);
+        Some(step.map(|change| change.clamp(-MAX_LOG_STEP, MAX_LOG_STEP)))
     }
 }

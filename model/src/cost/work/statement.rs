@@ -1,10 +1,29 @@
-//! The work that belongs to a statement as a whole: set-up, output, JIT, workers and writes.
+//! Counts the work that belongs to a statement as a whole: start-up, output, JIT, parallel workers,
+//! writes and triggers.
 
-use super::{Tally, Term};
+use super::Term;
+use super::counter::WorkCounter;
 use crate::cost::NodeContext;
 use crate::plan::{Attribute, Operator, PAGE_BYTES};
 
-impl Tally {
+/// Waiting for this many workers to exit costs the leader as much as launching one. Guessed.
+const WORKER_EXITS_PER_LAUNCH: f64 = 10.0;
+/// The cost of creating a table for a statement's rows, as a multiple of [`Term::Statement`].
+/// Guessed.
+const CREATE_TABLE_FACTOR: f64 = 50.0;
+
+/// What a table adds to each row. Derived from PostgreSQL's page layout: an aligned tuple header of
+/// 24 bytes and a line pointer of 4.
+const HEAP_TUPLE_OVERHEAD_BYTES: f64 = 28.0;
+/// An update of this many rows finds room on the same page for half of its new versions. Larger
+/// updates find room for fewer. Guessed.
+const HALF_HOT_UPDATE_ROWS: f64 = 10.0;
+/// Page visits of a HOT update: one to fetch the old version and one to update it. Any other update
+/// visits one more page, for the new version. Guessed.
+const HOT_UPDATE_PAGES: f64 = 2.0;
+
+impl WorkCounter {
+    /// Counts `ExecutorStart`, which initialises every node, expression and table of the plan.
     pub(super) fn startup(&mut self, ctx: NodeContext) {
         self.add(Term::Statement, 1.0);
         let (mut nodes, mut steps, mut tables) = (0.0, 0.0, 0.0);
@@ -18,37 +37,39 @@ impl Tally {
         self.add(Term::TableSetup, tables);
     }
 
+    /// Counts sending the statement's rows to the client, or writing them to a new table.
     pub(super) fn output(&mut self, ctx: NodeContext) {
         let rows = ctx.flow().rows;
         let bytes = rows * ctx.get(Attribute::Width);
         self.add(Term::FirstCall, 1.0);
         self.add(Term::StrayRead, 1.0);
         self.add(Term::Row, rows);
-        // The leader waits here for its workers to leave.
-        self.add(Term::WorkerLaunch, (ctx.flow().processes - 1.0) / 10.0);
+        // The leader waits here for its workers to exit.
+        self.add(Term::WorkerLaunch, (ctx.flow().processes - 1.0) / WORKER_EXITS_PER_LAUNCH);
         if ctx.node().has(Attribute::Formats) {
             self.add(Term::FormattedRow, rows);
             self.add(Term::FormattedByte, bytes);
         } else if ctx.node().has(Attribute::StoresRows) {
-            self.add(Term::Statement, 50.0);
+            self.add(Term::Statement, CREATE_TABLE_FACTOR);
             self.add(Term::WrittenRow, rows);
             self.add(Term::WrittenByte, bytes);
             self.add(Term::ExtensionRead, bytes / PAGE_BYTES);
         }
     }
 
-    /// Every process compiles for itself, and a worker has to load the compiler first.
+    /// Counts JIT compilation. Every process compiles for itself, and a worker has to load the
+    /// compiler first.
     pub(super) fn jit(&mut self, ctx: NodeContext) {
         let (mut nodes, mut steps) = (0.0, 0.0);
-        for other in NodeContext::all(ctx.tree, ctx.flows).filter(|s| !s.operator().is_pseudo()) {
+        for other in
+            NodeContext::all(ctx.tree, ctx.flows).filter(|other| !other.operator().is_pseudo())
+        {
             let processes = ctx.tree.processes(other.at).min(ctx.flow().processes);
-            let own = other.get(Attribute::ExpressionSteps);
-            nodes += if own > 0.0 { processes } else { 0.0 };
-            steps += processes
-                * (own
-                    + other
-                        .get(Attribute::InputLastColumn)
-                        .max(other.get(Attribute::OutputLastColumn)));
+            let own_steps = other.get(Attribute::ExpressionSteps);
+            nodes += if own_steps > 0.0 { processes } else { 0.0 };
+            let deformed =
+                other.get(Attribute::InputLastColumn).max(other.get(Attribute::OutputLastColumn));
+            steps += processes * (own_steps + deformed);
         }
         self.add(Term::CompilerStart, 1.0);
         self.add(Term::WorkerCompilerStart, ctx.flow().processes - 1.0);
@@ -59,6 +80,7 @@ impl Tally {
         self.add(Term::InlinerStart, ctx.flow().processes * ctx.get(Attribute::JitInlines));
     }
 
+    /// Counts launching parallel workers, and passing their rows to the leader.
     pub(super) fn gather(&mut self, ctx: NodeContext) {
         let flow = ctx.flow();
         let processes = ctx.outer().map_or(1.0, |input| input.flow().processes).max(1.0);
@@ -72,25 +94,16 @@ impl Tally {
         }
     }
 
+    /// Counts an INSERT, UPDATE, DELETE or MERGE.
     pub(super) fn modify(&mut self, ctx: NodeContext) {
         let rows = ctx.input_rows();
         let row_bytes = if ctx.node().has(Attribute::TableRows) {
             (ctx.get(Attribute::TablePages) * PAGE_BYTES / ctx.get(Attribute::TableRows))
                 .min(PAGE_BYTES)
         } else {
-            ctx.input_width() + 28.0
+            ctx.input_width() + HEAP_TUPLE_OVERHEAD_BYTES
         };
-        // The share of rows that get a new version, and of those the share that needs new index
-        // entries: an update escapes that only if no indexed column changes and its page has room.
-        let (versions, indexed, page_visits) = match ctx.operator() {
-            Operator::Delete => (0.0, 0.0, 1.0),
-            Operator::Insert => (1.0, 1.0, 1.0),
-            _ if ctx.node().has(Attribute::UpdatesIndexedColumn) => (1.0, 1.0, 3.0),
-            _ => {
-                let crowding = rows / (rows + 10.0);
-                (1.0, crowding, 2.0 + crowding)
-            }
-        };
+        let RowWrite { versions, indexed, page_visits } = RowWrite::of(ctx, rows);
         self.add(Term::Statement, 1.0);
         self.add(
             if ctx.node().has(Attribute::Unlogged) { Term::UnloggedRow } else { Term::WrittenRow },
@@ -105,7 +118,8 @@ impl Tally {
         self.triggers(ctx, rows);
     }
 
-    /// A modifying node carries the BEFORE triggers, and the pseudo-operator the AFTER ones.
+    /// Counts the triggers that fire for `rows` rows. A ModifyTable has the BEFORE triggers, and
+    /// the Triggers pseudo-operator has the AFTER ones.
     pub(super) fn triggers(&mut self, ctx: NodeContext, rows: f64) {
         let (keys, calls) =
             (ctx.get(Attribute::ForeignKeyTriggers), ctx.get(Attribute::UserTriggers));
@@ -119,5 +133,32 @@ impl Tally {
     pub(super) fn lock_rows(&mut self, ctx: NodeContext) {
         self.add(Term::UnloggedRow, ctx.input_rows());
         self.add(Term::WriteRead, ctx.input_rows());
+    }
+}
+
+/// What a ModifyTable does for an average row.
+struct RowWrite {
+    /// The share of the rows that get a new version.
+    versions: f64,
+    /// The share of the rows that get new index entries.
+    indexed: f64,
+    page_visits: f64,
+}
+
+impl RowWrite {
+    fn of(ctx: NodeContext, rows: f64) -> Self {
+        match ctx.operator() {
+            Operator::Delete => Self { versions: 0.0, indexed: 0.0, page_visits: 1.0 },
+            Operator::Insert => Self { versions: 1.0, indexed: 1.0, page_visits: 1.0 },
+            _ => {
+                // An update is HOT only if no indexed column changes and its page has room.
+                let not_hot = if ctx.node().has(Attribute::UpdatesIndexedColumn) {
+                    1.0
+                } else {
+                    rows / (rows + HALF_HOT_UPDATE_ROWS)
+                };
+                Self { versions: 1.0, indexed: not_hot, page_visits: HOT_UPDATE_PAGES + not_hot }
+            }
+        }
     }
 }

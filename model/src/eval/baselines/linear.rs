@@ -1,4 +1,5 @@
-//! The paper's LINEAR: least squares on its features for each operator, with greedy selection.
+//! The paper's LINEAR baseline: least squares on its features for each operator, with greedy
+//! feature selection.
 
 use std::collections::BTreeMap;
 
@@ -13,14 +14,23 @@ use crate::monitor::Monitor;
 use crate::plan::Operator;
 use crate::sample::{Resource, Sample, Usage};
 use crate::stats::bounded;
-use crate::train::collect_rows;
+use crate::train::collect_examples;
 
-pub struct Linear(BTreeMap<Operator, [Line; Resource::COUNT]>);
+/// The most examples of each operator that are fitted, to bound the time of selection. Guessed.
+const MAX_EXAMPLES: usize = 2000;
+/// A feature is added only if it leaves less than this share of the squared error. Guessed.
+const MAX_REMAINING_ERROR_SHARE: f64 = 0.99;
+/// The share that is added to the diagonal of the normal equations, so that collinear features do
+/// not make them singular. Guessed.
+const RIDGE_SHARE: f64 = 1e-8;
 
-/// An intercept, and a slope for each chosen feature.
+pub struct Linear(BTreeMap<Operator, [Regression; Resource::COUNT]>);
+
+/// A linear function of the selected features.
 #[derive(Clone, Default)]
-struct Line {
+struct Regression {
     features: Vec<Feature>,
+    /// The intercept, and then one slope for each of `features`.
     coefficients: Vec<f64>,
 }
 
@@ -31,45 +41,54 @@ impl Linear {
         seed: u64,
         monitor: &mut dyn Monitor,
     ) -> Result<Self> {
-        let mut lines = BTreeMap::new();
-        for (operator, kept) in collect_rows(samples, counts, seed, monitor)? {
-            let rows = crate::stats::thinned(&kept.rows.iter().collect::<Vec<_>>(), 2000);
-            lines.insert(
+        let mut regressions = BTreeMap::new();
+        for (operator, kept) in collect_examples(samples, counts, seed, monitor)? {
+            let examples =
+                crate::stats::thinned(&kept.examples.iter().collect::<Vec<_>>(), MAX_EXAMPLES);
+            regressions.insert(
                 operator,
-                Resource::try_each(|resource| Line::select(operator, resource, &rows, monitor))?,
+                Resource::try_each(|resource| {
+                    Regression::forward_select(operator, resource, &examples, monitor)
+                })?,
             );
         }
-        Ok(Self(lines))
+        Ok(Self(regressions))
     }
 
-    /// Zero for an operator that training never saw.
+    /// Estimates one node. The usage is zero if the node never runs, or training never saw its
+    /// operator.
     pub fn estimate(&self, ctx: NodeContext) -> Usage {
-        let lines = self.0.get(&ctx.operator()).filter(|_| ctx.flow().loops > 0.0);
+        let regressions = self.0.get(&ctx.operator()).filter(|_| ctx.flow().loops > 0.0);
         let features = Features::of(ctx);
         Usage::from_fn(|resource| {
-            lines.map_or(0.0, |lines| bounded(lines[resource as usize].at(&features)))
+            regressions.map_or(0.0, |regressions| {
+                bounded(regressions[resource as usize].predict(&features))
+            })
         })
     }
 }
 
-impl Line {
-    /// Adds features for as long as one lowers the squared error on held-out rows.
-    fn select(
+impl Regression {
+    /// Adds the best feature in turn, for as long as that lowers the squared error on held-out
+    /// examples. If none is held out, the training error decides.
+    fn forward_select(
         operator: Operator,
         resource: Resource,
-        rows: &[&Example],
+        examples: &[&Example],
         monitor: &mut dyn Monitor,
     ) -> Result<Self> {
-        let (held_out, fitting): (Vec<&Example>, Vec<&Example>) =
-            rows.iter().partition(|row| row.held_out);
-        let judged = if held_out.is_empty() { &fitting } else { &held_out };
-        let error = |line: &Self| {
-            judged
+        let (held_out, train_set): (Vec<&Example>, Vec<&Example>) =
+            examples.iter().partition(|example| example.held_out);
+        let validation_set = if held_out.is_empty() { &train_set } else { &held_out };
+        let error = |regression: &Self| {
+            validation_set
                 .iter()
-                .map(|row| (line.at(&row.features) - row.usage[resource]).powi(2))
+                .map(|example| {
+                    (regression.predict(&example.features) - example.usage[resource]).powi(2)
+                })
                 .sum::<f64>()
         };
-        let mut best = Self::solve(Vec::new(), resource, &fitting).unwrap_or_default();
+        let mut best = Self::solve(Vec::new(), resource, &train_set).unwrap_or_default();
         loop {
             monitor.checkpoint()?;
             let unused = (Feature::ALL.iter().copied()).filter(|feature| {
@@ -78,30 +97,37 @@ impl Line {
                     && feature.applies_to(operator)
                     && !best.features.contains(feature)
             });
-            let longer = unused.filter_map(|feature| {
-                Self::solve([&best.features[..], &[feature]].concat(), resource, &fitting)
+            let extended = unused.filter_map(|feature| {
+                Self::solve([&best.features[..], &[feature]].concat(), resource, &train_set)
             });
-            match longer.map(|line| (error(&line), line)).min_by(|a, b| a.0.total_cmp(&b.0)) {
-                Some((lower, line)) if lower < 0.99 * error(&best) => best = line,
+            match extended
+                .map(|regression| (error(&regression), regression))
+                .min_by(|a, b| a.0.total_cmp(&b.0))
+            {
+                Some((new_error, regression))
+                    if new_error < MAX_REMAINING_ERROR_SHARE * error(&best) =>
+                {
+                    best = regression
+                }
                 _ => return Ok(best),
             }
         }
     }
 
-    fn solve(features: Vec<Feature>, resource: Resource, rows: &[&Example]) -> Option<Self> {
-        let column = |row: usize, at: usize| {
-            at.checked_sub(1).map_or(1.0, |at| rows[row].features.get(features[at]))
+    /// Solves the normal equations for `features`, or returns `None` if they are singular.
+    fn solve(features: Vec<Feature>, resource: Resource, examples: &[&Example]) -> Option<Self> {
+        let cell = |row: usize, column: usize| {
+            column.checked_sub(1).map_or(1.0, |at| examples[row].features.get(features[at]))
         };
-        let design = DMatrix::from_fn(rows.len(), features.len() + 1, column);
-        let targets = DVector::from_fn(rows.len(), |row, _| rows[row].usage[resource]);
+        let design = DMatrix::from_fn(examples.len(), features.len() + 1, cell);
+        let targets = DVector::from_fn(examples.len(), |row, _| examples[row].usage[resource]);
         let mut gram = design.tr_mul(&design);
-        // Keeps features that are multiples of each other from making the system singular.
-        gram.set_diagonal(&(gram.diagonal() * (1.0 + 1e-8)));
+        gram.set_diagonal(&(gram.diagonal() * (1.0 + RIDGE_SHARE)));
         let coefficients = gram.cholesky()?.solve(&design.tr_mul(&targets));
         Some(Self { features, coefficients: coefficients.iter().copied().collect() })
     }
 
-    fn at(&self, features: &Features) -> f64 {
+    fn predict(&self, features: &Features) -> f64 {
         let values =
             std::iter::once(1.0).chain(self.features.iter().map(|&feature| features.get(feature)));
         values.zip(&self.coefficients).map(|(value, coefficient)| value * coefficient).sum()

@@ -1,5 +1,10 @@
-//! The techniques that the default one is measured against. They are trained when asked for, and
-//! never stored.
+//! The techniques that the default one is compared with (paper, section 7). They are trained when
+//! an evaluation asks for them, and never stored.
+//!
+//! - `planner_cost.rs` is the planner's cost times a constant.
+//! - `linear.rs` is a linear regression for each operator.
+//!
+//! Plain MART and the paper's combined models come from [`fit_operators`].
 
 mod linear;
 mod planner_cost;
@@ -18,7 +23,8 @@ use crate::train::{Method, Options, fit_operators};
 use crate::util::named_enum;
 use linear::Linear;
 
-/// The paper trains on fewer than 5,000 examples.
+/// The most samples that baselines are trained on. Derived from the paper, whose models were all
+/// trained on fewer than 5,000 examples.
 const MAX_SAMPLES: usize = 5000;
 
 named_enum! {
@@ -30,7 +36,8 @@ named_enum! {
     }
 }
 
-/// As in the paper, they are trained on the same kind of row counts that they are given later.
+/// Every baseline, trained on the same samples. As in the paper, they are trained on the same kind
+/// of row counts, planned or actual, that they are given later.
 pub struct Baselines {
     counts: RowCounts,
     planner_cost: PlannerCost,
@@ -57,14 +64,14 @@ impl Baselines {
         })
     }
 
-    pub fn estimate(&self, rival: Baseline, sample: &Sample) -> Usage {
+    pub fn estimate(&self, baseline: Baseline, sample: &Sample) -> Usage {
         let tree = PlanTree::of(&sample.plan);
         let flows = self.counts.flows(&tree, sample);
         let contexts = NodeContext::all(&tree, &flows);
         let total = |models: &OperatorModels| {
             models.estimate(&tree, &flows).iter().map(|own| own.usage).sum()
         };
-        match rival {
+        match baseline {
             Baseline::PlannerCost => self.planner_cost.estimate(&sample.plan),
             Baseline::Linear => contexts.map(|ctx| self.linear.estimate(ctx)).sum(),
             Baseline::Mart => total(&self.mart),

@@ -1,15 +1,16 @@
-//! The baseline: the planner's cost times a constant.
+//! The simplest baseline: the planner's total cost times a constant for each resource.
 
 use crate::plan::Plan;
 use crate::sample::{Sample, Usage};
 use crate::stats::median;
 
-/// What one unit of the planner's cost is worth.
+/// The usage that one unit of the planner's cost stands for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct PlannerCost(Usage);
 
 impl PlannerCost {
-    /// Takes the median over statements, which is the constant with the least ratio error.
+    /// Takes the median of usage over cost, which is the constant with the least mean log ratio
+    /// error.
     pub fn fit(samples: &[&Sample]) -> Self {
         Self(Usage::from_fn(|resource| {
             let rates = (samples.iter().filter(|sample| sample.plan.total_cost() > 0.0))

@@ -1,12 +1,13 @@
-//! Which features move together (the paper's Table 3), and which may be scaled by (section 6.2).
+//! Says which features move together (the paper's Table 3), and which of them a model may scale by
+//! (section 6.2).
 
 use super::Feature::{self, *};
 use crate::plan::Operator;
 use crate::sample::Resource;
 
 impl Feature {
-    /// Whether a change in `cause`, with the query otherwise the same, changes this feature in
-    /// proportion.
+    /// Returns whether this feature changes in proportion to `cause`, when the query is otherwise
+    /// the same.
     pub fn depends_on(self, cause: Self, operator: Operator) -> bool {
         let follows_input = matches!(
             self,
@@ -31,7 +32,7 @@ impl Feature {
             }
     }
 
-    /// Whether resource use grows with the feature, so that a model may scale by it.
+    /// Returns whether use of `resource` grows with the feature, so that a model may scale by it.
     pub fn scales(self, resource: Resource) -> bool {
         match self {
             OutputUsage | SharePulled => false,
@@ -42,12 +43,12 @@ impl Feature {
         }
     }
 
-    /// Whether the feature's value is an amount, and so can lie outside a range.
+    /// Returns whether the feature is an amount and not a category, and so can lie outside a range.
     pub fn is_numeric(self) -> bool {
         !matches!(self, OutputUsage | InputOperator | JoinKind | LeadingKey)
     }
 
-    /// Whether the feature grows with the amount of data, as opposed to describing a row.
+    /// Returns whether the feature grows with the amount of data, as opposed to describing a row.
     pub fn is_size(self) -> bool {
         matches!(
             self,

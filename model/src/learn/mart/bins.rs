@@ -1,19 +1,21 @@
-//! Feature values reduced to at most 255 ordered bins, so that a split search is a histogram scan.
+//! Reduces feature values to ordered bins, so that the search for a split is a histogram scan.
 
 use super::Table;
 
+/// The most bins for one feature. Derived from the one byte that stores a bin's number.
 const MAX_BINS: usize = 255;
 
 /// The binned form of the columns of a [`Table`] that vary.
 pub struct Bins {
-    /// For each kept column: its position in the table, and the upper edge of each bin but the last.
+    /// For each such column, its position in the table and the upper edges of all bins but the
+    /// last.
     pub columns: Vec<(usize, Vec<f32>)>,
-    /// Row-major, one byte for each kept column.
+    /// The bin numbers in row-major order, one for each entry of `columns`.
     cells: Vec<u8>,
 }
 
 impl Bins {
-    /// Takes the edges from the `training` rows, and bins every row.
+    /// Chooses the edges from the `training` rows, and bins every row of the table.
     pub fn of(table: &Table, training: &[u32]) -> Self {
         let columns: Vec<(usize, Vec<f32>)> = (0..table.width)
             .map(|column| {
@@ -39,7 +41,8 @@ impl Bins {
     }
 }
 
-/// Edges between neighbouring values, spaced so that the bins hold about as many rows each.
+/// Returns edges between neighbouring values, spaced so that the bins hold about equally many rows.
+/// Each distinct value gets its own bin while there are enough bins left.
 fn edges(mut values: Vec<f32>) -> Vec<f32> {
     values.sort_unstable_by(f32::total_cmp);
     let mut distinct = values.chunk_by(|a, b| a == b).count();

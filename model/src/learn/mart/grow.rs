@@ -1,4 +1,4 @@
-//! Grows one tree, best leaf first.
+//! Grows one regression tree on binned rows, always splitting the leaf with the highest gain.
 
 use std::ops::Range;
 
@@ -6,16 +6,24 @@ use super::Params;
 use super::bins::Bins;
 use super::tree::{LEAF, Split, Tree};
 
-/// What a set of rows adds up to.
+/// Slots in a column's histogram. Derived from the range of a byte, which then indexes them without
+/// a bounds check.
+const HISTOGRAM_SLOTS: usize = 256;
+/// The least weight that is divided by, as subtracted sums may come to zero or less. Guessed.
+const MIN_WEIGHT: f64 = 1e-9;
+/// A gain under this share of the unsplit score is taken to be rounding error. Guessed.
+const MIN_GAIN_SHARE: f64 = 1e-6;
+
+/// Sums over a set of rows, from which its leaf value and the gain of a split follow.
 #[derive(Clone, Copy, Default)]
-struct Sums {
-    /// Weighted residuals.
+struct GradientSums {
+    /// The sum of each row's negative gradient times its weight.
     neg_gradient: f64,
     weight: f32,
     rows: u32,
 }
 
-impl Sums {
+impl GradientSums {
     fn add(&mut self, other: Self) {
         self.neg_gradient += other.neg_gradient;
         self.weight += other.weight;
@@ -30,92 +38,102 @@ impl Sums {
         }
     }
 
-    fn mass(self, l2_penalty: f64) -> f64 {
-        let mass = f64::from(self.weight) + l2_penalty;
-        if mass > 1e-9 { mass } else { 1e-9 }
+    fn penalised_weight(self, l2_penalty: f64) -> f64 {
+        let weight = f64::from(self.weight) + l2_penalty;
+        if weight > MIN_WEIGHT { weight } else { MIN_WEIGHT }
     }
 
     fn mean(self, l2_penalty: f64) -> f64 {
-        self.neg_gradient / self.mass(l2_penalty)
+        self.neg_gradient / self.penalised_weight(l2_penalty)
     }
 
-    /// The fall in squared error when these rows get a value of their own.
+    /// Returns the fall in squared error when these rows get a value of their own.
     fn score(self, l2_penalty: f64) -> f64 {
         self.neg_gradient * self.mean(l2_penalty)
     }
 }
 
-/// Sums by column and bin. 256 slots let a byte index them without a bounds check.
-type Histogram = Vec<[Sums; 256]>;
+/// The sums of a leaf's rows, by column and bin.
+type Histogram = Vec<[GradientSums; HISTOGRAM_SLOTS]>;
 
+/// A way to split a leaf: rows whose bin in `column` is at most `bin` go left.
 #[derive(Clone, Copy)]
-struct Cut {
+struct SplitCandidate {
     gain: f64,
+    /// A position in [`Bins::columns`].
     column: usize,
     bin: u8,
-    left: Sums,
+    left: GradientSums,
 }
 
+/// A leaf of the tree that is being grown.
 struct Leaf {
+    /// Where the leaf's rows are in the slice that the tree is grown on.
     rows: Range<usize>,
-    sums: Sums,
+    sums: GradientSums,
     histogram: Histogram,
-    cut: Option<Cut>,
-    /// The split that leads here, and on which side.
-    origin: Option<(usize, usize)>,
+    /// The leaf's best split, if any has a gain.
+    candidate: Option<SplitCandidate>,
+    /// The position of the split that leads here, and which of its children this is.
+    parent_link: Option<(usize, usize)>,
 }
 
-pub struct Grown {
+pub struct FittedTree {
     splits: Vec<Split>,
     values: Vec<f32>,
-    /// For each leaf, where its rows now are among those that the tree was grown on.
+    /// For each leaf, where its rows are in the reordered slice that the tree was grown on.
     pub leaf_rows: Vec<Range<usize>>,
 }
 
-impl Grown {
+impl FittedTree {
     pub fn tree(&self) -> Tree<'_> {
         Tree { splits: &self.splits, leaves: &self.values }
     }
 }
 
-/// Buffers that are kept from tree to tree.
-pub struct Grower<'a> {
+/// Grows trees one after the other, and reuses its buffers between them.
+pub struct TreeGrower<'a> {
     bins: &'a Bins,
     params: &'a Params,
     weights: &'a [f32],
-    spare: Vec<Histogram>,
+    free_histograms: Vec<Histogram>,
     right_rows: Vec<u32>,
 }
 
-impl<'a> Grower<'a> {
+impl<'a> TreeGrower<'a> {
     pub fn new(bins: &'a Bins, params: &'a Params, weights: &'a [f32]) -> Self {
-        Self { bins, params, weights, spare: Vec::new(), right_rows: Vec::new() }
+        Self { bins, params, weights, free_histograms: Vec::new(), right_rows: Vec::new() }
     }
 
-    /// Fits `residuals` over `rows`, which it reorders. Gives nothing when no split helps.
-    pub fn grow(&mut self, rows: &mut [u32], residuals: &[f64]) -> Option<Grown> {
-        let histogram = self.histogram(rows, residuals);
-        let mut sums = Sums::default();
+    /// Fits a tree to `neg_gradients` over `rows`, which it reorders by leaf. Returns `None` if no
+    /// split has a gain.
+    pub fn grow(&mut self, rows: &mut [u32], neg_gradients: &[f64]) -> Option<FittedTree> {
+        let histogram = self.histogram(rows, neg_gradients);
+        let mut sums = GradientSums::default();
         histogram.first()?.iter().for_each(|&bin| sums.add(bin));
         let mut leaves = vec![self.leaf(0..rows.len(), sums, histogram, None)];
         let mut splits: Vec<Split> = Vec::new();
 
         while leaves.len() < self.params.max_leaves {
-            let cuts = leaves.iter().enumerate().filter_map(|(at, leaf)| Some((at, leaf.cut?)));
-            let Some((at, cut)) = cuts.max_by(|a, b| a.1.gain.total_cmp(&b.1.gain)) else { break };
+            let candidates =
+                leaves.iter().enumerate().filter_map(|(at, leaf)| Some((at, leaf.candidate?)));
+            let Some((at, candidate)) = candidates.max_by(|a, b| a.1.gain.total_cmp(&b.1.gain))
+            else {
+                break;
+            };
             let parent = leaves.swap_remove(at);
-            if let Some((split, side)) = parent.origin {
+            if let Some((split, side)) = parent.parent_link {
                 splits[split].children[side] = splits.len() as u8;
             }
-            let (column, edges) = &self.bins.columns[cut.column];
-            let threshold = edges[usize::from(cut.bin)];
+            let (column, edges) = &self.bins.columns[candidate.column];
+            let threshold = edges[usize::from(candidate.bin)];
             let is_last = leaves.len() + 2 == self.params.max_leaves;
-            leaves.extend(self.divide(
+            leaves.extend(self.split_leaf(
                 parent,
-                cut,
+                candidate,
                 splits.len(),
                 rows,
-                (!is_last).then_some(residuals),
+                (!is_last).then_some(neg_gradients),
             ));
             splits.push(Split { column: *column as u8, threshold, children: [0; 2] });
         }
@@ -123,56 +141,59 @@ impl<'a> Grower<'a> {
         let leaf_rows = leaves.iter().map(|leaf| leaf.rows.clone()).collect();
         let mut values = Vec::with_capacity(leaves.len());
         for leaf in leaves {
-            if let Some((split, side)) = leaf.origin {
+            if let Some((split, side)) = leaf.parent_link {
                 splits[split].children[side] = LEAF + values.len() as u8;
             }
             values
                 .push((leaf.sums.mean(self.params.l2_penalty) * self.params.learning_rate) as f32);
-            self.spare.extend(Some(leaf.histogram).filter(|histogram| !histogram.is_empty()));
+            self.free_histograms
+                .extend(Some(leaf.histogram).filter(|histogram| !histogram.is_empty()));
         }
-        (!splits.is_empty()).then_some(Grown { splits, values, leaf_rows })
+        (!splits.is_empty()).then_some(FittedTree { splits, values, leaf_rows })
     }
 
-    /// Only the smaller half is scanned; the larger one's histogram is what remains. Without
-    /// `residuals`, the halves are final and get none.
-    fn divide(
+    /// Splits `parent` into its left and right child.
+    ///
+    /// Only the smaller child's rows are scanned; the larger child's histogram is the remainder.
+    /// Without `neg_gradients`, the children will not be split again and get no histograms.
+    fn split_leaf(
         &mut self,
         parent: Leaf,
-        cut: Cut,
+        candidate: SplitCandidate,
         split: usize,
         rows: &mut [u32],
-        residuals: Option<&[f64]>,
+        neg_gradients: Option<&[f64]>,
     ) -> [Leaf; 2] {
-        let middle = parent.rows.start + self.partition(&mut rows[parent.rows.clone()], cut);
+        let middle = parent.rows.start + self.partition(&mut rows[parent.rows.clone()], candidate);
         let (left, right) = (parent.rows.start..middle, middle..parent.rows.end);
-        let (first, second) = match residuals {
-            Some(residuals) if left.len() <= right.len() => {
-                self.halve(parent.histogram, &rows[left.clone()], residuals)
+        let (first, second) = match neg_gradients {
+            Some(neg_gradients) if left.len() <= right.len() => {
+                self.scan_and_subtract(parent.histogram, &rows[left.clone()], neg_gradients)
             }
-            Some(residuals) => {
-                let (scanned, remains) =
-                    self.halve(parent.histogram, &rows[right.clone()], residuals);
-                (remains, scanned)
+            Some(neg_gradients) => {
+                let (scanned, remainder) =
+                    self.scan_and_subtract(parent.histogram, &rows[right.clone()], neg_gradients);
+                (remainder, scanned)
             }
             None => {
-                self.spare.push(parent.histogram);
+                self.free_histograms.push(parent.histogram);
                 Default::default()
             }
         };
         [
-            self.leaf(left, cut.left, first, Some((split, 0))),
-            self.leaf(right, parent.sums.minus(cut.left), second, Some((split, 1))),
+            self.leaf(left, candidate.left, first, Some((split, 0))),
+            self.leaf(right, parent.sums.minus(candidate.left), second, Some((split, 1))),
         ]
     }
 
-    /// The histogram of `rows`, and what is left of `whole` without them.
-    fn halve(
+    /// Returns the histogram of `rows`, and what is left of `whole` without them.
+    fn scan_and_subtract(
         &mut self,
         mut whole: Histogram,
         rows: &[u32],
-        residuals: &[f64],
+        neg_gradients: &[f64],
     ) -> (Histogram, Histogram) {
-        let scanned = self.histogram(rows, residuals);
+        let scanned = self.histogram(rows, neg_gradients);
         for ((whole, part), (_, edges)) in whole.iter_mut().zip(&scanned).zip(&self.bins.columns) {
             for (whole, part) in whole[..=edges.len()].iter_mut().zip(part) {
                 *whole = whole.minus(*part);
@@ -181,13 +202,13 @@ impl<'a> Grower<'a> {
         (scanned, whole)
     }
 
-    /// Moves the left rows to the front, keeping their order, and counts them.
-    fn partition(&mut self, rows: &mut [u32], cut: Cut) -> usize {
+    /// Moves the rows that go left to the front, keeping their order, and returns their number.
+    fn partition(&mut self, rows: &mut [u32], candidate: SplitCandidate) -> usize {
         self.right_rows.resize(rows.len(), 0);
         let (mut left, mut right) = (0, 0);
         for at in 0..rows.len() {
             let row = rows[at];
-            let goes_left = self.bins.row(row)[cut.column] <= cut.bin;
+            let goes_left = self.bins.row(row)[candidate.column] <= candidate.bin;
             rows[left] = row;
             self.right_rows[right] = row;
             left += usize::from(goes_left);
@@ -197,17 +218,22 @@ impl<'a> Grower<'a> {
         left
     }
 
-    fn histogram(&mut self, rows: &[u32], residuals: &[f64]) -> Histogram {
+    fn histogram(&mut self, rows: &[u32], neg_gradients: &[f64]) -> Histogram {
         let columns = &self.bins.columns;
-        let mut histogram =
-            self.spare.pop().unwrap_or_else(|| vec![[Sums::default(); 256]; columns.len()]);
+        let mut histogram = self
+            .free_histograms
+            .pop()
+            .unwrap_or_else(|| vec![[GradientSums::default(); HISTOGRAM_SLOTS]; columns.len()]);
         for (sums, (_, edges)) in histogram.iter_mut().zip(columns) {
-            sums[..=edges.len()].fill(Sums::default());
+            sums[..=edges.len()].fill(GradientSums::default());
         }
         for &row in rows {
             let weight = self.weights[row as usize];
-            let one =
-                Sums { neg_gradient: residuals[row as usize] * f64::from(weight), weight, rows: 1 };
+            let one = GradientSums {
+                neg_gradient: neg_gradients[row as usize] * f64::from(weight),
+                weight,
+                rows: 1,
+            };
             for (sums, &bin) in histogram.iter_mut().zip(self.bins.row(row)) {
                 sums[usize::from(bin)].add(one);
             }
@@ -218,38 +244,44 @@ impl<'a> Grower<'a> {
     fn leaf(
         &self,
         rows: Range<usize>,
-        sums: Sums,
+        sums: GradientSums,
         histogram: Histogram,
-        origin: Option<(usize, usize)>,
+        parent_link: Option<(usize, usize)>,
     ) -> Leaf {
-        let cut = self.best_cut(&histogram, sums);
-        Leaf { rows, sums, histogram, cut, origin }
+        let candidate = self.best_split(&histogram, sums);
+        Leaf { rows, sums, histogram, candidate, parent_link }
     }
 
-    fn best_cut(&self, histogram: &Histogram, whole: Sums) -> Option<Cut> {
+    /// Returns the split with the highest gain that leaves enough rows on both sides.
+    fn best_split(&self, histogram: &Histogram, whole: GradientSums) -> Option<SplitCandidate> {
         let Params { min_leaf_rows, l2_penalty, .. } = *self.params;
         if whole.rows < 2 * min_leaf_rows {
             return None;
         }
-        let uncut = whole.score(l2_penalty);
-        // A gain within rounding error of the score is no gain.
-        let mut to_beat = uncut * (1.0 + 1e-6);
+        let unsplit_score = whole.score(l2_penalty);
+        let mut best_score = unsplit_score * (1.0 + MIN_GAIN_SHARE);
         let mut best = None;
         for (column, (sums, (_, edges))) in histogram.iter().zip(&self.bins.columns).enumerate() {
-            let mut left = Sums::default();
+            let mut left = GradientSums::default();
             for (bin, &sums) in sums[..edges.len()].iter().enumerate() {
                 left.add(sums);
-                // The sum of the two scores as one fraction, as dividing is slow and seldom needed.
+                // The two scores are added as one fraction, so that only a new best is divided.
                 let right = whole.minus(left);
-                let [left_mass, right_mass] = [left, right].map(|side| side.mass(l2_penalty));
-                let above = left.neg_gradient * left.neg_gradient * right_mass
-                    + right.neg_gradient * right.neg_gradient * left_mass;
-                if above > to_beat * left_mass * right_mass
+                let [left_weight, right_weight] =
+                    [left, right].map(|side| side.penalised_weight(l2_penalty));
+                let numerator = left.neg_gradient * left.neg_gradient * right_weight
+                    + right.neg_gradient * right.neg_gradient * left_weight;
+                if numerator > best_score * left_weight * right_weight
                     && sums.rows > 0
                     && left.rows.min(right.rows) >= min_leaf_rows
                 {
-                    to_beat = above / (left_mass * right_mass);
-                    best = Some(Cut { gain: to_beat - uncut, column, bin: bin as u8, left });
+                    best_score = numerator / (left_weight * right_weight);
+                    best = Some(SplitCandidate {
+                        gain: best_score - unsplit_score,
+                        column,
+                        bin: bin as u8,
+                        left,
+                    });
                 }
             }
         }

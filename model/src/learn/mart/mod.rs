@@ -1,4 +1,12 @@
 //! MART: stochastic gradient boosting of regression trees (paper, section 4).
+//!
+//! This file has the boosting loop. A row here is a row of the training [`Table`], which is one
+//! example.
+//!
+//! - `bins.rs` reduces each feature to at most 255 bins before training.
+//! - `grow.rs` grows one tree on the binned rows.
+//! - `tree.rs` stores trees, and predicts by walking one.
+//! - `scorer.rs` predicts with many trees at once, which is faster.
 
 mod bins;
 mod grow;
@@ -13,26 +21,50 @@ use crate::error::{Result, intact};
 use crate::monitor::Monitor;
 use crate::stats::Loss;
 use bins::Bins;
-use grow::Grower;
+use grow::TreeGrower;
 use scorer::Scorer;
 use tree::Forest;
 
-/// The most leaves that a tree can address.
+/// The most leaves in a tree. Derived from the seven bits in which a split addresses a leaf.
 pub const MAX_LEAVES: usize = tree::LEAF as usize;
+/// The most features in a table. Derived from the one byte in which a split stores its column.
+const MAX_COLUMNS: usize = 256;
 
+/// The default of [`Params::iterations`]. Derived from the paper, section 7.
+const DEFAULT_ITERATIONS: usize = 1000;
+/// The default of [`Params::max_leaves`]. Derived from the paper, section 7.
+const DEFAULT_MAX_LEAVES: usize = 10;
+/// The default of [`Params::learning_rate`]. Guessed.
+const DEFAULT_LEARNING_RATE: f64 = 0.1;
+/// The default of [`Params::subsample`]. Guessed.
+const DEFAULT_SUBSAMPLE_SHARE: f64 = 0.7;
+/// The default of [`Params::min_leaf_rows`]. Guessed.
+const DEFAULT_MIN_LEAF_ROWS: u32 = 5;
+/// The default of [`Params::early_stopping_rounds`]. Guessed.
+const DEFAULT_EARLY_STOPPING_ROUNDS: usize = 20;
+
+/// The held-out loss has to fall by this share of its best value to count as progress. Guessed.
+const MIN_PROGRESS_SHARE: f64 = 1e-2;
+/// Gradient steps from the median towards the constant with the least loss. Guessed.
+const CONSTANT_FIT_STEPS: usize = 20;
+
+/// The hyperparameters of boosting.
 #[derive(Clone, Debug)]
 pub struct Params {
+    /// The most boosting rounds, each of which adds at most one tree.
     pub iterations: usize,
-    /// At most [`MAX_LEAVES`].
+    /// The most leaves in a tree, up to [`MAX_LEAVES`].
     pub max_leaves: usize,
+    /// The factor that shrinks each tree's output.
     pub learning_rate: f64,
     /// The share of the training rows that each tree sees.
     pub subsample: f64,
+    /// The fewest training rows in a leaf.
     pub min_leaf_rows: u32,
-    /// Weight added to every leaf, which draws small leaves towards zero.
+    /// Weight added to every leaf, which shrinks the values of small leaves towards zero.
     pub l2_penalty: f64,
-    /// Stop after this many trees without progress on the held-out rows.
-    pub patience: usize,
+    /// Training stops after this many rounds without progress on the held-out rows.
+    pub early_stopping_rounds: usize,
     pub loss: Loss,
     pub seed: u64,
 }
@@ -40,20 +72,20 @@ pub struct Params {
 impl Default for Params {
     fn default() -> Self {
         Self {
-            iterations: 1000,
-            max_leaves: 10,
-            learning_rate: 0.1,
-            subsample: 0.7,
-            min_leaf_rows: 5,
+            iterations: DEFAULT_ITERATIONS,
+            max_leaves: DEFAULT_MAX_LEAVES,
+            learning_rate: DEFAULT_LEARNING_RATE,
+            subsample: DEFAULT_SUBSAMPLE_SHARE,
+            min_leaf_rows: DEFAULT_MIN_LEAF_ROWS,
             l2_penalty: 0.0,
-            patience: 20,
+            early_stopping_rounds: DEFAULT_EARLY_STOPPING_ROUNDS,
             loss: Loss::Squared,
             seed: 0,
         }
     }
 }
 
-/// Rows to learn from, of up to 256 features each.
+/// A training set: one row of features, a target and a weight for each example.
 pub struct Table {
     width: usize,
     cells: Vec<f32>,
@@ -63,12 +95,13 @@ pub struct Table {
 }
 
 impl Table {
+    /// Returns an empty table of `width` features, which is at most 256.
     pub fn new(width: usize) -> Self {
-        assert!(width <= 256, "a split stores its column in one byte");
+        assert!(width <= MAX_COLUMNS, "a split stores its column in one byte");
         Self { width, cells: vec![], targets: vec![], weights: vec![], held_out: vec![] }
     }
 
-    /// A held-out row shapes no tree; it only decides when to stop.
+    /// Adds an example. A held-out example shapes no tree; it only decides when to stop.
     pub fn push(&mut self, features: &[f32], target: f64, weight: f32, held_out: bool) {
         assert_eq!(features.len(), self.width);
         self.cells.extend_from_slice(features);
@@ -93,11 +126,12 @@ impl Table {
         crate::stats::ratio(sum, weight)
     }
 
-    /// The constant with the least loss.
-    fn centre(&self, rows: &[u32], loss: Loss) -> f64 {
+    /// Returns the constant prediction with the least loss over `rows`.
+    fn best_constant(&self, rows: &[u32], loss: Loss) -> f64 {
         let median = crate::stats::median(rows.iter().map(|&row| self.targets[row as usize]));
-        (0..20).fold(median.unwrap_or(0.0), |centre, _| {
-            centre + self.weighted_mean(rows, |row| loss.neg_gradient(self.targets[row] - centre))
+        (0..CONSTANT_FIT_STEPS).fold(median.unwrap_or(0.0), |constant, _| {
+            constant
+                + self.weighted_mean(rows, |row| loss.neg_gradient(self.targets[row] - constant))
         })
     }
 }
@@ -112,17 +146,16 @@ pub struct Mart {
 }
 
 impl Mart {
-    /// The same table and parameters always give the same model. `monitor` is asked before
-    /// every tree whether to go on.
+    /// Fits a model, and drops the trees that came after the last progress on held-out rows.
+    ///
+    /// The same table and parameters always give the same model. `monitor` is asked before every
+    /// tree whether to go on.
     pub fn fit(table: &Table, params: &Params, monitor: &mut dyn Monitor) -> Result<Self> {
-        // Held-out loss has to fall by this share to count as progress.
-        const PROGRESS: f64 = 1e-2;
-
         let (held_out, training): (Vec<u32>, Vec<u32>) =
             (0..table.len() as u32).partition(|&row| table.held_out[row as usize]);
-        let base = table.centre(&training, params.loss);
+        let base = table.best_constant(&training, params.loss);
         let bins = Bins::of(table, &training);
-        let mut grower = Grower::new(&bins, params, &table.weights);
+        let mut grower = TreeGrower::new(&bins, params, &table.weights);
         let mut random = Pcg64Mcg::seed_from_u64(params.seed);
         let mut residuals: Vec<f64> = table.targets.iter().map(|target| target - base).collect();
         let mut neg_gradients = vec![0.0; table.len()];
@@ -131,32 +164,34 @@ impl Mart {
         };
 
         let mut forest = Forest::default();
-        let (mut best_loss, mut best_count, mut idle) = (held_out_loss(&residuals), 0, 0);
-        let mut drawn = training.clone();
+        let (mut best_loss, mut best_count, mut rounds_without_progress) =
+            (held_out_loss(&residuals), 0, 0);
+        let mut subsample_buffer = training.clone();
         for _ in 0..params.iterations {
             monitor.checkpoint()?;
-            let (chosen, spared) = draw(&training, params.subsample, &mut random, &mut drawn);
-            for &row in &*chosen {
+            let (in_bag, out_of_bag) =
+                subsample(&training, params.subsample, &mut random, &mut subsample_buffer);
+            for &row in &*in_bag {
                 neg_gradients[row as usize] = params.loss.neg_gradient(residuals[row as usize]);
             }
-            idle += 1;
-            if let Some(grown) = grower.grow(chosen, &neg_gradients) {
-                let tree = grown.tree();
-                for (rows, &value) in grown.leaf_rows.iter().zip(tree.leaves) {
-                    chosen[rows.clone()]
+            rounds_without_progress += 1;
+            if let Some(fitted) = grower.grow(in_bag, &neg_gradients) {
+                let tree = fitted.tree();
+                for (rows, &value) in fitted.leaf_rows.iter().zip(tree.leaves) {
+                    in_bag[rows.clone()]
                         .iter()
                         .for_each(|&row| residuals[row as usize] -= f64::from(value));
                 }
-                for &row in spared.iter().rev().chain(&held_out) {
+                for &row in out_of_bag.iter().rev().chain(&held_out) {
                     residuals[row as usize] -= f64::from(tree.predict(table.row(row as usize)));
                 }
                 forest.push(tree);
                 let loss = held_out_loss(&residuals);
-                if held_out.is_empty() || loss < best_loss * (1.0 - PROGRESS) {
-                    (best_loss, best_count, idle) = (loss, forest.len(), 0);
+                if held_out.is_empty() || loss < best_loss * (1.0 - MIN_PROGRESS_SHARE) {
+                    (best_loss, best_count, rounds_without_progress) = (loss, forest.len(), 0);
                 }
             }
-            if idle >= params.patience || monitor.is_out_of_time() {
+            if rounds_without_progress >= params.early_stopping_rounds || monitor.is_out_of_time() {
                 break;
             }
         }
@@ -164,7 +199,7 @@ impl Mart {
         Ok(Self { base, forest, scorer: Scorer::default() })
     }
 
-    /// A model that predicts the sum of the two.
+    /// Returns a model that predicts the sum of the two models.
     #[must_use]
     pub fn plus(mut self, other: Self) -> Self {
         other.forest.trees().for_each(|tree| self.forest.push(tree));
@@ -175,6 +210,7 @@ impl Mart {
         self.base + self.scorer.sum(&self.forest, row)
     }
 
+    /// Returns the number of trees.
     pub fn trees(&self) -> usize {
         self.forest.len()
     }
@@ -185,8 +221,9 @@ impl Mart {
     }
 }
 
-/// Divides `rows` at random into about `share` of them and the rest, without a branch to mispredict.
-fn draw<'a>(
+/// Divides `rows` at random into about `share` of them and the rest, both stored in `into`. Each
+/// row is written to both ends, so that the loop has no branch to mispredict.
+fn subsample<'a>(
     rows: &[u32],
     share: f64,
     random: &mut Pcg64Mcg,
@@ -194,10 +231,10 @@ fn draw<'a>(
 ) -> (&'a mut [u32], &'a mut [u32]) {
     let (limit, mut front, mut back) = ((share * u64::MAX as f64) as u64, 0, rows.len());
     for &row in rows {
-        let is_chosen = random.next_u64() <= limit;
+        let is_in_bag = random.next_u64() <= limit;
         (into[front], into[back - 1]) = (row, row);
-        front += usize::from(is_chosen);
-        back -= usize::from(!is_chosen);
+        front += usize::from(is_in_bag);
+        back -= usize::from(!is_in_bag);
     }
     into.split_at_mut(front)
 }

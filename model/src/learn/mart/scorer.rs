@@ -1,44 +1,51 @@
 //! Evaluates many trees together, after QuickScorer (Lucchese et al., SIGIR 2015).
 //!
-//! A tree's leaves are the bits of a mask, from left to right. Each split that sends the row to
-//! the right rules out the leaves on its left, and the row ends in the first leaf that remains.
-//! With the splits sorted by column and threshold, those are a prefix of each column's list: no
-//! step waits for the one before, and only the end of a prefix is a branch to mispredict.
+//! A tree's leaves are the bits of a mask, from left to right. Each split that sends the row to the
+//! right rules out the leaves of its left subtree, and the row ends in the first leaf that remains.
+//! With the splits sorted by column and threshold, those that send it right are a prefix of each
+//! column's list. So no step waits for the one before, and only the end of a prefix is a branch to
+//! mispredict.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::tree::{Forest, LEAF, Tree};
 
+/// The most leaves in a tree that can be scored this way. Derived from the bits of a mask.
 const MAX_LEAVES: usize = u16::BITS as usize;
-/// A byte indexes a block's masks without a bounds check.
+/// The most trees in a block. Derived from the range of a byte, which then indexes the block's
+/// masks without a bounds check.
 const BLOCK_TREES: usize = 256;
-/// Laying the trees out takes about as long as walking them this often.
+/// Blocks are built after this many predictions, which take about as long as building. Guessed.
 const WALKS_PER_BUILD: u32 = 10;
 
+/// One split of one tree.
 #[derive(Clone, Copy, Debug)]
-struct Test {
+struct SplitTest {
     threshold: f32,
-    /// The leaves that stay possible above the threshold.
-    keeps: u16,
+    /// The leaves that stay possible when the value is above the threshold.
+    leaf_mask: u16,
     tree: u8,
     column: u8,
 }
 
+/// Up to [`BLOCK_TREES`] trees, with their splits sorted by column and threshold.
 #[derive(Clone, Debug, Default)]
 struct Block {
-    tests: Vec<Test>,
+    tests: Vec<SplitTest>,
     /// Each column that is tested, with its number of tests.
     columns: Vec<(u8, u16)>,
+    /// The leaf values of each tree, from left to right.
     leaves: Vec<[f32; MAX_LEAVES]>,
 }
 
-/// Made once its forest has proved to be in use. It says nothing that the forest does not, so it
-/// is neither copied nor compared.
+/// A cache of a forest in the layout of blocks, built once the forest has been used several times.
+/// It holds nothing that the forest does not, so a clone starts empty and all scorers are equal.
 #[derive(Debug, Default)]
 pub struct Scorer {
+    /// The predictions made so far by walking the trees.
     walks: AtomicU32,
-    /// `None` if a tree has too many leaves.
+    /// Holds `None` if a tree has too many leaves for a mask.
     blocks: OnceLock<Option<Vec<Block>>>,
 }
 
@@ -55,7 +62,8 @@ impl PartialEq for Scorer {
 }
 
 impl Scorer {
-    /// Exactly the sum of the trees' own predictions, in their order. `forest` is the same in every call.
+    /// Returns exactly the sum of the trees' own predictions, added in their order. `forest` must
+    /// be the same in every call.
     pub fn sum(&self, forest: &Forest, row: &[f32]) -> f64 {
         let build =
             || forest.trees().collect::<Vec<_>>().chunks(BLOCK_TREES).map(Block::of).collect();
@@ -69,6 +77,7 @@ impl Scorer {
 }
 
 impl Block {
+    /// Lays the trees out, or returns `None` if one has more than [`MAX_LEAVES`] leaves.
     fn of(trees: &[Tree]) -> Option<Self> {
         let mut block = Self::default();
         for &tree in trees {
@@ -76,7 +85,7 @@ impl Block {
             block.lay_out(tree, 0, &mut leaves, 0)?;
             block.leaves.push(leaves);
         }
-        // Nothing is above a threshold that is not a number.
+        // No value is above a NaN threshold, so such a test never rules out a leaf.
         block.tests.retain(|test| !test.threshold.is_nan());
         block.tests.sort_unstable_by(|a, b| {
             a.column.cmp(&b.column).then(a.threshold.total_cmp(&b.threshold))
@@ -86,7 +95,8 @@ impl Block {
         Some(block)
     }
 
-    /// Numbers the leaves below `at` from `first`, and returns the next free number.
+    /// Adds the tests of the subtree at `at`, numbers its leaves from `first`, and returns the next
+    /// free number.
     fn lay_out(
         &mut self,
         tree: Tree,
@@ -100,16 +110,17 @@ impl Block {
         }
         let split = tree.splits[usize::from(at)];
         let middle = self.lay_out(tree, split.children[0], leaves, first)?;
-        let keeps = !((1u32 << middle) - (1 << first)) as u16;
-        self.tests.push(Test {
+        let leaf_mask = !((1u32 << middle) - (1 << first)) as u16;
+        self.tests.push(SplitTest {
             threshold: split.threshold,
-            keeps,
+            leaf_mask,
             tree: self.leaves.len() as u8,
             column: split.column,
         });
         self.lay_out(tree, split.children[1], leaves, middle)
     }
 
+    /// Adds each tree's prediction for `row` to `sum`.
     fn add_to(&self, sum: f64, row: &[f32]) -> f64 {
         let mut masks = [u16::MAX; BLOCK_TREES];
         let mut rest = &self.tests[..];
@@ -119,11 +130,11 @@ impl Block {
                 row[usize::from(column)],
             );
             for test in tests.iter().take_while(|test| value > test.threshold) {
-                masks[usize::from(test.tree)] &= test.keeps;
+                masks[usize::from(test.tree)] &= test.leaf_mask;
             }
         }
-        let exits = self.leaves.iter().zip(masks);
-        exits.fold(sum, |sum, (leaves, mask)| {
+        let exit_leaves = self.leaves.iter().zip(masks);
+        exit_leaves.fold(sum, |sum, (leaves, mask)| {
             sum + f64::from(leaves[mask.trailing_zeros() as usize % MAX_LEAVES])
         })
     }

@@ -1,4 +1,4 @@
-//! Regression trees, and many of them in three flat arrays.
+//! The stored form of regression trees, and prediction by walking one.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,21 +9,23 @@ use crate::error::{Result, intact};
 pub struct Split {
     pub column: u8,
     pub threshold: f32,
-    /// A later split by its position, or [`LEAF`] plus the position of a leaf.
+    /// Each child is the position of a later split, or [`LEAF`] plus the position of a leaf.
     pub children: [u8; 2],
 }
 
+/// The bit that marks a child as a leaf.
 pub const LEAF: u8 = 0x80;
 
-/// A regression tree with at least one split; the first is its root.
+/// A regression tree with at least one split. The first split is its root.
 #[derive(Clone, Copy)]
 pub struct Tree<'a> {
     pub splits: &'a [Split],
-    /// One more than the splits.
+    /// The leaf values, of which there is one more than there are splits.
     pub leaves: &'a [f32],
 }
 
-/// Every new connection decodes thousands of trees, which this spares an allocation each.
+/// Many trees in three flat arrays. Every new connection decodes thousands of trees, and this
+/// layout saves an allocation for each.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Forest {
     /// The number of splits in each tree.
@@ -80,17 +82,18 @@ impl Tree<'_> {
         self.leaves[usize::from(at - LEAF)]
     }
 
-    /// Checks what `predict` relies on to end, and to stay inside a row of `width` columns.
+    /// Checks what `predict` needs in order to terminate, and to stay inside a row of `width`
+    /// columns.
     fn validate(self, width: usize) -> Result<()> {
         intact(!self.splits.is_empty(), "a tree has no root")?;
         intact(self.leaves.iter().all(|leaf| leaf.is_finite()), "a leaf is not a number")?;
         for (at, split) in self.splits.iter().enumerate() {
             intact(usize::from(split.column) < width, "a tree uses an unknown feature")?;
-            let leads_on = |&child: &u8| match child.checked_sub(LEAF) {
+            let is_valid_child = |&child: &u8| match child.checked_sub(LEAF) {
                 Some(leaf) => usize::from(leaf) < self.leaves.len(),
                 None => (at + 1..self.splits.len()).contains(&usize::from(child)),
             };
-            intact(split.children.iter().all(leads_on), "a tree has a broken branch")?;
+            intact(split.children.iter().all(is_valid_child), "a tree has a broken branch")?;
         }
         Ok(())
     }

@@ -1,139 +1,27 @@
-//! Scaling functions: the fixed forms that carry a model beyond its training data (section 6).
+//! Scaling functions, and how one is chosen (paper, section 6).
+//!
+//! Trees predict a constant beyond their training data. A scaling function, such as n log n of a
+//! sort's input rows, carries a model on to larger inputs. `function.rs` defines these functions.
+//!
+//! Training chooses a few of them for each operator and resource:
+//!
+//! 1. `sweeps.rs` fixes the form for each feature that calibration has varied alone.
+//! 2. `candidates.rs` ranks functions by how well they fit the examples without trees.
+//! 3. `train/scaling_choice.rs` fits trees over the best candidates, decides which of the resulting
+//!    models to keep, and makes the one with the least held-out error the default.
+//!
+//! Estimation then chooses one of the kept models for each plan node:
+//!
+//! 4. `out_ratio.rs` takes the default model if the node lies inside its training ranges, and
+//!    otherwise the model that has to extrapolate least.
 
-mod choose;
-mod forms;
+mod candidates;
+mod function;
+mod out_ratio;
+mod sweeps;
 
-use std::fmt;
-
-use serde::{Deserialize, Serialize};
-
-pub use choose::{Candidate, candidates, misfit};
-pub use forms::Forms;
-
-use super::features::{Feature, Features};
-use crate::cost::work::{Prices, Work};
-use crate::error::Result;
-use crate::plan::Operator;
-use crate::util::named_enum;
-
-named_enum! {
-    pub enum Form {
-        Linear = "linear",
-        NLogN = "n log n",
-        Log = "log",
-        SquareRoot = "power 0.5",
-        ThreeHalves = "power 1.5",
-        Square = "power 2",
-    }
-}
-
-impl Form {
-    /// Positive and increasing; anything under one unit counts as one.
-    pub fn at(self, value: f64) -> f64 {
-        let n = value.max(1.0);
-        match self {
-            Self::Linear => n,
-            Self::NLogN => n * (n + 1.0).log2(),
-            Self::Log => (n + 1.0).log2(),
-            Self::SquareRoot => n.sqrt(),
-            Self::ThreeHalves => n * n.sqrt(),
-            Self::Square => n * n,
-        }
-    }
-}
-
-/// A function of one feature.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Factor {
-    pub feature: Feature,
-    pub form: Form,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Scaling {
-    /// Plain MART.
-    None,
-    One(Factor),
-    /// Scaling by one feature and then by another; for joins, the product and `a·log b`.
-    Two(Factor, Factor),
-    /// For joins that treat their inputs alike.
-    Sum(Feature, Feature),
-    /// The priced sum of the operator's work terms.
-    Work(Prices),
-}
-
-impl Scaling {
-    /// The function's value. `features` is left as the scaled model sees it: without the
-    /// features scaled by, and with those that depend on them normalised (section 6.1).
-    pub fn apply(&self, operator: Operator, features: &mut Features, work: &Work) -> f64 {
-        let by = |factor: &Factor, features: &mut Features| {
-            let value = features.get(factor.feature);
-            normalise(operator, features, &[factor.feature], value);
-            factor.form.at(value)
-        };
-        match self {
-            Self::None => 1.0,
-            Self::One(factor) => by(factor, features),
-            Self::Two(first, second) => by(first, features) * by(second, features),
-            Self::Sum(a, b) => {
-                let sum = features.get(*a) + features.get(*b);
-                normalise(operator, features, &[*a, *b], sum);
-                Form::Linear.at(sum)
-            }
-            Self::Work(prices) => {
-                let total = prices.total(work);
-                features[Feature::WorkTerms] = total as f32;
-                total
-            }
-        }
-    }
-
-    /// The paper's "scale-out parameters".
-    pub fn parameters(&self) -> usize {
-        match self {
-            Self::None => 0,
-            Self::One(_) | Self::Work(_) => 1,
-            Self::Two(..) | Self::Sum(..) => 2,
-        }
-    }
-
-    pub(crate) fn validate(&self) -> Result<()> {
-        if let Self::Work(prices) = self { prices.validate() } else { Ok(()) }
-    }
-}
-
-fn normalise(operator: Operator, features: &mut Features, causes: &[Feature], by: f64) {
-    for &feature in Feature::ALL.iter().take_while(|feature| feature.is_in_paper()) {
-        if causes.contains(&feature) {
-            features[feature] = 0.0;
-        } else if causes.iter().any(|&cause| feature.depends_on(cause, operator)) {
-            features[feature] /= by.max(1.0) as f32;
-        }
-    }
-}
-
-impl fmt::Display for Factor {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let name = self.feature.name();
-        match self.form {
-            Form::Linear => write!(out, "{name}"),
-            Form::NLogN => write!(out, "{name} * log({name})"),
-            Form::Log => write!(out, "log({name})"),
-            Form::SquareRoot => write!(out, "{name}^0.5"),
-            Form::ThreeHalves => write!(out, "{name}^1.5"),
-            Form::Square => write!(out, "{name}^2"),
-        }
-    }
-}
-
-impl fmt::Display for Scaling {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::None => write!(out, "none"),
-            Self::One(factor) => write!(out, "{factor}"),
-            Self::Two(first, second) => write!(out, "{first} * {second}"),
-            Self::Sum(a, b) => write!(out, "{} + {}", a.name(), b.name()),
-            Self::Work(_) => write!(out, "work terms"),
-        }
-    }
-}
+pub use candidates::{Candidate, best_candidates, fit_error};
+pub use function::{Factor, Form, Scaling};
+pub(super) use out_ratio::FeatureRange;
+pub use out_ratio::{Extrapolation, select_by_out_ratio};
+pub use sweeps::Forms;

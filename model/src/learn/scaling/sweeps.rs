@@ -1,18 +1,20 @@
-//! The forms that calibration's sweeps have picked (paper, section 6.2).
+//! Chooses the form of a scaling function from calibration's sweeps (paper, section 6.2).
+//!
+//! A sweep is a series of statements that varies one feature of one operator, and nothing else.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Form;
+use super::{Factor, Form};
 use crate::cost::NodeContext;
 use crate::flow::RowCounts;
 use crate::learn::features::{Feature, Features};
 use crate::plan::{Operator, PlanTree};
 use crate::sample::{Origin, Resource, Sample, Usage};
 
-/// A sweep needs this many different values of its feature to tell one curve from another.
-const MIN_POINTS: usize = 4;
+/// A sweep needs this many different values of its feature to tell one curve from another. Guessed.
+const MIN_SWEEP_POINTS: usize = 4;
 
 /// How an operator's use of a resource grows with one feature, when nothing else changes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,16 +25,13 @@ impl Forms {
         self.0.get(&(operator, resource, feature)).copied()
     }
 
-    pub fn of(
-        &self,
-        operator: Operator,
-        resource: Resource,
-    ) -> impl Iterator<Item = super::Factor> {
+    /// Returns every feature that has a form for this operator and resource, with that form.
+    pub fn of(&self, operator: Operator, resource: Resource) -> impl Iterator<Item = Factor> {
         let own = self.0.iter().filter(move |((o, r, _), _)| (*o, *r) == (operator, resource));
-        own.map(|(&(_, _, feature), &form)| super::Factor { feature, form })
+        own.map(|(&(_, _, feature), &form)| Factor { feature, form })
     }
 
-    /// These forms, with those that the sweeps among `samples` show put in their place.
+    /// Returns these forms, with those that the sweeps among `samples` determine added or replaced.
     #[must_use]
     pub fn updated(&self, samples: &[&Sample]) -> Self {
         let mut sweeps: BTreeMap<(Operator, Feature), Vec<(f64, Usage)>> = BTreeMap::new();
@@ -42,13 +41,14 @@ impl Forms {
             let tree = PlanTree::of(&sample.plan);
             let flows = RowCounts::Actual.flows(&tree, sample);
             let usage = |ctx: &NodeContext| sample.measurements[ctx.at].usage;
-            let subject = NodeContext::all(&tree, &flows)
+            // Of several nodes with the operator, the sweep is about the one that took the longest.
+            let swept_node = NodeContext::all(&tree, &flows)
                 .filter(|ctx| ctx.operator() == operator)
                 .max_by(|a, b| usage(a).cpu_ms.total_cmp(&usage(b).cpu_ms));
             sweeps
                 .entry((operator, feature))
                 .or_default()
-                .extend(subject.map(|ctx| (Features::of(ctx).get(feature), usage(&ctx))));
+                .extend(swept_node.map(|ctx| (Features::of(ctx).get(feature), usage(&ctx))));
         }
         let mut forms = self.clone();
         for ((operator, feature), mut points) in sweeps {
@@ -65,7 +65,7 @@ impl Forms {
                     .copied()
                     .min_by(|&a, &b| squared_error(a, &curve).total_cmp(&squared_error(b, &curve)));
                 forms.0.extend(
-                    best.filter(|_| curve.len() >= MIN_POINTS)
+                    best.filter(|_| curve.len() >= MIN_SWEEP_POINTS)
                         .map(|form| ((operator, resource, feature), form)),
                 );
             }
@@ -74,8 +74,8 @@ impl Forms {
     }
 }
 
-/// Of the best multiple of the form, relative to each point, so that the largest is not all
-/// that counts.
+/// Returns the sum of squared relative errors of the best multiple of `form`. The errors are
+/// relative so that the largest point does not decide alone.
 fn squared_error(form: Form, curve: &[(f64, f64)]) -> f64 {
     let ratios = || curve.iter().map(|&(value, used)| form.at(value) / used);
     let multiple = ratios().sum::<f64>() / ratios().map(|ratio| ratio * ratio).sum::<f64>();

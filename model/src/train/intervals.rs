@@ -1,0 +1,66 @@
+//! Computes the nonconformity scores from which split conformal prediction sets the width of
+//! prediction intervals.
+
+use std::collections::HashMap;
+
+use crate::correction::{Corrections, History};
+use crate::estimate::interval::Familiarity;
+use crate::estimate::warning::WarningKind;
+use crate::estimate::{Estimate, Estimator, Model, RERUN_VARIANCE};
+use crate::sample::metrics::ratio_error;
+use crate::sample::{Origin, Resource, Sample, Usage};
+use crate::stats::median;
+
+/// The kind of an estimate, and its log ratio error for each resource in standard deviations.
+type Score = (Familiarity, [f64; Resource::COUNT]);
+
+/// Returns the scores of one sample of the test set, for which `estimate` was made.
+///
+/// A sample whose plan shape is known is scored a second time without corrections, so that it also
+/// stands for a new statement. Calibration's samples give no scores, because their tables are too
+/// regular to show the errors on a real database.
+pub fn test_scores(model: &Model, estimate: &Estimate, sample: &Sample) -> Vec<Score> {
+    if sample.origin != Origin::Workload {
+        return Vec::new();
+    }
+    let mut scores = vec![score(estimate, sample)];
+    if estimate.familiarity != Familiarity::New {
+        let uncorrected = Estimator { model, corrections: &Corrections::default() };
+        scores.push(score(&uncorrected.estimate(&sample.plan), sample));
+    }
+    scores
+}
+
+fn score(estimate: &Estimate, sample: &Sample) -> Score {
+    let actual = sample.usage();
+    let score = |r| {
+        // An interval that was widened for a node that may be empty covers such a sample at any
+        // width, so the sample must not widen the others.
+        let widened =
+            estimate.warnings.iter().any(|warning| warning.kind == WarningKind::LikelyEmpty);
+        let covered = widened && (estimate.usage[r]..=estimate.high[r]).contains(&actual[r]);
+        if covered {
+            0.0
+        } else {
+            ratio_error(r, estimate.usage[r], actual[r]).ln() / estimate.log_stddev[r]
+        }
+    };
+    (estimate.familiarity, Resource::each(score))
+}
+
+/// Scores the latest run of each repeated statement against the median of the runs before it.
+pub fn rerun_scores(samples: &[&Sample]) -> Vec<Score> {
+    let mut runs: HashMap<_, Vec<Usage>> = HashMap::new();
+    for sample in samples.iter().filter(|sample| sample.origin == Origin::Workload) {
+        runs.entry(History::rerun_id(&sample.plan)).or_default().push(sample.usage());
+    }
+    let score = |runs: &Vec<Usage>| {
+        let (latest, earlier) = runs.split_last().filter(|(_, earlier)| !earlier.is_empty())?;
+        let score = |r: Resource| {
+            let usual = median(earlier.iter().map(|run| run[r])).unwrap_or_default();
+            ratio_error(r, usual, latest[r]).ln() / RERUN_VARIANCE[r as usize].sqrt()
+        };
+        Some((Familiarity::SameStatement, Resource::each(score)))
+    };
+    runs.values().filter_map(score).collect()
+}

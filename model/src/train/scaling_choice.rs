@@ -1,0 +1,109 @@
+//! Chooses, at training time, which scaling functions an operator keeps and which is its default.
+//!
+//! `learn/scaling/candidates.rs` proposes the functions, and this file fits a combined model for
+//! each that is good enough. At estimation time, `learn/scaling/out_ratio.rs` picks one of the kept
+//! models for each plan node.
+
+use crate::cost::work::{PriceExample, Prices, fit_prices};
+use crate::error::Result;
+use crate::learn::Example;
+use crate::learn::combined::{CombinedModel, Target};
+use crate::learn::mart::Params;
+use crate::learn::scaling::{self, Candidate, Forms, Scaling};
+use crate::monitor::Monitor;
+use crate::plan::Operator;
+use crate::sample::Resource;
+use crate::stats::bounded;
+
+/// The L2 penalty that holds an operator's own prices to their prior, in examples. Guessed.
+const OPERATOR_L2_PENALTY: f64 = 1.0;
+/// Work terms say more about growth than any one or two features can. Another scaling function is
+/// kept only if its error is under this share of theirs, both alone and with its trees. Guessed.
+const MAX_ALTERNATIVE_ERROR_SHARE: f64 = 0.7;
+/// Scaling functions of features are tried only if at least this share of the examples used the
+/// resource. An operator that reads nothing itself, such as a Sort, has no reads to scale. Guessed.
+const MIN_NONZERO_SHARE: f64 = 0.25;
+
+/// Fits the combined models of one operator for one resource.
+pub struct OperatorTrainer<'a> {
+    pub operator: Operator,
+    pub resource: Resource,
+    pub examples: &'a [&'a Example],
+    pub forms: &'a Forms,
+    pub params: &'a Params,
+    pub monitor: &'a mut dyn Monitor,
+}
+
+impl OperatorTrainer<'_> {
+    /// Fits the models of the default technique: one over work terms, and one for each candidate
+    /// that is clearly better.
+    ///
+    /// The model over work terms continues from `prior`, whose trees cover sizes and settings that
+    /// these examples may lack.
+    pub fn default_models(&mut self, prior: &CombinedModel) -> Result<Vec<CombinedModel>> {
+        let (resource, examples) = (self.resource, self.examples);
+        let work_model = prior.with_prices(self.fit_own_prices(prior)?);
+        let max_error = MAX_ALTERNATIVE_ERROR_SHARE
+            * scaling::fit_error(&work_model.scaling, self.operator, resource, examples);
+        let mut models = vec![work_model.boosted(resource, examples, self.params, self.monitor)?];
+        let candidates = self.candidates()?;
+        for candidate in candidates.into_iter().filter(|candidate| candidate.error < max_error) {
+            let alternative = self.fit(candidate.scaling, Target::LogRatio)?;
+            if alternative.error < MAX_ALTERNATIVE_ERROR_SHARE * models[0].error {
+                models.push(alternative);
+            }
+        }
+        Ok(default_first(models))
+    }
+
+    /// Fits the models of the paper's technique: plain MART, and one for every candidate.
+    pub fn paper_models(&mut self) -> Result<Vec<CombinedModel>> {
+        let mut models = self.mart_models()?;
+        for candidate in self.candidates()? {
+            models.push(self.fit(candidate.scaling, Target::Quotient)?);
+        }
+        Ok(default_first(models))
+    }
+
+    /// Fits a single model without a scaling function.
+    pub fn mart_models(&mut self) -> Result<Vec<CombinedModel>> {
+        Ok(vec![self.fit(Scaling::None, Target::Quotient)?])
+    }
+
+    /// Fits the operator's prices to its usage divided by the factor that the trees of `prior`
+    /// predict, since those trees stay in the model.
+    fn fit_own_prices(&mut self, prior: &CombinedModel) -> Result<Prices> {
+        let (resource, floor) = (self.resource, self.resource.floor());
+        let examples: Vec<PriceExample> = (self.examples.iter())
+            .map(|example| {
+                let trees_factor = prior.scale_example(example, resource).trees_output().exp();
+                let actual = bounded((example.usage[resource] + floor) / trees_factor - floor);
+                PriceExample { actual, ..example.for_prices(resource) }
+            })
+            .collect();
+        let prices = prior.prices().expect("a prior model scales by work terms");
+        fit_prices(&examples, prices, floor, OPERATOR_L2_PENALTY, self.monitor)
+    }
+
+    /// Returns the scaling functions of features that are worth growing trees for.
+    fn candidates(&mut self) -> Result<Vec<Candidate>> {
+        let (resource, examples) = (self.resource, self.examples);
+        let nonzero = examples.iter().filter(|example| example.usage[resource] > 0.0).count();
+        let is_seldom_used = (nonzero as f64) < MIN_NONZERO_SHARE * examples.len() as f64;
+        if is_seldom_used || self.monitor.is_out_of_time() {
+            return Ok(Vec::new());
+        }
+        scaling::best_candidates(self.operator, resource, examples, self.forms, self.monitor)
+    }
+
+    fn fit(&mut self, scaling: Scaling, target: Target) -> Result<CombinedModel> {
+        let model = CombinedModel::new(scaling, target);
+        model.boosted(self.resource, self.examples, self.params, self.monitor)
+    }
+}
+
+/// Sorts models by their held-out error. The first is the operator's default model.
+fn default_first(mut models: Vec<CombinedModel>) -> Vec<CombinedModel> {
+    models.sort_by(|a, b| a.error.total_cmp(&b.error));
+    models
+}
