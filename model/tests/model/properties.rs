@@ -1,12 +1,16 @@
 //! Tests properties that hold for any plan, including ones that no planner would make.
 
+use std::cell::Cell;
 use std::sync::LazyLock;
 
+use proptest::collection::vec;
 use proptest::prelude::*;
+use proptest::sample::select;
+use proptest::test_runner::TestRunner;
 use resource_model::plan::{Attribute, Node, Operator, Plan, Role, Slot, SlotStep, Step};
-use resource_model::train::{Options, train};
+use resource_model::train::{Options, TrainTestSplit, train};
 use resource_model::{
-    Counter, Digest, Measurement, Model, NoMonitor, Origin, Resource, Sample, Usage,
+    Counter, Digest, Error, Measurement, Model, NoMonitor, Origin, Resource, Sample, Usage,
 };
 
 use crate::accuracy_floor::stored;
@@ -26,53 +30,75 @@ fn amount() -> impl Strategy<Value = f64> {
     ]
 }
 
+/// Generates a node without a parent.
+fn any_node() -> impl Strategy<Value = Node> {
+    let attributes = vec((select(Attribute::ALL), amount()), 0..60);
+    let steps = vec((select(Slot::ALL), select(Step::ALL), amount()), 0..4);
+    (select(Operator::ALL), select(Role::ALL), attributes, steps, 0..3u64).prop_map(
+        |(operator, role, attributes, steps, relation)| Node {
+            attributes: attributes.into_iter().collect(),
+            steps: (steps.into_iter())
+                .map(|(slot, step, amount)| (SlotStep(slot, step), amount))
+                .collect(),
+            relation: Digest(relation),
+            ..Node::new(operator, None, role)
+        },
+    )
+}
+
+fn any_measurement() -> impl Strategy<Value = Measurement> {
+    let counters = vec((select(Counter::ALL), amount()), 0..12);
+    (counters, 0.0..1e9, 0.0..1e9).prop_map(|(counters, cpu_ms, logical_reads)| Measurement {
+        usage: Usage { cpu_ms, logical_reads },
+        counters: counters.into_iter().collect(),
+    })
+}
+
 /// Generates samples that the decoder accepts, whether or not a planner could have made their
 /// plans.
 pub fn any_sample() -> impl Strategy<Value = Sample> {
-    use prop::{collection::vec, sample::select};
-    let steps = vec((select(Slot::ALL), select(Step::ALL), amount()), 0..4);
-    let node = (
-        select(Operator::ALL),
-        select(Role::ALL),
-        any::<usize>(),
-        vec((select(Attribute::ALL), amount()), 0..60),
-        steps,
-        0..3u64,
-    );
-    let measured = (vec((select(Counter::ALL), amount()), 0..12), 0.0..1e9, 0.0..1e9);
-    vec((node, measured), 1..10).prop_map(|parts| {
+    vec((any_node(), any::<usize>(), any_measurement()), 1..10).prop_map(|parts| {
         let count = parts.len() as f64;
         let (nodes, measurements) = (parts.into_iter().enumerate())
-            .map(
-                |(
-                    at,
-                    (
-                        (operator, role, parent, attributes, steps, name),
-                        (counters, cpu_ms, logical_reads),
-                    ),
-                )| {
-                    let mut node = Node::new(operator, parent.checked_rem(at), role);
-                    node.attributes = attributes.into_iter().collect();
-                    node.steps = steps
-                        .into_iter()
-                        .map(|(slot, step, amount)| (SlotStep(slot, step), amount))
-                        .collect();
-                    node.relation = Digest(name);
-                    for link in [Attribute::ParamSource, Attribute::CteNode, Attribute::KeyTable] {
-                        node.attributes.set(link, node.get(link).min(count));
-                    }
-                    (
-                        node,
-                        Measurement {
-                            usage: Usage { cpu_ms, logical_reads },
-                            counters: counters.into_iter().collect(),
-                        },
-                    )
-                },
-            )
+            .map(|(at, (mut node, parent, measurement))| {
+                node.parent = parent.checked_rem(at);
+                for link in [Attribute::ParamSource, Attribute::CteNode, Attribute::KeyTable] {
+                    node.attributes.set(link, node.get(link).min(count));
+                }
+                (node, measurement)
+            })
             .unzip();
         Sample { plan: Plan { nodes }, measurements, origin: Origin::Workload }
     })
+}
+
+/// Generates samples in which no node ran.
+fn idle_sample() -> impl Strategy<Value = Sample> {
+    any_sample().prop_map(|mut sample| {
+        for (node, measurement) in sample.plan.nodes.iter_mut().zip(&mut sample.measurements) {
+            if node.operator.is_pseudo() {
+                node.operator = Operator::Result;
+            }
+            measurement.counters.set(Counter::Loops, 0.0);
+        }
+        sample
+    })
+}
+
+/// Generates sets of samples in which most ran, none ran, or at most one ran.
+fn any_sample_set() -> impl Strategy<Value = Vec<Sample>> {
+    prop_oneof![
+        2 => vec(any_sample(), 1..150),
+        1 => vec(idle_sample(), 0..20),
+        1 => (vec(idle_sample(), 0..20), any_sample())
+            .prop_map(|(idle, other)| [idle, vec![other]].concat()),
+    ]
+}
+
+/// Returns whether any node of the sample ran. A pseudo-operator always runs once.
+fn has_run(sample: &Sample) -> bool {
+    sample.plan.nodes.iter().any(|node| node.operator.is_pseudo())
+        || sample.measurements.iter().any(|measurement| measurement.counters.has(Counter::Loops))
 }
 
 /// Asserts that the estimate is finite, lies inside its interval, and is the sum of its operators.
@@ -127,17 +153,28 @@ proptest! {
     }
 }
 
-proptest! {
-    #![proptest_config(seeded(40))]
-
-    #[test]
-    fn any_samples_train_a_model_that_can_be_stored(samples in prop::collection::vec(any_sample(), 1..150)) {
-        let options = Options { iterations: 10, ..Options::default() };
-        if let Ok(trained) = train(&refs(&samples), &MODELS[0], &options, &mut NoMonitor) {
-            let model = Model::from_bytes(&trained.model.to_bytes().unwrap()).unwrap();
-            samples.iter().for_each(|sample| assert_sane(&model, &sample.plan));
+/// Training succeeds exactly if a node ran in some sample outside the test set. The model then
+/// survives storage and gives sane estimates.
+#[test]
+fn samples_train_a_storable_model_unless_no_node_ran() {
+    let options = Options { iterations: 10, ..Options::default() };
+    let (accepted, refused) = (Cell::new(0), Cell::new(0));
+    let result = TestRunner::new(seeded(80)).run(&any_sample_set(), |samples| {
+        let samples = refs(&samples);
+        let model = train(&samples, &MODELS[0], &options, &mut NoMonitor).map(|new| new.model);
+        if TrainTestSplit::of(&samples, options.seed).train_set.into_iter().any(has_run) {
+            let stored = Model::from_bytes(&model?.to_bytes()?)?;
+            samples.iter().for_each(|sample| assert_sane(&stored, &sample.plan));
+            accepted.update(|count| count + 1);
+        } else {
+            prop_assert_eq!(model.err(), Some(Error::NoSamples));
+            refused.update(|count| count + 1);
         }
-    }
+        Ok(())
+    });
+    result.unwrap();
+    let (accepted, refused) = (accepted.get(), refused.get());
+    assert!(accepted >= 40 && refused >= 10, "{accepted} sets trained, and {refused} were refused");
 }
 
 /// Multiplies every table size and row count of real plans, and expects no estimate to fall.
