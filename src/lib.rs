@@ -28,15 +28,15 @@ pgrx::extension_sql_file!("../sql/resource_estimator--0.1.0.sql", name = "releas
 extern "C-unwind" fn _PG_init() {
     settings::define();
     capture::reserve_shared_memory();
-    pg::hooks::install(pg::hooks::Policy {
-        wants_notes: || capture::is_on() || settings::limits().is_some(),
-        planned: admission::forget_plans_costing,
+    pg::hooks::install(pg::hooks::Callbacks {
+        needs_path_info: || capture::is_on() || settings::limits().is_some(),
+        on_planned: admission::forget_plans_costing,
         may_capture: capture::may_capture,
         must_check: admission::must_check,
-        captures: capture::captures,
-        recipient: capture::enqueue,
+        confirm_capture: capture::captures,
+        on_captured: capture::enqueue,
         admit: admission::admit,
         annotate: report::annotate,
-        vacate: capture::vacate,
+        stop_workers: capture::vacate,
     });
 }

@@ -8,7 +8,7 @@ use resource_model::plan::{Operator, Plan};
 use resource_model::{Resource, Usage};
 
 use crate::pg::ffi::server;
-use crate::pg::hooks::Candidate;
+use crate::pg::hooks::StatementInfo;
 use crate::store::models;
 
 const SLOTS: usize = 64;
@@ -41,8 +41,8 @@ fn with_slot<T>(planner_cost: f64, act: impl FnOnce(&Cell<Option<Verdict>>) -> T
 }
 
 impl Verdict {
-    fn is_about(&self, candidate: &Candidate) -> bool {
-        self.plan_address == candidate.plan_address && self.planner_cost == candidate.planner_cost
+    fn is_about(&self, info: &StatementInfo) -> bool {
+        self.plan_address == info.plan_address && self.planner_cost == info.planner_cost
     }
 }
 
@@ -51,10 +51,10 @@ pub fn forget_plans_costing(planner_cost: f64) {
     with_slot(planner_cost, |slot| slot.set(None));
 }
 
-pub fn is_known_light(candidate: &Candidate, limits: Usage) -> bool {
-    with_slot(candidate.planner_cost, |slot| {
+pub fn is_known_light(info: &StatementInfo, limits: Usage) -> bool {
+    with_slot(info.planner_cost, |slot| {
         let holds = |verdict: &Verdict| {
-            verdict.is_about(candidate)
+            verdict.is_about(info)
                 && verdict.passes_left > 0
                 && verdict.model_changes == models::changes_seen()
                 && (0..LIFE_MICROSECONDS)
@@ -69,18 +69,18 @@ pub fn is_known_light(candidate: &Candidate, limits: Usage) -> bool {
     })
 }
 
-pub fn remember(candidate: &Candidate, plan: &Plan, usage: Usage) {
+pub fn remember(info: &StatementInfo, plan: &Plan, usage: Usage) {
     // Parameters may pick another partition, of any size, for each execution.
     let may_prune = plan
         .nodes
         .iter()
         .any(|node| matches!(node.operator, Operator::Append | Operator::MergeAppend));
-    with_slot(candidate.planner_cost, |slot| {
-        let earlier = slot.get().filter(|verdict| verdict.is_about(candidate) && !may_prune);
+    with_slot(info.planner_cost, |slot| {
+        let earlier = slot.get().filter(|verdict| verdict.is_about(info) && !may_prune);
         let estimates = earlier.map_or(1, |verdict| verdict.estimates.saturating_add(1));
         slot.set(Some(Verdict {
-            plan_address: candidate.plan_address,
-            planner_cost: candidate.planner_cost,
+            plan_address: info.plan_address,
+            planner_cost: info.planner_cost,
             usage,
             model_changes: models::changes_seen(),
             reached_at: server::statement_start(),

@@ -8,25 +8,28 @@ pub use decision_cache::forget_plans_costing;
 
 use crate::error::{Excess, Failure};
 use crate::estimation::StatementEstimate;
-use crate::pg::hooks::{Candidate, Started};
+use crate::pg::hooks::StatementInfo;
+use crate::pg::instrument::StartedQuery;
+use crate::pg::ipc::slots;
 use crate::settings::{self, OverLimit};
 use crate::store::models;
 use crate::{capture, pg, report};
 
 /// Runs unguarded, before every statement.
-pub fn must_check(candidate: &Candidate) -> bool {
-    settings::limits().is_some_and(|limits| !decision_cache::is_known_light(candidate, limits))
+pub fn must_check(info: &StatementInfo) -> bool {
+    settings::limits().is_some_and(|limits| !decision_cache::is_known_light(info, limits))
 }
 
-pub fn admit(candidate: &Candidate, statement: Started) {
+pub fn admit(info: &StatementInfo, statement: &StartedQuery) {
     let Some(limits) = settings::limits() else { return };
-    let judged = pg::ffi::contained(|| judge(candidate, &statement, limits));
+    let judged = pg::ffi::contained(|| judge(info, statement, limits));
     match judged.unwrap_or_else(|| Err("an internal check failed".to_owned())) {
         Ok(None) => {}
         Ok(Some((OverLimit::Warn, excess))) => Failure::over_limit_warning(&excess).warn(),
         Ok(Some((OverLimit::Reject, excess))) => Failure::over_limit(&excess).raise(),
         Ok(Some((OverLimit::Queue, _))) => {
-            statement.take_slot(settings::queue_slots()).unwrap_or_else(|failure| failure.raise());
+            slots::acquire(statement, settings::queue_slots())
+                .unwrap_or_else(|failure| failure.raise());
         }
         Err(reason) => capture::note_error(&format!(
             "a statement ran without its limits being checked, because {reason}"
@@ -36,15 +39,15 @@ pub fn admit(candidate: &Candidate, statement: Started) {
 
 /// `None` within the limits. The error says why there is no estimate.
 fn judge(
-    candidate: &Candidate,
-    statement: &Started,
+    info: &StatementInfo,
+    statement: &StartedQuery,
     limits: Usage,
 ) -> Result<Option<(OverLimit, Excess)>, String> {
     let model = models::active_or_built_in().map_err(|failure| failure.to_string())?;
     let plans = [statement.describe().ok_or("its plan could not be read")?];
     let estimate = StatementEstimate::of(&model, &plans);
     let usage = estimate.usage();
-    decision_cache::remember(candidate, &plans[0].plan, usage);
+    decision_cache::remember(info, &plans[0].plan, usage);
     let exceeded = Resource::ALL.iter().find(|&&resource| usage[resource] > limits[resource]);
     Ok(exceeded.map(|&resource| {
         (

@@ -8,7 +8,7 @@ use rand_pcg::Pcg64Mcg;
 use super::budget::Claim;
 use super::shared::Shared;
 use crate::pg::ffi::server;
-use crate::pg::hooks::Candidate;
+use crate::pg::hooks::StatementInfo;
 use crate::settings;
 use crate::store::samples;
 
@@ -28,23 +28,21 @@ pub fn is_on() -> bool {
 }
 
 /// Runs unguarded, before every statement.
-pub fn may_capture(candidate: &Candidate) -> bool {
-    settings::tracks(candidate.nested)
-        && claim(candidate).is_some_and(|claim| claim.has_room())
-        && is_drawn()
+pub fn may_capture(info: &StatementInfo) -> bool {
+    settings::tracks(info.nested) && claim(info).is_some_and(|claim| claim.has_room()) && is_drawn()
 }
 
-pub fn captures(candidate: &Candidate) -> bool {
+pub fn captures(info: &StatementInfo) -> bool {
     if server::can_capture() && samples::seem_storable() {
-        return claim(candidate).is_some_and(|claim| claim.take());
+        return claim(info).is_some_and(|claim| claim.take());
     }
     REFUSALS.set((this_second(), refusals() + 1));
     false
 }
 
 #[inline(always)]
-fn claim(candidate: &Candidate) -> Option<Claim> {
-    Some(Claim::new(Shared::get()?, settings::max_samples_per_second(), candidate.planner_cost))
+fn claim(info: &StatementInfo) -> Option<Claim> {
+    Some(Claim::new(Shared::get()?, settings::max_samples_per_second(), info.planner_cost))
 }
 
 #[inline(never)]

@@ -1,8 +1,19 @@
-//! The cycle counter, the process's CPU clock and its count of buffer reads.
+//! The counters that the meter reads: the processor's ticks, the CPU and wall clocks, and the
+//! backend's buffer reads.
 
 use pgrx::pg_sys;
 
-/// A count that rises steadily with wall time, in a unit that is never needed.
+/// The rate of the time-stamp counter, which x86-64 offers no simple way to read. Guessed.
+#[cfg(target_arch = "x86_64")]
+const X86_TICKS_PER_MICROSECOND: u64 = 2500;
+
+/// The cost of reading the tick counter is taken from bursts of this many readings. Guessed.
+const READINGS_PER_BURST: u64 = 16;
+/// The fastest of this many bursts counts, because any one may be interrupted. Guessed.
+const BURSTS: usize = 8;
+
+/// Returns a count that rises steadily with wall time, and is cheap to read. Its unit does not
+/// matter, because ticks are scaled to CPU time in the end.
 #[inline(always)]
 pub fn ticks() -> u64 {
     #[cfg(target_arch = "x86_64")]
@@ -12,7 +23,7 @@ pub fn ticks() -> u64 {
     #[cfg(target_arch = "aarch64")]
     {
         let count: u64;
-        // SAFETY: reads a register that the kernel makes readable to every process.
+        // SAFETY: the kernel lets every process read the counter register.
         unsafe { std::arch::asm!("mrs {}, cntvct_el0", out(reg) count, options(nomem, nostack)) };
         return count;
     }
@@ -21,15 +32,15 @@ pub fn ticks() -> u64 {
     return wall_ns();
 }
 
-/// Roughly; it only sets thresholds.
+/// Returns the rough rate of [`ticks`], which is used only for thresholds.
 pub fn ticks_per_microsecond() -> u64 {
     #[cfg(target_arch = "x86_64")]
-    return 2500;
+    return X86_TICKS_PER_MICROSECOND;
 
     #[cfg(target_arch = "aarch64")]
     {
         let hertz: u64;
-        // SAFETY: as in `ticks`.
+        // SAFETY: the kernel lets every process read the counter's frequency register.
         unsafe { std::arch::asm!("mrs {}, cntfrq_el0", out(reg) hertz, options(nomem, nostack)) };
         return (hertz / 1_000_000).max(1);
     }
@@ -38,24 +49,28 @@ pub fn ticks_per_microsecond() -> u64 {
     return 1000;
 }
 
-/// What one reading of the counter adds to the time that it measures.
+/// Returns what one call of [`ticks`] adds to the time that it measures. It is measured once in
+/// each process.
 pub fn ticks_per_reading() -> f64 {
-    const READINGS: u64 = 16;
     static COST: std::sync::LazyLock<f64> = std::sync::LazyLock::new(|| {
         let burst = |_| {
             let start = ticks();
-            (0..READINGS).fold(start, |_, _| std::hint::black_box(ticks())).saturating_sub(start)
+            (0..READINGS_PER_BURST)
+                .fold(start, |_, _| std::hint::black_box(ticks()))
+                .saturating_sub(start)
         };
-        (0..8).map(burst).min().unwrap_or(0) as f64 / READINGS as f64
+        (0..BURSTS).map(burst).min().unwrap_or(0) as f64 / READINGS_PER_BURST as f64
     });
     *COST
 }
 
-/// User plus system time. This is a system call, some twenty times dearer than `ticks`.
+/// Returns the backend's user plus system time. This takes a system call, which costs some twenty
+/// times as much as [`ticks`].
 pub fn cpu_ns() -> u64 {
     read(libc::CLOCK_THREAD_CPUTIME_ID)
 }
 
+/// Returns the monotonic wall clock.
 pub fn wall_ns() -> u64 {
     read(libc::CLOCK_MONOTONIC)
 }
@@ -67,17 +82,19 @@ fn read(clock: libc::clockid_t) -> u64 {
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
+/// Returns the accesses to shared and local buffers, whether they were hits or reads.
 #[inline(always)]
 pub fn logical_reads(usage: &pg_sys::BufferUsage) -> i64 {
     usage.shared_blks_hit + usage.shared_blks_read + usage.local_blks_hit + usage.local_blks_read
 }
 
-/// The logical reads of this process so far.
+/// Returns the logical reads of this process so far.
 #[inline(always)]
 pub fn reads_so_far() -> i64 {
     let usage = &raw const pg_sys::pgBufferUsage;
-    // SAFETY: counters that only this thread writes. Volatile, as the vector code that the compiler
-    // would make of this is slower, and it runs twice a row.
+    // This runs twice a row. The reads are volatile to keep the compiler from vectorising them,
+    // which is slower.
+    // SAFETY: only the backend's one thread uses the counters.
     unsafe {
         (&raw const (*usage).shared_blks_hit).read_volatile()
             + (&raw const (*usage).shared_blks_read).read_volatile()
@@ -88,10 +105,10 @@ pub fn reads_so_far() -> i64 {
 
 /// Runs `work` without its buffer reads showing in the figures of EXPLAIN or of other extensions.
 pub fn uncounted<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: a plain copy of a counter that only this thread uses.
+    // SAFETY: only the backend's one thread uses the counters.
     let before = unsafe { pg_sys::pgBufferUsage };
     let result = work();
-    // SAFETY: as above.
+    // SAFETY: only the backend's one thread uses the counters, and any value is valid.
     unsafe { pg_sys::pgBufferUsage = before };
     result
 }

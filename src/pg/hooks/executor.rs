@@ -1,35 +1,43 @@
-//! The executor's hooks.
+//! The executor hooks, where a statement is admitted and, if it is captured, recorded.
+//!
+//! Each hook has an unguarded fast path for statements that need neither.
 
 use pgrx::pg_sys::{
     self, CommandDest, QueryDesc, ffi::pg_guard_ffi_boundary, panic::pgrx_extern_c_guard,
 };
 
-use super::nesting::{self, nested};
-use super::{Candidate, Started, chain, explain, installed};
+use super::nesting::{self, NestingLevel, nested};
+use super::{StatementInfo, chain, explain, installed, mode};
 use crate::pg::ffi::clock;
 use crate::pg::ffi::compat::{Run, RunHook};
 use crate::pg::ffi::node::{Ref, follow};
+use crate::pg::instrument::StartedQuery;
 use crate::pg::instrument::meter::{self, Phase};
 use crate::pg::instrument::recording::{self, Recipient};
 use crate::pg::ipc::slots;
 use crate::pg::plan::Naming;
 
-/// What is to be done for a statement, beyond starting it.
+/// What the `ExecutorStart` hook has to do for a statement, besides starting it.
 #[derive(Clone, Copy, Default)]
-struct Duties {
-    /// This is a parallel worker whose leader is recording.
+struct StartActions {
+    /// This process is a parallel worker, and its leader is recording the statement.
     records_for_leader: bool,
+    /// A function such as `measure` wants the statement's sample.
     requested_by: Option<Recipient>,
+    /// The statement passed the first test for passive capture.
     may_capture: bool,
+    /// The statement has to be checked against the admission limits.
     must_check: bool,
+    /// The statement is the subject of an `EXPLAIN (RESOURCES)`.
     is_explained: bool,
 }
 
-impl Duties {
-    /// For a parallel worker's plan, and under a regime.
-    fn special(query: Ref<QueryDesc>, flags: i32, candidate: &Candidate) -> Self {
-        let (mode, here) = (nesting::mode().unwrap_or_default(), nesting::Place::here());
-        if is_for_leader(query) {
+impl StartActions {
+    /// Returns the actions for a parallel worker's plan, or for a statement under a hook mode.
+    /// Neither is captured passively.
+    fn for_worker_or_mode(query: Ref<QueryDesc>, flags: i32, info: &StatementInfo) -> Self {
+        let (mode, level) = (mode::current().unwrap_or_default(), NestingLevel::current());
+        if is_worker_plan(query) {
             return Self {
                 records_for_leader: meter::is_metered_worker(query.instrument_options),
                 ..Self::default()
@@ -37,174 +45,193 @@ impl Duties {
         }
         Self {
             requested_by: mode
-                .request
-                .filter(|(at, _)| runs(flags) && *at == here)
+                .capture_request
+                .filter(|(requested_level, _)| will_run(flags) && *requested_level == level)
                 .map(|(_, recipient)| recipient),
-            must_check: runs(flags)
+            must_check: will_run(flags)
                 && !mode.unlimited
-                && (installed().policy.must_check)(candidate),
-            is_explained: mode.explained == Some(here),
+                && (installed().callbacks.must_check)(info),
+            is_explained: mode.explained_level == Some(level),
             ..Self::default()
         }
     }
 }
 
-fn runs(flags: i32) -> bool {
+fn will_run(flags: i32) -> bool {
     flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0
 }
 
-fn is_for_leader(query: Ref<QueryDesc>) -> bool {
+/// Returns whether this is the part of a plan that a parallel worker runs for its leader.
+fn is_worker_plan(query: Ref<QueryDesc>) -> bool {
     sends_to(query, &[CommandDest::DestTupleQueue])
+}
+
+fn is_run_by_function(query: Ref<QueryDesc>) -> bool {
+    sends_to(query, &[CommandDest::DestSPI, CommandDest::DestSQLFunction])
 }
 
 fn sends_to(query: Ref<QueryDesc>, kinds: &[CommandDest::Type]) -> bool {
     follow!(query, dest).is_some_and(|dest| kinds.contains(&dest.mydest))
 }
 
-fn is_for_function(query: Ref<QueryDesc>) -> bool {
-    sends_to(query, &[CommandDest::DestSPI, CommandDest::DestSQLFunction])
-}
-
 #[inline(always)]
-fn candidate(query: Ref<QueryDesc>) -> Candidate {
+fn statement_info(query: Ref<QueryDesc>) -> StatementInfo {
     let top = follow!(query, plannedstmt).and_then(|statement| follow!(statement, planTree));
-    Candidate {
-        // A deferred trigger runs at commit, outside every hook.
-        nested: nesting::depth() > 0 || is_for_function(query),
+    StatementInfo {
+        // The depth misses a deferred trigger, which runs at commit, outside every hook.
+        nested: nesting::depth() > 0 || is_run_by_function(query),
         planner_cost: top.map_or(0.0, |top| top.total_cost),
         plan_address: query.plannedstmt.addr(),
     }
 }
 
+/// Implements `ExecutorStart_hook`.
 pub unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
-    // SAFETY: the arguments are the hook's own, and this frame holds nothing to drop.
+    // SAFETY: the server passes a valid `QueryDesc` that has not been started, and this frame
+    // holds nothing to drop.
     unsafe {
         let view = Ref::new(query).unwrap_unchecked();
-        let (candidate, policy) = (candidate(view), &installed().policy);
-        if nesting::is_special() || is_for_leader(view) {
-            return start_specially(query, flags, &candidate);
+        let (info, callbacks) = (statement_info(view), &installed().callbacks);
+        if mode::is_set() || is_worker_plan(view) {
+            return start_for_worker_or_mode(query, flags, &info);
         }
-        if runs(flags) {
+        if will_run(flags) {
             let (may_capture, must_check) =
-                ((policy.may_capture)(&candidate), (policy.must_check)(&candidate));
+                ((callbacks.may_capture)(&info), (callbacks.must_check)(&info));
             if may_capture || must_check {
-                return start_with(
-                    Duties { may_capture, must_check, ..Duties::default() },
-                    query,
-                    flags,
-                    &candidate,
-                );
+                let actions = StartActions { may_capture, must_check, ..StartActions::default() };
+                return start_guarded(actions, query, flags, &info);
             }
         }
-        nested(|| chain!(start(query, flags)));
+        nested(|| chain!(prev_start(query, flags)));
     }
 }
 
+/// Starts a parallel worker's plan, or a statement under a hook mode.
+///
 /// # Safety
-/// As for [`start`].
+/// `query` is valid and has not been started, and no calling frame holds anything to drop.
 #[cold]
-unsafe fn start_specially(query: *mut QueryDesc, flags: i32, candidate: &Candidate) {
-    // SAFETY: the caller's promise.
+unsafe fn start_for_worker_or_mode(query: *mut QueryDesc, flags: i32, info: &StatementInfo) {
+    // SAFETY: `query` is valid and has not been started, and `actions` needs no drop.
     unsafe {
-        start_with(
-            Duties::special(Ref::new(query).unwrap_unchecked(), flags, candidate),
-            query,
-            flags,
-            candidate,
-        )
+        let view = Ref::new(query).unwrap_unchecked();
+        let actions = StartActions::for_worker_or_mode(view, flags, info);
+        start_guarded(actions, query, flags, info)
     }
 }
 
+/// Starts the statement under a guard, and carries out `actions`.
+///
 /// # Safety
-/// As for [`start`].
+/// `query` is valid and has not been started, and no calling frame holds anything to drop.
 #[inline(never)]
-unsafe fn start_with(duties: Duties, query: *mut QueryDesc, flags: i32, candidate: &Candidate) {
-    let policy = &installed().policy;
-    // SAFETY: the caller's promise. Setting options before the start is how instrumentation is
-    // asked for, and everything after the start gets a started query.
-    let work = || unsafe {
-        let passive = Recipient { deliver: policy.recipient, naming: Naming::None };
-        let recipient = duties
-            .requested_by
-            .or_else(|| (duties.may_capture && (policy.captures)(candidate)).then_some(passive));
-        let records = duties.records_for_leader || recipient.is_some();
+unsafe fn start_guarded(
+    actions: StartActions,
+    query: *mut QueryDesc,
+    flags: i32,
+    info: &StatementInfo,
+) {
+    let callbacks = &installed().callbacks;
+    let work = || {
+        let passive = Recipient { deliver: callbacks.on_captured, naming: Naming::None };
+        let recipient = actions.requested_by.or_else(|| {
+            (actions.may_capture && (callbacks.confirm_capture)(info)).then_some(passive)
+        });
+        let records = actions.records_for_leader || recipient.is_some();
         let cpu_ns = || if records { clock::cpu_ns() } else { 0 };
         if records {
-            (*query).instrument_options |= meter::COUNT_ROWS;
+            // SAFETY: `query` is valid, and a hook may add instrumentation options before the start.
+            unsafe { (*query).instrument_options |= meter::COUNT_ROWS };
         }
         let before = cpu_ns();
-        nested(|| pg_guard_ffi_boundary(|| chain!(start(query, flags))));
+        // SAFETY: these are the hook's own arguments, and the closure holds nothing to drop.
+        nested(|| unsafe { pg_guard_ffi_boundary(|| chain!(prev_start(query, flags))) });
         let startup_cpu_ns = cpu_ns() - before;
+        // SAFETY: the query was started just above, and cannot end before this hook returns.
+        let query = unsafe { StartedQuery::new(query) };
 
-        // After the start, which checks permissions: an estimate says something about the data.
-        if duties.must_check {
-            (policy.admit)(candidate, Started::new(query));
+        // An estimate reveals something about the data, so it follows the permission checks that
+        // the start makes.
+        if actions.must_check {
+            (callbacks.admit)(info, &query);
         }
-        if duties.is_explained {
-            explain::note(Started::new(query));
+        if actions.is_explained {
+            explain::collect_plan(&query);
         }
         if records {
-            recording::begin(query, startup_cpu_ns, recipient);
+            // SAFETY: a query is started once, and no node runs before this hook returns.
+            unsafe { recording::begin(&query, startup_cpu_ns, recipient) };
         }
     };
-    // SAFETY: no frame from the server's down to here holds anything to drop.
+    // SAFETY: no frame between the server's and this one holds anything to drop.
     unsafe { pgrx_extern_c_guard(work) }
 }
 
-pub struct Running;
+/// Implements `ExecutorRun_hook`, whose arguments differ between major versions.
+pub struct ExecutorRun;
 
-impl RunHook for Running {
+impl RunHook for ExecutorRun {
     #[inline(always)]
     unsafe fn run(run: Run) {
-        // SAFETY: the caller's promise; the query is started, and this is its run phase.
+        // SAFETY: the server runs only a started query, and does not end it during the run.
+        // `prev_run` is never `None`, and this frame holds nothing to drop.
         unsafe {
-            let previous = move || run.through(installed().run.unwrap_unchecked());
-            if recording::is_idle() {
+            let previous = move || run.through(installed().prev_run.unwrap_unchecked());
+            if !recording::any_is_active() {
                 return nested(previous);
             }
             guarded(move || {
-                recording::metered(run.query, Phase::Run, || {
+                let mut query = StartedQuery::new(run.query);
+                recording::meter_phase(&mut query, Phase::Run, || {
                     nested(|| pg_guard_ffi_boundary(previous))
                 });
-                recording::note_run(run.query, run.direction, run.count);
+                recording::after_run(&query, run.direction, run.count);
             });
         }
     }
 }
 
+/// Implements `ExecutorFinish_hook`.
 pub unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
-    // SAFETY: the query is started, this is its finish phase, and this frame holds nothing to drop.
+    // SAFETY: the server finishes only a started query, and ends it only after this hook returns.
+    // This frame holds nothing to drop.
     unsafe {
-        let previous = move || chain!(finish(query));
-        if recording::is_idle() {
+        let previous = move || chain!(prev_finish(query));
+        if !recording::any_is_active() {
             return nested(previous);
         }
         guarded(move || {
-            recording::metered(query, Phase::Finish, || nested(|| pg_guard_ffi_boundary(previous)))
+            recording::meter_phase(&mut StartedQuery::new(query), Phase::Finish, || {
+                nested(|| pg_guard_ffi_boundary(previous))
+            })
         });
     }
 }
 
+/// Implements `ExecutorEnd_hook`.
 pub unsafe extern "C-unwind" fn end(query: *mut QueryDesc) {
-    // SAFETY: the executor state is freed only by the last call, and this frame holds nothing to drop.
+    // SAFETY: the query is started, and its executor state is freed only by the last call here.
+    // This frame holds nothing to drop.
     unsafe {
-        if !recording::is_idle() || slots::any_is_held() {
+        if recording::any_is_active() || slots::any_is_held() {
             guarded(move || {
-                recording::end(query);
-                slots::release(query);
+                let query = StartedQuery::new(query);
+                recording::end(&query);
+                slots::release(&query);
             });
         }
-        chain!(end(query));
+        chain!(prev_end(query));
     }
 }
 
-/// Out of line, so that the unguarded path sets up nothing for it.
+/// Runs `work` under pgrx's guard. It is never inlined, so that the fast path sets up nothing.
 ///
 /// # Safety
-/// The callers' frames hold nothing to drop.
+/// No calling frame holds anything to drop.
 #[cold]
 #[inline(never)]
 unsafe fn guarded(work: impl FnOnce()) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the guard raises errors by `longjmp`, over frames that hold nothing to drop.
     unsafe { pgrx_extern_c_guard(work) }
 }

@@ -1,18 +1,19 @@
 //! `EXPLAIN (RESOURCES)`: runs the server's EXPLAIN without that option, and adds to its output.
 //!
-//! Only PostgreSQL 18 lets an extension print inside EXPLAIN. This way is the same on all versions.
+//! Only PostgreSQL 18 lets an extension print inside EXPLAIN. This way works on all versions.
 
 use std::cell::RefCell;
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, DestReceiver, PlannedStmt, TupleDesc, TupleTableSlot};
 
-use super::Started;
 use crate::error::Result;
 use crate::pg::ffi::Value;
 use crate::pg::ffi::node::{Ref, bytes, follow, list};
+use crate::pg::instrument::StartedQuery;
 use crate::pg::plan::DescribedPlan;
 
+/// The value of EXPLAIN's `FORMAT` option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     Text,
@@ -24,6 +25,7 @@ pub enum Format {
 /// Turns EXPLAIN's output for these plans into the output with their estimates.
 pub type Annotator = fn(Format, &str, &[DescribedPlan]) -> Result<String>;
 
+/// The plans that one EXPLAIN started, and the rows that it printed.
 #[derive(Default)]
 struct Collected {
     plans: Vec<DescribedPlan>,
@@ -31,21 +33,24 @@ struct Collected {
 }
 
 thread_local! {
-    /// That of the innermost `EXPLAIN (RESOURCES)`.
+    /// What the innermost `EXPLAIN (RESOURCES)` has collected so far.
     static COLLECTED: RefCell<Collected> = RefCell::default();
 }
 
-/// Takes note of a plan that is being explained.
-pub(in crate::pg) fn note(started: Started) {
-    let described = started.describe();
+/// Reads a plan that is being explained, and keeps it for the estimate.
+pub(super) fn collect_plan(query: &StartedQuery) {
+    let described = query.describe();
     COLLECTED.with_borrow_mut(|collected| collected.plans.extend(described));
 }
 
-/// Has `explain` run the statement, and tells it whether the estimates were asked for.
+/// Runs an EXPLAIN, and adds estimates to its output if it has the `RESOURCES` option.
+///
+/// `explain` runs the server's EXPLAIN. It gets the statement without that option, the receiver for
+/// its rows, and whether estimates were asked for.
 ///
 /// # Safety
-/// `statement` is an EXPLAIN, and `dest` is where its rows are to go.
-pub(in crate::pg) unsafe fn run(
+/// `statement` holds a valid `ExplainStmt`, and `dest` is a receiver that has not been started.
+pub(super) unsafe fn run(
     statement: *mut PlannedStmt,
     dest: *mut DestReceiver,
     annotate: Annotator,
@@ -58,8 +63,8 @@ pub(in crate::pg) unsafe fn run(
         }
     }
 
-    // SAFETY: the caller's promise. The original may be a cached plan's, so the copies are changed;
-    // they and the collector outlive the call that uses them.
+    // SAFETY: `utilityStmt` is an `ExplainStmt`. It may belong to a cached plan, so only shallow
+    // copies are changed. They and the collector outlive the call that uses them.
     unsafe {
         let mut own: pg_sys::ExplainStmt = *(*statement).utilityStmt.cast();
         let options = Options::take_from(&mut own);
@@ -88,20 +93,24 @@ pub(in crate::pg) unsafe fn run(
     }
 }
 
+/// The EXPLAIN options that matter here.
 struct Options {
+    /// The value of `RESOURCES`, or `None` if the statement does not name it.
     resources: Option<bool>,
     format: Format,
 }
 
 impl Options {
-    /// Leaves the statement with a list that lacks our option. The server checks the others.
+    /// Reads the options, and gives the statement a new list without `RESOURCES`. The server checks
+    /// the other options.
     ///
     /// # Safety
-    /// `statement` is a shallow copy of a valid one.
+    /// `statement` is a shallow copy of a valid `ExplainStmt`.
     unsafe fn take_from(statement: &mut pg_sys::ExplainStmt) -> Self {
         let (mut options, mut others) =
             (Self { resources: None, format: Format::Text }, std::ptr::null_mut());
-        // SAFETY: the caller's promise; each function is given an option.
+        // SAFETY: the copy points to the original's valid list, which is only read. `defGetBoolean`
+        // and `defGetString` each get a `DefElem`.
         unsafe {
             let view = Ref::new(&raw const *statement).into_iter();
             for option in
@@ -135,6 +144,7 @@ unsafe extern "C-unwind" fn start_collecting(_: *mut DestReceiver, _: i32, _: Tu
 
 unsafe extern "C-unwind" fn stop_collecting(_: *mut DestReceiver) {}
 
+/// Keeps one row of EXPLAIN's output. It is the collector's `receiveSlot`.
 #[pg_guard]
 unsafe extern "C-unwind" fn collect(
     row: *mut TupleTableSlot,
@@ -148,6 +158,8 @@ unsafe extern "C-unwind" fn collect(
     true
 }
 
+/// Sends the rows to `dest`, as `ExplainQuery` does.
+///
 /// # Safety
 /// `columns` is EXPLAIN's descriptor, and `dest` a receiver that has not been started.
 unsafe fn send<'a>(
@@ -155,7 +167,7 @@ unsafe fn send<'a>(
     columns: TupleDesc,
     dest: *mut DestReceiver,
 ) {
-    // SAFETY: the caller's promise, and the server's own sequence of calls.
+    // SAFETY: `dest` is started here, and each row has the one text-like column of `columns`.
     unsafe {
         let output =
             pg_sys::begin_tup_output_tupdesc(dest, columns, &raw const pg_sys::TTSOpsVirtual);

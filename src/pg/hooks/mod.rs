@@ -1,77 +1,100 @@
-//! The planner, executor and utility hooks. Each calls the hook that was there before it.
+//! The planner, executor and utility hooks, through which every statement reaches the extension.
 //!
-//! Most statements are of no interest to us, and pass through *unguarded*: a guard costs a
-//! `sigsetjmp`, and turns the application's errors into panics and back. An error jumps straight
-//! over an unguarded frame, which must therefore hold nothing to drop, and must not panic.
+//! The hooks decide nothing themselves. They ask the [`Callbacks`] that `_PG_init` supplies, which
+//! lead to `crate::capture` and `crate::admission`. Each hook calls the one installed before it.
+//!
+//! - [`planner`] saves the path info that a finished plan lacks, and reports each new plan.
+//! - [`executor`] checks admission limits at `ExecutorStart`, and records a captured statement
+//!   from there to `ExecutorEnd`.
+//! - [`utility`] intercepts EXPLAIN, and the commands that need a database to have no connections.
+//! - [`explain`] implements `EXPLAIN (RESOURCES)`.
+//! - [`nesting`] tells top-level statements from nested ones.
+//! - [`mode`] changes what the hooks do inside EXPLAIN and inside the extension's own functions.
+//!
+//! # Guarded and unguarded frames
+//!
+//! pgrx's guard turns PostgreSQL errors into panics and back, so that destructors run, and costs a
+//! `sigsetjmp`. Most statements are neither captured nor checked, so they pass through the hooks
+//! *unguarded*. An error does a `longjmp` over an unguarded frame, which must therefore hold
+//! nothing to drop, and must not panic.
 
 mod executor;
 pub mod explain;
+mod mode;
 mod nesting;
 mod planner;
-mod started;
 mod utility;
 
 use std::sync::OnceLock;
 
 use pgrx::pg_sys;
 
-pub(super) use nesting::capturing;
-pub use nesting::in_own_function;
-pub use nesting::unlimited;
-pub use started::Started;
+pub(super) use mode::capturing;
+pub use mode::{in_own_function, unlimited};
 
 use super::ffi::compat;
-use super::instrument::Capture;
+use super::instrument::{Capture, StartedQuery};
 use crate::error::Loss;
 use explain::Annotator;
 
-/// What is known about a statement before it starts.
+/// What is known about a statement before `ExecutorStart`, without reading its plan tree.
 #[derive(Clone, Copy)]
-pub struct Candidate {
+pub struct StatementInfo {
+    /// Whether another statement, a function or a trigger runs it.
     pub nested: bool,
+    /// The total cost of the plan's top node.
     pub planner_cost: f64,
-    /// Tells a cached plan from every other that exists at the same time.
+    /// The address of the `PlannedStmt`, which identifies a cached plan for as long as it exists.
     pub plan_address: usize,
 }
 
-/// What the rest of the extension does at each hook.
-pub struct Policy {
-    /// These four run unguarded: they call nothing that can raise an error or panic.
-    pub wants_notes: fn() -> bool,
-    pub planned: fn(planner_cost: f64),
-    pub may_capture: fn(&Candidate) -> bool,
-    pub must_check: fn(&Candidate) -> bool,
+/// The functions that the hooks call in the rest of the extension.
+///
+/// The first four run unguarded, so they must neither raise an error nor panic.
+pub struct Callbacks {
+    /// Returns whether the plan being made may be read later, and so needs its path info saved.
+    pub needs_path_info: fn() -> bool,
+    /// Is called for each plan that the planner makes.
+    pub on_planned: fn(planner_cost: f64),
+    /// Makes the cheap first test of whether to capture a statement.
+    pub may_capture: fn(&StatementInfo) -> bool,
+    /// Returns whether the statement has to be estimated and checked against the limits.
+    pub must_check: fn(&StatementInfo) -> bool,
 
-    /// Asked only if `may_capture` has said yes.
-    pub captures: fn(&Candidate) -> bool,
-    pub recipient: fn(Result<Capture, Loss>),
-    /// Asked only if `must_check` has said yes. It may wait, or raise an error.
-    pub admit: fn(&Candidate, Started),
+    /// Decides whether to capture a statement that passed `may_capture`.
+    pub confirm_capture: fn(&StatementInfo) -> bool,
+    /// Receives the sample of a captured statement, or the reason why there is none.
+    pub on_captured: fn(Result<Capture, Loss>),
+    /// Checks a statement for which `must_check` returned true. It may wait, or raise an error.
+    pub admit: fn(&StatementInfo, &StartedQuery),
+    /// Adds estimates to the output of `EXPLAIN (RESOURCES)`.
     pub annotate: Annotator,
-    /// Called ahead of a command that needs this database to have no other connection.
-    pub vacate: fn(database: u32),
+    /// Is called before a command that fails if anyone is connected to this database.
+    pub stop_workers: fn(database: u32),
 }
 
-/// The policy, and for each hook the one before ours or else the server's own function.
+/// The callbacks, and the function that each hook passes control to: the previous hook, or else
+/// the server's `standard_*` function. Only `prev_upper_paths` can be `None`.
 struct Installed {
-    policy: Policy,
-    planner: pg_sys::planner_hook_type,
-    upper_paths: pg_sys::create_upper_paths_hook_type,
-    start: pg_sys::ExecutorStart_hook_type,
-    run: pg_sys::ExecutorRun_hook_type,
-    finish: pg_sys::ExecutorFinish_hook_type,
-    end: pg_sys::ExecutorEnd_hook_type,
-    utility: pg_sys::ProcessUtility_hook_type,
+    callbacks: Callbacks,
+    prev_planner: pg_sys::planner_hook_type,
+    prev_upper_paths: pg_sys::create_upper_paths_hook_type,
+    prev_start: pg_sys::ExecutorStart_hook_type,
+    prev_run: pg_sys::ExecutorRun_hook_type,
+    prev_finish: pg_sys::ExecutorFinish_hook_type,
+    prev_end: pg_sys::ExecutorEnd_hook_type,
+    prev_utility: pg_sys::ProcessUtility_hook_type,
 }
 
 static INSTALLED: OnceLock<Installed> = OnceLock::new();
 
 fn installed() -> &'static Installed {
-    // SAFETY: a hook can only run once `install` has returned.
+    // SAFETY: only hooks call this, and no statement runs before `install` has set `INSTALLED`.
     unsafe { INSTALLED.get().unwrap_unchecked() }
 }
 
-pub fn install(policy: Policy) {
+/// Installs the hooks. It is called once, from `_PG_init`.
+pub fn install(callbacks: Callbacks) {
     use compat::unguarded as server;
     macro_rules! hook {
         ($variable:ident = $ours:expr, $standard:expr) => {
@@ -80,20 +103,23 @@ pub fn install(policy: Policy) {
         };
     }
     INSTALLED.get_or_init(|| Installed {
-        policy,
-        planner: hook!(planner_hook = planner::plan, Some(server::standard_planner)),
-        upper_paths: hook!(create_upper_paths_hook = planner::upper_paths, None),
-        start: hook!(ExecutorStart_hook = executor::start, Some(server::standard_ExecutorStart)),
-        run: hook!(
-            ExecutorRun_hook = compat::executor_run_hook::<executor::Running>,
+        callbacks,
+        prev_planner: hook!(planner_hook = planner::plan, Some(server::standard_planner)),
+        prev_upper_paths: hook!(create_upper_paths_hook = planner::upper_paths, None),
+        prev_start: hook!(
+            ExecutorStart_hook = executor::start,
+            Some(server::standard_ExecutorStart)
+        ),
+        prev_run: hook!(
+            ExecutorRun_hook = compat::executor_run_hook::<executor::ExecutorRun>,
             Some(compat::standard_ExecutorRun)
         ),
-        finish: hook!(
+        prev_finish: hook!(
             ExecutorFinish_hook = executor::finish,
             Some(server::standard_ExecutorFinish)
         ),
-        end: hook!(ExecutorEnd_hook = executor::end, Some(server::standard_ExecutorEnd)),
-        utility: hook!(
+        prev_end: hook!(ExecutorEnd_hook = executor::end, Some(server::standard_ExecutorEnd)),
+        prev_utility: hook!(
             ProcessUtility_hook = utility::process,
             Some(server::standard_ProcessUtility)
         ),
@@ -101,15 +127,15 @@ pub fn install(policy: Policy) {
 
     // An application's error crosses a guarded hook as a panic. pgrx would record a backtrace for
     // every crossing whenever RUST_BACKTRACE is set, and never use it.
-    let record = std::panic::take_hook();
+    let pgrx_hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         if !panic.payload().is::<pg_sys::panic::CaughtError>() {
-            record(panic);
+            pgrx_hook(panic);
         }
     }));
 }
 
-/// Calls what came before one of our hooks, unguarded.
+/// Calls one of the functions in [`Installed`] that cannot be `None`, unguarded.
 macro_rules! chain {
     ($previous:ident($($argument:expr),*)) => {
         super::installed().$previous.unwrap_unchecked()($($argument),*)

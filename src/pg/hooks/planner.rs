@@ -1,32 +1,35 @@
-//! The planner's hooks.
+//! The planner hooks, which save path info for later estimates and report each new plan.
 
 use std::ffi::{c_char, c_void};
 
 use pgrx::pg_sys::{self, panic::pgrx_extern_c_guard};
 
-use super::nesting::{mode, nested};
-use super::{chain, installed};
+use super::nesting::nested;
+use super::{chain, installed, mode};
 use crate::pg::ffi::contained;
 use crate::pg::ffi::node::{Ref, follow};
 use crate::pg::plan::path_info;
 
-/// Functions that the planner evaluates run nested statements.
+/// Implements `planner_hook`. Statements in the functions that the planner evaluates are nested.
 pub unsafe extern "C-unwind" fn plan(
     parse: *mut pg_sys::Query,
     text: *const c_char,
     options: i32,
     parameters: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
-    // SAFETY: the arguments are the hook's own, and the result is a finished plan.
+    // SAFETY: the hook's own arguments are passed on, and the result is a finished plan. This
+    // frame holds nothing to drop.
     unsafe {
-        let planned = nested(|| chain!(planner(parse, text, options, parameters)));
+        let planned = nested(|| chain!(prev_planner(parse, text, options, parameters)));
         if let Some(top) = Ref::new(planned).and_then(|planned| follow!(planned, planTree)) {
-            (installed().policy.planned)(top.total_cost);
+            (installed().callbacks.on_planned)(top.total_cost);
         }
         planned
     }
 }
 
+/// Implements `create_upper_paths_hook`. At the final stage of a query level, it saves the path
+/// info of the paths from which the planner will choose.
 pub unsafe extern "C-unwind" fn upper_paths(
     root: *mut pg_sys::PlannerInfo,
     stage: pg_sys::UpperRelationKind::Type,
@@ -34,13 +37,14 @@ pub unsafe extern "C-unwind" fn upper_paths(
     output: *mut pg_sys::RelOptInfo,
     extra: *mut c_void,
 ) {
-    if let Some(previous) = installed().upper_paths {
-        // SAFETY: the arguments are the hook's own.
+    if let Some(previous) = installed().prev_upper_paths {
+        // SAFETY: the hook's own arguments are passed on, and this frame holds nothing to drop.
         unsafe { previous(root, stage, input, output, extra) };
     }
     if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL
-        && (mode().is_some_and(|mode| mode.wants_notes) || (installed().policy.wants_notes)())
-        // SAFETY: the planner may pick any of the final relation's paths, so all are whole.
+        && (mode::current().is_some_and(|mode| mode.needs_path_info)
+            || (installed().callbacks.needs_path_info)())
+        // SAFETY: the planner may pick any of the final relation's paths, so all are complete.
         && let Some((root, output)) = unsafe { Ref::new(root).zip(Ref::new(output)) }
     {
         // SAFETY: this frame holds nothing to drop.

@@ -1,13 +1,16 @@
-//! The hook on statements that are not planned.
+//! The `ProcessUtility` hook. It tracks nesting, intercepts EXPLAIN, and stops the background
+//! workers before a command that needs a database to have no connections.
 
 use std::ffi::c_char;
 
 use pgrx::pg_sys::{self, NodeTag, ffi::pg_guard_ffi_boundary, panic::pgrx_extern_c_guard};
 
-use super::nesting::{self, nested};
+use super::mode::{HookMode, with_mode};
+use super::nesting::{NestingLevel, nested};
 use super::{chain, explain, installed};
 use crate::pg::ffi::node::{Node, Ref, bytes, follow, list};
 
+/// Implements `ProcessUtility_hook`.
 #[allow(clippy::too_many_arguments, reason = "the server's signature")]
 pub unsafe extern "C-unwind" fn process(
     statement: *mut pg_sys::PlannedStmt,
@@ -20,11 +23,12 @@ pub unsafe extern "C-unwind" fn process(
     completion: *mut pg_sys::QueryCompletion,
 ) {
     use NodeTag::*;
-    // SAFETY: the arguments are the hook's own or stand in for them, the statement is read before
-    // it runs and may free itself, and this frame holds nothing to drop.
+    // SAFETY: the previous hook gets this hook's arguments, or the copies that `explain::run`
+    // makes of them. The statement may be freed while it runs, so it is read only before that.
+    // This frame holds nothing to drop.
     unsafe {
         let previous = move |statement, dest| {
-            chain!(utility(
+            chain!(prev_utility(
                 statement,
                 text,
                 read_only_tree,
@@ -39,7 +43,7 @@ pub unsafe extern "C-unwind" fn process(
             return previous(statement, dest);
         };
         match utility.tag() {
-            // These are a query in another form, which counts as the statement itself.
+            // Each of these only wraps a query, which therefore does not count as nested.
             T_ExecuteStmt | T_DeclareCursorStmt | T_CreateTableAsStmt | T_RefreshMatViewStmt => {
                 previous(statement, dest)
             }
@@ -52,13 +56,13 @@ pub unsafe extern "C-unwind" fn process(
                 explain::run(
                     statement,
                     dest,
-                    installed().policy.annotate,
+                    installed().callbacks.annotate,
                     |statement, dest, with_resources| {
-                        let enter = |mode: &mut nesting::HookMode| {
-                            mode.wants_notes |= with_resources;
-                            mode.explained = with_resources.then(nesting::Place::below);
+                        let enter = |mode: &mut HookMode| {
+                            mode.needs_path_info |= with_resources;
+                            mode.explained_level = with_resources.then(NestingLevel::one_deeper);
                         };
-                        nesting::under(enter, || {
+                        with_mode(enter, || {
                             nested(|| pg_guard_ffi_boundary(|| previous(statement, dest)))
                         });
                     },
@@ -68,7 +72,7 @@ pub unsafe extern "C-unwind" fn process(
                 if matches!(tag, T_DropdbStmt | T_CreatedbStmt | T_AlterDatabaseStmt | T_RenameStmt)
                 {
                     pgrx_extern_c_guard(|| {
-                        database_to_vacate(utility).map(installed().policy.vacate)
+                        database_needed_exclusively(utility).map(installed().callbacks.stop_workers)
                     });
                 }
                 nested(|| previous(statement, dest));
@@ -77,8 +81,9 @@ pub unsafe extern "C-unwind" fn process(
     }
 }
 
-/// The database that the statement can only drop, copy, move or rename while nobody is connected.
-fn database_to_vacate(utility: Node) -> Option<u32> {
+/// Returns the database that the statement drops, alters, copies or renames. Those commands can
+/// fail if anyone else is connected to it.
+fn database_needed_exclusively(utility: Node) -> Option<u32> {
     let name = if let Some(drop) = utility.cast::<pg_sys::DropdbStmt>() {
         drop.dbname.cast_const()
     } else if let Some(alter) = utility.cast::<pg_sys::AlterDatabaseStmt>() {
@@ -88,7 +93,7 @@ fn database_to_vacate(utility: Node) -> Option<u32> {
         match options
             .find(|option| bytes(follow!(*option, defname)) == b"template" && !option.arg.is_null())
         {
-            // SAFETY: an option with a value.
+            // SAFETY: `template` is a `DefElem` whose argument is not null.
             Some(template) => unsafe { pg_sys::defGetString(template.as_ptr()) },
             None => c"template1".as_ptr(),
         }
@@ -96,6 +101,6 @@ fn database_to_vacate(utility: Node) -> Option<u32> {
         let rename = utility.cast::<pg_sys::RenameStmt>()?;
         (rename.renameType == pg_sys::ObjectType::OBJECT_DATABASE).then_some(rename.subname)?
     };
-    // SAFETY: a catalog look-up by a C string, inside the statement's transaction.
+    // SAFETY: `name` is a C string, and the catalog look-up runs in the statement's transaction.
     Some(unsafe { pg_sys::get_database_oid(name, true) }.to_u32()).filter(|&database| database != 0)
 }

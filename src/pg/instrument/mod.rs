@@ -1,7 +1,18 @@
-//! Measures a statement while it runs.
+//! Measures a statement while it runs, and turns it into a training sample.
+//!
+//! The executor hooks call this for a statement that `crate::capture` has chosen, or that a
+//! function such as `measure` runs. The result is a [`Capture`].
+//!
+//! - [`query`] holds [`StartedQuery`], the checked handle on a `QueryDesc` that the hooks pass in.
+//! - [`recording`] follows one statement from `ExecutorStart` to `ExecutorEnd`: it reads the plan,
+//!   attaches a meter, and delivers the sample.
+//! - [`meter`] measures the CPU time, logical reads and rows of each plan node.
+//! - [`receiver`] stands in for the client when a function runs a statement only to measure it.
 
 pub(super) mod meter;
+mod query;
 pub(super) mod receiver;
 pub(super) mod recording;
 
+pub use query::StartedQuery;
 pub use recording::Capture;

@@ -1,4 +1,7 @@
-//! A destination that formats result rows as for a client, and throws the text away.
+//! A `DestReceiver` that formats result rows as for a client, and throws the text away.
+//!
+//! A statement that is run only to be measured sends its rows here, so that its sample includes the
+//! cost of the output functions.
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, DestReceiver, FmgrInfo, TupleDesc, TupleTableSlot};
@@ -8,27 +11,30 @@ use crate::pg::plan::Destination;
 
 #[repr(C)]
 struct Formatter {
+    /// This field comes first, so that the server can treat the struct as a `DestReceiver`.
     receiver: DestReceiver,
+    /// The output function of each column.
     outputs: *mut FmgrInfo,
+    /// The context for one row's text, which is reset after each row.
     row_context: pg_sys::MemoryContext,
 }
 
 type Destroy = unsafe extern "C-unwind" fn(*mut DestReceiver);
 
-/// One address, by which a formatter is recognised.
-static NOTHING_TO_DO: Destroy = nothing_to_do;
+/// The formatter's `rShutdown` and `rDestroy`. A formatter is recognised by this address.
+static NO_OP: Destroy = no_op;
 
-/// A formatter for one statement, in the current memory context.
+/// Makes a formatter for one statement, in the current memory context.
 pub fn formatter() -> *mut DestReceiver {
     let receiver = DestReceiver {
         receiveSlot: Some(receive),
         rStartup: Some(startup),
-        rShutdown: Some(NOTHING_TO_DO),
-        rDestroy: Some(NOTHING_TO_DO),
+        rShutdown: Some(NO_OP),
+        rDestroy: Some(NO_OP),
         // With DestNone, some statements would skip producing their rows.
         mydest: pg_sys::CommandDest::DestSPI,
     };
-    // SAFETY: fresh memory of the right size, whose other fields may be null until `startup`.
+    // SAFETY: the memory is new and large enough. The other fields may be null until `startup`.
     unsafe {
         let formatter = pg_sys::palloc0(size_of::<Formatter>()).cast::<DestReceiver>();
         formatter.write(receiver);
@@ -36,10 +42,11 @@ pub fn formatter() -> *mut DestReceiver {
     }
 }
 
+/// Returns what a receiver does with its rows, which decides the cost of the `Output` operator.
 pub fn destination_of(receiver: Ref<DestReceiver>) -> Destination {
     use pg_sys::CommandDest as To;
     let is_formatter =
-        receiver.rDestroy.is_some_and(|destroy| std::ptr::fn_addr_eq(destroy, NOTHING_TO_DO));
+        receiver.rDestroy.is_some_and(|destroy| std::ptr::fn_addr_eq(destroy, NO_OP));
     match receiver.mydest {
         To::DestRemote | To::DestRemoteExecute | To::DestCopyOut => Destination::Text,
         To::DestIntoRel | To::DestTransientRel => Destination::NewTable,
@@ -48,11 +55,12 @@ pub fn destination_of(receiver: Ref<DestReceiver>) -> Destination {
     }
 }
 
-unsafe extern "C-unwind" fn nothing_to_do(receiver: *mut DestReceiver) {
-    // Keeps the linker from merging this with another empty function.
+unsafe extern "C-unwind" fn no_op(receiver: *mut DestReceiver) {
+    // This keeps the linker from merging the function with another empty one.
     std::hint::black_box(receiver);
 }
 
+/// Looks up each column's output function, as `printtup_prepare_info` does.
 #[pg_guard]
 unsafe extern "C-unwind" fn startup(
     receiver: *mut DestReceiver,
@@ -77,8 +85,10 @@ unsafe extern "C-unwind" fn startup(
     }
 }
 
-/// Calls the server without guards, which would cost more than the formatting that is being
-/// measured. An error jumps over this frame, which holds nothing to drop.
+/// Formats one row, as `printtup` does.
+///
+/// It calls the server unguarded, because guards would cost more than the formatting that is being
+/// measured. An error does a `longjmp` over this frame, which holds nothing to drop.
 unsafe extern "C-unwind" fn receive(
     slot: *mut TupleTableSlot,
     receiver: *mut DestReceiver,

@@ -1,7 +1,10 @@
-//! Follows one captured statement from executor start to executor end.
+//! Follows one captured statement from `ExecutorStart` to `ExecutorEnd`.
+//!
+//! The executor hooks call [`begin`], then [`meter_phase`] and [`after_run`] as the plan runs, and
+//! last [`end`], which delivers the sample. Several statements can be recorded at once, because
+//! statements nest and cursors stay open.
 
 use std::cell::RefCell;
-
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -10,29 +13,31 @@ use resource_model::plan::{Attribute, Operator};
 use resource_model::{Origin, Sample};
 
 use super::meter::{COUNT_ROWS, Meter, Phase};
-use super::receiver;
+use super::{StartedQuery, receiver};
 use crate::error::Loss;
-use crate::pg::ffi::node::{Ref, follow};
+use crate::pg::ffi::node::follow;
 use crate::pg::ffi::{clock, compat, contained, memory, server};
 use crate::pg::plan::{self, DescribedPlan, Destination, Labels, Naming, tree};
 
-/// Larger plans are estimated, but not captured.
+/// The most nodes in a plan that is captured. A larger plan can still be estimated. Guessed.
 const MAX_CAPTURED_NODES: usize = 10_000;
-/// The server takes time quadratic in this to pass a worker's instrumentation on.
+/// The most nodes in a parallel plan that is captured. The server takes time quadratic in the
+/// number of nodes to pass a worker's instrumentation to the leader. Guessed.
 const MAX_PARALLEL_NODES: usize = 2000;
 
-/// A statement's sample, and whose it is.
+/// A statement's sample, with the details that `query_samples` stores beside it.
 pub struct Capture {
     pub sample: Sample,
-    /// The server's query identifier, or zero.
+    /// The server's query identifier, or zero if it computed none.
     pub queryid: i64,
     pub userid: u32,
-    /// Microseconds since the start of 2000.
+    /// When the statement ended, as a `TimestampTz`: microseconds since the start of 2000.
     pub captured_at: i64,
     pub labels: Labels,
 }
 
 impl Capture {
+    /// Returns the plan, to be estimated, and the sample to compare the estimate with.
     pub fn into_parts(self) -> (DescribedPlan, Sample) {
         (
             DescribedPlan {
@@ -45,67 +50,71 @@ impl Capture {
     }
 }
 
-/// Who gets the outcome.
+/// Where a recording's result goes: to the capture queue, or to a function such as `measure`.
 #[derive(Clone, Copy)]
 pub(in crate::pg) struct Recipient {
+    /// Receives the sample, or the reason why there is none.
     pub deliver: fn(Result<Capture, Loss>),
+    /// Which names the capture's labels are to hold.
     pub naming: Naming,
 }
 
 struct Recording {
+    /// Identifies the statement. It is only compared, never dereferenced.
     query: *mut pg_sys::QueryDesc,
+    /// The meter, which is live for as long as the recording is in [`RECORDINGS`].
     meter: NonNull<Meter>,
-    /// `None` in a parallel worker, whose leader has the plan.
-    result: Option<(DescribedPlan, Recipient)>,
+    /// The plan and who gets its sample. It is `None` in a parallel worker, whose leader has both.
+    pending: Option<(DescribedPlan, Recipient)>,
     destination: Destination,
-    /// Rows fetched, for as long as the client has not seen the end.
-    fetched: Option<u64>,
-    /// Its figures would teach the model nothing true.
-    spoiled: bool,
+    /// The rows fetched so far, or `None` once the plan has run to its end.
+    fetched_rows: Option<u64>,
+    /// Whether the measurements would misrepresent the plan, so that no sample is delivered.
+    invalid: bool,
+    /// Whether the plan is inside `ExecutorRun` or `ExecutorFinish`, or left one by an error.
     running: bool,
 }
 
 thread_local! {
-    /// Innermost last. Each is removed when its executor state is freed, by error or otherwise.
+    /// The recordings in the order that they began. Each is removed when its executor state is
+    /// freed, after an error too.
     static RECORDINGS: RefCell<Vec<Recording>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Whether [`RECORDINGS`] has any. A static, as every statement asks three times.
-static ANY: AtomicBool = AtomicBool::new(false);
+/// Whether [`RECORDINGS`] has an entry. Every statement reads this three times, and a static is
+/// cheaper to read than a thread-local.
+static ANY_ACTIVE: AtomicBool = AtomicBool::new(false);
 
-pub fn is_idle() -> bool {
-    !ANY.load(Relaxed)
+/// Returns whether this backend is recording any statement. It can be called unguarded.
+pub fn any_is_active() -> bool {
+    ANY_ACTIVE.load(Relaxed)
 }
 
-fn with_recording<T>(
-    query: *mut pg_sys::QueryDesc,
-    act: impl FnOnce(&mut Recording) -> T,
-) -> Option<T> {
-    RECORDINGS
-        .with_borrow_mut(|all| all.iter_mut().rfind(|recording| recording.query == query).map(act))
-}
-
-/// Discards the samples of the statements that are running now.
-pub fn spoil_running() {
+/// Applies `act` to the query's recording, if it has one.
+fn with_recording<T>(query: &StartedQuery, act: impl FnOnce(&mut Recording) -> T) -> Option<T> {
     RECORDINGS.with_borrow_mut(|all| {
-        all.iter_mut().for_each(|recording| recording.spoiled |= recording.running)
+        all.iter_mut().rfind(|recording| recording.query == query.as_ptr()).map(act)
+    })
+}
+
+/// Keeps the statements that are running at this moment from delivering a sample.
+pub fn invalidate_running() {
+    RECORDINGS.with_borrow_mut(|all| {
+        all.iter_mut().for_each(|recording| recording.invalid |= recording.running)
     });
 }
 
-/// Begins to record. Without a recipient, this is a parallel worker recording for its leader.
+/// Begins to record a query that was started with [`COUNT_ROWS`]. A parallel worker, which records
+/// for its leader, passes no recipient.
 ///
 /// # Safety
-/// `query` has just been started with [`super::meter::COUNT_ROWS`].
-pub unsafe fn begin(
-    query: *mut pg_sys::QueryDesc,
-    startup_cpu_ns: u64,
-    recipient: Option<Recipient>,
-) {
-    // SAFETY: the caller's promise.
+/// No node of the plan has run yet, and this is the first call for the query.
+pub unsafe fn begin(query: &StartedQuery, startup_cpu_ns: u64, recipient: Option<Recipient>) {
+    // SAFETY: this is the first call for the query, so it has no meter, and no node has run.
     let outcome = contained(|| unsafe { attach(query, startup_cpu_ns, recipient) })
         .unwrap_or(Err(Loss::Internal));
     if with_recording(query, |_| ()).is_none() && recipient.is_some() {
-        // SAFETY: the caller's promise.
+        // SAFETY: no node has run, and a query without a recording has no meter.
         contained(|| unsafe { uninstrument(query) });
     }
     if let (Err(loss), Some(recipient)) = (outcome, recipient) {
@@ -113,44 +122,49 @@ pub unsafe fn begin(
     }
 }
 
-/// Spares a plan that is not recorded after all from counting rows, which is slow in a large
-/// parallel one. It is all or nothing: a node that is instrumented in a plan that is not would be
-/// left pointing into the shared memory of workers that have gone.
+/// Removes the instrumentation from a plan that is not recorded after all, unless someone else
+/// asked for it too. Counting rows is slow in a large parallel plan.
+///
+/// It removes all or nothing. An instrumented node in a plan that is not instrumented would be left
+/// pointing into the shared memory of workers that have exited.
 ///
 /// # Safety
-/// As for [`begin`].
-unsafe fn uninstrument(query: *mut pg_sys::QueryDesc) {
-    // SAFETY: the caller's promise; no node has run, and nobody else asked for instrumentation.
+/// No node of the plan has run yet, and the query has no meter.
+unsafe fn uninstrument(query: &StartedQuery) {
+    let view = query.view();
+    let top = follow!(view, planstate).filter(|_| view.instrument_options == COUNT_ROWS);
+    let Some(nodes) = top.and_then(|top| tree::flatten(top, usize::MAX)) else { return };
+    let states: Vec<_> = nodes.into_iter().map(|node| node.state.as_ptr()).collect();
+    let query = query.as_ptr();
+    // SAFETY: nobody else asked for instrumentation, and `ExecProcNodeFirst` has not yet chosen the
+    // instrumented path for any node. The views above are not used again.
     unsafe {
-        let top =
-            Ref::new((*query).planstate).filter(|_| (*query).instrument_options == COUNT_ROWS);
-        let Some(nodes) = top.and_then(|top| tree::flatten(top, usize::MAX)) else { return };
-        for state in nodes.into_iter().map(|node| node.state.as_ptr()).collect::<Vec<_>>() {
+        for state in states {
             (*state).instrument = std::ptr::null_mut();
         }
         ((*query).instrument_options, (*(*query).estate).es_instrument) = (0, 0);
     }
 }
 
+/// Reads the plan, makes its meter, and adds the recording to [`RECORDINGS`]. A plan that uses one
+/// of the extension's tables is left out, without an error.
+///
 /// # Safety
-/// As for [`begin`].
+/// No node of the plan has run yet, and the query has no meter.
 unsafe fn attach(
-    query: *mut pg_sys::QueryDesc,
+    query: &StartedQuery,
     startup_cpu_ns: u64,
     recipient: Option<Recipient>,
 ) -> Result<(), Loss> {
-    // SAFETY: the caller's promise.
-    let view = unsafe { Ref::new(query) }.ok_or(Loss::Internal)?;
-    let estate = follow!(view, estate).ok_or(Loss::Internal)?;
+    let (view, estate) = (query.view(), query.estate());
     let (context, jit_flags) = (estate.es_query_cxt, estate.es_jit_flags);
-    let parallel = follow!(view, plannedstmt).is_some_and(|statement| statement.parallelModeNeeded);
-    let limit = if parallel { MAX_PARALLEL_NODES } else { MAX_CAPTURED_NODES };
+    let limit = if query.is_parallel() { MAX_PARALLEL_NODES } else { MAX_CAPTURED_NODES };
     let nodes = tree::flatten(follow!(view, planstate).ok_or(Loss::Internal)?, limit)
         .ok_or(Loss::PlanTooLarge)?;
-    let mut result = None;
+    let mut pending = None;
     if let Some(recipient) = recipient {
-        // Whatever the catalogs allocate goes when the statement ends.
-        // SAFETY: the executor's context outlives the call.
+        // What the catalog look-ups allocate is freed when the statement ends.
+        // SAFETY: the executor's context lasts as long as `query`.
         let read = unsafe {
             memory::inside(context, || {
                 clock::uncounted(|| plan::read(view, &nodes, jit_flags, recipient.naming))
@@ -158,53 +172,54 @@ unsafe fn attach(
         };
         match read.ok_or(Loss::Internal)? {
             described if described.uses_own_table => return Ok(()),
-            described => result = Some((described, recipient)),
+            described => pending = Some((described, recipient)),
         }
     }
-    // SAFETY: the caller's promise; the meter is freed with the executor's context.
+    // SAFETY: `nodes` are the nodes of `query`, which has not run and has no meter. The callback
+    // frees the meter together with the executor's context, and does not unwind.
     let meter = unsafe {
         let cleanup = memory::Cleanup::reserve(context);
         let meter = Meter::new(query, &nodes, startup_cpu_ns).ok_or(Loss::Unmeterable)?;
-        cleanup.register(release, meter.as_ptr().cast());
+        cleanup.register(detach, meter.as_ptr().cast());
         meter
     };
     let recording = Recording {
-        query,
+        query: query.as_ptr(),
         meter,
-        result,
+        pending,
         destination: Destination::Caller,
-        fetched: Some(0),
-        spoiled: false,
+        fetched_rows: Some(0),
+        invalid: false,
         running: false,
     };
     RECORDINGS.with_borrow_mut(|all| all.push(recording));
-    ANY.store(true, Relaxed);
+    ANY_ACTIVE.store(true, Relaxed);
     Ok(())
 }
 
-unsafe extern "C-unwind" fn release(meter: *mut std::ffi::c_void) {
+/// Removes a recording and frees its meter. It is the reset callback of the executor's context.
+unsafe extern "C-unwind" fn detach(meter: *mut std::ffi::c_void) {
     let Some(meter) = NonNull::new(meter.cast::<Meter>()) else { return };
     // Thread-locals may be gone by the time that an exiting process frees its executor state.
     let _ = RECORDINGS.try_with(|all| {
         all.borrow_mut().retain(|recording| recording.meter != meter);
-        ANY.store(!all.borrow().is_empty(), Relaxed);
+        ANY_ACTIVE.store(!all.borrow().is_empty(), Relaxed);
     });
-    // SAFETY: the executor state is being freed, so no node runs again.
+    // SAFETY: `attach` registered this meter, and its executor state is being freed, so no node
+    // runs again.
     unsafe { Meter::free(meter) };
 }
 
-/// Meters `phase` if the query is being recorded. After an error the meter stays running, which
-/// keeps it from giving a sample.
-///
-/// # Safety
-/// `query` is started, and `execute` runs that phase of it.
-pub unsafe fn metered(query: *mut pg_sys::QueryDesc, phase: Phase, execute: impl FnOnce()) {
+/// Calls `execute`, which runs one phase of the query, and meters it if the query is recorded.
+/// After an error the recording stays marked as running, which keeps it from giving a sample.
+pub fn meter_phase(query: &mut StartedQuery, phase: Phase, execute: impl FnOnce()) {
     let meter = with_recording(query, |recording| {
-        recording.spoiled |= std::mem::replace(&mut recording.running, true);
-        (recording.meter, recording.result.is_none())
+        recording.invalid |= std::mem::replace(&mut recording.running, true);
+        (recording.meter, recording.pending.is_none())
     });
     let Some((meter, is_worker)) = meter else { return execute() };
-    // SAFETY: the meter lives as long as the executor state, which outlasts both phases.
+    // SAFETY: the meter lives as long as the executor state, which outlives `query`. The server
+    // does not enter a running query again, so the plan's nodes run only inside `execute`.
     unsafe {
         Meter::resume(meter, phase);
         execute();
@@ -216,55 +231,47 @@ pub unsafe fn metered(query: *mut pg_sys::QueryDesc, phase: Phase, execute: impl
     with_recording(query, |recording| recording.running = false);
 }
 
-/// Notes a call of `ExecutorRun` that asked for `count` rows, or for all with zero.
-///
-/// # Safety
-/// That call has just returned.
-pub unsafe fn note_run(
-    query: *mut pg_sys::QueryDesc,
-    direction: pg_sys::ScanDirection::Type,
-    count: u64,
-) {
+/// Records how many rows a call of `ExecutorRun` fetched, and where it sent them. `count` is the
+/// number of rows that the call asked for, or zero for all.
+pub fn after_run(query: &StartedQuery, direction: pg_sys::ScanDirection::Type, count: u64) {
     with_recording(query, |recording| {
-        // SAFETY: the caller's promise.
-        let (processed, dest) = unsafe { ((*(*query).estate).es_processed, (*query).dest) };
-        // SAFETY: a running query has a receiver.
+        let processed = query.estate().es_processed;
         recording.destination =
-            unsafe { Ref::new(dest) }.map_or(Destination::Caller, receiver::destination_of);
+            follow!(query.view(), dest).map_or(Destination::Caller, receiver::destination_of);
         match direction {
             pg_sys::ScanDirection::ForwardScanDirection => {
-                recording.fetched = recording
-                    .fetched
+                recording.fetched_rows = recording
+                    .fetched_rows
                     .filter(|_| count > 0 && processed == count)
                     .map(|rows| rows + processed);
             }
-            pg_sys::ScanDirection::BackwardScanDirection => recording.spoiled = true,
+            pg_sys::ScanDirection::BackwardScanDirection => recording.invalid = true,
             _ => {}
         }
     });
 }
 
-/// Hands over the sample of a query that is about to end.
-///
-/// # Safety
-/// The executor state of `query` is still there.
-pub unsafe fn end(query: *mut pg_sys::QueryDesc) {
+/// Delivers the sample of a query that is about to end, if it was recorded and ran properly.
+pub fn end(query: &StartedQuery) {
     let finished = with_recording(query, |recording| {
-        let whole = !recording.spoiled && !recording.running && recording.fetched != Some(0);
-        let (plan, recipient) = recording.result.take().filter(|_| whole)?;
-        Some((plan, recipient, recording.meter, recording.destination, recording.fetched))
+        let Recording { meter, destination, fetched_rows, invalid, running, .. } = *recording;
+        let is_usable = !invalid && !running && fetched_rows != Some(0);
+        let (plan, recipient) = recording.pending.take().filter(|_| is_usable)?;
+        Some((plan, recipient, meter, destination, fetched_rows))
     });
-    let Some((DescribedPlan { mut plan, labels, .. }, recipient, meter, destination, fetched)) =
+    let Some((DescribedPlan { mut plan, labels, .. }, recipient, meter, destination, fetched_rows)) =
         finished.flatten()
     else {
         return;
     };
     let outcome = contained(|| {
         destination.mark(&mut plan);
-        if let (Some(output), Some(rows)) = (plan.position(Operator::Output), fetched) {
+        // A cursor that was closed early acts as a LIMIT on its plan.
+        if let (Some(output), Some(rows)) = (plan.position(Operator::Output), fetched_rows) {
             plan.nodes[output].attributes.set(Attribute::LimitRows, rows as f64);
         }
-        // SAFETY: the caller's promise, and the meter is paused.
+        // SAFETY: the meter outlives `query`, and is paused because the recording is not running.
+        // `attach` read `plan` from the nodes that it made the meter for.
         let measurements = unsafe { Meter::measurements(meter, &plan) }.ok_or(Loss::Unmeterable)?;
         Ok(Sample { plan, measurements, origin: Origin::Workload })
     })
@@ -275,8 +282,8 @@ pub unsafe fn end(query: *mut pg_sys::QueryDesc) {
     }) {
         return;
     }
-    // SAFETY: the caller's promise.
-    let queryid = compat::query_id(unsafe { &*(*query).plannedstmt });
+    let queryid =
+        follow!(query.view(), plannedstmt).map_or(0, |statement| compat::query_id(&statement));
     deliver(
         recipient,
         outcome.map(|sample| Capture {
@@ -289,6 +296,7 @@ pub unsafe fn end(query: *mut pg_sys::QueryDesc) {
     );
 }
 
+/// Hands the outcome to the recipient, where a panic must not fail the statement.
 fn deliver(recipient: Recipient, outcome: Result<Capture, Loss>) {
     contained(|| (recipient.deliver)(outcome));
 }

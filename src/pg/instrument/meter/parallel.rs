@@ -1,38 +1,48 @@
 //! Carries a parallel worker's figures to its leader.
 //!
-//! The server already copies each node's `Instrumentation` from the workers to the leader. With
-//! nobody else reading it, its buffer counters are free to carry a [`Report`]. That needs
-//! no shared memory of ours, and so works without preloading.
+//! The server already copies each node's `Instrumentation` from the workers to the leader. When
+//! nobody else reads it, its buffer counters are free to carry a [`WorkerReport`]. That needs no
+//! shared memory of the extension's, and so works without preloading.
 
 use pgrx::pg_sys::{self, BufferUsage, InstrumentOption};
 
 use super::COUNT_ROWS;
 use crate::pg::ffi::node::{Ref, follow};
 
-/// What the leader passes on to its workers. The server copies buffer counters only if asked to.
-pub const OPTIONS: i32 = COUNT_ROWS | 1 << 28 | InstrumentOption::INSTRUMENT_BUFFERS as i32;
+/// A second unused bit of `instrument_options`, which tells a worker that its leader has a meter.
+const METERED_WORKER: i32 = 1 << 28;
 
+/// The `instrument_options` that a leader with a meter passes to its workers. The server copies the
+/// buffer counters only with `INSTRUMENT_BUFFERS`.
+pub const WORKER_OPTIONS: i32 =
+    COUNT_ROWS | METERED_WORKER | InstrumentOption::INSTRUMENT_BUFFERS as i32;
+
+/// Returns whether these are the options of a worker that is to report to its leader.
 pub fn is_metered_worker(instrument_options: i32) -> bool {
-    instrument_options == OPTIONS
+    instrument_options == WORKER_OPTIONS
 }
 
-/// One node's figures. The server adds up the reports of a worker that is launched again.
+/// One worker's figures for one node. If a rescan launches the worker again, the server adds the
+/// reports up.
 #[derive(Clone, Copy, Default)]
-pub struct Report {
-    /// One for each time that the report was copied. A SubPlan that two expressions share is
-    /// copied twice.
+pub struct WorkerReport {
+    /// The worker sends 1, so the sum says how often the server added the report up. It adds that
+    /// of a SubPlan twice if two expressions share the SubPlan.
     pub copies: i64,
     pub cpu_ns: i64,
     pub reads: i64,
     pub finished_loops: i64,
-    /// On the worker's top node: its start-up and its sending of rows, its compiling, its memory.
+    /// The worker's start-up and its sending of rows, which are charged to the Gather. This field
+    /// and the next two are for the whole worker, and are set only on its top node.
     pub gather_cpu_ns: i64,
     pub jit_cpu_ns: i64,
     pub memory_bytes: i64,
 }
 
-impl Report {
-    /// The logical reads of a bitmap node are taken from these counters, but it is never on top.
+impl WorkerReport {
+    /// Stores the report in buffer counters. The leader takes a bitmap node's logical reads from the
+    /// hit and read counters, so those must stay zero. `local_blks_hit` is safe to use for memory,
+    /// because a bitmap node is never a worker's top node.
     pub fn pack(self) -> BufferUsage {
         BufferUsage {
             shared_blks_dirtied: self.copies,
@@ -59,14 +69,14 @@ impl Report {
     }
 }
 
-/// What each worker sent for the node; nothing for a node that is not below a Gather.
+/// Returns what each worker sent for the node, which is nothing unless it is below a Gather.
 pub fn received(state: Ref<'_, pg_sys::PlanState>) -> &[pg_sys::Instrumentation] {
     // SAFETY: `instrument` has `num_workers` elements.
     follow!(state, worker_instrument)
         .map_or(&[], |all| unsafe { all.reach_array(all.instrument.as_ptr(), all.num_workers) })
 }
 
-/// The workers that the node launched last, if it is a Gather.
+/// Returns how many workers a Gather or Gather Merge launched last, and `None` for other nodes.
 pub fn launched(state: Ref<pg_sys::PlanState>) -> Option<i64> {
     let gather = state.cast::<pg_sys::GatherState>().map(|gather| gather.nworkers_launched);
     gather

@@ -1,0 +1,57 @@
+//! A handle on a started `QueryDesc`, so that the code which uses one needs no `unsafe`.
+
+use pgrx::pg_sys::{self, CommandDest, QueryDesc};
+
+use super::receiver;
+use crate::pg::ffi::node::{Ref, follow};
+use crate::pg::ffi::{clock, memory};
+use crate::pg::plan::{self, DescribedPlan, Destination, Naming};
+
+/// A query between `ExecutorStart` and `ExecutorEnd`, whose plan and executor state are valid.
+///
+/// An executor hook makes one and lends it out for the length of a call. Running the plan takes a
+/// mutable borrow, so no view of the query is held while the server changes it.
+pub struct StartedQuery(*mut QueryDesc);
+
+impl StartedQuery {
+    /// # Safety
+    /// `ExecutorStart` has returned for `query`, and its executor state outlives the result.
+    pub(in crate::pg) unsafe fn new(query: *mut QueryDesc) -> Self {
+        Self(query)
+    }
+
+    pub(in crate::pg) fn as_ptr(&self) -> *mut QueryDesc {
+        self.0
+    }
+
+    pub(in crate::pg) fn view(&self) -> Ref<'_, QueryDesc> {
+        // SAFETY: a started query is not null, and its trees last as long as its executor state.
+        unsafe { Ref::new(self.0).unwrap_unchecked() }
+    }
+
+    pub(in crate::pg) fn estate(&self) -> Ref<'_, pg_sys::EState> {
+        // SAFETY: `ExecutorStart` sets `estate`, and only `ExecutorEnd` clears it.
+        unsafe { follow!(self.view(), estate).unwrap_unchecked() }
+    }
+
+    /// Returns whether the plan may launch parallel workers.
+    pub(in crate::pg) fn is_parallel(&self) -> bool {
+        follow!(self.view(), plannedstmt).is_some_and(|statement| statement.parallelModeNeeded)
+    }
+
+    /// Reads the plan, for an estimate. Returns `None` if a part of the plan is missing.
+    pub fn describe(&self) -> Option<DescribedPlan> {
+        let query = self.view();
+        let jit_flags = follow!(query, plannedstmt)?.jitFlags;
+        let mut described = memory::in_scratch_memory(|| {
+            clock::uncounted(|| plan::read_whole(query, jit_flags, Naming::Relations))
+        })?;
+        // A portal sets its receiver only when it runs, and most portals send rows to a client.
+        let destination = match follow!(query, dest)?.mydest {
+            CommandDest::DestNone => Destination::Text,
+            _ => receiver::destination_of(follow!(query, dest)?),
+        };
+        destination.mark(&mut described.plan);
+        Some(described)
+    }
+}
