@@ -29,14 +29,14 @@ extern "C-unwind" fn _PG_init() {
     settings::define();
     capture::reserve_shared_memory();
     pg::hooks::install(pg::hooks::Callbacks {
-        needs_path_info: || capture::is_on() || settings::limits().is_some(),
+        needs_path_info: || capture::is_enabled() || settings::limits().is_some(),
         on_planned: admission::forget_plans_costing,
         may_capture: capture::may_capture,
         must_check: admission::must_check,
-        confirm_capture: capture::captures,
+        confirm_capture: capture::confirm_capture,
         on_captured: capture::enqueue,
         admit: admission::admit,
         annotate: report::annotate,
-        stop_workers: capture::vacate,
+        stop_workers: capture::stop_workers,
     });
 }

@@ -31,7 +31,7 @@ pub fn admit(info: &StatementInfo, statement: &StartedQuery) {
             slots::acquire(statement, settings::queue_slots())
                 .unwrap_or_else(|failure| failure.raise());
         }
-        Err(reason) => capture::note_error(&format!(
+        Err(reason) => capture::record_error(&format!(
             "a statement ran without its limits being checked, because {reason}"
         )),
     }

@@ -1,111 +1,70 @@
-//! Passive capture: which statements to sample, and how their samples reach the tables.
+//! Passive capture: chooses statements of the workload, and gets their samples into
+//! `query_samples`.
 //!
-//! A backend never writes a sample in the application's transaction, and never waits to be rid of
-//! one. It puts the sample in its database's [`ring`], or counts it as dropped; a background
-//! [`writer`] empties the lane, and calls the [`trainer`] when there is enough that is new.
+//! A backend never writes a sample in the application's transaction, and never waits to hand one
+//! over. It queues the sample in shared memory, or else counts it as dropped. A statement's sample
+//! passes through these files in order:
+//!
+//! - [`sampling`] decides at `ExecutorStart` whether to capture the statement. The hooks in
+//!   `pg::hooks::executor` ask it, and `pg::instrument` then measures the statement as it runs.
+//! - [`budget`] holds those decisions to `max_samples_per_second`.
+//! - [`queue`] takes the finished sample at `ExecutorEnd`, and queues it for its database.
+//! - [`message`] is the form that a sample has in the queue.
+//! - [`ring`] is one database's queue, a lock-free ring buffer.
+//! - [`writer`] is the background worker that moves samples from a ring into the table.
+//! - [`trainer`] is the background worker that a writer starts when training is due.
+//!
+//! Three files support them:
+//!
+//! - [`shared`] lays out the shared memory.
+//! - [`worker_slot`] makes sure that one worker at a time has each job.
+//! - [`status`](mod@status) supplies the figures and the last error that the `status` view shows.
 
 mod budget;
-mod policy;
+mod message;
+mod queue;
 mod ring;
+mod sampling;
 mod shared;
+mod status;
 mod trainer;
 mod worker_slot;
 mod writer;
 
-use std::time::{Duration, Instant};
+use std::ffi::CStr;
 
-pub use policy::{captures, is_on, may_capture};
+pub use queue::{enqueue, flush};
+pub use sampling::{confirm_capture, is_enabled, may_capture};
+pub use status::{record_error, status};
 
-use crate::error::{Failure, Loss, Result};
-use crate::pg::ffi::server;
-use crate::pg::instrument::Capture;
 use crate::pg::ipc::shmem;
-use crate::settings;
-use ring::Message;
-use shared::Shared;
+use shared::SharedState;
 
+/// The settings that the writer and the trainer run under, whatever those of their database.
+const WORKER_SETTINGS: &[(&CStr, &CStr)] = &[
+    // This is under the default deadlock_timeout, so that the worker gives way in a deadlock.
+    // Guessed.
+    (c"lock_timeout", c"100ms"),
+    // A sample is not worth waiting for a standby.
+    (c"synchronous_commit", c"local"),
+    // Without a query identifier, the worker's statements stay out of pg_stat_statements.
+    (c"compute_query_id", c"off"),
+    (c"default_transaction_isolation", c"read committed"),
+    (c"default_transaction_read_only", c"off"),
+    (c"max_parallel_workers_per_gather", c"0"),
+    (c"jit", c"off"),
+];
+
+/// Requests the shared memory that capture needs, if the library is being preloaded.
 pub fn reserve_shared_memory() {
-    shmem::reserve(Shared::WORDS);
+    shmem::reserve(SharedState::WORDS);
 }
 
-/// Has our workers leave a database that a command needs to itself.
-pub fn vacate(database: u32) {
-    if let Some(shared) = Shared::get() {
-        writer::dismiss_all(shared);
-        trainer::dismiss(shared, database);
+/// Asks the background workers to exit, before a command that needs `database` to have no
+/// connections. That means every writer, and the trainer if it is in that database.
+pub fn stop_workers(database: u32) {
+    if let Some(shared) = SharedState::get() {
+        writer::stop_all(shared);
+        trainer::stop(shared, database);
     }
-}
-
-thread_local! {
-    /// Stands in for the server's `last_error` without preloading.
-    static OWN_ERROR: std::cell::RefCell<Option<String>> = const { std::cell::RefCell::new(None) };
-}
-
-/// Puts a failure that no client is told of into `status`.
-pub fn note_error(text: &str) {
-    match Shared::get() {
-        Some(shared) => shared.note_error(text),
-        None => OWN_ERROR.set(Some(text.to_owned())),
-    }
-}
-
-pub fn enqueue(outcome: std::result::Result<Capture, Loss>) {
-    let Some(shared) = Shared::get() else { return };
-    let queued = outcome.map_err(Loss::reason).and_then(|capture| {
-        let message = Message::of(&capture, settings::retention())
-            .ok_or("its sample is larger than the queue")?;
-        let Some(pin) = shared.ring_for(server::database_id()) else {
-            writer::start_for_waiting_rings(shared);
-            return Err("the queue is taken by other databases");
-        };
-        let pushed = pin.ring.push(&message);
-        writer::ensure_started(shared, pin.ring);
-        if pushed { Ok(()) } else { Err("the queue is full") }
-    });
-    if let Err(reason) = queued {
-        shared.count_dropped(1, &format!("a statement was not captured, because {reason}"));
-    }
-}
-
-/// Waits until the samples that this database has queued so far are in the tables.
-pub fn flush() -> Result<()> {
-    /// The writer may be waiting for a lock that the caller holds, which no deadlock check sees.
-    const PATIENCE: Duration = Duration::from_secs(5);
-
-    let Some(shared) = Shared::get() else { return Ok(()) };
-    for ring in shared.rings_of(server::database_id()) {
-        let goal = ring.reserved();
-        let mut progress = (ring.consumed(), Instant::now());
-        while ring.consumed() < goal {
-            if ring.consumed() != progress.0 {
-                progress = (ring.consumed(), Instant::now());
-            } else if progress.1.elapsed() > PATIENCE {
-                return Err(Failure::flush_stalled(ring.queued(), shared.last_error()));
-            }
-            writer::ensure_started(shared, ring);
-            ring.writer().wake_holder();
-            server::nap(Duration::from_millis(2));
-        }
-    }
-    Ok(())
-}
-
-/// The state of passive capture; `queued` is for this database, and the rest for the server.
-#[derive(Default)]
-pub struct Status {
-    pub preloaded: bool,
-    pub queued: u64,
-    pub dropped: u64,
-    pub last_error: Option<String>,
-}
-
-pub fn status() -> Status {
-    let unloaded =
-        || Status { last_error: OWN_ERROR.with_borrow(Clone::clone), ..Status::default() };
-    Shared::get().map_or_else(unloaded, |shared| Status {
-        preloaded: true,
-        queued: shared.rings_of(server::database_id()).map(ring::Ring::queued).sum(),
-        dropped: shared.dropped(),
-        last_error: shared.last_error(),
-    })
 }

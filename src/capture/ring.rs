@@ -1,127 +1,95 @@
-//! One database's queue of samples: a ring with many producers and one consumer.
+//! One database's queue of samples: a lock-free ring buffer with many producers and one consumer.
 //!
-//! A producer reserves words by moving `reserved`, fills them, and stores the message's length
-//! last. The consumer stops at a length of zero, and zeroes what it has dealt with before it
-//! moves `consumed`. Both positions only ever grow. A producer cannot die in between without the
-//! server resetting all shared memory.
+//! The producers are backends, and the consumer is the ring's writer. A producer reserves words by
+//! advancing `RESERVED`, fills them, and stores the message's first word, its length, last. The
+//! consumer stops at a length of zero, and zeroes what it has dealt with before it advances
+//! `CONSUMED`. Both positions only ever grow. A producer can die halfway only by crashing, and then
+//! the server resets all shared memory.
+//!
+//! A free ring is claimed by the first database that pins it, and released by its writer on exit.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use resource_model::Sample;
-
+use super::message::Message;
 use super::worker_slot::WorkerSlot;
-use crate::pg::instrument::Capture;
-use crate::pg::plan::Labels;
-use crate::settings::Retention;
 
-/// One megabyte.
-const RING_WORDS: u64 = 1 << 17;
+/// The size of a ring's buffer, which comes to one megabyte. Guessed.
+const CAPACITY_WORDS: u64 = 1 << 17;
+/// Once a ring holds more than this, producers wake its writer early. Guessed.
+const WAKE_WRITER_WORDS: u64 = CAPACITY_WORDS / 8;
 
-/// The database in the upper half, and in the lower the producers that are using the lane.
+// These are positions in a ring's words.
+/// The database's OID in the upper half, and the number of pins in the lower. Zero means free.
 const OWNER: usize = 0;
-/// A [`WorkerSlot`].
+/// The [`WorkerSlot`] of the ring's writer.
 const WRITER: usize = 1;
+/// The number of words that producers have ever reserved.
 const RESERVED: usize = 2;
+/// The number of words that the writer has ever discarded.
 const CONSUMED: usize = 3;
+/// The number of messages in the ring.
 const QUEUED: usize = 4;
-const RING: usize = 8;
+/// The start of the buffer.
+const BUFFER: usize = 8;
 
-/// In `OWNER`: the writer is making sure that the lane can be freed.
+/// A bit in `OWNER` that keeps new pins out while the writer checks that it can release the ring.
 const CLOSING: u64 = 1 << 31;
-/// The length of the sample in bytes, then `queryid`, `userid`, `captured_at` and the [`Retention`].
-const HEADER_WORDS: u64 = 5;
-
-/// A capture in the form of words.
-pub struct Message(Vec<u64>);
-
-impl Message {
-    /// `None` if it could never fit. The settings travel along, as the writer has the server's.
-    pub fn of(capture: &Capture, retention: Retention) -> Option<Self> {
-        let bytes = capture.sample.to_bytes().ok()?;
-        let header = [
-            bytes.len() as u64,
-            capture.queryid as u64,
-            capture.userid.into(),
-            capture.captured_at as u64,
-            (retention.max_samples as u64) << 1 | u64::from(retention.auto_train),
-        ];
-        let words: Vec<u64> = header.into_iter().chain(pack(&bytes)).collect();
-        (words.len() as u64 <= RING_WORDS).then_some(Self(words))
-    }
-
-    pub fn retention(&self) -> Retention {
-        Retention { max_samples: (self.0[4] >> 1) as i64, auto_train: self.0[4] & 1 == 1 }
-    }
-
-    pub fn open(&self) -> resource_model::Result<Capture> {
-        let bytes = unpack(self.0[HEADER_WORDS as usize..].iter().copied());
-        Ok(Capture {
-            sample: Sample::from_bytes(&bytes[..self.0[0] as usize])?,
-            queryid: self.0[1] as i64,
-            userid: self.0[2] as u32,
-            captured_at: self.0[3] as i64,
-            labels: Labels::default(),
-        })
-    }
-}
-
-pub fn pack(bytes: &[u8]) -> impl Iterator<Item = u64> {
-    bytes.chunks(8).map(|chunk| {
-        let mut word = [0; 8];
-        word[..chunk.len()].copy_from_slice(chunk);
-        u64::from_le_bytes(word)
-    })
-}
-
-pub fn unpack(words: impl Iterator<Item = u64>) -> Vec<u8> {
-    words.flat_map(u64::to_le_bytes).collect()
-}
 
 #[derive(Clone, Copy)]
 pub struct Ring {
+    /// The ring's position in shared memory, which is its writer's argument.
     pub number: u64,
     words: &'static [AtomicU64],
 }
 
-/// Keeps a lane with its database.
-pub struct Pin {
+/// Keeps a ring from being released to another database, until it is dropped.
+pub struct RingPin {
     pub ring: Ring,
 }
 
-impl Drop for Pin {
+impl Drop for RingPin {
     fn drop(&mut self) {
         self.ring.words[OWNER].fetch_sub(1, SeqCst);
     }
 }
 
 impl Ring {
-    pub const WORDS: usize = RING + RING_WORDS as usize;
+    /// The shared memory that one ring takes.
+    pub const WORDS: usize = BUFFER + CAPACITY_WORDS as usize;
 
     pub fn new(number: u64, words: &'static [AtomicU64]) -> Self {
         Self { number, words }
     }
 
+    /// Returns whether the message would fit into an empty ring.
+    pub fn can_hold(Message(words): &Message) -> bool {
+        words.len() as u64 <= CAPACITY_WORDS
+    }
+
+    /// Returns the database that has claimed the ring, or `None` if it is free.
     pub fn database(self) -> Option<u32> {
         Some((self.words[OWNER].load(SeqCst) >> 32) as u32).filter(|&database| database != 0)
     }
 
-    /// Succeeds if the lane is this database's, or free.
-    pub fn pin(self, database: u32) -> Option<Pin> {
-        let mine = u64::from(database) << 32;
-        let join = |owner: u64| match owner {
-            0 => Some(mine + 1),
-            _ => (owner >> 32 == mine >> 32 && owner & CLOSING == 0).then_some(owner + 1),
+    /// Pins the ring for `database`, and claims it if it is free. Returns `None` if the ring belongs
+    /// to another database, or is being released.
+    pub fn pin(self, database: u32) -> Option<RingPin> {
+        let unpinned = u64::from(database) << 32;
+        let add_pin = |owner: u64| match owner {
+            0 => Some(unpinned + 1),
+            _ => (owner >> 32 == unpinned >> 32 && owner & CLOSING == 0).then_some(owner + 1),
         };
-        self.words[OWNER].fetch_update(SeqCst, SeqCst, join).ok().map(|_| Pin { ring: self })
+        self.words[OWNER].fetch_update(SeqCst, SeqCst, add_pin).ok().map(|_| RingPin { ring: self })
     }
 
-    /// Frees the lane, unless it has a message, a producer or a writer.
+    /// Frees the ring for any database to claim, unless it has a message, a pin or a writer.
     pub fn release(self, database: u32) {
-        let unused = u64::from(database) << 32;
-        if self.words[OWNER].compare_exchange(unused, unused | CLOSING, SeqCst, SeqCst).is_ok() {
-            let idle = self.is_empty() && self.writer().is_vacant();
-            self.words[OWNER].store(if idle { 0 } else { unused }, SeqCst);
+        let unpinned = u64::from(database) << 32;
+        if self.words[OWNER].compare_exchange(unpinned, unpinned | CLOSING, SeqCst, SeqCst).is_ok()
+        {
+            let idle = self.is_empty() && self.writer().is_free();
+            self.words[OWNER].store(if idle { 0 } else { unpinned }, SeqCst);
         }
     }
 
@@ -146,16 +114,16 @@ impl Ring {
     }
 
     pub fn is_filling_up(self) -> bool {
-        self.reserved().saturating_sub(self.consumed()) > RING_WORDS / 8
+        self.reserved().saturating_sub(self.consumed()) > WAKE_WRITER_WORDS
     }
 
-    /// False if there is no room. The caller holds a [`Pin`].
+    /// Appends a message, or returns false if there is no room. The caller must hold a [`RingPin`].
     pub fn push(self, Message(words): &Message) -> bool {
-        let grow = |start: u64| {
+        let reserve = |start: u64| {
             Some(start + words.len() as u64)
-                .filter(|end| end.saturating_sub(self.consumed()) <= RING_WORDS)
+                .filter(|end| end.saturating_sub(self.consumed()) <= CAPACITY_WORDS)
         };
-        let Ok(start) = self.words[RESERVED].fetch_update(SeqCst, SeqCst, grow) else {
+        let Ok(start) = self.words[RESERVED].fetch_update(SeqCst, SeqCst, reserve) else {
             return false;
         };
         self.words[QUEUED].fetch_add(1, Relaxed);
@@ -166,19 +134,21 @@ impl Ring {
         true
     }
 
-    /// The oldest messages, which stay queued until they are [`Ring::discard`]ed. For the writer only.
+    /// Returns up to `limit` of the oldest messages, which stay queued until [`Ring::discard`]. Only
+    /// the ring's writer may call it.
     pub fn peek(self, limit: usize) -> Vec<Message> {
         let (mut start, end) = (self.consumed(), self.reserved());
         let next = || {
-            let bytes =
-                Some(self.cell(start).load(SeqCst)).filter(|&bytes| start < end && bytes != 0)?;
-            let words = start..start + HEADER_WORDS + bytes.div_ceil(8);
+            let length =
+                Some(self.cell(start).load(SeqCst)).filter(|&length| start < end && length != 0)?;
+            let words = start..start + Message::word_count(length);
             start = words.end;
             Some(Message(words.map(|at| self.cell(at).load(Relaxed)).collect()))
         };
         std::iter::from_fn(next).take(limit).collect()
     }
 
+    /// Removes the messages that [`Ring::peek`] returned. Only the ring's writer may call it.
     pub fn discard(self, oldest: &[Message]) {
         let start = self.consumed();
         let end = start + oldest.iter().map(|Message(words)| words.len() as u64).sum::<u64>();
@@ -188,6 +158,6 @@ impl Ring {
     }
 
     fn cell(self, position: u64) -> &'static AtomicU64 {
-        &self.words[RING + (position % RING_WORDS) as usize]
+        &self.words[BUFFER + (position % CAPACITY_WORDS) as usize]
     }
 }

@@ -1,59 +1,69 @@
-//! The layout of the extension's shared memory. It is all atomics: there is no lock to wait for.
+//! The layout of the extension's shared memory: a header of server-wide words, and then the rings.
+//!
+//! Every word is an atomic, so a backend never waits for a lock here.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
-use super::ring::{Pin, Ring, pack, unpack};
+use super::message::{pack, unpack};
+use super::ring::{Ring, RingPin};
 use super::worker_slot::WorkerSlot;
 use crate::pg::ipc::shmem;
 
-/// So many databases can have samples queued at one time.
+/// The number of rings, and so of databases that can have samples queued at one time. Guessed.
 const RINGS: usize = 8;
+/// How often a reader tries for the last error while other processes keep replacing it. Guessed.
+const MAX_ERROR_READ_ATTEMPTS: usize = 1000;
 
-/// Positions in the header. The budget, which every statement reads, has a cache line to itself.
-const BUDGET: usize = 0;
+// These are the positions of the header's words.
+/// Every statement reads this word, so it has a cache line to itself.
+const BUDGET_COUNTER: usize = 0;
 const DROPPED: usize = 16;
-const DISMISSALS: usize = 17;
-/// Odd while the text is being replaced.
+const STOP_REQUESTS: usize = 17;
+/// The sequence lock on [`ERROR_TEXT`], which is odd while the text is being replaced.
 const ERROR_VERSION: usize = 18;
 const TRAINER: usize = 19;
-const TRAINEE: usize = 20;
-const SETBACK: usize = 21;
+const TRAINER_DATABASE: usize = 20;
+const LAST_TRAINING_FAILURE: usize = 21;
+/// The last error, in ASCII, cut or padded with zeros to fit.
 const ERROR_TEXT: std::ops::Range<usize> = 24..64;
 const HEADER_WORDS: usize = ERROR_TEXT.end;
 
+/// A handle on the shared memory.
 #[derive(Clone, Copy)]
-pub struct Shared(&'static [AtomicU64]);
+pub struct SharedState(&'static [AtomicU64]);
 
-impl Shared {
+impl SharedState {
     pub const WORDS: usize = HEADER_WORDS + RINGS * Ring::WORDS;
 
-    /// `None` unless the library was preloaded.
+    /// Returns `None` unless the library was preloaded.
     pub fn get() -> Option<Self> {
         shmem::block().map(Self)
     }
 
-    pub fn budget(self) -> &'static AtomicU64 {
-        &self.0[BUDGET]
+    /// Returns the count of samples in the current second, which `Budget` keeps.
+    pub fn budget_counter(self) -> &'static AtomicU64 {
+        &self.0[BUDGET_COUNTER]
     }
 
-    /// Rises whenever the writers are asked to leave their databases.
-    pub fn dismissals(self) -> &'static AtomicU64 {
-        &self.0[DISMISSALS]
+    /// Returns a counter that rises whenever the writers are asked to exit.
+    pub fn stop_requests(self) -> &'static AtomicU64 {
+        &self.0[STOP_REQUESTS]
     }
 
     pub fn trainer(self) -> WorkerSlot {
         WorkerSlot(&self.0[TRAINER])
     }
 
-    /// The database that the trainer is for; zero once it has been dismissed.
-    pub fn trainee(self) -> &'static AtomicU64 {
-        &self.0[TRAINEE]
+    /// Returns the OID of the trainer's database. It is set to zero to ask the trainer to exit.
+    pub fn trainer_database(self) -> &'static AtomicU64 {
+        &self.0[TRAINER_DATABASE]
     }
 
-    /// The database in which training last failed in the upper half, and the second in the lower.
-    pub fn setback(self) -> &'static AtomicU64 {
-        &self.0[SETBACK]
+    /// Returns where and when background training last failed: the database's OID in the upper
+    /// half, and the second in the lower.
+    pub fn last_training_failure(self) -> &'static AtomicU64 {
+        &self.0[LAST_TRAINING_FAILURE]
     }
 
     pub fn rings(self) -> impl Iterator<Item = Ring> + Clone {
@@ -63,13 +73,14 @@ impl Shared {
             .map(|(words, number)| Ring::new(number, words))
     }
 
-    /// Usually one; two backends that start at once may each claim a lane.
+    /// Returns the rings that a database has claimed. That is usually one at most, but two backends
+    /// can each claim a ring at the same moment.
     pub fn rings_of(self, database: u32) -> impl Iterator<Item = Ring> {
         self.rings().filter(move |ring| ring.database() == Some(database))
     }
 
-    /// The database's lane, or else a free one.
-    pub fn ring_for(self, database: u32) -> Option<Pin> {
+    /// Pins the database's ring, or else claims a free one. Returns `None` if there is neither.
+    pub fn pin_ring(self, database: u32) -> Option<RingPin> {
         self.rings_of(database).chain(self.rings()).find_map(|ring| ring.pin(database))
     }
 
@@ -77,13 +88,14 @@ impl Shared {
         self.0[DROPPED].load(Relaxed)
     }
 
+    /// Counts lost samples, and records the reason as the last error.
     pub fn count_dropped(self, samples: u64, reason: &str) {
         self.0[DROPPED].fetch_add(samples, Relaxed);
-        self.note_error(reason);
+        self.record_error(reason);
     }
 
-    /// If another process is noting an error at this moment, its text stands.
-    pub fn note_error(self, text: &str) {
+    /// Replaces the last error. It does nothing if another process is doing so at this moment.
+    pub fn record_error(self, text: &str) {
         let begin = |version: u64| version.is_multiple_of(2).then_some(version + 1);
         if self.0[ERROR_VERSION].fetch_update(SeqCst, Relaxed, begin).is_ok() {
             // Readers may be in a database of another encoding.
@@ -95,18 +107,19 @@ impl Shared {
         }
     }
 
+    /// Returns the last error, or `None` if there is none or no consistent copy could be read.
     pub fn last_error(self) -> Option<String> {
         let version = || self.0[ERROR_VERSION].load(Acquire);
         let read = |_| {
             let before = version();
             let bytes = unpack(self.0[ERROR_TEXT].iter().map(|cell| cell.load(SeqCst)));
-            let whole = before.is_multiple_of(2) && before == version();
-            if !whole {
+            let consistent = before.is_multiple_of(2) && before == version();
+            if !consistent {
                 std::thread::yield_now();
             }
-            whole.then_some(bytes)
+            consistent.then_some(bytes)
         };
-        let text: String = (0..1000)
+        let text: String = (0..MAX_ERROR_READ_ATTEMPTS)
             .find_map(read)?
             .into_iter()
             .take_while(|&byte| byte != 0)

@@ -1,89 +1,101 @@
-//! The background worker that trains, for one database at a time.
+//! The background worker for `auto_train`. The server has at most one, in one database at a time.
 //!
-//! It is apart from the writer, which has to go on emptying the queue meanwhile.
+//! It is a separate process from the writer, which has to keep emptying the queue during training.
+//! This file only runs and throttles the worker. `crate::training::automatic` decides when training
+//! is due and whether the new model goes live.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use resource_model::Monitor;
 
-use super::shared::Shared;
-use super::worker_slot::WORKER_SETTINGS;
+use super::WORKER_SETTINGS;
+use super::shared::SharedState;
 use crate::error::Result;
 use crate::pg::ffi::server;
 use crate::pg::ipc::worker::{self, Aborted};
 use crate::settings;
 use crate::training::automatic::{self, Inputs};
 
-/// It rests nine times as long as it works: a tenth of one core.
-const REST_PER_WORK: u32 = 9;
-const STINT: Duration = Duration::from_millis(20);
-/// Samples that arrive during a training may call for another. Then other databases get a turn.
+/// The trainer sleeps this many times as long as it works, and so uses a tenth of one core. Guessed.
+const SLEEP_FACTOR: u32 = 9;
+/// The trainer works at least this long between two sleeps. Guessed.
+const MIN_WORK_TIME: Duration = Duration::from_millis(20);
+/// The most trainings that one trainer runs, if samples keep arriving. It then exits, so that other
+/// databases get a turn. Guessed.
 const MAX_ROUNDS: usize = 3;
-/// What made a training fail will most likely do so again.
+/// How long a database waits after a failed training, whose cause is likely to persist. Guessed.
 const RETRY_SECONDS: u64 = 600;
 
-fn setback_now() -> u64 {
+/// Returns this database's OID in the upper half, and the current second in the lower. Two such
+/// words are close only if they are for the same database and close in time.
+fn database_and_second() -> u64 {
     u64::from(server::database_id()) << 32 | u64::from((server::now() / 1_000_000) as u32)
 }
 
-/// Called by a writer, outside any transaction, with the count of dismissals that it began at.
-pub fn start_if_due(shared: Shared, dismissals: u64) {
-    if shared.trainer().is_filled()
-        || setback_now().abs_diff(shared.setback().load(SeqCst)) < RETRY_SECONDS
-        || !step(automatic::is_due).unwrap_or(false)
+/// Launches the trainer for this database, if training is due and no trainer is running.
+///
+/// A writer calls it outside any transaction. `stop_requests` is the count that the writer saw when
+/// it started: if that has risen, a command is waiting for a database, and no trainer is launched.
+pub fn start_if_due(shared: SharedState, stop_requests: u64) {
+    if shared.trainer().is_active()
+        || database_and_second().abs_diff(shared.last_training_failure().load(SeqCst))
+            < RETRY_SECONDS
+        || !in_transaction(automatic::is_due).unwrap_or(false)
         || !shared.trainer().request()
     {
         return;
     }
-    shared.trainee().store(server::database_id().into(), SeqCst);
-    if shared.dismissals().load(SeqCst) != dismissals {
-        shared.trainer().vacate();
+    shared.trainer_database().store(server::database_id().into(), SeqCst);
+    if shared.stop_requests().load(SeqCst) != stop_requests {
+        shared.trainer().release();
     } else if !worker::launch(c"resource_estimator_trainer", c"resource_estimator trainer", 0) {
-        shared.note_error(
+        shared.record_error(
             "background training could not start, because max_worker_processes leaves no slot free",
         );
     }
 }
 
-/// Has the trainer give up, if it is in this database.
-pub fn dismiss(shared: Shared, database: u32) {
-    if shared.trainee().compare_exchange(database.into(), 0, SeqCst, SeqCst).is_ok() {
-        shared.trainer().wake_holder();
+/// Asks the trainer to abandon its training and exit, if it is in this database.
+pub fn stop(shared: SharedState, database: u32) {
+    if shared.trainer_database().compare_exchange(database.into(), 0, SeqCst, SeqCst).is_ok() {
+        shared.trainer().wake_worker();
     }
 }
 
 worker::export_worker!(resource_estimator_trainer => main);
 
 fn main(_: u64) {
-    let Some(shared) = Shared::get().filter(|shared| shared.trainer().take()) else { return };
-    worker::on_exit(Box::new(move || shared.trainer().vacate()));
-    let database = shared.trainee().load(SeqCst);
+    let Some(shared) = SharedState::get().filter(|shared| shared.trainer().claim()) else { return };
+    worker::on_exit(Box::new(move || shared.trainer().release()));
+    let database = shared.trainer_database().load(SeqCst);
     if database == 0 {
         return;
     }
     worker::connect(database as u32, WORKER_SETTINGS);
-    let mut pace = Pace { shared, rested_at: Instant::now() };
+    let mut throttle = Throttle { shared, working_since: Instant::now() };
     for _ in 0..MAX_ROUNDS {
-        match round(&mut pace) {
+        match train_if_due(&mut throttle) {
             Ok(true) => {}
             Ok(false) => return,
             Err(aborted) => {
-                shared.setback().store(setback_now(), SeqCst);
+                shared.last_training_failure().store(database_and_second(), SeqCst);
                 return shared
-                    .note_error(&format!("background training failed: {}", aborted.message));
+                    .record_error(&format!("background training failed: {}", aborted.message));
             }
         }
     }
 }
 
-/// Whether it trained.
-fn round(pace: &mut Pace) -> std::result::Result<bool, Aborted> {
+/// Trains a model and stores it. Returns false if training was not due, was stopped, or was turned
+/// off meanwhile. No transaction is open during the training itself.
+fn train_if_due(throttle: &mut Throttle) -> std::result::Result<bool, Aborted> {
     let was_on = settings::retention().auto_train;
-    let Some(inputs) = step(|| automatic::is_due()?.then(Inputs::load).transpose())? else {
+    let Some(inputs) = in_transaction(|| automatic::is_due()?.then(Inputs::load).transpose())?
+    else {
         return Ok(false);
     };
-    let challenger = match inputs.train(pace) {
+    let trained = match inputs.train(throttle) {
         Err(resource_model::Error::Cancelled) => return Ok(false),
         trained => trained,
     };
@@ -91,31 +103,33 @@ fn round(pace: &mut Pace) -> std::result::Result<bool, Aborted> {
     if was_on && !settings::retention().auto_train {
         return Ok(false);
     }
-    step(|| challenger?.store()).map(|()| true)
+    in_transaction(|| trained?.store()).map(|()| true)
 }
 
-fn step<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Aborted> {
+/// Runs `work` in a transaction, which a failure aborts.
+fn in_transaction<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Aborted> {
     worker::transaction(|| work().unwrap_or_else(|failure| failure.raise()))
 }
 
-/// Keeps training to its share of a core, and ends it when the trainer is dismissed.
-struct Pace {
-    shared: Shared,
-    rested_at: Instant,
+/// Holds training to its share of a core, and cancels it when the trainer is asked to stop.
+struct Throttle {
+    shared: SharedState,
+    working_since: Instant,
 }
 
-impl Monitor for Pace {
+impl Monitor for Throttle {
     fn checkpoint(&mut self) -> resource_model::Result<()> {
-        let is_wanted = || self.shared.trainee().load(SeqCst) != 0;
-        let worked = self.rested_at.elapsed();
-        if worked >= STINT {
-            let until = Instant::now() + worked * REST_PER_WORK;
+        let is_wanted = || self.shared.trainer_database().load(SeqCst) != 0;
+        let worked = self.working_since.elapsed();
+        if worked >= MIN_WORK_TIME {
+            let until = Instant::now() + worked * SLEEP_FACTOR;
             while is_wanted() && Instant::now() < until {
+                // `WaitLatch` takes whole milliseconds, so the time is rounded up.
                 server::nap(
                     until.saturating_duration_since(Instant::now()) + Duration::from_millis(1),
                 );
             }
-            self.rested_at = Instant::now();
+            self.working_since = Instant::now();
         }
         if is_wanted() { Ok(()) } else { Err(resource_model::Error::Cancelled) }
     }

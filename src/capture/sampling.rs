@@ -1,0 +1,74 @@
+//! Decides which statements are captured.
+//!
+//! A busy server captures few of its statements, and the rest must cost almost nothing. So the
+//! decision has two steps: [`may_capture`] rules most statements out without writing to shared
+//! memory, and [`confirm_capture`] makes the checks that need a guard.
+
+use std::cell::{Cell, RefCell};
+
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+use super::budget::Budget;
+use super::shared::SharedState;
+use crate::pg::ffi::server;
+use crate::pg::hooks::StatementInfo;
+use crate::settings;
+use crate::store::samples;
+
+/// After finding this many times that samples cannot be stored, a backend stops trying until the
+/// next second. On a standby, or in a database without the extension, nothing uses the budget up,
+/// so every statement would otherwise pay for the second step. Guessed.
+const MAX_REFUSALS_PER_SECOND: u32 = 100;
+
+thread_local! {
+    /// A second, and how often [`confirm_capture`] found in it that samples cannot be stored.
+    static REFUSALS: Cell<(i64, u32)> = const { Cell::new((0, 0)) };
+    static RANDOM: RefCell<Pcg64Mcg> =
+        RefCell::new(Pcg64Mcg::seed_from_u64(server::now() as u64 ^ u64::from(std::process::id()) << 40));
+}
+
+/// Returns whether the library is preloaded and `track` is not `none`.
+pub fn is_enabled() -> bool {
+    settings::tracks(false) && SharedState::get().is_some()
+}
+
+/// Returns whether `track`, the budget and `sample_rate` allow the statement to be captured. It runs
+/// unguarded before every statement, so it must neither raise an error nor panic.
+pub fn may_capture(info: &StatementInfo) -> bool {
+    settings::tracks(info.nested)
+        && budget_for(info).is_some_and(|budget| budget.has_room())
+        && is_sampled()
+}
+
+/// Decides whether to capture a statement that passed [`may_capture`], and if so counts it against
+/// the budget.
+pub fn confirm_capture(info: &StatementInfo) -> bool {
+    if server::can_capture() && samples::seem_storable() {
+        return budget_for(info).is_some_and(|budget| budget.try_take());
+    }
+    REFUSALS.set((this_second(), refusals() + 1));
+    false
+}
+
+#[inline(always)]
+fn budget_for(info: &StatementInfo) -> Option<Budget> {
+    Some(Budget::new(SharedState::get()?, settings::max_samples_per_second(), info.planner_cost))
+}
+
+/// Returns true with the probability `sample_rate`, unless this backend has stopped trying.
+#[inline(never)]
+fn is_sampled() -> bool {
+    let rate = settings::sample_rate();
+    refusals() < MAX_REFUSALS_PER_SECOND
+        && (rate >= 1.0 || RANDOM.with_borrow_mut(|random| random.random::<f64>() < rate))
+}
+
+fn refusals() -> u32 {
+    let (second, count) = REFUSALS.get();
+    if second == this_second() { count } else { 0 }
+}
+
+fn this_second() -> i64 {
+    server::statement_start() / 1_000_000
+}
