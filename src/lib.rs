@@ -1,8 +1,21 @@
 //! A PostgreSQL extension that estimates a query's CPU time and logical reads before it runs.
 //!
-//! Data flows one way: the executor hooks in [`pg`] measure a plan, [`capture`] queues the
-//! sample, [`store`] keeps it, and the functions in [`api`] train on it and estimate with the
-//! result, as does [`admission`]. The mathematics is in the `resource_model` crate.
+//! The mathematics is in the `resource_model` crate. This crate connects it to the server, and its
+//! modules are listed here in the order that data flows through them:
+//!
+//! - [`pg`] is the boundary with the server: the hooks, the reading of plans, and the measuring of
+//!   statements. It holds all the `unsafe` code.
+//! - [`capture`] chooses which statements of the workload to measure, and queues their samples.
+//! - [`calibration`] generates and measures a synthetic workload.
+//! - [`store`] keeps samples and models in the extension's tables.
+//! - [`training`] makes a model from the stored samples.
+//! - [`estimation`] applies the active model to a statement's plans.
+//! - [`admission`] checks that estimate against the limits before a statement runs.
+//! - [`report`] formats the estimate for people and for EXPLAIN.
+//! - [`api`] holds the SQL functions.
+//!
+//! [`settings`] and [`error`] serve all of them. `_PG_init`, below, connects the hooks to capture
+//! and admission.
 
 mod admission;
 mod api;
@@ -21,16 +34,17 @@ const SCHEMA: &std::ffi::CStr = c"resource_estimator";
 
 pgrx::pg_module_magic!();
 
-// For cargo-pgrx, which makes its own install script. `make install` copies the files.
+// Only cargo-pgrx uses this, to generate its install script. `make install` copies `sql/` as it is.
 pgrx::extension_sql_file!("../sql/resource_estimator--0.1.0.sql", name = "release_0_1_0");
 
+/// Defines the settings, requests shared memory and installs the hooks, when the library is loaded.
 #[pgrx::pg_guard]
 extern "C-unwind" fn _PG_init() {
     settings::define();
     capture::reserve_shared_memory();
     pg::hooks::install(pg::hooks::Callbacks {
         needs_path_info: || capture::is_enabled() || settings::limits().is_some(),
-        on_planned: admission::forget_plans_costing,
+        on_planned: admission::invalidate_for_new_plan,
         may_capture: capture::may_capture,
         must_check: admission::must_check,
         confirm_capture: capture::confirm_capture,

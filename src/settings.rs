@@ -1,4 +1,6 @@
 //! The `resource_estimator.*` settings, behind typed getters.
+//!
+//! The getters that unguarded hooks call read through [`setting`], which cannot panic.
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 use resource_model::Usage;
@@ -6,7 +8,18 @@ use resource_model::estimate::interval::Confidence;
 
 use crate::pg::ffi::server::setting;
 
-/// Each tracks what those before it do.
+/// The default of `max_samples_per_second`. Guessed.
+const DEFAULT_MAX_SAMPLES_PER_SECOND: i32 = 50;
+/// The default of `max_samples`. Guessed.
+const DEFAULT_MAX_SAMPLES: i32 = 100_000;
+/// The default of `queue_slots`. Guessed.
+const DEFAULT_QUEUE_SLOTS: i32 = 1;
+/// The highest value that `queue_slots` accepts. Guessed.
+const HIGHEST_QUEUE_SLOTS: i32 = 1024;
+/// The highest value that `max_cpu_ms` accepts. Guessed.
+const HIGHEST_CPU_LIMIT_MS: f64 = 1e15;
+
+/// The values of `track`. [`tracks`] relies on their order: each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
 enum Track {
     #[name = c"none"]
@@ -17,6 +30,7 @@ enum Track {
     All,
 }
 
+/// What happens to a statement whose estimate is over a limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
 pub enum OverLimit {
     #[name = c"warn"]
@@ -27,7 +41,8 @@ pub enum OverLimit {
     Queue,
 }
 
-/// What a statement's settings ask of the writer that stores its sample.
+/// The settings that apply when a sample is stored. They travel with a queued sample, so that the
+/// writer follows the settings of the backend that captured it.
 #[derive(Clone, Copy)]
 pub struct Retention {
     pub max_samples: i64,
@@ -36,16 +51,18 @@ pub struct Retention {
 
 static TRACK: GucSetting<Track> = GucSetting::<Track>::new(Track::Top);
 static SAMPLE_RATE: GucSetting<f64> = GucSetting::<f64>::new(1.0);
-static MAX_SAMPLES_PER_SECOND: GucSetting<i32> = GucSetting::<i32>::new(50);
-static MAX_SAMPLES: GucSetting<i32> = GucSetting::<i32>::new(100_000);
+static MAX_SAMPLES_PER_SECOND: GucSetting<i32> =
+    GucSetting::<i32>::new(DEFAULT_MAX_SAMPLES_PER_SECOND);
+static MAX_SAMPLES: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_MAX_SAMPLES);
 static AUTO_TRAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 static MAX_CPU_MS: GucSetting<f64> = GucSetting::<f64>::new(-1.0);
 static MAX_LOGICAL_READS: GucSetting<i32> = GucSetting::<i32>::new(-1);
 static OVER_LIMIT: GucSetting<OverLimit> = GucSetting::<OverLimit>::new(OverLimit::Reject);
 static OVER_LIMIT_LOW_CONFIDENCE: GucSetting<OverLimit> =
     GucSetting::<OverLimit>::new(OverLimit::Warn);
-static QUEUE_SLOTS: GucSetting<i32> = GucSetting::<i32>::new(1);
+static QUEUE_SLOTS: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_QUEUE_SLOTS);
 
+/// Returns whether `track` covers a nested statement, or else a top-level one.
 pub fn tracks(nested: bool) -> bool {
     setting(&TRACK) >= if nested { Track::All } else { Track::Top } as i32
 }
@@ -54,7 +71,7 @@ pub fn sample_rate() -> f64 {
     setting(&SAMPLE_RATE)
 }
 
-/// `None` for no limit.
+/// Returns `None` if there is no limit.
 pub fn max_samples_per_second() -> Option<u32> {
     u32::try_from(setting(&MAX_SAMPLES_PER_SECOND)).ok()
 }
@@ -63,7 +80,7 @@ pub fn retention() -> Retention {
     Retention { max_samples: MAX_SAMPLES.get().into(), auto_train: AUTO_TRAIN.get() }
 }
 
-/// `None` if neither limit is set; infinite for one that is not.
+/// Returns the admission limits, or `None` if neither is set. A limit that is not set is infinite.
 #[inline(always)]
 pub fn limits() -> Option<Usage> {
     let (cpu_ms, logical_reads) = (setting(&MAX_CPU_MS), setting(&MAX_LOGICAL_READS));
@@ -72,6 +89,7 @@ pub fn limits() -> Option<Usage> {
         .then(|| Usage { cpu_ms: limit(cpu_ms), logical_reads: limit(logical_reads.into()) })
 }
 
+/// Returns the action for an estimate of this confidence that is over a limit.
 pub fn over_limit(confidence: Confidence) -> OverLimit {
     if confidence == Confidence::Low { OVER_LIMIT_LOW_CONFIDENCE.get() } else { OVER_LIMIT.get() }
 }
@@ -80,6 +98,7 @@ pub fn queue_slots() -> u32 {
     QUEUE_SLOTS.get().unsigned_abs()
 }
 
+/// Registers every setting, and reserves their prefix.
 pub fn define() {
     define_for_learning();
     define_for_admission();
@@ -142,7 +161,7 @@ fn define_for_admission() {
         c"-1 turns the limit off.",
         &MAX_CPU_MS,
         -1.0,
-        1e15,
+        HIGHEST_CPU_LIMIT_MS,
         GucContext::Suset,
         GucFlags::UNIT_MS,
     );
@@ -178,7 +197,7 @@ fn define_for_admission() {
         c"",
         &QUEUE_SLOTS,
         1,
-        1024,
+        HIGHEST_QUEUE_SLOTS,
         GucContext::Suset,
         GucFlags::default(),
     );

@@ -1,6 +1,11 @@
-//! Spares a cached plan that keeps proving light from being estimated at every execution.
+//! Spares a cached plan that is far below the limits from being estimated at every execution.
 //!
-//! Trust is earned slowly and lost at once: to a new plan, a new model, a lower limit, or time.
+//! Once a plan has been estimated several times, its checks back off exponentially: one execution
+//! is skipped, then two, then four. An execution is skipped only while the last estimate is recent,
+//! came from the current model, and is far below the current limits. A new plan starts from zero.
+//!
+//! Each backend has its own cache. It is direct-mapped by planner cost, and a collision only causes
+//! an extra estimate.
 
 use std::cell::Cell;
 
@@ -11,83 +16,100 @@ use crate::pg::ffi::server;
 use crate::pg::hooks::StatementInfo;
 use crate::store::models;
 
-const SLOTS: usize = 64;
-/// Light is under this share of every limit.
-const LIGHT: f64 = 0.25;
-/// After so many estimates in a row, one execution is let through unchecked, then two, then four.
-const PROBATION: u32 = 8;
+/// The number of plans that the cache can hold. Guessed.
+const CACHE_ENTRIES: usize = 64;
+/// Checks are skipped only for an estimate of at most this share of every limit. Guessed.
+const MAX_LIMIT_SHARE: f64 = 0.25;
+/// The back-off begins with this estimate of one plan. Guessed.
+const ESTIMATES_BEFORE_BACKOFF: u32 = 8;
+/// The number of skipped executions doubles at most this many times, to 1,024. Guessed.
 const MAX_DOUBLINGS: u32 = 10;
-/// Tables grow without their plans being made anew.
-const LIFE_MICROSECONDS: i64 = 1_000_000;
+/// An estimate expires after this long, because tables grow without their plans being replaced.
+/// Guessed.
+const MAX_AGE_MICROSECONDS: i64 = 1_000_000;
 
+/// The multiplier of Fibonacci hashing. Derived from the golden ratio, by which it divides 2^64.
+const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// The last estimate of one plan, which its address and its cost identify.
 #[derive(Clone, Copy)]
-struct Verdict {
+struct Entry {
     plan_address: usize,
     planner_cost: f64,
     usage: Usage,
+    /// The value of [`models::changes_seen`] at the time of the estimate.
     model_changes: u64,
-    reached_at: i64,
+    /// The start time of the client statement during which the estimate was made.
+    estimated_at: i64,
+    /// How many times the plan has been estimated.
     estimates: u32,
-    passes_left: u32,
+    /// How many more executions may go unchecked.
+    skips_left: u32,
 }
 
-thread_local! {
-    static VERDICTS: [Cell<Option<Verdict>>; SLOTS] = const { [const { Cell::new(None) }; SLOTS] };
-}
-
-fn with_slot<T>(planner_cost: f64, act: impl FnOnce(&Cell<Option<Verdict>>) -> T) -> T {
-    let mixed = planner_cost.to_bits().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-    VERDICTS.with(|verdicts| act(&verdicts[mixed as usize % SLOTS]))
-}
-
-impl Verdict {
-    fn is_about(&self, info: &StatementInfo) -> bool {
+impl Entry {
+    fn is_for(&self, info: &StatementInfo) -> bool {
         self.plan_address == info.plan_address && self.planner_cost == info.planner_cost
     }
 }
 
-/// A new plan may get the address of one that is gone, so it must not find that one's verdict.
-pub fn forget_plans_costing(planner_cost: f64) {
-    with_slot(planner_cost, |slot| slot.set(None));
+thread_local! {
+    static CACHE: [Cell<Option<Entry>>; CACHE_ENTRIES] =
+        const { [const { Cell::new(None) }; CACHE_ENTRIES] };
 }
 
-pub fn is_known_light(info: &StatementInfo, limits: Usage) -> bool {
-    with_slot(info.planner_cost, |slot| {
-        let holds = |verdict: &Verdict| {
-            verdict.is_about(info)
-                && verdict.passes_left > 0
-                && verdict.model_changes == models::changes_seen()
-                && (0..LIFE_MICROSECONDS)
-                    .contains(&(server::statement_start() - verdict.reached_at))
+/// Applies `act` to the cell that plans of this cost map to.
+fn with_cell<T>(planner_cost: f64, act: impl FnOnce(&Cell<Option<Entry>>) -> T) -> T {
+    let hash = planner_cost.to_bits().wrapping_mul(HASH_MULTIPLIER) >> 32;
+    CACHE.with(|cache| act(&cache[hash as usize % CACHE_ENTRIES]))
+}
+
+/// Clears the entry that a new plan of this cost would find. The plan may get the address of one
+/// that has been freed, and must not inherit its estimate. It runs unguarded, in the planner hook.
+pub fn invalidate_for_new_plan(planner_cost: f64) {
+    with_cell(planner_cost, |cell| cell.set(None));
+}
+
+/// Returns whether this execution may go unchecked, and if so uses up one of the plan's skips.
+pub fn try_skip_check(info: &StatementInfo, limits: Usage) -> bool {
+    with_cell(info.planner_cost, |cell| {
+        let allows_skip = |entry: &Entry| {
+            entry.is_for(info)
+                && entry.skips_left > 0
+                && entry.model_changes == models::changes_seen()
+                && (0..MAX_AGE_MICROSECONDS)
+                    .contains(&(server::statement_start() - entry.estimated_at))
                 && Resource::ALL
                     .iter()
-                    .all(|&resource| verdict.usage[resource] <= LIGHT * limits[resource])
+                    .all(|&resource| entry.usage[resource] <= MAX_LIMIT_SHARE * limits[resource])
         };
-        let Some(verdict) = slot.get().filter(holds) else { return false };
-        slot.set(Some(Verdict { passes_left: verdict.passes_left - 1, ..verdict }));
+        let Some(entry) = cell.get().filter(allows_skip) else { return false };
+        cell.set(Some(Entry { skips_left: entry.skips_left - 1, ..entry }));
         true
     })
 }
 
-pub fn remember(info: &StatementInfo, plan: &Plan, usage: Usage) {
-    // Parameters may pick another partition, of any size, for each execution.
+/// Stores a plan's estimate, and sets how many executions may be skipped before the next.
+pub fn record_estimate(info: &StatementInfo, plan: &Plan, usage: Usage) {
+    // Run-time pruning may pick another partition, of any size, at each execution. Such a plan's
+    // count stays at one, so it is always checked.
     let may_prune = plan
         .nodes
         .iter()
         .any(|node| matches!(node.operator, Operator::Append | Operator::MergeAppend));
-    with_slot(info.planner_cost, |slot| {
-        let earlier = slot.get().filter(|verdict| verdict.is_about(info) && !may_prune);
-        let estimates = earlier.map_or(1, |verdict| verdict.estimates.saturating_add(1));
-        slot.set(Some(Verdict {
+    with_cell(info.planner_cost, |cell| {
+        let earlier = cell.get().filter(|entry| entry.is_for(info) && !may_prune);
+        let estimates = earlier.map_or(1, |entry| entry.estimates.saturating_add(1));
+        cell.set(Some(Entry {
             plan_address: info.plan_address,
             planner_cost: info.planner_cost,
             usage,
             model_changes: models::changes_seen(),
-            reached_at: server::statement_start(),
+            estimated_at: server::statement_start(),
             estimates,
-            passes_left: estimates
-                .checked_sub(PROBATION)
-                .map_or(0, |past| 1 << past.min(MAX_DOUBLINGS)),
+            skips_left: estimates
+                .checked_sub(ESTIMATES_BEFORE_BACKOFF)
+                .map_or(0, |doublings| 1 << doublings.min(MAX_DOUBLINGS)),
         }));
     });
 }

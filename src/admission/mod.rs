@@ -1,10 +1,21 @@
-//! Admission control: what happens to a statement whose estimate is over a limit.
+//! Admission control: estimates a statement before it runs, and warns of it, rejects it or queues
+//! it if the estimate is over `max_cpu_ms` or `max_logical_reads`.
+//!
+//! The `ExecutorStart` hook in `pg::hooks::executor` calls this file's two functions in turn:
+//!
+//! 1. [`must_check`] lets a statement pass if no limit is set, or if [`decision_cache`] knows its
+//!    plan to be far below the limits.
+//! 2. [`admit`] runs after the server has started the plan and checked permissions. It gets the
+//!    estimate from `crate::estimation`, and does what `over_limit` says. A statement that is
+//!    queued waits in `pg::ipc::slots`, until the `ExecutorEnd` hook of another frees a slot.
+//!
+//! A statement that cannot be estimated runs, and the reason goes to `status.last_error`.
 
 mod decision_cache;
 
 use resource_model::{Resource, Usage};
 
-pub use decision_cache::forget_plans_costing;
+pub use decision_cache::invalidate_for_new_plan;
 
 use crate::error::{Excess, Failure};
 use crate::estimation::StatementEstimate;
@@ -15,20 +26,23 @@ use crate::settings::{self, OverLimit};
 use crate::store::models;
 use crate::{capture, pg, report};
 
-/// Runs unguarded, before every statement.
+/// Returns whether the statement has to be estimated. It runs unguarded before every statement, so
+/// it must neither raise an error nor panic.
 pub fn must_check(info: &StatementInfo) -> bool {
-    settings::limits().is_some_and(|limits| !decision_cache::is_known_light(info, limits))
+    settings::limits().is_some_and(|limits| !decision_cache::try_skip_check(info, limits))
 }
 
-pub fn admit(info: &StatementInfo, statement: &StartedQuery) {
+/// Returns when the statement may run, which under `queue` can be after a wait. Raises an error if
+/// the statement is rejected.
+pub fn admit(info: &StatementInfo, query: &StartedQuery) {
     let Some(limits) = settings::limits() else { return };
-    let judged = pg::ffi::contained(|| judge(info, statement, limits));
-    match judged.unwrap_or_else(|| Err("an internal check failed".to_owned())) {
+    let checked = pg::ffi::contained(|| check_limits(info, query, limits));
+    match checked.unwrap_or_else(|| Err("an internal check failed".to_owned())) {
         Ok(None) => {}
         Ok(Some((OverLimit::Warn, excess))) => Failure::over_limit_warning(&excess).warn(),
         Ok(Some((OverLimit::Reject, excess))) => Failure::over_limit(&excess).raise(),
         Ok(Some((OverLimit::Queue, _))) => {
-            slots::acquire(statement, settings::queue_slots())
+            slots::acquire(query, settings::queue_slots())
                 .unwrap_or_else(|failure| failure.raise());
         }
         Err(reason) => capture::record_error(&format!(
@@ -37,17 +51,18 @@ pub fn admit(info: &StatementInfo, statement: &StartedQuery) {
     }
 }
 
-/// `None` within the limits. The error says why there is no estimate.
-fn judge(
+/// Estimates the statement. Returns the action to take and the first limit that it exceeds, or
+/// `None` if it is within the limits. An error says why there is no estimate.
+fn check_limits(
     info: &StatementInfo,
-    statement: &StartedQuery,
+    query: &StartedQuery,
     limits: Usage,
 ) -> Result<Option<(OverLimit, Excess)>, String> {
     let model = models::active_or_built_in().map_err(|failure| failure.to_string())?;
-    let plans = [statement.describe().ok_or("its plan could not be read")?];
+    let plans = [query.describe().ok_or("its plan could not be read")?];
     let estimate = StatementEstimate::of(&model, &plans);
     let usage = estimate.usage();
-    decision_cache::remember(info, &plans[0].plan, usage);
+    decision_cache::record_estimate(info, &plans[0].plan, usage);
     let exceeded = Resource::ALL.iter().find(|&&resource| usage[resource] > limits[resource]);
     Ok(exceeded.map(|&resource| {
         (
