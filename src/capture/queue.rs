@@ -11,8 +11,8 @@ use crate::pg::ffi::server;
 use crate::pg::instrument::Capture;
 use crate::settings;
 
-/// [`flush`] gives up when the writer makes no progress for this long. The writer may be waiting for
-/// a lock that the caller holds, and deadlock detection cannot see that. Guessed.
+/// [`flush`] gives up when the writer makes no progress for this long. The writer may be waiting
+/// for a lock that the caller holds, and deadlock detection cannot see that. Guessed.
 const FLUSH_STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often [`flush`] checks the writer's progress. Guessed.
 const FLUSH_POLL_INTERVAL: Duration = Duration::from_millis(2);

@@ -72,8 +72,8 @@ impl Ring {
         Some((self.words[OWNER].load(SeqCst) >> 32) as u32).filter(|&database| database != 0)
     }
 
-    /// Pins the ring for `database`, and claims it if it is free. Returns `None` if the ring belongs
-    /// to another database, or is being released.
+    /// Pins the ring for `database`, and claims it if it is free. Returns `None` if the ring
+    /// belongs to another database, or is being released.
     pub fn pin(self, database: u32) -> Option<RingPin> {
         let unpinned = u64::from(database) << 32;
         let add_pin = |owner: u64| match owner {
@@ -134,8 +134,8 @@ impl Ring {
         true
     }
 
-    /// Returns up to `limit` of the oldest messages, which stay queued until [`Ring::discard`]. Only
-    /// the ring's writer may call it.
+    /// Returns up to `limit` of the oldest messages, which stay queued until [`Ring::discard`].
+    /// Only the ring's writer may call it.
     pub fn peek(self, limit: usize) -> Vec<Message> {
         let (mut start, end) = (self.consumed(), self.reserved());
         let next = || {

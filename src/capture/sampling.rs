@@ -24,8 +24,9 @@ const MAX_REFUSALS_PER_SECOND: u32 = 100;
 thread_local! {
     /// A second, and how often [`confirm_capture`] found in it that samples cannot be stored.
     static REFUSALS: Cell<(i64, u32)> = const { Cell::new((0, 0)) };
-    static RANDOM: RefCell<Pcg64Mcg> =
-        RefCell::new(Pcg64Mcg::seed_from_u64(server::now() as u64 ^ u64::from(std::process::id()) << 40));
+    static RANDOM: RefCell<Pcg64Mcg> = RefCell::new(Pcg64Mcg::seed_from_u64(
+        server::now() as u64 ^ u64::from(std::process::id()) << 40,
+    ));
 }
 
 /// Returns whether the library is preloaded and `track` is not `none`.
@@ -33,8 +34,8 @@ pub fn is_enabled() -> bool {
     settings::tracks(false) && SharedState::get().is_some()
 }
 
-/// Returns whether `track`, the budget and `sample_rate` allow the statement to be captured. It runs
-/// unguarded before every statement, so it must neither raise an error nor panic.
+/// Returns whether `track`, the budget and `sample_rate` allow the statement to be captured. It
+/// runs unguarded before every statement, so it must neither raise an error nor panic.
 pub fn may_capture(info: &StatementInfo) -> bool {
     settings::tracks(info.nested)
         && budget_for(info).is_some_and(|budget| budget.has_room())

@@ -17,7 +17,8 @@ use crate::pg::ipc::worker::{self, Aborted};
 use crate::settings;
 use crate::training::automatic::{self, Inputs};
 
-/// The trainer sleeps this many times as long as it works, and so uses a tenth of one core. Guessed.
+/// The trainer sleeps this many times as long as it works, and so uses a tenth of one core.
+/// Guessed.
 const SLEEP_FACTOR: u32 = 9;
 /// The trainer works at least this long between two sleeps. Guessed.
 const MIN_WORK_TIME: Duration = Duration::from_millis(20);

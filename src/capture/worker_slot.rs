@@ -28,7 +28,8 @@ impl WorkerSlot {
         is_active(self.0.load(SeqCst))
     }
 
-    /// Requests a worker, unless the slot is active. If it returns true, the caller must launch one.
+    /// Requests a worker, unless the slot is active. If it returns true, the caller must launch
+    /// one.
     pub fn request(self) -> bool {
         self.0
             .fetch_update(SeqCst, SeqCst, |word| (!is_active(word)).then(|| now_ms() << 1 | 1))

@@ -141,7 +141,8 @@ unsafe fn start_guarded(
         let records = actions.records_for_leader || recipient.is_some();
         let cpu_ns = || if records { clock::cpu_ns() } else { 0 };
         if records {
-            // SAFETY: `query` is valid, and a hook may add instrumentation options before the start.
+            // SAFETY: `query` is valid, and a hook may add instrumentation options before the
+            // start.
             unsafe { (*query).instrument_options |= meter::COUNT_ROWS };
         }
         let before = cpu_ns();

@@ -259,11 +259,10 @@ pub fn end(query: &StartedQuery) {
         let (plan, recipient) = recording.pending.take().filter(|_| is_usable)?;
         Some((plan, recipient, meter, destination, fetched_rows))
     });
-    let Some((DescribedPlan { mut plan, labels, .. }, recipient, meter, destination, fetched_rows)) =
-        finished.flatten()
-    else {
+    let Some((described, recipient, meter, destination, fetched_rows)) = finished.flatten() else {
         return;
     };
+    let DescribedPlan { mut plan, labels, .. } = described;
     let outcome = contained(|| {
         destination.mark(&mut plan);
         // A cursor that was closed early acts as a LIMIT on its plan.

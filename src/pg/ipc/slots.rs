@@ -79,8 +79,8 @@ pub(in crate::pg) fn release(query: &StartedQuery) {
     }
 }
 
-/// Removes a statement from [`HELD`]. It is the reset callback of the executor's context, so it also
-/// runs after an error, when the abort releases the lock.
+/// Removes a statement from [`HELD`]. It is the reset callback of the executor's context, so it
+/// also runs after an error, when the abort releases the lock.
 unsafe extern "C-unwind" fn forget(query: *mut c_void) {
     // Thread-locals may be gone by the time that an exiting process frees its executor state.
     let _ = HELD.try_with(|held| {

@@ -161,8 +161,9 @@ impl Meter {
                 shared_bytes: 0.0,
             };
             match parent.filter(|_| builds_bitmap(state)) {
-                // A bitmap node's work was charged to the heap scan above it, and is moved here. The
-                // server timed it by the wall clock, so the scan's share of waiting is taken out.
+                // A bitmap node's work was charged to the heap scan above it, and is moved here.
+                // The server timed it by the wall clock, so the scan's share of waiting is taken
+                // out.
                 Some(parent) => {
                     let timed = follow!(state, instrument)?;
                     let wall_ns = timed.total * 1e9 + compat::nanoseconds(timed.counter);

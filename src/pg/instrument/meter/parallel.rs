@@ -40,9 +40,9 @@ pub struct WorkerReport {
 }
 
 impl WorkerReport {
-    /// Stores the report in buffer counters. The leader takes a bitmap node's logical reads from the
-    /// hit and read counters, so those must stay zero. `local_blks_hit` is safe to use for memory,
-    /// because a bitmap node is never a worker's top node.
+    /// Stores the report in buffer counters. The leader takes a bitmap node's logical reads from
+    /// the hit and read counters, so those must stay zero. `local_blks_hit` is safe to use for
+    /// memory, because a bitmap node is never a worker's top node.
     pub fn pack(self) -> BufferUsage {
         BufferUsage {
             shared_blks_dirtied: self.copies,

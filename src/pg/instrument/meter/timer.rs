@@ -218,7 +218,8 @@ impl Timer {
     /// The timer is running, and `to` stays valid until it is stopped.
     #[inline(always)]
     pub unsafe fn try_switch_untimed(&mut self, to: *mut NodeCounters) -> bool {
-        // SAFETY: `to` is valid, and no reference to a node's counters outlasts a call of the timer.
+        // SAFETY: `to` is valid, and no reference to a node's counters outlasts a call of the
+        // timer.
         let counters = unsafe { &mut *to };
         if !counters.is_fast || clock::reads_so_far() != self.reads_seen {
             return false;
