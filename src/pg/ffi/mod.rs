@@ -13,4 +13,4 @@ pub mod table;
 pub(super) mod value;
 
 pub use panic::contained;
-pub use value::Value;
+pub use value::{Text, Value};
