@@ -4,11 +4,11 @@
 
 use std::cell::RefCell;
 
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, DestReceiver, PlannedStmt, TupleDesc, TupleTableSlot};
+use pgrx::{FromDatum, IntoDatum, pg_guard};
 
 use crate::error::Result;
-use crate::pg::ffi::Value;
+use crate::pg::ffi::Text;
 use crate::pg::ffi::node::{Ref, bytes, follow, list};
 use crate::pg::instrument::StartedQuery;
 use crate::pg::plan::DescribedPlan;
@@ -151,10 +151,8 @@ unsafe extern "C-unwind" fn collect(
     _receiver: *mut DestReceiver,
 ) -> bool {
     // SAFETY: EXPLAIN sends virtual rows of one column, whose text, json and xml have one layout.
-    let value =
-        unsafe { Value::from_datum(*(*row).tts_values, *(*row).tts_isnull, pg_sys::TEXTOID) };
-    COLLECTED
-        .with_borrow_mut(|collected| collected.rows.extend(value.as_text().map(str::to_owned)));
+    let value = unsafe { Text::from_datum(*(*row).tts_values, *(*row).tts_isnull) };
+    COLLECTED.with_borrow_mut(|collected| collected.rows.extend(value.map(|text| text.0)));
     true
 }
 
@@ -172,7 +170,7 @@ unsafe fn send<'a>(
         let output =
             pg_sys::begin_tup_output_tupdesc(dest, columns, &raw const pg_sys::TTSOpsVirtual);
         for row in rows {
-            let text = Value::from(row).to_datum(pg_sys::TEXTOID);
+            let text = Text(row.to_owned()).into_datum();
             let (mut value, mut is_null) = (text.unwrap_or(Datum::from(0)), text.is_none());
             pg_sys::do_tup_output(output, &raw mut value, &raw mut is_null);
         }
