@@ -1,96 +1,117 @@
-//! The functions that estimate a statement.
-
-use resource_model::Resource;
+//! The SQL functions that estimate a statement.
 
 use crate::error::{Failure, Result};
 use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
-use crate::pg::ffi::Value;
-use crate::pg::function::{Arguments, Rows};
+use crate::pg::ffi::Text;
+use crate::pg::function::record;
 use crate::pg::instrument::Capture;
 use crate::pg::plan::Naming;
 use crate::pg::statement;
 use crate::report;
 use crate::store::models;
 
-fn assess(arguments: &Arguments, present: impl FnOnce(&StatementEstimate) -> Rows) -> Result<Rows> {
-    let values =
-        if let Value::Texts(values) = &arguments[1] { Some(values.as_slice()) } else { None };
-    let plans =
-        statement::describe(arguments[0].as_text().unwrap_or_default(), values, Naming::Relations)?;
+/// Plans `query`, and passes its estimate under the active model to `present`.
+fn with_estimate<T>(
+    query: &str,
+    params: Option<&[Option<String>]>,
+    present: impl FnOnce(&StatementEstimate) -> T,
+) -> Result<T> {
+    let plans = statement::describe(query, params, Naming::Relations)?;
     Ok(present(&StatementEstimate::of(&*models::active()?, &plans)))
 }
 
-pub fn estimate_resources(arguments: &Arguments) -> Result<Rows> {
-    assess(arguments, |estimate| {
-        let (ends, footprint) =
-            ([estimate.usage(), estimate.low(), estimate.high()], estimate.footprint());
-        let figures =
-            Resource::ALL.iter().flat_map(|&resource| ends.map(|usage| usage[resource].into()));
-        let rest = [
-            (footprint.memory_bytes as i64).into(),
-            (footprint.temp_bytes as i64).into(),
-            estimate.confidence().name().into(),
-            report::warnings(estimate).into(),
-            estimate.model_id().into(),
-        ];
-        vec![figures.chain(rest).collect()]
+record! {
+    EstimateRow {
+        cpu_ms: f64, cpu_ms_low: f64, cpu_ms_high: f64,
+        logical_reads: f64, logical_reads_low: f64, logical_reads_high: f64,
+        memory_bytes: i64, temp_bytes: i64,
+        confidence: &'static str, warnings: Vec<Text>, model_id: i64,
+    }
+}
+
+/// Implements both SQL overloads. `params` is `None` for the one without that argument.
+pub fn estimate_resources(query: Text, params: Option<Vec<Option<Text>>>) -> Result<EstimateRow> {
+    let params: Option<Vec<_>> =
+        params.map(|params| params.into_iter().map(|param| Some(param?.0)).collect());
+    with_estimate(&query.0, params.as_deref(), |estimate| {
+        let (usage, low, high) = (estimate.usage(), estimate.low(), estimate.high());
+        let footprint = estimate.footprint();
+        EstimateRow {
+            cpu_ms: usage.cpu_ms,
+            cpu_ms_low: low.cpu_ms,
+            cpu_ms_high: high.cpu_ms,
+            logical_reads: usage.logical_reads,
+            logical_reads_low: low.logical_reads,
+            logical_reads_high: high.logical_reads,
+            memory_bytes: footprint.memory_bytes as i64,
+            temp_bytes: footprint.temp_bytes as i64,
+            confidence: estimate.confidence().name(),
+            warnings: report::warnings(estimate).into_iter().map(Text).collect(),
+            model_id: estimate.model_id(),
+        }
     })
 }
 
-pub fn explain_resources(arguments: &Arguments) -> Result<Rows> {
-    let (query, format) =
-        (arguments[0].as_text().unwrap_or_default(), arguments[1].as_text().unwrap_or("text"));
-    let present: fn(&StatementEstimate) -> Vec<String> = match format.to_ascii_lowercase().as_str()
-    {
+pub fn explain_resources(query: Text, format: Text, execute: bool) -> Result<Vec<Text>> {
+    let present: fn(&StatementEstimate) -> Vec<String> = match &*format.0.to_ascii_lowercase() {
         "text" => report::text,
         "stable" => report::stable_text,
         "json" => |estimate| vec![report::json(estimate)],
-        _ => return Err(Failure::unknown_format(format)),
+        _ => return Err(Failure::unknown_format(&format.0)),
     };
     let model = models::active()?;
-    let (plans, samples) = if arguments[2].as_bool() == Some(true) {
-        statement::execute(query, Naming::Explained)?.into_iter().map(Capture::into_parts).unzip()
+    let (plans, samples) = if execute {
+        let captures = statement::execute(&query.0, Naming::Explained)?;
+        captures.into_iter().map(Capture::into_parts).unzip()
     } else {
-        (statement::describe(query, None, Naming::Explained)?, Vec::new())
+        (statement::describe(&query.0, None, Naming::Explained)?, Vec::new())
     };
     let lines = present(&StatementEstimate::of(&model, &plans).beside(&samples));
-    Ok(lines.into_iter().map(|line| vec![line.into()]).collect())
+    Ok(lines.into_iter().map(Text).collect())
 }
 
-pub fn operators(arguments: &Arguments) -> Result<Rows> {
-    let row = |line: OperatorLine| {
-        vec![
-            line.node_id.into(),
-            line.parent_id.into(),
-            line.pipeline.into(),
-            line.node.operator.name().into(),
-            line.relation.into(),
-            line.estimate.flow.rows.into(),
-            line.estimate.flow.loops.into(),
-            line.estimate.usage.cpu_ms.into(),
-            line.estimate.usage.logical_reads.into(),
-            line.estimate.scaling.to_string().into(),
-            line.estimate.out_ratio.into(),
-            (line.footprint.memory_bytes as i64).into(),
-            (line.footprint.temp_bytes as i64).into(),
-        ]
-    };
-    assess(arguments, |estimate| estimate.lines().into_iter().map(row).collect())
+record! {
+    OperatorRow {
+        node_id: i32, parent_id: Option<i32>, pipeline: i32, operator: &'static str,
+        relation: Option<Text>, rows: f64, loops: f64, cpu_ms: f64, logical_reads: f64,
+        scaling: Text, out_ratio: f64, memory_bytes: i64, temp_bytes: i64,
+    }
 }
 
-pub fn pipelines(arguments: &Arguments) -> Result<Rows> {
-    let integers = |numbers: Vec<usize>| {
-        Value::Integers(numbers.into_iter().map(|number| number as i32).collect())
+pub fn operators(query: Text) -> Result<Vec<OperatorRow>> {
+    let row = |line: OperatorLine| OperatorRow {
+        node_id: line.node_id as i32,
+        parent_id: line.parent_id.map(|id| id as i32),
+        pipeline: line.pipeline as i32,
+        operator: line.node.operator.name(),
+        relation: line.relation.map(|name| Text(name.to_owned())),
+        rows: line.estimate.flow.rows,
+        loops: line.estimate.flow.loops,
+        cpu_ms: line.estimate.usage.cpu_ms,
+        logical_reads: line.estimate.usage.logical_reads,
+        scaling: Text(line.estimate.scaling.to_string()),
+        out_ratio: line.estimate.out_ratio,
+        memory_bytes: line.footprint.memory_bytes as i64,
+        temp_bytes: line.footprint.temp_bytes as i64,
     };
-    let row = |pipeline: Pipeline| {
-        vec![
-            pipeline.number.into(),
-            integers(pipeline.depends_on),
-            integers(pipeline.node_ids),
-            pipeline.usage.cpu_ms.into(),
-            pipeline.usage.logical_reads.into(),
-            (pipeline.memory_bytes as i64).into(),
-        ]
+    with_estimate(&query.0, None, |estimate| estimate.lines().into_iter().map(row).collect())
+}
+
+record! {
+    PipelineRow {
+        pipeline: i32, depends_on: Vec<i32>, node_ids: Vec<i32>,
+        cpu_ms: f64, logical_reads: f64, memory_bytes: i64,
+    }
+}
+
+pub fn pipelines(query: Text) -> Result<Vec<PipelineRow>> {
+    let row = |pipeline: Pipeline| PipelineRow {
+        pipeline: pipeline.number as i32,
+        depends_on: pipeline.depends_on.iter().map(|&number| number as i32).collect(),
+        node_ids: pipeline.node_ids.iter().map(|&id| id as i32).collect(),
+        cpu_ms: pipeline.usage.cpu_ms,
+        logical_reads: pipeline.usage.logical_reads,
+        memory_bytes: pipeline.memory_bytes as i64,
     };
-    assess(arguments, |estimate| estimate.pipelines().into_iter().map(row).collect())
+    with_estimate(&query.0, None, |estimate| estimate.pipelines().into_iter().map(row).collect())
 }

@@ -1,11 +1,13 @@
-//! The functions that gather samples and train on them.
+//! The SQL functions that gather samples and train on them.
 
+use pgrx::datum::Interval;
 use resource_model::Usage;
 use resource_model::cost::Footprint;
 use resource_model::train::Options;
 
 use crate::error::{Failure, Result};
-use crate::pg::function::{Arguments, Rows};
+use crate::pg::ffi::Text;
+use crate::pg::function::record;
 use crate::pg::plan::Naming;
 use crate::pg::statement;
 use crate::store::models;
@@ -13,52 +15,53 @@ use crate::store::samples::{self, Source};
 use crate::training::Training;
 use crate::{calibration, capture, settings};
 
-pub fn measure(arguments: &Arguments) -> Result<Rows> {
-    let captures = statement::execute(arguments[0].as_text().unwrap_or_default(), Naming::None)?;
+record! {
+    MeasurementRow { cpu_ms: f64, logical_reads: f64, memory_bytes: i64, temp_bytes: i64 }
+}
 
+pub fn measure(query: Text) -> Result<MeasurementRow> {
+    let captures = statement::execute(&query.0, Naming::None)?;
     samples::insert(&captures, Source::Measure, settings::retention().max_samples)?;
     let usage: Usage = captures.iter().map(|capture| capture.sample.usage()).sum();
     let footprints = captures.iter().map(|capture| capture.sample.footprint());
-    let Footprint { memory_bytes, temp_bytes } =
-        footprints.fold(Footprint::default(), Footprint::then);
-    Ok(vec![vec![
-        usage.cpu_ms.into(),
-        usage.logical_reads.into(),
-        (memory_bytes as i64).into(),
-        (temp_bytes as i64).into(),
-    ]])
+    let footprint = footprints.fold(Footprint::default(), Footprint::then);
+    Ok(MeasurementRow {
+        cpu_ms: usage.cpu_ms,
+        logical_reads: usage.logical_reads,
+        memory_bytes: footprint.memory_bytes as i64,
+        temp_bytes: footprint.temp_bytes as i64,
+    })
 }
 
-pub fn flush(_: &Arguments) -> Result<Rows> {
-    capture::flush().map(|()| Rows::new())
+pub fn flush() -> Result<()> {
+    capture::flush()
 }
 
-pub fn reset_samples(_: &Arguments) -> Result<Rows> {
-    // Samples that are still queued would otherwise turn up afterwards.
+pub fn reset_samples() -> Result<()> {
+    // Samples that are still queued would otherwise be written after the reset.
     capture::flush().unwrap_or_else(Failure::warn);
-    samples::delete_all().map(|()| Rows::new())
+    samples::delete_all()
 }
 
-pub fn train(arguments: &Arguments) -> Result<Rows> {
-    let integer =
-        |at: usize, name| arguments[at].as_int().ok_or_else(|| Failure::null_argument(name));
+pub fn train(
+    iterations: i32,
+    max_leaves: i32,
+    learning_rate: f64,
+    seed: i64,
+    activate: bool,
+) -> Result<i64> {
+    // A negative count becomes 0, which `validate` rejects.
     let options = Options {
-        iterations: integer(0, "iterations")?.try_into().unwrap_or(0),
-        max_leaves: integer(1, "max_leaves")?.try_into().unwrap_or(0),
-        learning_rate: arguments[2]
-            .as_float()
-            .ok_or_else(|| Failure::null_argument("learning_rate"))?,
-        seed: integer(3, "seed")? as u64,
+        iterations: iterations.try_into().unwrap_or(0),
+        max_leaves: max_leaves.try_into().unwrap_or(0),
+        learning_rate,
+        seed: seed as u64,
     };
-    let activate = arguments[4].as_bool().ok_or_else(|| Failure::null_argument("activate"))?;
     options.validate()?;
     capture::flush().unwrap_or_else(Failure::warn);
-    let training =
-        Training { source: "train", base: models::base()?, options, activate, deadline: None };
-    Ok(vec![vec![training.run()?.into()]])
+    Training { source: "train", base: models::base()?, options, activate, deadline: None }.run()
 }
 
-pub fn calibrate(arguments: &Arguments) -> Result<Rows> {
-    let seconds = arguments[0].as_float().ok_or_else(|| Failure::null_argument("budget"))?;
-    Ok(vec![vec![calibration::calibrate(seconds)?.into()]])
+pub fn calibrate(budget: Interval) -> Result<i64> {
+    calibration::calibrate(budget.as_micros() as f64 / 1e6)
 }

@@ -1,7 +1,15 @@
-//! The boundary with the server: the only module with `unsafe` code.
+//! The boundary with PostgreSQL, and the only module with `unsafe` code.
 //!
-//! Everything that it hands out is plain data or a safe function. A backend has one thread, and
-//! the code here relies on that.
+//! Everything that it hands out is plain data or a safe function. The code here relies on a
+//! backend having only one thread.
+//!
+//! - `hooks`: the planner, executor and utility hooks, where the application's statements enter.
+//! - `function`: the calling convention, where calls of our SQL functions enter.
+//! - `statement`: plans or runs a statement that one of those functions was given as text.
+//! - `plan`: reads a PostgreSQL plan into the model crate's `Plan`.
+//! - `instrument`: measures what each node of a running plan uses.
+//! - `ipc`: shared memory, background workers and admission slots.
+//! - `ffi`: wrappers around PostgreSQL's C interfaces, which all the others use.
 
 #![allow(unsafe_code)]
 

@@ -1,7 +1,11 @@
-//! Samples and models in their tables.
+//! Reads and writes the extension's tables.
 //!
-//! The right to call a function is the permission check; the tables are then used with their
-//! owner's rights.
+//! The only permission check is the right to call a SQL function. The tables are then accessed
+//! with their owner's rights.
+//!
+//! - `samples`: the table `query_samples`.
+//! - `thinning`: deletes samples when there are more than `max_samples`.
+//! - `models`: the table `models`, and each backend's cached copy of the active model.
 
 pub mod models;
 pub mod samples;
@@ -16,26 +20,34 @@ use crate::pg::hooks;
 
 /// Runs `work` with the rights of the extension's owner.
 pub fn as_owner<T>(work: impl FnOnce() -> T) -> Result<T> {
-    with_table(samples::TABLE, |_| work())
+    with_table(samples::TABLE, work)
 }
 
+/// Returns whether the database has a publication FOR ALL TABLES.
 pub fn publishes_new_tables() -> Result<bool> {
-    as_owner(|| !spi::run(c"SELECT FROM pg_publication WHERE puballtables", &[]).is_empty())
+    const PUBLICATIONS: &CStr = c"SELECT puballtables FROM pg_publication WHERE puballtables";
+    as_owner(|| spi::query_value(PUBLICATIONS, &[], "puballtables") == Some(true))
 }
 
-/// As `with_table`, unless a write would go to the application's logical subscribers.
-fn writing<T>(name: &CStr, work: impl FnOnce() -> T) -> Result<T> {
+/// Runs `work` as [`with_table`] does, but fails if a publication FOR ALL TABLES includes the
+/// table. A write would then stop every subscriber that lacks the table.
+fn with_writable_table<T>(name: &CStr, work: impl FnOnce() -> T) -> Result<T> {
     const PUBLISHED: &CStr = c"
-        SELECT FROM pg_publication, pg_class
+        SELECT puballtables FROM pg_publication, pg_class
         WHERE puballtables AND relpersistence = 'p' AND relname = $1::name
           AND relnamespace = 'resource_estimator'::regnamespace";
     let table = name.to_string_lossy();
-    let unpublished = |_| spi::run(PUBLISHED, &[table.as_ref().into()]).is_empty().then(work);
-    with_table(name, unpublished)?.ok_or_else(|| Failure::published(&table))
+    with_table(name, || {
+        if spi::query_value(PUBLISHED, &[table.as_ref().into()], "puballtables") == Some(true) {
+            return Err(Failure::published(&table));
+        }
+        Ok(work())
+    })?
 }
 
-fn with_table<T>(name: &CStr, work: impl FnOnce(Table) -> T) -> Result<T> {
+/// Runs `work` as the owner of the extension's table `name`, exempt from admission limits.
+fn with_table<T>(name: &CStr, work: impl FnOnce() -> T) -> Result<T> {
     Table::find(name)
-        .and_then(|table| table.as_owner(|| hooks::unlimited(|| work(table))))
+        .and_then(|table| table.as_owner(|| hooks::unlimited(work)))
         .ok_or_else(Failure::not_installed)
 }

@@ -1,81 +1,97 @@
-//! The table `models`, and each backend's copy of the active one.
+//! The table `models`, and each backend's cached copy of the active model.
 //!
-//! A trigger on the table announces every change through the server's cache invalidation, which
-//! is transactional and reaches standbys. So an estimate reads the table only after a change.
+//! A trigger on the table sends a relcache invalidation for every change. Invalidations are
+//! transactional and reach standbys, so an estimate only has to read the table after a change.
 
 use std::cell::RefCell;
 use std::ffi::CStr;
 use std::rc::Rc;
 
+use pgrx::datum::DatumWithOid;
 use resource_model::Model;
 
-use super::{with_table, writing};
+use super::{with_table, with_writable_table};
 use crate::error::{Failure, Result};
 use crate::pg::ffi::table::{Table, TableRow};
-use crate::pg::ffi::{Value, spi};
+use crate::pg::ffi::{Text, spi};
+
+/// How many inactive models are kept, besides those from background training. Guessed.
+const MAX_INACTIVE_MODELS: i64 = 10;
+/// How many inactive models from background training are kept. They have their own limit, so that
+/// they never displace a user's model. Guessed.
+const MAX_INACTIVE_AUTO_TRAIN_MODELS: i64 = 3;
 
 const TABLE: &CStr = c"models";
 const DEACTIVATE: &CStr = c"UPDATE resource_estimator.models SET active = false WHERE active";
-/// Those from background training are counted apart, so that they never push a user's out.
-const MAX_INACTIVE: i64 = 10;
-const MAX_INACTIVE_AUTOMATIC: i64 = 3;
 pub const BUILT_IN_ID: i64 = 0;
-/// Made by `make builtin-model`.
-const BUILT_IN: &[u8] = include_bytes!("../../data/builtin.model");
+/// The model that answers while no other is active. `make builtin-model` writes the file.
+const BUILT_IN_BYTES: &[u8] = include_bytes!("../../data/builtin.model");
 
+/// A decoded row of `models`, or the built-in model.
 pub struct Stored {
     pub model_id: i64,
-    /// The newest sample that the model was trained on; later ones are unseen.
+    /// The newest sample that the model was trained on.
     pub last_sample_id: i64,
     pub model: Model,
 }
 
 impl Stored {
-    /// From a row of `model_id`, `last_sample_id` and `model`; without one, the built-in model.
-    fn from_row(row: Option<&Vec<Value>>) -> Result<Self> {
-        match row {
-            Some(row) => Self::decode(&row[0], &row[1], row[2].as_bytes()),
-            None => Self::decode(&BUILT_IN_ID.into(), &Value::Null, Some(BUILT_IN)),
-        }
+    fn built_in() -> Result<Self> {
+        Self::decode(Some(BUILT_IN_ID), None, Some(BUILT_IN_BYTES))
     }
 
-    fn decode(model_id: &Value, last_sample_id: &Value, bytes: Option<&[u8]>) -> Result<Self> {
-        let (model_id, bytes) = (model_id.as_int().unwrap_or_default(), bytes.unwrap_or_default());
-        let model =
-            Model::from_bytes(bytes).map_err(|cause| Failure::unusable_model(model_id, &cause))?;
-        Ok(Self { model_id, last_sample_id: last_sample_id.as_int().unwrap_or(0), model })
+    /// Runs a query for at most one row of `models`, and decodes that row.
+    fn query(sql: &'static CStr, parameters: &[DatumWithOid]) -> Option<Result<Self>> {
+        let decode = |row: &spi::Row| {
+            let bytes: Option<Vec<u8>> = row.get("model");
+            Some(Self::decode(row.get("model_id"), row.get("last_sample_id"), bytes.as_deref()))
+        };
+        spi::query(sql, parameters, decode).pop()
+    }
+
+    fn decode(
+        model_id: Option<i64>,
+        last_sample_id: Option<i64>,
+        bytes: Option<&[u8]>,
+    ) -> Result<Self> {
+        let model_id = model_id.unwrap_or_default();
+        let model = Model::from_bytes(bytes.unwrap_or_default())
+            .map_err(|cause| Failure::unusable_model(model_id, &cause))?;
+        Ok(Self { model_id, last_sample_id: last_sample_id.unwrap_or(0), model })
     }
 }
 
-/// What the table last gave, which for a damaged model is the error.
+/// The result of the last read of the active model. For a damaged model, that is the error.
 #[derive(Clone)]
 struct Cached {
     model: Result<Rc<Stored>>,
-    /// False while the table is being read again, and if that came to nothing.
+    /// False while the table is being read again, and after such a read has failed.
     is_current: bool,
 }
 
 thread_local! {
     static ACTIVE: RefCell<Option<Cached>> = const { RefCell::new(None) };
-    static SHARED_BUILT_IN: Result<Rc<Stored>> = Stored::from_row(None).map(Rc::new);
+    static BUILT_IN: Result<Rc<Stored>> = Stored::built_in().map(Rc::new);
 }
 
+/// Returns the active model, waiting for any lock on the table.
 pub fn active() -> Result<Rc<Stored>> {
     read_active(true).unwrap_or_else(|| Err(Failure::not_installed()))
 }
 
-/// For what the library does in any database, with or without the extension. It never waits:
-/// behind a lock, the last model read stays in use, or else the built-in one answers.
+/// Returns the active model without waiting, in a database with or without the extension. If the
+/// table is locked, this returns the model that was last read, or else the built-in one.
 pub fn active_or_built_in() -> Result<Rc<Stored>> {
-    read_active(false).unwrap_or_else(|| SHARED_BUILT_IN.with(Clone::clone))
+    read_active(false).unwrap_or_else(|| BUILT_IN.with(Clone::clone))
 }
 
-/// Rises whenever the active model may have changed.
+/// Returns a counter that rises whenever the active model may have changed.
 pub fn changes_seen() -> u64 {
     Table::changes_seen()
 }
 
-/// `None` if the table is missing, or out of reach with nothing read from it before.
+/// Returns the cached model, and reads the table first if it has changed. Returns `None` if the
+/// table is missing, or if it is locked and nothing is cached.
 fn read_active(wait: bool) -> Option<Result<Rc<Stored>>> {
     let cached = ACTIVE.with_borrow(Clone::clone);
     if let Some(Cached { model, is_current: true }) = &cached
@@ -85,38 +101,40 @@ fn read_active(wait: bool) -> Option<Result<Rc<Stored>>> {
     }
     ACTIVE.set(cached.clone().map(|cached| Cached { is_current: false, ..cached }));
     let table = Table::find(TABLE)?;
-    // Before the read, so that a change during it is not missed.
+    // Watch before reading, so that a change during the read is not missed.
     table.watch();
     let decode = |row: &TableRow| {
-        Stored::decode(&row.value(c"model_id"), &row.value(c"last_sample_id"), row.bytes(c"model"))
+        Stored::decode(row.get("model_id"), row.get("last_sample_id"), row.get("model"))
             .map(Rc::new)
     };
-    let Some(stored) = table.flagged_row(c"active", wait, decode) else {
+    let Some(stored) = table.first_row_where("active", wait, decode) else {
         return cached.filter(|_| !wait).map(|cached| cached.model);
     };
-    let model = stored.unwrap_or_else(|| SHARED_BUILT_IN.with(Clone::clone));
+    let model = stored.unwrap_or_else(|| BUILT_IN.with(Clone::clone));
     ACTIVE.set(Some(Cached { model: model.clone(), is_current: true }));
     Some(model)
 }
 
 pub fn built_in() -> Result<Model> {
-    Stored::from_row(None).map(|stored| stored.model)
+    Stored::built_in().map(|stored| stored.model)
 }
 
-/// What training starts from: the latest calibration, or else the built-in model. It is never
-/// the active model as such, which would make each training depend on the one before.
+/// Returns the model that training starts from: the latest calibration, or else the built-in model.
+/// Starting from the active model would make each training depend on the one before.
 pub fn base() -> Result<Model> {
     const LATEST: &CStr = c"
         SELECT model_id, last_sample_id, model FROM resource_estimator.models
         WHERE source = 'calibrate' ORDER BY model_id DESC LIMIT 1";
-    let rows = with_table(TABLE, |_| spi::run(LATEST, &[]))?;
-    // Training is how a damaged model is replaced, so one must not stand in its way.
-    Stored::from_row(rows.first()).map(|stored| stored.model).or_else(|_| built_in())
+    match with_table(TABLE, || Stored::query(LATEST, &[]))? {
+        Some(Ok(calibration)) => Ok(calibration.model),
+        // Training is how a damaged model is replaced, so a damaged calibration must not fail it.
+        Some(Err(_)) | None => built_in(),
+    }
 }
 
 pub struct NewModel<'a> {
     pub model: &'a Model,
-    /// The function that made it.
+    /// What produced the model: `train`, `calibrate`, `import` or `auto_train`.
     pub source: &'static str,
     pub samples: usize,
     pub last_sample_id: i64,
@@ -124,7 +142,7 @@ pub struct NewModel<'a> {
     pub activate: bool,
 }
 
-/// Stores a model, and returns its `model_id`.
+/// Stores a model, deletes the oldest inactive ones, and returns the new `model_id`.
 pub fn insert(new: &NewModel) -> Result<i64> {
     const INSERT: &CStr = c"
         INSERT INTO resource_estimator.models (active, source, samples, last_sample_id, report, model)
@@ -132,12 +150,12 @@ pub fn insert(new: &NewModel) -> Result<i64> {
     let row = [
         new.activate.into(),
         new.source.into(),
-        new.samples.into(),
+        (new.samples as i64).into(),
         new.last_sample_id.into(),
-        new.report.to_string().into(),
+        Text(new.report.to_string()).into(),
         new.model.to_bytes()?.into(),
     ];
-    // The latest calibration stays, as every training starts from it.
+    // The latest calibration is kept, because every training starts from it.
     const PRUNE: &CStr = c"
         DELETE FROM resource_estimator.models
         WHERE model_id IN ((SELECT model_id FROM resource_estimator.models
@@ -147,28 +165,30 @@ pub fn insert(new: &NewModel) -> Result<i64> {
                             WHERE NOT active AND source = 'auto_train' ORDER BY model_id DESC OFFSET $2))
           AND model_id IS DISTINCT FROM
               (SELECT max(model_id) FROM resource_estimator.models WHERE source = 'calibrate')";
-    changing(|| {
+    with_write_lock(|| {
         if new.activate {
             spi::run(DEACTIVATE, &[]);
         }
-        let inserted = spi::run(INSERT, &row);
-        spi::run(PRUNE, &[MAX_INACTIVE.into(), MAX_INACTIVE_AUTOMATIC.into()]);
-        Ok(inserted.first().and_then(|row| row[0].as_int()).unwrap_or_default())
+        let model_id = spi::query_value(INSERT, &row, "model_id");
+        spi::run(PRUNE, &[MAX_INACTIVE_MODELS.into(), MAX_INACTIVE_AUTO_TRAIN_MODELS.into()]);
+        Ok(model_id.unwrap_or_default())
     })
 }
 
-/// Fails if there is no such model, or if it cannot be used.
+/// Returns a stored model or the built-in one. Fails if it does not exist or is damaged.
 pub fn find(model_id: i64) -> Result<Model> {
-    const FIND: &CStr = c"SELECT model_id, last_sample_id, model FROM resource_estimator.models WHERE model_id = $1";
-    let rows = with_table(TABLE, |_| spi::run(FIND, &[model_id.into()]))?;
-    if rows.is_empty() && model_id != BUILT_IN_ID {
-        return Err(Failure::no_such_model(model_id));
+    const FIND: &CStr = c"
+        SELECT model_id, last_sample_id, model FROM resource_estimator.models WHERE model_id = $1";
+    match with_table(TABLE, || Stored::query(FIND, &[model_id.into()]))? {
+        Some(stored) => Ok(stored?.model),
+        None if model_id == BUILT_IN_ID => built_in(),
+        None => Err(Failure::no_such_model(model_id)),
     }
-    Stored::from_row(rows.first()).map(|stored| stored.model)
 }
 
+/// Makes a model the active one. The built-in model is active when no row is.
 pub fn activate(model_id: i64) -> Result<()> {
-    changing(|| {
+    with_write_lock(|| {
         find(model_id)?;
         spi::run(DEACTIVATE, &[]);
         spi::run(
@@ -182,18 +202,16 @@ pub fn activate(model_id: i64) -> Result<()> {
 pub fn delete(model_id: i64) -> Result<()> {
     const DELETE: &CStr =
         c"DELETE FROM resource_estimator.models WHERE model_id = $1 RETURNING active";
-    // An error undoes the deletion.
-    changing(|| {
-        match spi::run(DELETE, &[model_id.into()]).first().and_then(|row| row[0].as_bool()) {
-            Some(false) => Ok(()),
-            Some(true) => Err(Failure::model_is_active(model_id)),
-            None => Err(Failure::no_such_model(model_id)),
-        }
+    // If the model was active, raising the failure rolls the deletion back.
+    with_write_lock(|| match spi::query_value(DELETE, &[model_id.into()], "active") {
+        Some(false) => Ok(()),
+        Some(true) => Err(Failure::model_is_active(model_id)),
+        None => Err(Failure::no_such_model(model_id)),
     })
 }
 
-/// The state of the table in brief.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// Enough of the table's state to tell whether a model has been stored or activated.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Summary {
     active_model_id: Option<i64>,
     newest_model_id: Option<i64>,
@@ -203,29 +221,34 @@ pub struct Summary {
 
 pub fn summary() -> Result<Summary> {
     const SUMMARY: &CStr = c"
-        SELECT max(model_id) FILTER (WHERE active), max(model_id), max(last_sample_id) FROM resource_estimator.models";
-    let row = with_table(TABLE, |_| spi::run(SUMMARY, &[]))?.remove(0);
-    Ok(Summary {
-        active_model_id: row[0].as_int(),
-        newest_model_id: row[1].as_int(),
-        last_sample_id: row[2].as_int().unwrap_or(0),
-    })
+        SELECT max(model_id) FILTER (WHERE active) AS active_model_id,
+               max(model_id) AS newest_model_id, max(last_sample_id) AS last_sample_id
+        FROM resource_estimator.models";
+    let read = |row: &spi::Row| {
+        Some(Summary {
+            active_model_id: row.get("active_model_id"),
+            newest_model_id: row.get("newest_model_id"),
+            last_sample_id: row.get("last_sample_id").unwrap_or(0),
+        })
+    };
+    with_table(TABLE, || spi::query(SUMMARY, &[], read).pop().unwrap_or_default())
 }
 
 /// Stores a model, unless someone has stored or activated one since `before`.
 pub fn insert_unless_changed(new: &NewModel, before: Summary) -> Result<Option<i64>> {
-    changing(|| (summary()? == before).then(|| insert(new)).transpose())
+    with_write_lock(|| (summary()? == before).then(|| insert(new)).transpose())
 }
 
-/// Those who change the table take turns; readers are not held up.
-fn changing<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    writing(TABLE, || {
+/// Runs `work` under a lock that excludes other writers of the table, but not readers.
+fn with_write_lock<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    with_writable_table(TABLE, || {
         spi::run(c"LOCK resource_estimator.models IN SHARE ROW EXCLUSIVE MODE", &[]);
         work()
     })?
 }
 
-/// Does nothing while the extension is being restored and does not yet own its table.
+/// Invalidates every backend's cached model. This does nothing during a restore, while the table
+/// does not belong to the extension yet.
 pub fn announce_change() {
     if let Some(table) = Table::find(TABLE) {
         table.announce_change();

@@ -1,20 +1,24 @@
-//! The table `query_samples`.
+//! Inserts, loads, counts and deletes the rows of the table `query_samples`.
 
 use std::ffi::CStr;
 
 use resource_model::Sample;
 
-use super::{thinning, with_table, writing};
+use super::{thinning, with_table, with_writable_table};
 use crate::error::{Failure, Result};
+use crate::pg::ffi::spi;
 use crate::pg::ffi::table::Table;
-use crate::pg::ffi::{Value, spi};
 use crate::pg::instrument::Capture;
 
 pub(super) const TABLE: &CStr = c"query_samples";
 
-/// Bounds the memory of training and evaluation, at some 500 bytes for each.
+/// The most operators that training and evaluation load, which bounds their memory at about 500
+/// bytes for each. Guessed.
 const MAX_LOADED_OPERATORS: i64 = 400_000;
+/// How many samples one query loads. Only that many are in memory in their stored form. Guessed.
+const LOAD_BATCH_ROWS: usize = 500;
 
+/// How a sample was captured.
 #[derive(Clone, Copy)]
 pub enum Source {
     Workload,
@@ -32,11 +36,13 @@ impl Source {
     }
 }
 
-/// Whether capturing in this database has a point. Cheap enough to ask before a statement.
+/// Returns whether this database appears to have the table. The check is cheap enough to run before
+/// a statement, and does not verify that the table belongs to the extension.
 pub fn seem_storable() -> bool {
-    Table::seems_present(TABLE)
+    Table::name_exists(TABLE)
 }
 
+/// Stores the captures, and then thins the table if it holds more than `max_samples`.
 pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<()> {
     const INSERT: &CStr = c"
         INSERT INTO resource_estimator.query_samples
@@ -44,32 +50,34 @@ pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<
              memory_bytes, temp_bytes)
         VALUES (timestamptz '2000-01-01 00:00:00+00' + $1 * interval '1 microsecond',
                 $2::oid, nullif($3, 0), $4, $5, $6, $7, $8, $9, $10, $11, $12)";
-    let row = |Capture { sample, queryid, userid, captured_at, .. }: &Capture| {
+    let encoded = captures.iter().map(|capture| Ok(capture.sample.to_bytes()?));
+    let encoded = encoded.collect::<Result<Vec<_>>>()?;
+    let rows = captures.iter().zip(encoded).map(|(capture, bytes)| {
+        let sample = &capture.sample;
         let (usage, footprint) = (sample.usage(), sample.footprint());
-        Ok::<[Value; 12], Failure>([
-            (*captured_at).into(),
-            (*userid).into(),
-            (*queryid).into(),
+        [
+            capture.captured_at.into(),
+            i64::from(capture.userid).into(),
+            capture.queryid.into(),
             source.name().into(),
             usage.cpu_ms.into(),
             usage.logical_reads.into(),
             sample.plan.total_cost().into(),
-            sample.plan.nodes.len().into(),
+            (sample.plan.nodes.len() as i64).into(),
             (sample.plan.shape_id().0 as i64).into(),
-            sample.to_bytes()?.into(),
+            bytes.into(),
             (footprint.memory_bytes as i64).into(),
             (footprint.temp_bytes as i64).into(),
-        ])
-    };
-    let rows = captures.iter().map(row).collect::<Result<Vec<_>>>()?;
-    writing(TABLE, || {
-        spi::run_for_each(INSERT, &rows);
+        ]
+    });
+    with_writable_table(TABLE, || {
+        spi::run_for_each(INSERT, rows);
         thinning::keep_within(max_samples, captures.len());
     })
 }
 
-/// The readable samples with their `sample_id`, oldest first. Unreadable ones are skipped with a
-/// warning. Past [`MAX_LOADED_OPERATORS`], they are chosen as thinning would choose them.
+/// Returns the samples with their `sample_id`, oldest first, and warns of any that are unreadable.
+/// Beyond [`MAX_LOADED_OPERATORS`], it leaves out those that thinning would delete first.
 pub fn load() -> Result<Vec<(i64, Sample)>> {
     const CHOSEN: &CStr = c"
         WITH aged AS (
@@ -80,21 +88,22 @@ pub fn load() -> Result<Vec<(i64, Sample)>> {
             SELECT sample_id, sum(operators) OVER (ORDER BY age, sample_id DESC) AS total FROM aged
         )
         SELECT sample_id FROM summed WHERE total <= $1 ORDER BY sample_id";
-    // A page at a time, so that only one page is ever held in its stored form as well.
-    const PAGE: &CStr = c"
+    const BATCH: &CStr = c"
         SELECT sample_id, sample FROM resource_estimator.query_samples
-        WHERE sample_id = ANY ($1::bigint[]) ORDER BY sample_id";
+        WHERE sample_id = ANY ($1) ORDER BY sample_id";
     let (mut samples, mut skipped, mut cause) = (Vec::new(), 0, None);
-    with_table(TABLE, |_| {
-        for page in spi::run(CHOSEN, &[MAX_LOADED_OPERATORS.into()]).chunks(500) {
-            let ids: Vec<String> =
-                page.iter().filter_map(|row| Some(row[0].as_int()?.to_string())).collect();
-            for row in spi::run(PAGE, &[ids.into()]) {
-                match Sample::from_bytes(row[1].as_bytes().unwrap_or_default()) {
-                    Ok(sample) => samples.push((row[0].as_int().unwrap_or_default(), sample)),
-                    Err(error) => (skipped, cause) = (skipped + 1, Some(error)),
-                }
-            }
+    let mut read = |row: &spi::Row| match decode(row) {
+        Ok(sample) => Some((row.get("sample_id")?, sample)),
+        Err(error) => {
+            (skipped, cause) = (skipped + 1, Some(error));
+            None
+        }
+    };
+    with_table(TABLE, || {
+        let chosen: Vec<i64> =
+            spi::query(CHOSEN, &[MAX_LOADED_OPERATORS.into()], |row| row.get("sample_id"));
+        for sample_ids in chosen.chunks(LOAD_BATCH_ROWS) {
+            samples.extend(spi::query(BATCH, &[sample_ids.into()], &mut read));
         }
     })?;
     if let Some(cause) = cause {
@@ -103,39 +112,45 @@ pub fn load() -> Result<Vec<(i64, Sample)>> {
     Ok(samples)
 }
 
-/// How many samples of the workload are newer than `sample_id`, and how many are not. The second
-/// count stops at `times` the first.
-pub fn count_around(sample_id: i64, times: i64) -> Result<(i64, i64)> {
-    const COUNTS: &CStr = c"
-        SELECT newer, (SELECT count(*) FROM (SELECT FROM resource_estimator.query_samples
-                                             WHERE sample_id <= $1 AND source <> 'calibration' LIMIT newer * $2) o)
-        FROM (SELECT count(*) AS newer FROM resource_estimator.query_samples
-              WHERE sample_id > $1 AND source <> 'calibration') n";
-    let row = with_table(TABLE, |_| spi::run(COUNTS, &[sample_id.into(), times.into()]))?.remove(0);
-    Ok((row[0].as_int().unwrap_or(0), row[1].as_int().unwrap_or(0)))
+fn decode(row: &spi::Row) -> resource_model::Result<Sample> {
+    Sample::from_bytes(&row.get::<Vec<u8>>("sample").unwrap_or_default())
 }
 
-/// The readable ones among the newest samples of the workload.
+/// Counts the samples that are newer than `sample_id`, and those that are not. The second count
+/// stops at `max_ratio` times the first. Calibration's samples are left out of both.
+pub fn count_around(sample_id: i64, max_ratio: i64) -> Result<(i64, i64)> {
+    const COUNTS: &CStr = c"
+        SELECT newer, (SELECT count(*)
+                       FROM (SELECT FROM resource_estimator.query_samples
+                             WHERE sample_id <= $1 AND source <> 'calibration'
+                             LIMIT newer * $2) o) AS older
+        FROM (SELECT count(*) AS newer FROM resource_estimator.query_samples
+              WHERE sample_id > $1 AND source <> 'calibration') n";
+    let read = |row: &spi::Row| row.get("newer").zip(row.get("older"));
+    with_table(TABLE, || {
+        spi::query(COUNTS, &[sample_id.into(), max_ratio.into()], read).pop().unwrap_or_default()
+    })
+}
+
+/// Returns the readable samples among the newest `count`, leaving out calibration's.
 pub fn newest(count: i64) -> Result<Vec<Sample>> {
     const NEWEST: &CStr = c"
-        SELECT sample FROM resource_estimator.query_samples WHERE source <> 'calibration' ORDER BY sample_id DESC LIMIT $1";
-    let rows = with_table(TABLE, |_| spi::run(NEWEST, &[count.into()]))?;
-    Ok(rows.iter().filter_map(|row| Sample::from_bytes(row[0].as_bytes()?).ok()).collect())
+        SELECT sample FROM resource_estimator.query_samples
+        WHERE source <> 'calibration' ORDER BY sample_id DESC LIMIT $1";
+    with_table(TABLE, || spi::query(NEWEST, &[count.into()], |row| decode(row).ok()))
 }
 
 pub fn count() -> Result<i64> {
-    let rows = with_table(TABLE, |_| {
-        spi::run(c"SELECT count(*) FROM resource_estimator.query_samples", &[])
-    })?;
-    Ok(rows[0][0].as_int().unwrap_or_default())
+    const COUNT: &CStr = c"SELECT count(*) FROM resource_estimator.query_samples";
+    with_table(TABLE, || spi::query_value(COUNT, &[], "count").unwrap_or_default())
 }
 
 pub fn delete_from(source: Source) -> Result<()> {
     let delete = c"DELETE FROM resource_estimator.query_samples WHERE source = $1";
-    writing(TABLE, || drop(spi::run(delete, &[source.name().into()])))
+    with_writable_table(TABLE, || spi::run(delete, &[source.name().into()]))
 }
 
-/// DELETE, as TRUNCATE would lock the writer out until the caller commits.
+/// Deletes every sample. TRUNCATE would block the background writer until the caller commits.
 pub fn delete_all() -> Result<()> {
-    writing(TABLE, || drop(spi::run(c"DELETE FROM resource_estimator.query_samples", &[])))
+    with_writable_table(TABLE, || spi::run(c"DELETE FROM resource_estimator.query_samples", &[]))
 }

@@ -1,26 +1,38 @@
 //! Keeps `query_samples` within `max_samples`.
 //!
-//! A sample's age within its plan shape decides: the oldest of the commonest shapes go first, and
-//! the one sample of a rare shape goes last. Calibration's samples are neither counted nor removed.
+//! Samples are ranked by age within their plan shape. The oldest samples of the most common shapes
+//! are deleted first, and the only sample of a rare shape last. Calibration's samples are neither
+//! counted nor deleted.
 
 use std::cell::Cell;
 use std::ffi::CStr;
 
 use crate::pg::ffi::spi;
 
-/// Other processes add samples too, so after this many of its own a process counts again.
-const RECOUNT_AFTER: i64 = 1000;
+/// A process counts the table again after inserting this many samples, because other processes
+/// insert too. Guessed.
+const RECOUNT_AFTER_ROWS: i64 = 1000;
+/// Thinning goes below the limit by the limit divided by this, so that the next insert does not
+/// start it again. Guessed.
+const HEADROOM_DIVISOR: i64 = 20;
 
-thread_local! {
-    /// The last count, and how many samples this process has added since.
-    static KNOWN: Cell<Option<(i64, i64)>> = const { Cell::new(None) };
+/// What this process knows of the table's size without counting it.
+#[derive(Clone, Copy)]
+struct KnownSize {
+    counted: i64,
+    inserted_since: i64,
 }
 
-/// Call with the owner's rights, after adding `added` samples.
-pub fn keep_within(max_samples: i64, added: usize) {
+thread_local! {
+    static KNOWN_SIZE: Cell<Option<KnownSize>> = const { Cell::new(None) };
+}
+
+/// Deletes samples if there are more than `max_samples`. The caller has the owner's rights, and has
+/// just inserted `inserted` samples.
+pub fn keep_within(max_samples: i64, inserted: usize) {
     const COUNT: &CStr =
         c"SELECT count(*) FROM resource_estimator.query_samples WHERE source <> 'calibration'";
-    // Rows that another transaction is removing are left to it, so that neither waits.
+    // SKIP LOCKED skips rows that another transaction is deleting, so that neither waits.
     const THIN: &CStr = c"
         WITH aged AS (
             SELECT sample_id, row_number() OVER (PARTITION BY shape_id ORDER BY sample_id DESC) AS age
@@ -31,16 +43,19 @@ pub fn keep_within(max_samples: i64, added: usize) {
             WHERE sample_id = ANY (ARRAY(SELECT sample_id FROM aged ORDER BY age DESC, sample_id LIMIT $1))
             FOR UPDATE SKIP LOCKED))";
 
-    let known = KNOWN.take().map(|(count, since)| (count, since + added as i64));
-    if known.is_some_and(|(count, since)| count + since <= max_samples && since < RECOUNT_AFTER) {
-        return KNOWN.set(known);
+    if let Some(mut size) = KNOWN_SIZE.take() {
+        size.inserted_since += inserted as i64;
+        if size.counted + size.inserted_since <= max_samples
+            && size.inserted_since < RECOUNT_AFTER_ROWS
+        {
+            return KNOWN_SIZE.set(Some(size));
+        }
     }
-    let mut count = spi::run(COUNT, &[])[0][0].as_int().unwrap_or_default();
-    if count > max_samples {
-        // A little further than needed, so that the next sample does not start this again.
-        let kept = max_samples - max_samples / 20;
-        spi::run(THIN, &[(count - kept).into()]);
-        count = kept;
+    let mut counted: i64 = spi::query_value(COUNT, &[], "count").unwrap_or_default();
+    if counted > max_samples {
+        let kept = max_samples - max_samples / HEADROOM_DIVISOR;
+        spi::run(THIN, &[(counted - kept).into()]);
+        counted = kept;
     }
-    KNOWN.set(Some((count, 0)));
+    KNOWN_SIZE.set(Some(KnownSize { counted, inserted_since: 0 }));
 }

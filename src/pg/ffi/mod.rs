@@ -1,4 +1,16 @@
-//! Safe access to the server's own interfaces. It depends on no other part of [`crate::pg`].
+//! Wrappers around PostgreSQL's C interfaces. They depend on no other part of [`crate::pg`].
+//!
+//! - `compat`: everything that differs between major versions.
+//! - `node`: read-only views of parse, plan and executor trees.
+//! - `catalog`: look-ups in the system catalogs.
+//! - `clock`: CPU time and buffer counters.
+//! - `memory`: memory contexts.
+//! - `server`: the backend's identity, time, settings and latch.
+//! - `value`: text in the database's encoding.
+//! - `table`: finds, scans and watches the extension's tables.
+//! - `spi`: runs the extension's own SQL.
+//! - `raise`: reports a `Failure` as an error or a warning.
+//! - `panic`: keeps a panic from failing the application's statement.
 
 pub(super) mod catalog;
 pub(super) mod clock;
@@ -13,4 +25,4 @@ pub mod table;
 pub(super) mod value;
 
 pub use panic::contained;
-pub use value::{Text, Value};
+pub use value::Text;

@@ -1,4 +1,4 @@
-//! The state of this backend and its server.
+//! This backend's database, user, timestamps, latch and settings.
 
 use std::ffi::CStr;
 use std::time::Duration;
@@ -8,28 +8,30 @@ use pgrx::pg_sys;
 use super::compat::unguarded;
 
 pub fn database_id() -> u32 {
-    // SAFETY: a copy of a backend variable.
+    // SAFETY: only the backend's one thread writes this variable.
     unsafe { pg_sys::MyDatabaseId }.to_u32()
 }
 
 pub fn user_id() -> u32 {
-    // SAFETY: called in a connected backend.
+    // SAFETY: `GetUserId` only reads a variable, which is set once the backend is connected.
     unsafe { pg_sys::GetUserId() }.to_u32()
 }
 
-/// Microseconds since the start of 2000.
+/// Returns the current time as a `TimestampTz`: microseconds since the start of 2000.
 pub fn now() -> i64 {
     unguarded::GetCurrentTimestamp()
 }
 
-/// As [`now`], when the client's current statement arrived; it costs no reading of the clock.
+/// Returns `statement_timestamp()` in the unit of [`now`]. This does not read the clock.
 pub fn statement_start() -> i64 {
     unguarded::GetCurrentStatementStartTimestamp()
 }
 
-/// Whether this process runs a workload of its own, on a server that can store samples.
+/// Returns whether this process may capture samples. It may not in single-user mode, during
+/// pg_upgrade, in a parallel worker or on a standby.
 pub fn can_capture() -> bool {
-    // SAFETY: reads backend variables and a shared flag.
+    // SAFETY: only this thread writes the variables, and a process under the postmaster has the
+    // shared memory that `RecoveryInProgress` reads.
     unsafe {
         pg_sys::IsUnderPostmaster
             && !pg_sys::IsBinaryUpgrade
@@ -43,15 +45,15 @@ pub fn check_for_interrupts() {
     pgrx::check_for_interrupts!();
 }
 
-/// Sleeps until the time is up or someone wakes this process.
+/// Sleeps until the time is up or this process's latch is set, and then checks for interrupts.
 pub fn nap(time: Duration) {
     nap_as(pg_sys::PG_WAIT_EXTENSION, time);
 }
 
-/// The same, with the wait event that pg_stat_activity is to show.
+/// Sleeps as [`nap`] does, and shows `wait_event` in pg_stat_activity meanwhile.
 pub(in crate::pg) fn nap_as(wait_event: u32, time: Duration) {
     let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
-    // SAFETY: waits on this process's own latch.
+    // SAFETY: `MyLatch` is always valid, and belongs to this process.
     unsafe {
         pg_sys::WaitLatch(pg_sys::MyLatch, events as i32, time.as_millis() as _, wait_event);
         pg_sys::ResetLatch(pg_sys::MyLatch);
@@ -59,10 +61,11 @@ pub(in crate::pg) fn nap_as(wait_event: u32, time: Duration) {
     check_for_interrupts();
 }
 
-/// Runs `work` with some settings changed, and undoes those and any that it changes itself.
-/// After an error, the abort does.
+/// Runs `work` with some settings changed, and then restores them and any that `work` has changed.
+/// After an error, the transaction's abort restores them.
 pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -> T {
-    // SAFETY: the server's own pattern for a function's SET clauses, inside a transaction.
+    // SAFETY: the names and values are C strings, and the nest level is closed here or by the
+    // abort, as `fmgr_security_definer` does for a function's SET clauses.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
         for (name, value) in settings {
@@ -85,14 +88,34 @@ pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -
     }
 }
 
+/// Runs `work` as `role` in a security-restricted operation, with `settings` in force.
+pub(in crate::pg) fn as_role<T>(
+    role: pg_sys::Oid,
+    settings: &[(&CStr, &CStr)],
+    work: impl FnOnce() -> T,
+) -> T {
+    let (mut user, mut context) = (pg_sys::InvalidOid, 0);
+    let restricted =
+        (pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION) as i32;
+    // SAFETY: the user is restored here, or by the abort after an error, as in `vacuum_rel`.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut context);
+        pg_sys::SetUserIdAndSecContext(role, context | restricted);
+        let result = with_settings(settings, work);
+        pg_sys::SetUserIdAndSecContext(user, context);
+        result
+    }
+}
+
 /// Makes a misspelt setting of ours an error.
 pub fn reserve_setting_prefix(prefix: &CStr) {
-    // SAFETY: called while the library loads; the server copies the name.
+    // SAFETY: the prefix is a C string, which PostgreSQL copies.
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) };
 }
 
-/// A setting's value, without pgrx's check of the thread, which every statement would pay for.
+/// Returns a setting's value. `GucSetting::get` also checks which thread is calling, and every
+/// statement would pay for that.
 pub fn setting<T: pgrx::GucValue>(setting: &pgrx::GucSetting<T>) -> T::Raw {
-    // SAFETY: only this thread, the backend's one, writes it.
+    // SAFETY: only the backend's one thread writes the value.
     unsafe { *setting.as_ptr() }
 }

@@ -1,95 +1,89 @@
-//! Runs our own SQL. Users' values only ever go in as parameters.
+//! Runs the extension's own SQL through pgrx's SPI client. Values from users only ever go in as
+//! parameters.
+//!
+//! Statements are prepared with `prepare_mut` and run with `select`, which is pgrx's only way to
+//! pass `read_only = false` without assigning a transaction ID. Its other calls have these faults:
+//! - `update`, `Spi::run` and `Spi::get_one` assign a transaction ID, which fails on a standby
+//!   (test `reading_assigns_no_transaction_id`).
+//! - `select` on a string is read-only until the transaction has an ID. It then keeps the caller's
+//!   snapshot, and misses the samples that `flush` has just waited for (test
+//!   `reading_sees_rows_committed_during_the_statement`).
 
-use std::ffi::{CStr, CString, c_char};
+use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::datum::DatumWithOid;
+use pgrx::spi::{PreparedStatement, SpiClient, SpiHeapTupleData};
+use pgrx::{FromDatum, IntoDatum, PgOid, Spi};
 
-use super::Value;
+use super::memory::in_scratch_memory;
 
-/// The rows of a result; a scalar is one row of one value.
-pub type Rows = Vec<Vec<Value>>;
+/// A row of a query's result.
+pub struct Row<'a>(SpiHeapTupleData<'a>);
 
-/// Runs a statement that sees what the transaction may see, and may write.
-pub fn run(sql: &'static CStr, parameters: &[Value]) -> Rows {
-    execute(sql, parameters)
+impl Row<'_> {
+    /// Returns a column's value, or `None` if the column is NULL, missing or of another type.
+    /// `T` must own its data, because the row is freed when the query returns.
+    pub fn get<T: FromDatum + IntoDatum>(&self, column: &str) -> Option<T> {
+        self.0.get_by_name(column).ok().flatten()
+    }
 }
 
-/// Runs statements that were put together from our own constants and numbers.
-pub fn run_generated(sql: &str) {
-    execute(&CString::new(sql).expect("our SQL holds no NUL"), &[]);
+/// Runs one statement, and returns what `read` makes of each row. Rows for which it returns `None`
+/// are left out.
+pub fn query<T>(
+    sql: &'static CStr,
+    parameters: &[DatumWithOid],
+    mut read: impl FnMut(&Row) -> Option<T>,
+) -> Vec<T> {
+    Spi::connect(|client| {
+        let plan = prepare(client, sql, parameters);
+        let rows = client.select(&plan, None, parameters).expect("SPI runs our SQL");
+        // pgrx detoasts values into the parent of the current memory context, where they would
+        // last until the transaction ends (test `loading_samples_leaves_no_memory_behind`). From
+        // a scratch context, that parent is SPI's own context, which is freed on return.
+        in_scratch_memory(|| rows.filter_map(|row| read(&Row(row))).collect())
+    })
 }
 
-/// Plans a statement once, and runs it for each row of parameters. All rows have the same types.
-pub fn run_for_each<const N: usize>(sql: &'static CStr, rows: &[[Value; N]]) {
-    let Some(first) = rows.first() else { return };
-    let mut types = first.each_ref().map(Value::natural_type);
-    // SAFETY: as in `execute`; the plan lasts until the disconnection.
-    unsafe {
-        pg_sys::SPI_connect();
-        let generic = pg_sys::CURSOR_OPT_GENERIC_PLAN as i32;
-        let plan = pg_sys::SPI_prepare_cursor(sql.as_ptr(), N as i32, types.as_mut_ptr(), generic);
+/// Runs one statement, and returns a column of its first row.
+pub fn query_value<T: FromDatum + IntoDatum>(
+    sql: &'static CStr,
+    parameters: &[DatumWithOid],
+    column: &str,
+) -> Option<T> {
+    query(sql, parameters, |row| Some(row.get(column))).into_iter().next().flatten()
+}
+
+/// Runs one statement, and ignores its result.
+pub fn run(sql: &'static CStr, parameters: &[DatumWithOid]) {
+    query(sql, parameters, |_| None::<()>);
+}
+
+/// Prepares one statement, and runs it for each row of parameters.
+pub fn run_for_each<'a, const N: usize>(
+    sql: &'static CStr,
+    rows: impl Iterator<Item = [DatumWithOid<'a>; N]>,
+) {
+    Spi::connect(|client| {
+        let mut plan = None;
         for row in rows {
-            let (mut values, nulls) = bind(row, &types);
-            let status =
-                pg_sys::SPI_execute_plan(plan, values.as_mut_ptr(), nulls.as_ptr(), false, 0);
-            assert!(status >= 0, "SPI refused {sql:?} with {status}");
+            let plan = plan.get_or_insert_with(|| prepare(client, sql, &row));
+            client.select(&*plan, None, &row).expect("SPI runs our SQL");
         }
-        pg_sys::SPI_finish();
-    }
+    });
 }
 
-fn bind(parameters: &[Value], types: &[pg_sys::Oid]) -> (Vec<Datum>, Vec<c_char>) {
-    let bound = |(value, &type_oid): (&Value, _)| match value.to_datum(type_oid) {
-        Some(datum) => (datum, b' ' as c_char),
-        None => (Datum::from(0), b'n' as c_char),
-    };
-    parameters.iter().zip(types).map(bound).unzip()
+/// Runs statements that write, and that were put together from our own constants and numbers.
+/// They are not prepared, so each may use what an earlier one creates.
+pub fn run_generated(sql: &str) {
+    Spi::run(sql).expect("SPI runs our SQL");
 }
 
-/// Connects for this one statement, so that its memory is free again on return.
-fn execute(sql: &CStr, parameters: &[Value]) -> Rows {
-    // SAFETY: called inside a transaction, whose abort disconnects after an error. The three
-    // arrays have one element for each parameter, and results are copied out before they are freed.
-    unsafe {
-        pg_sys::SPI_connect();
-        let mut types: Vec<_> = parameters.iter().map(Value::natural_type).collect();
-        let (mut values, nulls) = bind(parameters, &types);
-        let status = pg_sys::SPI_execute_with_args(
-            sql.as_ptr(),
-            types.len() as i32,
-            types.as_mut_ptr(),
-            values.as_mut_ptr(),
-            nulls.as_ptr(),
-            false,
-            0,
-        );
-        assert!(status >= 0, "SPI refused {sql:?} with {status}");
-        let rows = pg_sys::SPI_tuptable.as_ref().map_or_else(Rows::new, |table| {
-            let row = |at| {
-                (1..=(*table.tupdesc).natts)
-                    .map(|number| cell(*table.vals.add(at), table.tupdesc, number))
-                    .collect()
-            };
-            (0..table.numvals as usize).map(row).collect()
-        });
-        pg_sys::SPI_finish();
-        rows
-    }
-}
-
-/// NULL if there is no column of that number.
-///
-/// # Safety
-/// `row` has those columns.
-pub(in crate::pg) unsafe fn cell(
-    row: pg_sys::HeapTuple,
-    columns: pg_sys::TupleDesc,
-    number: i32,
-) -> Value {
-    let mut is_null = true;
-    // SAFETY: the caller's promise; both functions check the number.
-    unsafe {
-        let datum = pg_sys::SPI_getbinval(row, columns, number, &raw mut is_null);
-        Value::from_datum(datum, is_null, pg_sys::SPI_gettypeid(columns, number))
-    }
+fn prepare<'a>(
+    client: &SpiClient<'a>,
+    sql: &CStr,
+    parameters: &[DatumWithOid],
+) -> PreparedStatement<'a> {
+    let types: Vec<PgOid> = parameters.iter().map(|parameter| parameter.oid().into()).collect();
+    client.prepare_mut(sql, &types).expect("SPI prepares our SQL")
 }

@@ -1,49 +1,60 @@
-//! Finds the extension's tables, and uses them with their owner's rights.
+//! Finds the extension's tables, scans them without SQL, and watches one of them for changes.
 
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use pgrx::datum::UnboxDatum;
+use pgrx::heap_tuple::PgHeapTuple;
 use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::{AllocatedByPostgres, FromDatum, IntoDatum, PgTupleDesc};
 
 use super::memory::in_scratch_memory;
-use super::{Value, catalog, clock, spi};
+use super::{catalog, clock, server};
 use crate::SCHEMA;
+
+/// How many invalidations of the watched table this backend has received.
+static CHANGES: AtomicU64 = AtomicU64::new(0);
+
+thread_local! {
+    /// The watched table, until an invalidation for it arrives.
+    static WATCHED: Cell<Option<Oid>> = const { Cell::new(None) };
+}
 
 /// One of the extension's tables in the current database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Table(Oid);
 
 impl Table {
-    /// Whether there is a table of that name in our schema. This costs two cache look-ups, and
-    /// does not check whose it is.
-    pub fn seems_present(name: &CStr) -> bool {
+    /// Returns whether our schema has a table of that name. This costs two syscache look-ups, and
+    /// does not check that the table belongs to the extension.
+    pub fn name_exists(name: &CStr) -> bool {
         lookup(name).is_some()
     }
 
-    /// Finds the table, provided that it belongs to the extension: anyone may have made a schema
-    /// and a table of our names.
+    /// Finds the table, provided that it belongs to the extension. Where the extension is not
+    /// installed, any role may have created a schema and a table with our names.
     pub fn find(name: &CStr) -> Option<Self> {
         let table = lookup(name)?;
-        // SAFETY: catalog look-ups, inside a transaction.
-        let (extension, holder) = unsafe {
+        // SAFETY: the names are C strings, and catalog look-ups only need a transaction.
+        let (extension, owning_extension) = unsafe {
             (
                 pg_sys::get_extension_oid(SCHEMA.as_ptr(), true),
                 pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table),
             )
         };
-        (extension != pg_sys::InvalidOid && holder == extension).then_some(Self(table))
+        (extension != pg_sys::InvalidOid && owning_extension == extension).then_some(Self(table))
     }
 
-    /// Runs `work` as the table's owner, where no name can resolve to another role's object.
+    /// Runs `work` as the table's owner, with a search_path that no other role can write to.
     pub fn as_owner<T>(self, work: impl FnOnce() -> T) -> Option<T> {
         let owner = catalog::class(self.0, |form| form.relowner)?;
-        Some(as_role(owner, &[(c"search_path", c"pg_catalog, pg_temp")], work))
+        Some(server::as_role(owner, &[(c"search_path", c"pg_catalog, pg_temp")], work))
     }
 
-    /// Tells every backend, on standbys too, that the table has changed, once this transaction
-    /// commits. This backend hears it after the current command, and again on a rollback.
+    /// Sends a relcache invalidation for the table. Other backends, on standbys too, receive it at
+    /// commit. This backend receives it after the current command, and again on a rollback.
     pub fn announce_change(self) {
         // SAFETY: the table exists, and this is inside a transaction.
         unsafe { pg_sys::CacheInvalidateRelcacheByRelid(self.0) };
@@ -58,29 +69,31 @@ impl Table {
             }
         }
         static REGISTER: std::sync::Once = std::sync::Once::new();
-        // SAFETY: the callback touches one cell, and the library is never unloaded.
+        // SAFETY: the callback cannot panic, and the library is never unloaded.
         REGISTER.call_once(|| unsafe {
             pg_sys::CacheRegisterRelcacheCallback(Some(invalidated), Datum::from(0))
         });
         WATCHED.set(Some(self.0));
     }
 
-    /// Rises with each change to the watched table that this backend has heard of so far.
+    /// Counts the invalidations of the watched table that this backend has received.
     pub fn changes_seen() -> u64 {
         CHANGES.load(Relaxed)
     }
 
-    /// Shows `read` the first row in which `flag` is true, as last committed. This runs no query
-    /// and checks no permission, so it works at any point of any statement.
+    /// Passes `read` the first row in which the boolean `column` is true, as last committed. This
+    /// runs no query and checks no permission, so it works at any point of any statement.
     ///
-    /// `None` if the table is gone, or if it is locked and `wait` is false.
-    pub fn flagged_row<T>(
+    /// Returns `Some(None)` if there is no such row. Returns `None` if the table is gone, or if it
+    /// is locked and `wait` is false.
+    pub fn first_row_where<T>(
         self,
-        flag: &CStr,
+        column: &str,
         wait: bool,
         read: impl FnOnce(&TableRow) -> T,
     ) -> Option<Option<T>> {
-        // SAFETY: the table is open. Without a snapshot of ours, the scan takes a fresh one.
+        // SAFETY: the table is open, and each row is only used before the scan moves on. Given no
+        // snapshot, `systable_beginscan` takes a catalog snapshot.
         let scan = |table: catalog::Relation| unsafe {
             let scan = pg_sys::systable_beginscan(
                 table.as_ptr(),
@@ -93,8 +106,13 @@ impl Table {
             let found = std::iter::from_fn(|| {
                 Some(pg_sys::systable_getnext(scan)).filter(|row| !row.is_null())
             })
-            .map(|tuple| TableRow { tuple, columns: table.rd_att })
-            .find(|row| row.value(flag).as_bool() == Some(true))
+            .map(|tuple| {
+                TableRow(PgHeapTuple::from_heap_tuple(
+                    PgTupleDesc::from_pg_unchecked(table.rd_att),
+                    tuple,
+                ))
+            })
+            .find(|row| row.get(column) == Some(true))
             .map(|row| read(&row));
             pg_sys::systable_endscan(scan);
             found
@@ -105,7 +123,7 @@ impl Table {
             return read();
         }
         let mode = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
-        // SAFETY: inside a transaction, whose abort releases the lock after an error.
+        // SAFETY: a transaction is in progress, and its abort releases the lock after an error.
         unsafe {
             pg_sys::LockRelationOid(self.0, mode);
             let row = read();
@@ -114,68 +132,30 @@ impl Table {
         }
     }
 
-    /// Whether a table is being watched, and no change to it has been announced since.
+    /// Returns whether a table is being watched, and has not been invalidated since.
     pub fn watched_is_unchanged() -> bool {
-        // SAFETY: inside a transaction. The server does the same whenever it takes a lock.
+        // SAFETY: invalidations may be processed wherever a lock may be taken, as it may here.
         unsafe { pg_sys::AcceptInvalidationMessages() };
         WATCHED.get().is_some()
     }
 }
 
-/// A row that is lent for the length of one call. A column that it lacks is NULL.
-pub struct TableRow {
-    tuple: pg_sys::HeapTuple,
-    columns: pg_sys::TupleDesc,
-}
+/// The current row of a scan.
+pub struct TableRow<'a>(PgHeapTuple<'a, AllocatedByPostgres>);
 
-impl TableRow {
-    pub fn value(&self, name: &CStr) -> Value {
-        // SAFETY: the row has those columns.
-        unsafe {
-            spi::cell(self.tuple, self.columns, pg_sys::SPI_fnumber(self.columns, name.as_ptr()))
-        }
+impl TableRow<'_> {
+    /// Returns a column's value, or `None` if the column is NULL, missing or of another type.
+    /// Reading a `&[u8]` saves a copy, which for a model takes as long as decoding it.
+    pub fn get<'row, T>(&'row self, column: &str) -> Option<T>
+    where
+        T: FromDatum + IntoDatum + UnboxDatum<As<'row> = T> + 'row,
+    {
+        self.0.get_by_name(column).ok().flatten()
     }
-
-    /// Without the copy that a [`Value`] is, which for a model takes as long as decoding it.
-    pub fn bytes(&self, name: &CStr) -> Option<&[u8]> {
-        let mut is_null = true;
-        // SAFETY: as above, and the type is checked. The memory context outlasts the loan.
-        unsafe {
-            let number = pg_sys::SPI_fnumber(self.columns, name.as_ptr());
-            let datum = pg_sys::SPI_getbinval(self.tuple, self.columns, number, &raw mut is_null);
-            let is_bytea = pg_sys::SPI_gettypeid(self.columns, number) == pg_sys::BYTEAOID;
-            pgrx::FromDatum::from_datum(datum, is_null || !is_bytea)
-        }
-    }
-}
-
-/// Runs `work` as `role`, as a restricted operation whose changes to settings end with it.
-pub(in crate::pg) fn as_role<T>(
-    role: Oid,
-    settings: &[(&CStr, &CStr)],
-    work: impl FnOnce() -> T,
-) -> T {
-    let (mut user, mut context) = (pg_sys::InvalidOid, 0);
-    let restricted =
-        (pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION) as i32;
-    // SAFETY: the server's own pattern. After an error, the abort restores user and settings.
-    unsafe {
-        pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut context);
-        pg_sys::SetUserIdAndSecContext(role, context | restricted);
-        let result = super::server::with_settings(settings, work);
-        pg_sys::SetUserIdAndSecContext(user, context);
-        result
-    }
-}
-
-static CHANGES: AtomicU64 = AtomicU64::new(0);
-
-thread_local! {
-    static WATCHED: Cell<Option<Oid>> = const { Cell::new(None) };
 }
 
 fn lookup(name: &CStr) -> Option<Oid> {
-    // SAFETY: catalog look-ups, inside a transaction.
+    // SAFETY: the names are C strings, and catalog look-ups only need a transaction.
     let table = unsafe {
         let schema = pg_sys::get_namespace_oid(SCHEMA.as_ptr(), true);
         if schema == pg_sys::InvalidOid {

@@ -10,7 +10,7 @@ use super::parameters::Parameters;
 use super::parse::{Statement, with_positions_in};
 use crate::error::{Failure, Result};
 use crate::pg::ffi::node::{Node, Ref, array, follow, list, nodes};
-use crate::pg::ffi::{compat, table};
+use crate::pg::ffi::{compat, server};
 use crate::pg::plan::Destination;
 
 /// A plan in the current memory context.
@@ -96,7 +96,7 @@ unsafe fn plan_utility(utility: Node, context: Context, plans: Visitor) -> Resul
         } else if let Some(refresh) = utility.cast::<pg_sys::RefreshMatViewStmt>() {
             // Planning evaluates the view's functions, which must not get the caller's rights.
             let (owner, query) = view_query(refresh)?;
-            table::as_role(owner, compat::REFRESH_SETTINGS, || {
+            server::as_role(owner, compat::REFRESH_SETTINGS, || {
                 pg_sys::AcquireRewriteLocks(query, true, false);
                 plan_all(pg_sys::QueryRewrite(query), storing(!refresh.skipData), plans)
             })?;
