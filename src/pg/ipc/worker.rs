@@ -1,49 +1,39 @@
 //! Starts background workers, and gives them a connection and transactions.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_char};
+use std::ffi::CStr;
 use std::panic::AssertUnwindSafe;
 
+use pgrx::bgworkers::{BackgroundWorker, BackgroundWorkerBuilder, SignalWakeFlags};
 use pgrx::pg_sys::{self, Datum, panic::CaughtError};
 use pgrx::{PgSqlErrorCode, PgTryBuilder};
 
 use crate::SCHEMA;
+use crate::pg::ffi::compat;
+use crate::pg::ffi::memory::in_scratch_memory;
+use crate::pg::hooks;
 
-/// Asks the postmaster to run the exported `entry` with `argument`. False if no slot is free.
+/// Asks the postmaster for a worker that runs the exported function `entry` with `argument`, and
+/// is never restarted. Returns false if `max_worker_processes` leaves no slot free.
 pub fn launch(entry: &CStr, title: &CStr, argument: u64) -> bool {
-    fn fill(field: &mut [c_char], text: &CStr) {
-        let room = field.len() - 1;
-        field[..room].iter_mut().zip(text.to_bytes()).for_each(|(to, &from)| *to = from as c_char);
-    }
-    let mut worker = pg_sys::BackgroundWorker {
-        bgw_flags: (pg_sys::BGWORKER_SHMEM_ACCESS | pg_sys::BGWORKER_BACKEND_DATABASE_CONNECTION)
-            as i32,
-        bgw_start_time: pg_sys::BgWorkerStartTime::BgWorkerStart_RecoveryFinished,
-        bgw_restart_time: pg_sys::BGW_NEVER_RESTART,
-        bgw_main_arg: Datum::from(argument),
-        ..Default::default()
-    };
-    fill(&mut worker.bgw_name, title);
-    fill(&mut worker.bgw_type, title);
-    fill(&mut worker.bgw_library_name, SCHEMA);
-    fill(&mut worker.bgw_function_name, entry);
-    // SAFETY: the server copies the description, and no handle is asked for.
-    unsafe { pg_sys::RegisterDynamicBackgroundWorker(&raw mut worker, std::ptr::null_mut()) }
+    let worker = BackgroundWorkerBuilder::new(&title.to_string_lossy())
+        .set_library(&SCHEMA.to_string_lossy())
+        .set_function(&entry.to_string_lossy())
+        .set_argument(Some(argument.into()))
+        .enable_spi_access();
+    // pgrx never frees the worker's handle, and the caller may be in `TopMemoryContext`.
+    in_scratch_memory(|| worker.load_dynamic().is_ok())
 }
 
-/// Exports `fn(u64)` as a background worker's entry point.
+/// Exports a `fn(u64)` as a background worker's entry point.
 macro_rules! export_worker {
     ($symbol:ident => $function:path) => {
         #[allow(unsafe_code)]
         const _: () = {
-            #[unsafe(export_name = stringify!($symbol))]
-            unsafe extern "C-unwind" fn entry(argument: pgrx::pg_sys::Datum) {
-                // SAFETY: the postmaster's child is the caller.
-                unsafe {
-                    $crate::pg::ipc::worker::enter(argument, |argument| {
-                        $crate::pg::hooks::in_own_function(|| $function(argument))
-                    })
-                }
+            #[pgrx::pg_guard]
+            #[unsafe(no_mangle)]
+            extern "C-unwind" fn $symbol(argument: pgrx::pg_sys::Datum) {
+                $crate::pg::ipc::worker::run_main($function, argument.value() as u64);
             }
         };
     };
@@ -51,20 +41,16 @@ macro_rules! export_worker {
 
 pub(crate) use export_worker;
 
-/// # Safety
-/// This is the start of a background worker.
-pub unsafe fn enter(argument: Datum, main: fn(u64)) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        pg_sys::panic::pgrx_extern_c_guard(|| {
-            crate::pg::ffi::compat::die_on_sigterm();
-            pg_sys::BackgroundWorkerUnblockSignals();
-            main(argument.value() as u64);
-        });
-    }
+/// Sets up a new worker's signal handling, and runs its main function.
+pub fn run_main(main: fn(u64), argument: u64) {
+    // pgrx's SIGTERM handler only sets a flag, which `CHECK_FOR_INTERRUPTS` ignores, so a worker
+    // that is busy or waiting would not stop (test `sigterm_ends_a_waiting_writer`).
+    compat::die_on_sigterm();
+    BackgroundWorker::attach_signal_handlers(SignalWakeFlags::empty());
+    hooks::in_own_function(|| main(argument));
 }
 
-/// Has `clean_up` run when this process ends, however it ends short of a crash.
+/// Registers `clean_up` to run when this process exits, by error or otherwise, unless it crashes.
 pub fn on_exit(clean_up: Box<dyn FnOnce()>) {
     thread_local! {
         static CLEAN_UP: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
@@ -76,24 +62,21 @@ pub fn on_exit(clean_up: Box<dyn FnOnce()>) {
         }
     }
     CLEAN_UP.set(Some(clean_up));
-    // SAFETY: the callback runs while shared memory is still attached.
+    // SAFETY: the callback is guarded, and runs while shared memory is still attached.
     unsafe { pg_sys::before_shmem_exit(Some(exiting), Datum::from(0)) };
 }
 
-/// Connects as the bootstrap superuser, or ends the process. The settings override those of the
-/// database, whose owner need not be trusted.
+/// Connects as the bootstrap superuser, or ends the process. `settings` override those of the
+/// database, whose owner may not be trusted.
 pub fn connect(database: u32, settings: &[(&CStr, &CStr)]) {
-    // SAFETY: called once, in a worker that was registered for a database connection.
+    BackgroundWorker::connect_worker_to_spi_by_oid(Some(database.into()), None);
+    let (context, source) = (pg_sys::GucContext::PGC_SUSET, pg_sys::GucSource::PGC_S_OVERRIDE);
+    // `BackgroundWorker::transaction` would take a snapshot at the database's isolation level.
+    // SAFETY: the worker is connected and outside any transaction, and the settings are C strings.
     unsafe {
-        pg_sys::BackgroundWorkerInitializeConnectionByOid(database.into(), pg_sys::InvalidOid, 0);
         pg_sys::StartTransactionCommand();
         for (name, value) in settings {
-            pg_sys::SetConfigOption(
-                name.as_ptr(),
-                value.as_ptr(),
-                pg_sys::GucContext::PGC_SUSET,
-                pg_sys::GucSource::PGC_S_OVERRIDE,
-            );
+            pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), context, source);
         }
         pg_sys::CommitTransactionCommand();
     }
@@ -106,16 +89,14 @@ pub struct Aborted {
 }
 
 /// Runs `work` in a transaction of its own, which commits unless there is an error.
+///
+/// `BackgroundWorker::transaction` alone lets an error end the worker. Here the transaction is
+/// aborted and the worker goes on (test `a_failing_insert_is_counted_and_named`).
 pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, Aborted> {
-    // SAFETY: called in a connected worker, outside any transaction.
-    let attempt = AssertUnwindSafe(|| unsafe {
-        pg_sys::SetCurrentStatementStartTimestamp();
-        pg_sys::StartTransactionCommand();
-        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-        let result = work();
-        pg_sys::PopActiveSnapshot();
-        pg_sys::CommitTransactionCommand();
-        pg_sys::pgstat_report_stat(false);
+    let attempt = AssertUnwindSafe(|| {
+        let result = BackgroundWorker::transaction(AssertUnwindSafe(work));
+        // SAFETY: the transaction has ended, as `pgstat_report_stat` requires.
+        unsafe { pg_sys::pgstat_report_stat(false) };
         Ok(result)
     });
     let outcome = PgTryBuilder::new(attempt)
@@ -135,14 +116,14 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, Aborted> {
     outcome
 }
 
-/// Names this process for [`wake`]; never zero.
+/// Returns this process's index in the PGPROC array plus one, which identifies it to [`wake`].
 pub fn own_address() -> u32 {
     // SAFETY: a worker with shared memory access has an entry in the process array.
     unsafe { pg_sys::MyProc.offset_from((*pg_sys::ProcGlobal).allProcs) as u32 + 1 }
 }
 
-/// Ends the nap of the process at `address`. If another has taken its place, that one wakes for
-/// nothing, which every user of a latch allows for.
+/// Sets the latch of the process at `address`. If another process has taken over its PGPROC, that
+/// one gets a spurious wakeup, which every user of a latch has to tolerate.
 pub fn wake(address: u32) {
     // SAFETY: the index is checked against the process array, which is never freed.
     unsafe {
@@ -155,6 +136,6 @@ pub fn wake(address: u32) {
 
 /// Reads the configuration files again.
 pub fn reload_settings() {
-    // SAFETY: called in a worker, outside any transaction.
+    // SAFETY: the worker is between transactions, which is where backends reload them too.
     unsafe { pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP) };
 }

@@ -136,12 +136,9 @@ pub fn query_id(statement: &pg_sys::PlannedStmt) -> i64 {
     i64::from_ne_bytes(statement.queryId.to_ne_bytes())
 }
 
-/// With `die`, SIGTERM ends a background worker at its next check for interrupts.
-///
-/// # Safety
-/// This process is a background worker that is starting.
-pub unsafe fn die_on_sigterm() {
-    // SAFETY: the caller's promise.
+/// Makes SIGTERM end this process at its next check for interrupts, as it does a backend.
+pub fn die_on_sigterm() {
+    // SAFETY: `die` is PostgreSQL's own signal handler, and is safe to run at any moment.
     unsafe {
         #[cfg(not(feature = "pg18"))]
         pg_sys::pqsignal(libc::SIGTERM, Some(raw::die));
