@@ -1,75 +1,64 @@
-//! One block of shared memory, as an array of atomic words that start at zero.
+//! The extension's one block of shared memory: an array of atomic words that start at zero.
+
+#![allow(unexpected_cfgs, reason = "`pg_shmem_init!` names versions that we have no feature for")]
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
 
-use pgrx::pg_guard;
-use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use pgrx::{PgSharedMemoryInitialization, pg_guard, pg_shmem_init, pg_sys};
 
 use crate::SCHEMA;
 
-struct Reservation {
-    words: usize,
-    previous_request: pg_sys::shmem_request_hook_type,
-    previous_startup: pg_sys::shmem_startup_hook_type,
+/// pgrx's `PgAtomic` would build the block's megabytes on the stack, and panics when it is read in
+/// a library that was not preloaded (test `without_preloading_only_measure_captures`).
+struct Block {
+    words: OnceLock<usize>,
+    /// The postmaster sets this at startup and after each crash, and its children inherit it.
+    start: AtomicPtr<AtomicU64>,
 }
 
-static RESERVATION: OnceLock<Reservation> = OnceLock::new();
-/// Set in the postmaster, anew after each crash, and inherited by its children.
-static BLOCK: AtomicPtr<AtomicU64> = AtomicPtr::new(std::ptr::null_mut());
+static BLOCK: Block = Block { words: OnceLock::new(), start: AtomicPtr::new(std::ptr::null_mut()) };
 
-/// Asks for the block, if the library is being preloaded.
+/// Requests the block, if the library is being preloaded.
 pub fn reserve(words: usize) {
-    // SAFETY: called while the library loads, when nothing else touches the hook variables.
-    unsafe {
-        if pg_sys::process_shared_preload_libraries_in_progress {
-            RESERVATION.get_or_init(|| Reservation {
-                words,
-                previous_request: (&raw mut pg_sys::shmem_request_hook).replace(Some(request)),
-                previous_startup: (&raw mut pg_sys::shmem_startup_hook).replace(Some(startup)),
-            });
-        }
+    // SAFETY: only the process's one thread writes this variable.
+    let preloading = unsafe { pg_sys::process_shared_preload_libraries_in_progress };
+    if preloading && BLOCK.words.set(words).is_ok() {
+        pg_shmem_init!(BLOCK = ());
     }
 }
 
-/// `None` unless the library was preloaded.
+/// Returns the block, or `None` if the library was not preloaded.
 pub fn block() -> Option<&'static [AtomicU64]> {
-    let (start, words) = (BLOCK.load(Relaxed), RESERVATION.get()?.words);
+    let (start, words) = (BLOCK.start.load(Relaxed), *BLOCK.words.get()?);
     // SAFETY: the block has that many words, is mapped for the life of the process, and is only
-    // ever used through atomics.
+    // ever accessed through atomics.
     (!start.is_null()).then(|| unsafe { std::slice::from_raw_parts(start, words) })
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn request() {
-    let Some(reservation) = RESERVATION.get() else { return };
-    // SAFETY: this is the moment for such requests.
-    unsafe {
-        if let Some(previous) = reservation.previous_request {
-            pg_guard_ffi_boundary(|| previous());
-        }
-        pg_sys::RequestAddinShmemSpace(reservation.words * size_of::<AtomicU64>());
+impl Block {
+    fn bytes(&self) -> usize {
+        self.words.get().map_or(0, |words| words * size_of::<AtomicU64>())
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn startup() {
-    let Some(reservation) = RESERVATION.get() else { return };
-    // SAFETY: the space was requested, and the postmaster has no children yet to race with.
-    unsafe {
-        if let Some(previous) = reservation.previous_startup {
-            pg_guard_ffi_boundary(|| previous());
-        }
+impl PgSharedMemoryInitialization for Block {
+    type Value = ();
+
+    unsafe fn on_shmem_request(&'static self) {
+        // SAFETY: pgrx calls this from `shmem_request_hook`, where such requests are allowed.
+        unsafe { pg_sys::RequestAddinShmemSpace(self.bytes()) };
+    }
+
+    unsafe fn on_shmem_startup(&'static self, (): ()) {
         let mut found = false;
-        let start = pg_sys::ShmemInitStruct(
-            SCHEMA.as_ptr(),
-            reservation.words * size_of::<AtomicU64>(),
-            &raw mut found,
-        )
-        .cast::<AtomicU64>();
-        if !found {
-            start.write_bytes(0, reservation.words);
+        // SAFETY: the space was requested, and the postmaster has no children yet to race with.
+        unsafe {
+            let start = pg_sys::ShmemInitStruct(SCHEMA.as_ptr(), self.bytes(), &raw mut found);
+            if !found {
+                start.cast::<u8>().write_bytes(0, self.bytes());
+            }
+            self.start.store(start.cast(), Relaxed);
         }
-        BLOCK.store(start, Relaxed);
     }
 }
