@@ -1,14 +1,14 @@
-//! Memory contexts.
+//! Creates, switches and cleans up memory contexts, where pgrx's `PgMemoryContexts` has faults.
 
 use std::ffi::{CStr, c_void};
 
 use pgrx::pg_sys;
 
-/// A new context, which goes when the current one does.
+/// Creates a child of the current memory context, which is deleted with its parent.
 pub fn child_context(name: &'static CStr) -> pg_sys::MemoryContext {
     let (first, largest) =
         (pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize);
-    // SAFETY: there is always a current context, and the name lasts.
+    // SAFETY: there is always a current context, and the name is static, as PostgreSQL requires.
     unsafe {
         pg_sys::AllocSetContextCreateInternal(
             pg_sys::CurrentMemoryContext,
@@ -20,8 +20,11 @@ pub fn child_context(name: &'static CStr) -> pg_sys::MemoryContext {
     }
 }
 
-/// Frees what the server allocates for `work` when that returns, so that a sweep over many
-/// statements stays small. After an error it goes with the surrounding context.
+/// Runs `work` in a new memory context, and deletes that context when `work` returns. After an
+/// error it is deleted with its parent.
+///
+/// pgrx's `Transient` context leaks its name on every use (test `estimating_leaks_no_memory`), and
+/// its `Owned` context leaves a copy of its name in the parent.
 pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     let scratch = child_context(c"resource_estimator scratch");
     // SAFETY: callers return plain Rust data, so nothing points into the context afterwards.
@@ -32,7 +35,10 @@ pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
-/// Makes `context` current for `work`, and puts the other back even after a panic.
+/// Runs `work` with `context` as the current memory context.
+///
+/// pgrx's `switch_to` does not switch back after a panic. We catch panics with
+/// [`contained`](super::contained), so the application would go on in the wrong context.
 ///
 /// # Safety
 /// `context` outlives the call.
@@ -40,34 +46,39 @@ pub unsafe fn inside<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T
     struct Restore(pg_sys::MemoryContext);
     impl Drop for Restore {
         fn drop(&mut self) {
-            // SAFETY: puts back what was current, which no error has freed yet.
+            // SAFETY: the previous context still exists, because unwinding precedes the abort.
             unsafe { pg_sys::CurrentMemoryContext = self.0 };
         }
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: `context` is live until `_restore` switches away from it.
     let _restore = Restore(unsafe { pg_sys::MemoryContextSwitchTo(context) });
     work()
 }
 
-/// Room for a call that a context makes when it is freed, by error or otherwise.
+/// A reset callback of a memory context, which runs when the context is freed, also by an abort.
+///
+/// pgrx's `leak_and_drop_on_delete` allocates its callback after it has taken the value, so running
+/// out of memory skips the cleanup. Here allocation is a separate, earlier step.
 pub struct Cleanup {
     context: pg_sys::MemoryContext,
     callback: *mut pg_sys::MemoryContextCallback,
 }
 
 impl Cleanup {
-    /// Only this step can fail, so it comes before whatever needs cleaning up.
+    /// Allocates the callback. This can fail, so call it before acquiring what needs cleaning up.
     ///
     /// # Safety
     /// `context` is live until the result is registered or dropped.
     pub unsafe fn reserve(context: pg_sys::MemoryContext) -> Self {
         let size = size_of::<pg_sys::MemoryContextCallback>();
-        // SAFETY: the caller's promise.
+        // SAFETY: `context` is live, and all zeros is a valid `MemoryContextCallback`.
         Self { context, callback: unsafe { pg_sys::MemoryContextAllocZero(context, size) }.cast() }
     }
 
+    /// Registers `call(argument)` to run when the context is freed. This cannot fail.
+    ///
     /// # Safety
-    /// `call` may be given `argument` at any time from now on, and does not unwind.
+    /// `argument` stays valid for `call` until the context is freed, and `call` does not unwind.
     pub unsafe fn register(
         self,
         call: unsafe extern "C-unwind" fn(*mut c_void),

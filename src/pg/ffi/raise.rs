@@ -1,4 +1,4 @@
-//! Hands a [`Failure`] to the server.
+//! Reports a [`Failure`] through `ereport`.
 
 use pgrx::PgLogLevel;
 use pgrx::pg_sys::panic::ErrorReport;
@@ -16,8 +16,9 @@ impl Failure {
         self.report(PgLogLevel::WARNING);
     }
 
-    /// pgrx passes messages on as UTF-8. In a database of another encoding, such bytes could fail
-    /// to convert for the client, and so turn a warning into an error.
+    /// Reports the failure, with `?` for each non-ASCII character unless the database is in UTF-8.
+    /// pgrx passes messages on as UTF-8, and in another encoding those bytes could fail to convert
+    /// for the client, which would turn a warning into an error.
     fn report(self, level: PgLogLevel) {
         let [message, detail, hint] = [self.message, self.detail, self.hint]
             .map(|text| if is_utf8() { text } else { text.replace(|c: char| !c.is_ascii(), "?") });

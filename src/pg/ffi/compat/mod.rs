@@ -1,11 +1,22 @@
 //! Everything that differs between PostgreSQL 15, 16, 17 and 18, and the server functions that
-//! pgrx does not bind. No other file asks for the version.
+//! pgrx does not bind. No code outside this folder tests the version.
+//!
+//! - `executor_run`: `ExecutorRun` and its hook, which lost an argument in 18.
+//! - `unbound`: starts a generic plan on 15, which lacks `EXEC_FLAG_EXPLAIN_GENERIC`.
+//! - `unguarded`: declarations of server functions without pgrx's error guard.
 
-use pgrx::pg_sys::{self, JoinType, QueryDesc, ScanDirection, ffi::pg_guard_ffi_boundary};
+mod executor_run;
+#[cfg(feature = "pg15")]
+mod unbound;
+pub mod unguarded;
+
+use pgrx::pg_sys::{self, JoinType, ffi::pg_guard_ffi_boundary};
 use resource_model::plan::JoinKind;
 
 use super::node::{Ref, array};
+pub use executor_run::{Run, RunHook, executor_run_hook, standard_ExecutorRun};
 
+/// Declarations that pgrx lacks. Calls that can raise an error need `pg_guard_ffi_boundary`.
 mod raw {
     use std::ffi::c_void;
 
@@ -44,9 +55,9 @@ mod raw {
 
 /// The permission check of REFRESH MATERIALIZED VIEW, as a callback for looking up its name.
 pub use raw::check_may_refresh;
-pub mod unguarded;
 
-/// What the allocator of a sort adds to each row.
+/// The chunk header that a sort's memory context adds to each row. Derived from PostgreSQL's
+/// source: `GenerationChunk` in 15, `MemoryChunk` in 16, and none in the bump context from 17 on.
 pub const SORT_ROW_OVERHEAD_BYTES: f64 = if cfg!(feature = "pg15") {
     24.0
 } else if cfg!(feature = "pg16") {
@@ -63,14 +74,16 @@ pub const REFRESH_SETTINGS: &[(&std::ffi::CStr, &std::ffi::CStr)] =
         &[(c"search_path", c"pg_catalog, pg_temp")]
     };
 
+/// Returns the number of levels above the leaves of a B-tree.
+///
 /// # Safety
 /// `index` is an open B-tree index.
 pub unsafe fn btree_height(index: pg_sys::Relation) -> i32 {
-    // SAFETY: the caller's promise; the closure holds nothing to drop.
+    // SAFETY: `index` is an open B-tree, and the closure holds nothing to drop.
     unsafe { pg_guard_ffi_boundary(|| raw::_bt_getrootheight(index)) }
 }
 
-/// Whether ordering text under `collation` takes a call into the locale library.
+/// Returns whether comparing text under `collation` calls into the locale library.
 pub fn is_locale_collation(collation: pg_sys::Oid) -> bool {
     // SAFETY: either function takes any collation that exists, and plans hold no others.
     let is_c = || unsafe {
@@ -99,7 +112,7 @@ pub fn attributes(desc: Ref<'_, pg_sys::TupleDescData>) -> &[pg_sys::FormData_pg
     unsafe { desc.reach_array(first, desc.natts) }
 }
 
-/// The columns that INTERSECT or EXCEPT compares.
+/// Returns the columns that INTERSECT or EXCEPT compares.
 pub fn set_operation_keys(set: Ref<'_, pg_sys::SetOp>) -> &[i16] {
     #[cfg(not(feature = "pg18"))]
     return array!(set, dupColIdx, numCols);
@@ -107,7 +120,8 @@ pub fn set_operation_keys(set: Ref<'_, pg_sys::SetOp>) -> &[i16] {
     return array!(set, cmpColIdx, numCols);
 }
 
-/// From 16 on, the plan may do an aggregate's sorting for it.
+/// Returns whether an aggregate sorts its own input for ORDER BY or DISTINCT. From 16 on, the plan
+/// may supply the input already sorted.
 pub fn sorts_its_input(aggregate: Ref<pg_sys::Aggref>) -> bool {
     #[cfg(not(feature = "pg15"))]
     if aggregate.aggpresorted {
@@ -132,7 +146,7 @@ pub fn join_kind(join_type: JoinType::Type) -> JoinKind {
 }
 
 pub fn query_id(statement: &pg_sys::PlannedStmt) -> i64 {
-    // Unsigned before 18.
+    // The field is unsigned before 18.
     i64::from_ne_bytes(statement.queryId.to_ne_bytes())
 }
 
@@ -147,18 +161,16 @@ pub fn die_on_sigterm() {
     }
 }
 
-#[cfg(feature = "pg15")]
-mod unbound;
-
-/// The flags that start a plan for EXPLAIN, given whether all its parameters have values.
+/// Returns the `ExecutorStart` flags for EXPLAIN, given whether all parameters have values. On 15
+/// this changes the plan if they do not.
 ///
 /// # Safety
-/// The plan is the caller's alone, and is never run.
+/// `plan` is a valid plan that nothing else refers to, and it is never run.
 pub unsafe fn explain_flags(plan: *mut pg_sys::PlannedStmt, all_bound: bool) -> i32 {
     #[cfg(feature = "pg15")]
     let generic = {
         if !all_bound {
-            // SAFETY: the caller's promise.
+            // SAFETY: nothing else refers to the plan, and it is only started for EXPLAIN.
             unsafe { unbound::defer_pruning(plan) };
         }
         0
@@ -168,7 +180,7 @@ pub unsafe fn explain_flags(plan: *mut pg_sys::PlannedStmt, all_bound: bool) -> 
     (pg_sys::EXEC_FLAG_EXPLAIN_ONLY | generic) as i32
 }
 
-/// Whether the plan was started with all its partitions, because its parameters have no values.
+/// Returns whether the plan was started without initial pruning, as for EXPLAIN (GENERIC_PLAN).
 pub fn skips_pruning(estate: Ref<pg_sys::EState>) -> bool {
     #[cfg(feature = "pg15")]
     const GENERIC: u32 = 0;
@@ -176,75 +188,3 @@ pub fn skips_pruning(estate: Ref<pg_sys::EState>) -> bool {
     const GENERIC: u32 = pg_sys::EXEC_FLAG_EXPLAIN_GENERIC;
     (estate.es_top_eflags as u32 & GENERIC).count_ones() > 0
 }
-
-/// The arguments of `ExecutorRun`, which lost one in 18.
-#[derive(Clone, Copy)]
-pub struct Run {
-    pub query: *mut QueryDesc,
-    pub direction: ScanDirection::Type,
-    pub count: u64,
-    #[cfg(not(feature = "pg18"))]
-    once: bool,
-}
-
-pub trait RunHook {
-    /// # Safety
-    /// `run` holds the hook's own arguments, and the caller's frame holds nothing to drop.
-    unsafe fn run(run: Run);
-}
-
-/// Declares the hook's entry point and the calls that it leads to, for one list of arguments.
-macro_rules! executor_run {
-    ($($extra:ident: $kind:ty = $usual:expr)?) => {
-        type RunFunction =
-            unsafe extern "C-unwind" fn(*mut QueryDesc, ScanDirection::Type, u64, $($kind)?);
-
-        unsafe extern "C-unwind" {
-            /// Unguarded.
-            pub fn standard_ExecutorRun(
-                query: *mut QueryDesc,
-                direction: ScanDirection::Type,
-                count: u64,
-                $($extra: $kind)?
-            );
-        }
-
-        /// The entry point of a hook, with this version's arguments.
-        pub unsafe extern "C-unwind" fn executor_run_hook<Hook: RunHook>(
-            query: *mut QueryDesc,
-            direction: ScanDirection::Type,
-            count: u64,
-            $($extra: $kind)?
-        ) {
-            // SAFETY: the hook's own arguments, and this frame holds nothing to drop.
-            unsafe { Hook::run(Run { query, direction, count, $($extra)? }) }
-        }
-
-        impl Run {
-            /// Runs a query to its end, through every hook.
-            ///
-            /// # Safety
-            /// The query is started.
-            pub unsafe fn to_the_end(query: *mut QueryDesc) {
-                let forward = ScanDirection::ForwardScanDirection;
-                // SAFETY: the caller's promise.
-                unsafe { pg_sys::ExecutorRun(query, forward, 0, $($usual)?) }
-            }
-
-            /// Calls `function` unguarded.
-            ///
-            /// # Safety
-            /// The query is started.
-            #[inline(always)]
-            pub unsafe fn through(self, function: RunFunction) {
-                let Self { query, direction, count, $($extra)? } = self;
-                // SAFETY: the caller's promise.
-                unsafe { function(query, direction, count, $($extra)?) }
-            }
-        }
-    };
-}
-#[cfg(not(feature = "pg18"))]
-executor_run!(once: bool = true);
-#[cfg(feature = "pg18")]
-executor_run!();

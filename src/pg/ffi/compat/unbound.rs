@@ -1,22 +1,23 @@
-//! Prepares a plan whose parameters have no values to be started.
+//! Lets PostgreSQL 15 start a plan whose parameters have no values.
 
 use pgrx::pg_sys;
 
 use crate::pg::ffi::node::{Ref, follow, list, nodes};
 
-/// Starting a plan prunes partitions by its parameters, and fails if one has no value. This turns
-/// that pruning into the kind that waits for the plan to run, which this one never does.
+/// Turns the plan's initial partition pruning into run-time pruning. `ExecutorStart` does initial
+/// pruning with the parameters' values, and fails if one has none. Run-time pruning never happens,
+/// because this plan is never run.
 ///
 /// # Safety
-/// The plan is the caller's alone, and is only ever started for EXPLAIN.
+/// `statement` is a valid plan that nothing else refers to, and it is only started for EXPLAIN.
 pub unsafe fn defer_pruning(statement: *mut pg_sys::PlannedStmt) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the plan is valid, and is only written to after the walk below has ended.
     let Some(statement) = (unsafe { Ref::new(statement) }) else { return };
     let mut pending: Vec<_> =
         list!(statement, subplans).chain(follow!(statement, planTree).map(Ref::node)).collect();
     let mut prunings = Vec::new();
     while let Some(node) = pending.pop() {
-        // SAFETY: all that is pushed is a plan.
+        // SAFETY: only plan nodes are pushed onto `pending`.
         let plan = unsafe { node.assume::<pg_sys::Plan>() };
         let subquery = plan.cast::<pg_sys::SubqueryScan>().and_then(|scan| follow!(scan, subplan));
         pending.extend(
@@ -40,7 +41,7 @@ pub unsafe fn defer_pruning(statement: *mut pg_sys::PlannedStmt) {
         .flat_map(|hierarchy| nodes(hierarchy.cast()))
         .filter_map(Ref::cast::<pg_sys::PartitionedRelPruneInfo>);
     for table in tables.map(Ref::as_ptr).collect::<Vec<_>>() {
-        // SAFETY: the caller's promise, and nothing else reads the node now.
+        // SAFETY: the node belongs to a plan that is not shared, and no `Ref` to it is left.
         unsafe {
             let steps = std::mem::take(&mut (*table).initial_pruning_steps);
             if (*table).exec_pruning_steps.is_null() {

@@ -1,5 +1,5 @@
-//! Server functions without the guard that pgrx puts around each. They raise their errors by
-//! `longjmp`, with no unwinding: no caller may hold anything to drop.
+//! Declares server functions without the guard that pgrx puts around each call. Their errors
+//! `longjmp` past Rust frames without unwinding, so no caller may hold anything to drop.
 
 use std::ffi::c_char;
 
@@ -30,7 +30,7 @@ unsafe extern "C-unwind" {
         completion: *mut QueryCompletion,
     );
 
-    // These only read a variable or the clock.
+    // These cannot raise an error: they only read a variable or the clock.
     pub safe fn GetCurrentStatementStartTimestamp() -> TimestampTz;
     pub safe fn GetCurrentTimestamp() -> TimestampTz;
 }
