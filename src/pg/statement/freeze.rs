@@ -1,7 +1,7 @@
 //! Fills a new table as COPY FREEZE does, from a query.
 //!
-//! A function cannot VACUUM, and rows that it inserts in the ordinary way would be dearer to scan
-//! than those of a table in service, and would leave an Index Only Scan nothing to skip.
+//! A function cannot run VACUUM. Rows inserted in the ordinary way would cost more to scan than
+//! those of a vacuumed table, and an Index Only Scan would have to fetch every one from the heap.
 
 use std::ffi::CString;
 use std::ptr::null_mut;
@@ -12,20 +12,22 @@ use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot, ffi::pg_guard_ffi_boundar
 use super::parse::Statement;
 use super::run;
 use crate::error::Result;
-use crate::pg::ffi::memory::{child_context, in_scratch_memory};
+use crate::pg::ffi::memory::{child_context, in_scratch_memory, inside};
 
-const BATCH: usize = 500;
+/// How many rows go into one `table_multi_insert`. Guessed.
+const BATCH_ROWS: usize = 500;
 
+/// A `DestReceiver` that inserts the rows it receives into `table`, a batch at a time.
 #[repr(C)]
 struct Loader {
     receiver: DestReceiver,
     table: pg_sys::Relation,
-    slots: [*mut TupleTableSlot; BATCH],
+    slots: [*mut TupleTableSlot; BATCH_ROWS],
     filled: usize,
     batch_context: pg_sys::MemoryContext,
 }
 
-/// Creates the unlogged table `name` with the rows of `query`. Both are our own text.
+/// Creates the unlogged table `name` with the rows of `query`. Neither may come from a user.
 pub fn load_frozen(name: &str, query: &str) -> Result<()> {
     crate::pg::ffi::spi::run_generated(&format!(
         "CREATE UNLOGGED TABLE {name} AS {query} WITH NO DATA"
@@ -44,7 +46,7 @@ pub fn load_frozen(name: &str, query: &str) -> Result<()> {
                 receiver: DestReceiver {
                     receiveSlot: Some(receive),
                     rStartup: Some(startup),
-                    rShutdown: Some(insert_batch),
+                    rShutdown: Some(shutdown),
                     rDestroy: None,
                     mydest: pg_sys::CommandDest::DestSPI,
                 },
@@ -74,35 +76,35 @@ unsafe extern "C-unwind" fn receive(row: *mut TupleTableSlot, receiver: *mut Des
             pg_guard_ffi_boundary(|| copy(slot, row));
             (*loader).filled += 1;
         }
-        if (*loader).filled == BATCH {
-            insert(loader);
+        if (*loader).filled == BATCH_ROWS {
+            insert_batch(loader);
         }
     }
     true
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn insert_batch(receiver: *mut DestReceiver) {
+unsafe extern "C-unwind" fn shutdown(receiver: *mut DestReceiver) {
     // SAFETY: the executor passes our loader.
-    unsafe { insert(receiver.cast()) };
+    unsafe { insert_batch(receiver.cast()) };
 }
 
+/// Inserts the buffered rows as frozen.
+///
 /// # Safety
-/// `loader` is in use by [`load_frozen`].
-unsafe fn insert(loader: *mut Loader) {
+/// `loader` points to the loader of a running [`load_frozen`], and nothing else borrows it.
+unsafe fn insert_batch(loader: *mut Loader) {
     let options = (pg_sys::TABLE_INSERT_FROZEN | pg_sys::TABLE_INSERT_SKIP_FSM) as i32;
-    // SAFETY: the caller's promise; the first `filled` slots hold rows of their own.
+    // SAFETY: the loader's table is open and its context live, and the first `filled` slots hold
+    // copies of rows.
     unsafe {
         let Loader { table, slots, filled, batch_context, .. } = &mut *loader;
         let (table, slots, count) = (*table, slots.as_mut_ptr(), std::mem::take(filled) as i32);
         let command = pg_sys::GetCurrentCommandId(true);
-        let outer = pg_sys::MemoryContextSwitchTo(*batch_context);
         if let Some(multi_insert) = (*(*table).rd_tableam).multi_insert {
-            pg_guard_ffi_boundary(|| {
-                multi_insert(table, slots, count, command, options, null_mut())
-            });
+            let insert = || multi_insert(table, slots, count, command, options, null_mut());
+            inside(*batch_context, || pg_guard_ffi_boundary(insert));
         }
-        pg_sys::MemoryContextSwitchTo(outer);
         pg_sys::MemoryContextReset(*batch_context);
     }
 }

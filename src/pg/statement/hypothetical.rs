@@ -8,20 +8,21 @@ use pgrx::{pg_guard, pg_sys};
 use crate::pg::ffi::spi;
 
 thread_local! {
-    /// The work to do in place of explaining, and the hook to put back.
+    /// The closure that our `ExplainOneQuery_hook` is to run, and the previous hook.
     static PENDING: Cell<Option<(*mut (), pg_sys::ExplainOneQuery_hook_type)>> = const { Cell::new(None) };
 }
 
-/// Where HypoPG is loaded, runs `work` from inside an EXPLAIN of nothing.
+/// Runs `work`. If HypoPG is loaded, this starts a dummy EXPLAIN and runs `work` from its
+/// `ExplainOneQuery_hook`.
 pub fn as_if_explaining<T>(work: impl FnOnce() -> T) -> T {
-    struct Disarm;
-    impl Drop for Disarm {
+    struct RestoreHook;
+    impl Drop for RestoreHook {
         fn drop(&mut self) {
-            disarm();
+            restore_hook();
         }
     }
 
-    // SAFETY: looks a setting up by its name.
+    // SAFETY: the name is a C string, and the result is only compared with null.
     if unsafe { pg_sys::GetConfigOption(c"hypopg.enabled".as_ptr(), true, false) }.is_null() {
         return work();
     }
@@ -29,16 +30,18 @@ pub fn as_if_explaining<T>(work: impl FnOnce() -> T) -> T {
     {
         let mut once = || result = work.take().map(|work| work());
         let mut once: &mut dyn FnMut() = &mut once;
-        // SAFETY: only this thread uses the hook, which is put back before `once` goes.
-        let previous = unsafe { (&raw mut pg_sys::ExplainOneQuery_hook).replace(Some(instead)) };
+        // SAFETY: only this thread uses the hook, which is restored before `once` is dropped.
+        let previous =
+            unsafe { (&raw mut pg_sys::ExplainOneQuery_hook).replace(Some(explain_one_query)) };
         PENDING.set(Some(((&raw mut once).cast(), previous)));
-        let _disarm = Disarm;
+        let _restore = RestoreHook;
         spi::run(c"EXPLAIN SELECT", &[]);
     }
     result.expect("EXPLAIN calls its hook")
 }
 
-fn disarm() -> Option<*mut ()> {
+/// Restores the previous hook, and returns the pending closure unless it has been taken already.
+fn restore_hook() -> Option<*mut ()> {
     let (work, previous) = PENDING.take()?;
     // SAFETY: only this thread uses the hook.
     unsafe { pg_sys::ExplainOneQuery_hook = previous };
@@ -46,7 +49,7 @@ fn disarm() -> Option<*mut ()> {
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn instead(
+unsafe extern "C-unwind" fn explain_one_query(
     _query: *mut pg_sys::Query,
     _options: i32,
     _into: *mut pg_sys::IntoClause,
@@ -55,7 +58,7 @@ unsafe extern "C-unwind" fn instead(
     _parameters: pg_sys::ParamListInfo,
     _environment: *mut pg_sys::QueryEnvironment,
 ) {
-    if let Some(work) = disarm() {
+    if let Some(work) = restore_hook() {
         // SAFETY: `as_if_explaining` made the pointer, and is still running.
         unsafe { (*work.cast::<&mut dyn FnMut()>())() };
     }

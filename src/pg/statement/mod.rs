@@ -1,4 +1,10 @@
-//! A user's statement, given as text: planned without running it, or run to be measured.
+//! Plans a statement that was given as text without running it, or runs it to measure it.
+//!
+//! - `parse`: parses and analyzes the text.
+//! - `parameters`: binds values to `$1`, `$2` and so on.
+//! - `hypothetical`: makes HypoPG's indexes visible to the planner.
+//! - `planning`: finds the queries inside the statement, and plans them.
+//! - `freeze`: runs a query into a frozen table, for calibration.
 
 mod freeze;
 mod hypothetical;
@@ -23,8 +29,8 @@ pub use freeze::load_frozen;
 use parse::Statement;
 use planning::Planned;
 
-/// Plans the statement as EXPLAIN does, with the same permission checks. Rules may make several
-/// plans of one statement, or none.
+/// Plans the statement as EXPLAIN does, with the same permission checks. Rules may rewrite one
+/// statement into several plans, or none. `values` are the values of its parameters.
 pub fn describe(
     text: &str,
     values: Option<&[Option<String>]>,
@@ -34,19 +40,26 @@ pub fn describe(
         let statement = Statement::parse(text)?;
         let mut plans = Vec::new();
         planning::plan(&statement, values, &mut |planned| {
-            read(&statement, planned, naming).map(|read| plans.extend(read))
+            describe_plan(&statement, planned, naming).map(|described| plans.extend(described))
         })?;
         Ok(plans)
     })
 }
 
-fn read(statement: &Statement, planned: Planned, naming: Naming) -> Result<Option<DescribedPlan>> {
+/// Starts a plan for EXPLAIN, which checks permissions, and reads it. Returns `None` for a plan
+/// that the statement would not run.
+fn describe_plan(
+    statement: &Statement,
+    planned: Planned,
+    naming: Naming,
+) -> Result<Option<DescribedPlan>> {
     let Planned { plan, parameters, destination } = planned;
-    // SAFETY: the plan is ours alone. It is started for EXPLAIN only, so no node runs.
+    // SAFETY: the plan was just made and is not shared. It is started for EXPLAIN only, so no node
+    // runs. The SQL function that called us has an active snapshot.
     let described = unsafe {
         // Starting it with JIT would load the compiler and generate code for nothing.
         let jit_flags = std::mem::take(&mut (*plan).jitFlags);
-        let query = describe_query(statement, plan, parameters.list, pg_sys::None_Receiver);
+        let query = create_query_desc(statement, plan, parameters.list, pg_sys::None_Receiver);
         pg_sys::ExecutorStart(query, compat::explain_flags(plan, parameters.all_bound));
         let described =
             Ref::new(query).and_then(|query| plan::read_whole(query, jit_flags, naming));
@@ -64,9 +77,10 @@ fn read(statement: &Statement, planned: Planned, naming: Naming) -> Result<Optio
 /// Runs the statement with the caller's rights, and returns a capture for each of its plans.
 pub fn execute(text: &str, naming: Naming) -> Result<Vec<Capture>> {
     thread_local! {
-        /// A stack, as a measured statement may itself measure one.
+        /// The captures so far. This is a stack, because a measured statement may call `measure`.
         static OUTCOMES: RefCell<Vec<std::result::Result<Capture, Loss>>> = const { RefCell::new(Vec::new()) };
     }
+    /// The start of this call's part of the stack, which is popped even after an error.
     struct Frame(usize);
     impl Drop for Frame {
         fn drop(&mut self) {
@@ -92,10 +106,10 @@ pub fn execute(text: &str, naming: Naming) -> Result<Vec<Capture>> {
     })
 }
 
-/// Does what a portal does, sending the rows of each plan to a receiver from `destination`.
+/// Plans and runs the statement, and sends the rows of each plan to a receiver from `destination`.
 fn run(statement: &Statement, mut destination: impl FnMut() -> *mut pg_sys::DestReceiver) {
-    // SAFETY: the server's own sequence of calls, inside a transaction whose abort cleans up
-    // after an error.
+    // SAFETY: the calls follow `PortalRunMulti` and `ProcessQuery`, and each plan runs under a
+    // pushed snapshot. After an error, the transaction's abort cleans up.
     unsafe {
         let queries = statement.analyze();
         let plans = pg_sys::pg_plan_queries(
@@ -110,7 +124,7 @@ fn run(statement: &Statement, mut destination: impl FnMut() -> *mut pg_sys::Dest
             pg_sys::UpdateActiveSnapshotCommandId();
             let dest = destination();
             if plan.utilityStmt.is_null() {
-                let query = describe_query(statement, plan.as_ptr(), null_mut(), dest);
+                let query = create_query_desc(statement, plan.as_ptr(), null_mut(), dest);
                 pg_sys::ExecutorStart(query, 0);
                 compat::Run::to_the_end(query);
                 pg_sys::ExecutorFinish(query);
@@ -137,13 +151,13 @@ fn run(statement: &Statement, mut destination: impl FnMut() -> *mut pg_sys::Dest
 
 /// # Safety
 /// `plan` is a plan of `statement`, and there is an active snapshot.
-unsafe fn describe_query(
+unsafe fn create_query_desc(
     statement: &Statement,
     plan: *mut pg_sys::PlannedStmt,
     parameters: pg_sys::ParamListInfo,
     dest: *mut pg_sys::DestReceiver,
 ) -> *mut pg_sys::QueryDesc {
-    // SAFETY: the caller's promise.
+    // SAFETY: there is an active snapshot, and the text lives as long as the plan does.
     unsafe {
         pg_sys::CreateQueryDesc(
             plan,

@@ -1,4 +1,4 @@
-//! Values for a statement's `$1`, `$2` and so on.
+//! Binds values to a statement's `$1`, `$2` and so on.
 
 use std::ffi::c_char;
 use std::ptr::null_mut;
@@ -18,7 +18,8 @@ pub struct Parameters {
 }
 
 impl Parameters {
-    /// `texts` are read as a client's are; `None` leaves the parameters without values.
+    /// Converts `texts` with each type's input function, as a Bind message does. `None` leaves the
+    /// parameters without values.
     pub fn from_texts(types: &[Oid], texts: Option<&[Option<String>]>) -> Result<Self> {
         let Some(texts) = texts else {
             return Ok(Self { list: null_mut(), all_bound: types.is_empty() });
@@ -28,7 +29,8 @@ impl Parameters {
         }
         let read = |(&type_oid, text): (&Oid, &Option<String>)| {
             let (mut input, mut element) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
-            // SAFETY: analysis has resolved the type, and an input function takes a null string.
+            // SAFETY: analysis has resolved the type, and `OidInputFunctionCall` accepts a null
+            // pointer for NULL.
             let value = unsafe {
                 pg_sys::getTypeInputInfo(type_oid, &raw mut input, &raw mut element);
                 pg_sys::OidInputFunctionCall(
@@ -43,10 +45,10 @@ impl Parameters {
         Ok(Self::of(&types.iter().zip(texts).map(read).collect::<Vec<_>>()))
     }
 
-    /// The arguments of EXECUTE, as far as they can be known without running anything volatile.
+    /// Evaluates the arguments of EXECUTE. One that calls a volatile function gets no value.
     ///
     /// # Safety
-    /// `arguments` are raw expressions from `text`.
+    /// `text` is a C string, and `arguments` are raw expressions that were parsed from it.
     pub unsafe fn from_arguments(
         types: &[Oid],
         arguments: &[Node],
@@ -55,7 +57,7 @@ impl Parameters {
         if !types.is_empty() && arguments.len() != types.len() {
             return Err(Failure::wrong_argument_count(types.len(), arguments.len()));
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: each argument is a raw expression that was parsed from `text`.
         let values = arguments
             .iter()
             .zip(types)
@@ -78,12 +80,14 @@ fn bound(ptype: Oid, value: pg_sys::Datum, isnull: bool) -> ParamExternData {
     ParamExternData { value, isnull, pflags: pg_sys::PARAM_FLAG_CONST as u16, ptype }
 }
 
+/// Coerces one argument of EXECUTE to `type_oid`, and evaluates it unless it is volatile.
+///
 /// # Safety
-/// `argument` is a raw expression from `text`.
+/// `text` is a C string, and `argument` is a raw expression that was parsed from it.
 unsafe fn evaluate(argument: Node, type_oid: Oid, text: *const c_char) -> Result<ParamExternData> {
     let (assignment, implicit) =
         (pg_sys::CoercionContext::COERCION_ASSIGNMENT, pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
-    // SAFETY: the steps of the server's own `EvaluateParams`.
+    // SAFETY: `argument` is a raw expression, and goes through the steps of `EvaluateParams`.
     unsafe {
         let state = pg_sys::make_parsestate(null_mut());
         (*state).p_sourcetext = text;

@@ -1,4 +1,4 @@
-//! Parses pasted text into exactly one statement that has a plan.
+//! Parses a user's text into exactly one statement that has a plan, and analyzes it.
 
 use std::ffi::{c_char, c_void};
 use std::ptr::null_mut;
@@ -18,16 +18,17 @@ pub struct Statement {
 }
 
 impl Statement {
+    /// Parses `text`, ignoring a leading byte-order mark or EXPLAIN.
     pub fn parse(text: &str) -> Result<Self> {
-        // A space keeps the position of every later character. Outside UTF-8 the mark can only
-        // have come as its three bytes.
+        // The mark becomes a space, which keeps error positions right. In a database that is not in
+        // UTF-8, it arrives as three separate characters.
         let text = match text.strip_prefix('\u{feff}').or(text.strip_prefix("\u{ef}\u{bb}\u{bf}")) {
             Some(rest) => c_string(&format!(" {rest}")).cast_const(),
             None => c_string(text).cast_const(),
         };
         // SAFETY: the text is a C string in the current context, and so is the tree.
         let statements =
-            unsafe { with_positions_in(text, || Ref::new(pg_sys::pg_parse_query(text))) };
+            unsafe { with_error_positions_in(text, || Ref::new(pg_sys::pg_parse_query(text))) };
         let statements: Vec<_> =
             nodes(statements).filter_map(Ref::cast::<pg_sys::RawStmt>).collect();
         let [raw] = statements[..] else {
@@ -38,7 +39,7 @@ impl Statement {
             .map(|explain| explain.query);
         let statement = Self { raw: raw.as_ptr(), text, explained: explained.is_some() };
         if let Some(query) = explained {
-            // SAFETY: the tree is ours alone. Dropping the EXPLAIN leaves what it would explain.
+            // SAFETY: the tree is not shared, and the query of an EXPLAIN is itself a statement.
             unsafe { (*statement.raw).stmt = query };
         }
         use NodeTag::*;
@@ -51,8 +52,8 @@ impl Statement {
         }
     }
 
-    /// A cursor does its work only when it is fetched from, and whoever pastes EXPLAIN DELETE
-    /// may not expect anything to be deleted.
+    /// Fails for the statements that cannot be measured. A cursor does its work only when it is
+    /// fetched from, and a user who passes EXPLAIN DELETE does not expect rows to be deleted.
     pub fn require_runnable(&self) -> Result<()> {
         match self.tag() {
             _ if self.explained => {
@@ -70,11 +71,11 @@ impl Statement {
         self.text
     }
 
-    /// The analysed and rewritten queries.
+    /// Analyzes and rewrites the statement, and returns the list of queries.
     pub fn analyze(&self) -> *mut pg_sys::List {
-        // SAFETY: a raw statement and the text that it was parsed from.
+        // SAFETY: `raw` was parsed from `text`, and both are still allocated.
         unsafe {
-            with_positions_in(self.text, || {
+            with_error_positions_in(self.text, || {
                 pg_sys::pg_analyze_and_rewrite_fixedparams(
                     self.raw,
                     self.text,
@@ -86,12 +87,13 @@ impl Statement {
         }
     }
 
-    /// The same for a statement that may have parameters, with the types that they are used as.
+    /// Analyzes and rewrites a statement that may have parameters. Returns the list of queries, and
+    /// the types inferred for the parameters.
     pub fn analyze_with_parameters(&self) -> (*mut pg_sys::List, Vec<pg_sys::Oid>) {
         let (mut types, mut count) = (null_mut(), 0);
-        // SAFETY: as above; the server allocates `count` types.
+        // SAFETY: `raw` was parsed from `text`, and analysis allocates `count` types.
         unsafe {
-            let queries = with_positions_in(self.text, || {
+            let queries = with_error_positions_in(self.text, || {
                 pg_sys::pg_analyze_and_rewrite_varparams(
                     self.raw,
                     self.text,
@@ -105,12 +107,12 @@ impl Statement {
     }
 
     fn tag(&self) -> NodeTag {
-        // SAFETY: a raw statement holds a statement.
+        // SAFETY: `raw` is a valid `RawStmt`, whose `stmt` is never null.
         unsafe { (*(*self.raw).stmt).type_ }
     }
 
     fn command(&self) -> String {
-        // SAFETY: as above; every statement has a tag, whose name is a static C string.
+        // SAFETY: `stmt` is a valid statement, and the name of a command tag is a static C string.
         let name = unsafe {
             std::ffi::CStr::from_ptr(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(
                 (*self.raw).stmt,
@@ -125,8 +127,9 @@ impl Statement {
 ///
 /// # Safety
 /// `text` is a C string that outlives the call.
-pub unsafe fn with_positions_in<T>(text: *const c_char, work: impl FnOnce() -> T) -> T {
-    // Unguarded, because this runs inside the error machinery. None of them raises an error.
+pub unsafe fn with_error_positions_in<T>(text: *const c_char, work: impl FnOnce() -> T) -> T {
+    // These are declared without pgrx's guard, because they run while an error is being reported.
+    // None of them raises an error.
     unsafe extern "C-unwind" {
         fn geterrposition() -> i32;
         fn errposition(position: i32) -> i32;
@@ -134,7 +137,7 @@ pub unsafe fn with_positions_in<T>(text: *const c_char, work: impl FnOnce() -> T
         fn internalerrquery(text: *const c_char) -> i32;
     }
     unsafe extern "C-unwind" fn relocate(text: *mut c_void) {
-        // SAFETY: the server calls this while it builds a report.
+        // SAFETY: PostgreSQL only calls this while it builds a report, and `text` is still valid.
         unsafe {
             let position = geterrposition();
             if position > 0 {
@@ -147,7 +150,7 @@ pub unsafe fn with_positions_in<T>(text: *const c_char, work: impl FnOnce() -> T
     struct Pop(*mut pg_sys::ErrorContextCallback);
     impl Drop for Pop {
         fn drop(&mut self) {
-            // SAFETY: puts back what was there.
+            // SAFETY: the previous entry belongs to an outer frame, which is still live.
             unsafe { pg_sys::error_context_stack = self.0 };
         }
     }
