@@ -11,6 +11,7 @@ mod manual;
 mod memory;
 mod models;
 mod operations;
+mod pgrx_faults;
 mod queue;
 mod releases;
 mod reports;
