@@ -1,4 +1,5 @@
-/// Everything that can go wrong in this crate.
+//! The errors of this crate.
+
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub enum Error {
     #[error("there are no samples to train on")]

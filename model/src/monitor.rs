@@ -1,7 +1,9 @@
+//! Lets the caller cancel a training run, limit its time and report its progress.
+
 use crate::error::Result;
 use crate::plan::Operator;
 
-/// The caller's window on a training run.
+/// Callbacks that training and evaluation make while they run.
 pub trait Monitor {
     /// Called at short intervals, and between any two trees. An error ends the run.
     fn checkpoint(&mut self) -> Result<()> {

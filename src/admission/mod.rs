@@ -62,7 +62,7 @@ fn check_limits(
     let plans = [query.describe().ok_or("its plan could not be read")?];
     let estimate = StatementEstimate::of(&model, &plans);
     let usage = estimate.usage();
-    decision_cache::record_estimate(info, &plans[0].plan, usage);
+    decision_cache::record_estimate(info, &plans[0].facts.reported, usage);
     let exceeded = Resource::ALL.iter().find(|&&resource| usage[resource] > limits[resource]);
     Ok(exceeded.map(|&resource| {
         (

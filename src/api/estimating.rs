@@ -4,7 +4,6 @@ use crate::error::{Failure, Result};
 use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
 use crate::pg::ffi::Text;
 use crate::pg::function::record;
-use crate::pg::instrument::Capture;
 use crate::pg::plan::Naming;
 use crate::pg::statement;
 use crate::report;
@@ -60,13 +59,13 @@ pub fn explain_resources(query: Text, format: Text, execute: bool) -> Result<Vec
         _ => return Err(Failure::unknown_format(&format.0)),
     };
     let model = models::active()?;
-    let (plans, samples) = if execute {
+    let lines = if execute {
         let captures = statement::execute(&query.0, Naming::Explained)?;
-        captures.into_iter().map(Capture::into_parts).unzip()
+        present(&StatementEstimate::of_runs(&model, &captures))
     } else {
-        (statement::describe(&query.0, None, Naming::Explained)?, Vec::new())
+        let plans = statement::describe(&query.0, None, Naming::Explained)?;
+        present(&StatementEstimate::of(&model, &plans))
     };
-    let lines = present(&StatementEstimate::of(&model, &plans).beside(&samples));
     Ok(lines.into_iter().map(Text).collect())
 }
 

@@ -1,9 +1,9 @@
 //! The SQL functions that gather samples and train on them.
 
 use pgrx::datum::Interval;
-use resource_model::Usage;
 use resource_model::cost::Footprint;
 use resource_model::train::Options;
+use resource_model::{Sample, Usage};
 
 use crate::error::{Failure, Result};
 use crate::pg::ffi::Text;
@@ -22,9 +22,10 @@ record! {
 pub fn measure(query: Text) -> Result<MeasurementRow> {
     let captures = statement::execute(&query.0, Naming::None)?;
     samples::insert(&captures, Source::Measure, settings::retention().max_samples)?;
-    let usage: Usage = captures.iter().map(|capture| capture.sample.usage()).sum();
-    let footprints = captures.iter().map(|capture| capture.sample.footprint());
-    let footprint = footprints.fold(Footprint::default(), Footprint::then);
+    let runs: Vec<Sample> =
+        captures.into_iter().map(|capture| capture.sample.interpret()).collect();
+    let usage: Usage = runs.iter().map(Sample::usage).sum();
+    let footprint = runs.iter().map(Sample::footprint).fold(Footprint::default(), Footprint::then);
     Ok(MeasurementRow {
         cpu_ms: usage.cpu_ms,
         logical_reads: usage.logical_reads,

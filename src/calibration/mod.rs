@@ -161,7 +161,7 @@ impl Run {
             })?;
             Ok(plans
                 .iter()
-                .map(|described| self.nominal.estimate(&described.plan).usage.cpu_ms)
+                .map(|described| self.nominal.estimate(&described.facts.interpret()).usage.cpu_ms)
                 .sum())
         };
         let sizes: Vec<f64> = probes.iter().map(size_up).collect::<Result<_>>()?;

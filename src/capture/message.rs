@@ -2,7 +2,7 @@
 //!
 //! A message is a header followed by the sample's stored form, padded to a whole word.
 
-use resource_model::Sample;
+use resource_model::RawSample;
 
 use crate::pg::instrument::Capture;
 use crate::pg::plan::Labels;
@@ -37,7 +37,7 @@ impl Message {
     pub fn decode(&self) -> resource_model::Result<Capture> {
         let bytes = unpack(self.0[HEADER_WORDS..].iter().copied());
         Ok(Capture {
-            sample: Sample::from_bytes(&bytes[..self.0[LENGTH] as usize])?,
+            sample: RawSample::from_bytes(&bytes[..self.0[LENGTH] as usize])?,
             queryid: self.0[QUERYID] as i64,
             userid: self.0[USERID] as u32,
             captured_at: self.0[CAPTURED_AT] as i64,

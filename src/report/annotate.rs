@@ -84,7 +84,7 @@ fn node_column(format: Format, line: &str, is_first: bool) -> Option<usize> {
 }
 
 fn add_plan(out: &mut Vec<String>, format: Format, tree: &[&str], statement: &StatementEstimate) {
-    let (lines, order) = (statement.lines(), explain_order(&statement.parts[0].described.plan));
+    let (lines, order) = (statement.lines(), explain_order(&statement.plans[0].plan));
     let columns: Vec<_> =
         tree.iter().enumerate().map(|(at, line)| node_column(format, line, at == 0)).collect();
     // EXPLAIN hides the Gather that a testing mode of the server adds on top. After any other

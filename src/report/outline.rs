@@ -21,12 +21,11 @@ pub struct Entry {
 /// Every operator of a statement in EXPLAIN's order, each plan followed by its pseudo-operators.
 pub fn outline(statement: &StatementEstimate) -> Vec<Entry> {
     let mut entries: Vec<Entry> = Vec::new();
-    for part in &statement.parts {
-        let (plan, first_id) = (&part.described.plan, entries.len());
+    for part in &statement.plans {
+        let (plan, first_id) = (&part.plan, entries.len());
         let order = explain_order(plan);
         let mut blocks: Vec<Vec<&str>> = Vec::new();
-        for line in logical_lines(&part.described.labels.explained).filter(|line| !line.is_empty())
-        {
+        for line in logical_lines(&part.labels.explained).filter(|line| !line.is_empty()) {
             match blocks.last_mut() {
                 Some(block) if !is_node_line(line) => block.push(line.trim_start()),
                 _ => blocks.push(vec![line.trim_start().trim_start_matches(ARROW)]),

@@ -13,10 +13,10 @@ const NOT_CALIBRATED: &str = "not calibrated: the built-in model was measured on
 
 pub fn warnings(statement: &StatementEstimate) -> Vec<String> {
     let mut groups: Vec<(WarningKind, Vec<&str>)> = Vec::new();
-    for PlanEstimate { described, estimate, .. } in &statement.parts {
+    for PlanEstimate { plan, labels, estimate, .. } in &statement.plans {
         for warning in &estimate.warnings {
-            let operator = described.plan.nodes[warning.at].operator.name();
-            let relation = described.labels.relation(warning.at).unwrap_or(operator);
+            let operator = plan.nodes[warning.at].operator.name();
+            let relation = labels.relation(warning.at).unwrap_or(operator);
             let subject = if matches!(
                 warning.kind,
                 WarningKind::NeverAnalyzed | WarningKind::ForeignTable | WarningKind::LikelyEmpty

@@ -53,7 +53,7 @@ pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<
     let encoded = captures.iter().map(|capture| Ok(capture.sample.to_bytes()?));
     let encoded = encoded.collect::<Result<Vec<_>>>()?;
     let rows = captures.iter().zip(encoded).map(|(capture, bytes)| {
-        let sample = &capture.sample;
+        let sample = capture.sample.clone().interpret();
         let (usage, footprint) = (sample.usage(), sample.footprint());
         [
             capture.captured_at.into(),

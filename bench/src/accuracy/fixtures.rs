@@ -18,7 +18,7 @@ pub fn run(folder: &Path, fixtures: &Path) -> Result<()> {
     for (set, name) in SETS {
         let mut file = Vec::new();
         for case in records::read(folder, &[set])?.cases {
-            let bytes = case.sample.to_bytes()?;
+            let bytes = case.stored;
             file.extend(u32::try_from(bytes.len())?.to_le_bytes().into_iter().chain(bytes));
         }
         std::fs::write(fixtures.join(format!("{name}.samples")), file)?;

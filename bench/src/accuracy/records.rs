@@ -22,6 +22,8 @@ pub struct Case {
     pub label: String,
     pub sql: String,
     pub sample: Sample,
+    /// The sample in its stored form.
+    pub stored: Vec<u8>,
     /// The median of the runs with capture off, or else what was captured.
     pub truth: Usage,
 }
@@ -55,15 +57,15 @@ pub fn read(folder: &Path, names: &[impl AsRef<str>]) -> Result<Set> {
         })?;
         for line in text.lines() {
             let Record { label, sql, sample, runs } = serde_json::from_str(line)?;
-            let Some(sample) = sample else {
+            let Some(stored) = sample else {
                 set.timed_out += 1;
                 continue;
             };
-            let sample = Sample::from_bytes(&sample)?;
+            let sample = Sample::from_bytes(&stored)?;
             let truth = Usage::from_fn(|resource| {
                 median(&runs, resource).unwrap_or(sample.usage()[resource])
             });
-            set.cases.push(Case { label, sql, sample, truth });
+            set.cases.push(Case { label, sql, sample, stored, truth });
         }
     }
     Ok(set)

@@ -1,31 +1,55 @@
-//! The stored forms of samples and models.
+//! The stored forms of samples and models: which sections each has, and what decoding checks.
+//!
+//! | value | sections of format 1 | added by format 2 |
+//! | --- | --- | --- |
+//! | sample | plan, measurements, origin | node facts, catalog |
+//! | model | model | |
+//!
+//! A body may end before any added section, which then takes its default. So format 1 needs no
+//! conversion, and format 2 can take further sections at its end. `envelope` has the bytes.
 
 mod envelope;
 
 use crate::error::{Result, intact};
 use crate::estimate::Model;
-use crate::sample::Sample;
+use crate::facts::PlanFacts;
+use crate::sample::{RawSample, Sample};
 use envelope::Envelope;
 
+/// The largest values that are stored. Both limits are guessed, to be far above any usual size.
 pub const MAX_SAMPLE_BYTES: usize = 4 << 20;
 pub const MAX_MODEL_BYTES: usize = 64 << 20;
-const SAMPLE: Envelope<MAX_SAMPLE_BYTES> = Envelope { magic: *b"RESS", version: 1 };
-const MODEL: Envelope<MAX_MODEL_BYTES> = Envelope { magic: *b"RESM", version: 1 };
 
-impl Sample {
+const SAMPLE: Envelope = Envelope { magic: *b"RESS", max_bytes: MAX_SAMPLE_BYTES };
+const MODEL: Envelope = Envelope { magic: *b"RESM", max_bytes: MAX_MODEL_BYTES };
+
+impl RawSample {
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
-        SAMPLE.seal(self)
+        let Self { facts: PlanFacts { reported, nodes, catalog }, measurements, origin } = self;
+        SAMPLE.seal(&(reported, measurements, origin, nodes, catalog))
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        let sample: Self = SAMPLE.open(bytes)?;
-        sample.plan.validate()?;
-        intact(sample.measurements.len() == sample.plan.nodes.len(), "a node has no measurement")?;
+        let sample = SAMPLE.open(bytes, |sections| {
+            let (reported, measurements, origin) = sections.required()?;
+            let (nodes, catalog) = sections.optional()?;
+            Ok(Self { facts: PlanFacts { reported, nodes, catalog }, measurements, origin })
+        })?;
+        sample.facts.validate()?;
+        let nodes = sample.facts.reported.nodes.len();
+        intact(sample.measurements.len() == nodes, "a node has no measurement")?;
         for measurement in &sample.measurements {
             measurement.counters.validate()?;
             intact(measurement.usage.is_valid(), "a measurement is out of range")?;
         }
         Ok(sample)
+    }
+}
+
+impl Sample {
+    /// Decodes a stored [`RawSample`], and interprets it.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        RawSample::from_bytes(bytes).map(RawSample::interpret)
     }
 }
 
@@ -35,7 +59,7 @@ impl Model {
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        let model: Self = MODEL.open(bytes)?;
+        let model: Self = MODEL.open(bytes, |sections| sections.required())?;
         model.operators.validate()?;
         intact(
             model.corrections.is_valid() && model.intervals.is_valid(),

@@ -1,24 +1,29 @@
+//! The numbers that describe a plan node.
+
 use crate::util::named_enum;
 
 named_enum! {
-    /// Something known about a node before it runs. Flags are 0 or 1, and row counts are as
-    /// EXPLAIN prints them: per loop and per process.
+    /// A number that describes a node before it runs. Flags are 0 or 1, and row counts are as
+    /// EXPLAIN prints them: per loop and per process. A *link* is one more than the position of
+    /// another node, so that zero means none.
+    ///
+    /// The server reports most attributes, and [`crate::interpret`] infers the rest.
     pub enum Attribute {
         Rows = "rows",
-        /// Rows before the node's filter: tuples fetched, pairs joined, or groups formed.
+        /// The rows before the node's filter: tuples fetched, pairs joined, or groups formed.
         ExaminedRows = "examined_rows",
         Width = "width",
         Columns = "columns",
         /// The planner's cost of this node and its inputs.
         TotalCost = "total_cost",
-        /// Evaluates a target list, instead of passing its input row on.
+        /// The node evaluates a target list, instead of passing its input row on.
         Projects = "projects",
         /// The last input column that is needed for every input row.
         InputLastColumn = "input_last_column",
         /// The last input column that is needed for every output row.
         OutputLastColumn = "output_last_column",
-        /// One more than the position of the nearest inner side or SubPlan above whose
-        /// parameters this node depends on; zero when a rescan gives the same rows.
+        /// A link to the nearest inner side or SubPlan, at or above this node, that gets new values
+        /// for the parameters that this node uses. Without one, a rescan gives the same rows.
         ParamSource = "param_source",
         ParallelAware = "parallel_aware",
 
@@ -31,33 +36,33 @@ named_enum! {
         CachePages = "cache_pages",
 
         IndexPages = "index_pages",
-        /// Levels above the leaves; for a modified table, levels summed over its indexes.
+        /// The levels above the index's leaves. For a modified table it is the sum over its indexes.
         IndexHeight = "index_height",
         /// How closely the table follows the index's order, from 0 to 1.
         IndexCorrelation = "index_correlation",
-        /// Table rows that share one key; the index returns those in table order.
+        /// The table rows that share one key, which the index returns in table order.
         IndexKeyRows = "index_key_rows",
-        /// Descents per scan: the product of the lengths of the IN lists.
+        /// The descents in one scan, which is the product of the lengths of the IN lists.
         IndexDescents = "index_descents",
         /// No condition bounds the leading column, so the whole index is read.
         IndexUnbounded = "index_unbounded",
         IndexNotBtree = "index_not_btree",
 
-        /// Join, sort, hash, grouping or index columns.
+        /// The number of join, sort, hash, grouping or index keys.
         Keys = "keys",
         NumericKeys = "numeric_keys",
-        /// Keys of variable length other than numeric, compared byte by byte.
+        /// The keys of variable length, other than numeric ones.
         TextKeys = "text_keys",
-        /// Text keys whose order takes a call into the locale library.
+        /// The text keys whose order takes a call into the locale library.
         CollatedKeys = "collated_keys",
-        /// What kind of key comes first: a [`KeyKind`](super::KeyKind).
+        /// The [`KeyKind`] of the first key.
         LeadingKey = "leading_key",
-        /// Distinct values of the first key, where statistics tell.
+        /// The distinct values of the first key, or zero if they are unknown.
         LeadingKeyDistinct = "leading_key_distinct",
         /// How closely the first key follows the order of its table, from 0 to 1.
         LeadingKeyCorrelation = "leading_key_correlation",
 
-        /// A [`JoinKind`](super::JoinKind).
+        /// The join's [`JoinKind`].
         JoinKind = "join_kind",
         InnerUnique = "inner_unique",
         HasJoinFilter = "has_join_filter",
@@ -65,41 +70,46 @@ named_enum! {
         OuterUnread = "outer_unread",
         InnerUnread = "inner_unread",
 
-        /// Groups of an aggregate or an Incremental Sort, a window's partitions, or a Memoize's keys.
+        /// The groups of an aggregate or an Incremental Sort, a window's partitions, or a Memoize's keys.
         Groups = "groups",
         GroupingSets = "grouping_sets",
-        /// Aggregates or window functions, by the cost of their state.
+        /// The aggregates and window functions, in three classes by the cost of their state.
         PlainAggregates = "plain_aggregates",
         NumericAggregates = "numeric_aggregates",
         OtherAggregates = "other_aggregates",
-        /// Aggregates with DISTINCT or ORDER BY, which sort each group.
+        /// The aggregates with DISTINCT or ORDER BY, which sort each group.
         SortingAggregates = "sorting_aggregates",
-        /// Emits aggregate states for a later stage to combine.
+        /// The node emits aggregate states for a later stage to combine.
         PartialAggregate = "partial_aggregate",
         CombinesAggregates = "combines_aggregates",
 
-        /// Rows that a Limit returns, or that the client fetched, when known.
+        /// The count of a Limit if it is a constant. On Output, the rows fetched from a cursor that
+        /// was not read to its end.
         LimitRows = "limit_rows",
         OffsetRows = "offset_rows",
-        /// What the node may hold before it spills; on Startup, `work_mem`.
+        /// The memory that the node may hold before it spills. On Startup it is `work_mem`.
         MemoryLimitBytes = "memory_limit_bytes",
         Workers = "workers",
+        /// The leader of a Gather does not run the plan below it.
         LeaderIdle = "leader_idle",
+        /// Parameters choose the partitions of an Append each time that it runs.
         RuntimePruning = "runtime_pruning",
-        /// One more than the position of the CTE that a CTE Scan reads.
+        /// A link to the top of the CTE that a CTE Scan reads.
         CteNode = "cte_node",
-        /// On the root of a SubPlan: evaluations for each row of the [`Slot`] that holds it.
+        /// On the top of a SubPlan: how often it runs for each row of its `ParentSlot`.
         CallsPerRow = "calls_per_row",
-        /// On the root of a SubPlan: which [`Slot`] of the parent holds it.
+        /// On the top of a SubPlan: the [`Slot`](super::Slot) of the parent that calls it.
         ParentSlot = "parent_slot",
-        /// On the root of a SubPlan or InitPlan: EXISTS, which wants one row.
+        /// On the top of a SubPlan or InitPlan: it is an EXISTS, which wants one row.
         WantsOneRow = "wants_one_row",
-        /// On the root of a SubPlan: ANY or ALL, which stops at the first row that decides.
+        /// On the top of a SubPlan: it is an ANY or ALL, which stops at the first row that decides.
         StopsAtMatch = "stops_at_match",
 
         Indexes = "indexes",
         UpdatesIndexedColumn = "updates_indexed_column",
         Unlogged = "unlogged",
+        /// The triggers that fire for each row. A modifying node has the BEFORE triggers, and the
+        /// Triggers pseudo-operator the AFTER ones.
         ForeignKeyTriggers = "foreign_key_triggers",
         UserTriggers = "user_triggers",
 
@@ -109,25 +119,25 @@ named_enum! {
         StoresRows = "stores_rows",
         JitOptimizes = "jit_optimizes",
         JitInlines = "jit_inlines",
-        /// Steps in the node's expressions, whether or not a row reaches them.
+        /// The steps in the node's expressions, whether or not a row reaches them.
         ExpressionSteps = "expression_steps",
-        /// Conditions in the node's filter.
+        /// The conditions in the node's filter.
         Conditions = "conditions",
-        /// Those of them that no column statistics cover, whose selectivity is a guess.
+        /// The conditions that no column statistics cover, so that the planner guesses their selectivity.
         GuessedConditions = "guessed_conditions",
-        /// Those of them that are equalities with a constant, and how many times more rows than
-        /// the planner's guess they are likely to keep.
+        /// The guessed conditions that are equalities with a constant.
         GuessedEqualities = "guessed_equalities",
+        /// How many times more rows those equalities are likely to keep than the planner guesses.
         GuessFactor = "guess_factor",
-        /// How closely any column that the node's conditions bound follows its table's order.
+        /// The highest correlation with the table's order among the columns in the node's conditions.
         FilterCorrelation = "filter_correlation",
-        /// For a join clause on a unique key: one more than the position of the key's scan, and
-        /// the share of the keys that the other side can refer to.
+        /// For a join on a unique key that is sparsely referenced: a link to the key's scan.
         KeyTable = "key_table",
+        /// The share of those keys that the other side of the join can refer to.
         KeyCoverage = "key_coverage",
-        /// One over the rows that the planner expected, where it rounded them up to one.
+        /// One over the rows that the planner expected, where `clamp_row_est` raised them to one.
         InverseUnclampedRows = "inverse_unclamped_rows",
-        /// Distinct combinations of all keys, where statistics tell.
+        /// The distinct combinations of all keys, or zero if they are unknown.
         KeysDistinct = "keys_distinct",
         StartupCost = "startup_cost",
         /// The table that the node modifies is on another server.
@@ -136,21 +146,63 @@ named_enum! {
         RowOverheadBytes = "row_overhead_bytes",
         /// The window has no order, so it holds each partition whole.
         WholePartitions = "whole_partitions",
-        /// A Result whose one-time filter is the constant false, so that its input never runs.
+        /// The one-time filter of this Result is the constant false, so its input never runs.
         OneTimeFalse = "one_time_false",
-        /// Rows that a call of a set-returning function is likely to give, by its arguments.
+        /// The rows that one call of a set-returning function is likely to return.
         SetRows = "set_rows",
-        /// The dearest [`KeyKind`](super::KeyKind) that an aggregate sorts by.
+        /// The costliest [`KeyKind`] that an aggregate sorts by.
         SortingKey = "sorting_key",
-        /// Rows in a window frame whose start moves, and the aggregates that then start afresh.
+        /// The rows in a window frame whose start moves with the current row.
         FrameRows = "frame_rows",
+        /// The aggregates that have to start afresh each time that the frame's start moves.
         RestartingAggregates = "restarting_aggregates",
-        /// A sample of whole pages, which leaves the others unread.
+        /// The TABLESAMPLE method picks whole pages, and leaves the others unread.
         SamplesPages = "samples_pages",
-        /// A key puts many values of a column together, which only `KeysDistinct` allows for.
+        /// A key such as `date_trunc` merges many values of a column. `KeysDistinct` allows for that,
+        /// and the planner does not.
         BucketedKeys = "bucketed_keys",
-        /// The arguments of a scanned function depend on a row further out.
+        /// The arguments of a scanned function depend on an outer row.
         VaryingArguments = "varying_arguments",
+        /// The phases of an aggregate with grouping sets, after the first.
+        LaterPhases = "later_phases",
+        /// The keys in a window's PARTITION BY.
+        PartitionKeys = "partition_keys",
+    }
+}
+
+impl Attribute {
+    /// Returns whether only [`crate::interpret`] sets the attribute, so that no sample of the
+    /// current format stores it.
+    pub fn is_inferred(self) -> bool {
+        use Attribute::*;
+        matches!(
+            self,
+            IndexCorrelation
+                | IndexKeyRows
+                | IndexDescents
+                | LeadingKeyDistinct
+                | LeadingKeyCorrelation
+                | PlainAggregates
+                | NumericAggregates
+                | OtherAggregates
+                | CallsPerRow
+                | ParentSlot
+                | Indexes
+                | ForeignKeyTriggers
+                | ExpressionSteps
+                | Conditions
+                | GuessedConditions
+                | GuessedEqualities
+                | GuessFactor
+                | FilterCorrelation
+                | KeyTable
+                | KeyCoverage
+                | KeysDistinct
+                | SetRows
+                | FrameRows
+                | RestartingAggregates
+                | BucketedKeys
+        )
     }
 }
 
@@ -170,7 +222,7 @@ named_enum! {
 }
 
 named_enum! {
-    /// Key types, from the cheapest to compare to the dearest.
+    /// The types of keys, from the cheapest to compare to the costliest.
     pub enum KeyKind {
         Fixed = "fixed",
         Numeric = "numeric",

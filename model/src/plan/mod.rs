@@ -1,4 +1,9 @@
 //! A query plan as plain data, with no tie to the server that made it.
+//!
+//! - `operator` lists the kinds of node, `attribute` the numbers that describe one, and `step` the
+//!   kinds of work in its expressions.
+//! - `tree` indexes a plan's parents, children and parallel parts.
+//! - `signature` computes the keys by which learned corrections recognise a node.
 
 mod attribute;
 mod operator;
@@ -17,17 +22,17 @@ pub use tree::PlanTree;
 use crate::error::{Result, intact};
 use crate::util::{Digest, Values, named_enum};
 
-/// PostgreSQL's default block size. Another size shifts prices, which training makes up for.
+/// The size of a page. Derived from the default `BLCKSZ`; training makes up for any other.
 pub(crate) const PAGE_BYTES: f64 = 8192.0;
 
 named_enum! {
     /// What a node is to its parent.
     pub enum Role {
-        /// The top of the plan, or a pseudo-operator.
+        /// The node is the top of the plan, or a pseudo-operator.
         Root = "Root",
         Outer = "Outer",
         Inner = "Inner",
-        /// One of the many inputs of an Append, a bitmap operator or a custom scan.
+        /// The node is one of the many inputs of an Append, a bitmap operator or a custom scan.
         Member = "Member",
         InitPlan = "InitPlan",
         SubPlan = "SubPlan",
@@ -37,23 +42,25 @@ named_enum! {
 }
 
 impl Role {
-    /// Whether the node feeds its parent rows, as opposed to serving an expression or a CTE Scan.
+    /// Returns whether the node feeds its parent rows, and does not serve an expression or a CTE Scan.
     pub fn is_input(self) -> bool {
         matches!(self, Self::Outer | Self::Inner | Self::Member)
     }
 }
 
+/// One operator of a plan. Names, conditions and literals are kept only as digests.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Node {
     pub operator: Operator,
     pub parent: Option<usize>,
     pub role: Role,
     pub attributes: Values<Attribute>,
-    /// Expression steps per row.
+    /// The steps that the node's expressions take for each row.
     pub steps: Values<SlotStep>,
-    /// The table that the node reads or writes, and the index that it uses, by name. Tables of one
-    /// name in several schemas are taken to be alike.
+    /// The name of the table that the node reads or writes. Tables of one name in several schemas
+    /// are taken to be alike.
     pub relation: Digest,
+    /// The name of the index that the node scans.
     pub index: Digest,
     /// The node's index conditions, join clauses or grouping columns, without their literals.
     pub condition: Digest,
@@ -90,7 +97,7 @@ impl Node {
         self.attributes.has(attribute)
     }
 
-    /// The kinds of step that the node evaluates, and how many of each for a row of the slot.
+    /// Lists the kinds of step that the node evaluates, with their number for each row of the slot.
     pub fn expression_work(&self) -> impl Iterator<Item = (Slot, Step, f64)> {
         self.steps.entries().filter_map(|(position, count)| {
             Some((
@@ -117,16 +124,23 @@ impl Node {
         self.choice(Attribute::ParentSlot, Slot::ALL)
     }
 
-    /// The node that a fact such as [`Attribute::ParamSource`] points to.
+    /// Returns the position of the node that a link such as [`Attribute::ParamSource`] points to.
     pub fn link(&self, attribute: Attribute) -> Option<usize> {
         (self.get(attribute) as usize).checked_sub(1)
     }
 
+    pub fn set_link(&mut self, attribute: Attribute, to: Option<usize>) {
+        self.attributes.set(attribute, to.map_or(0.0, |position| position as f64 + 1.0));
+    }
+
+    /// Reads an attribute that holds the position of one of `all`.
     fn choice<T: Copy>(&self, attribute: Attribute, all: &[T]) -> T {
         all.get(self.get(attribute) as usize).copied().unwrap_or(all[0])
     }
 }
 
+/// The nodes of a plan. Other types refer to a node by its position here, usually called `at`.
+///
 /// The top node comes first and pseudo-operators come last. In between, a node follows its
 /// parent, an inner side follows the outer one, and a CTE follows the scans that read it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -135,7 +149,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// The same for two plans that differ only in their literals.
+    /// Identifies the plan's *shape*: two plans have the same if they differ only in their literals.
     pub fn shape_id(&self) -> Digest {
         self.nodes.iter().filter(|node| !node.operator.is_pseudo()).fold(
             Digest::default(),
@@ -151,18 +165,19 @@ impl Plan {
         )
     }
 
-    /// The same for two runs of one statement with the same constants and the same plan.
+    /// Identifies the plan with its literals, so that reruns of one statement can be recognised.
     pub fn statement_id(&self) -> Digest {
         self.nodes
             .iter()
             .fold(self.shape_id(), |digest, node| digest.then(node.literals).then(node.output))
     }
 
-    /// The planner's cost of the whole statement.
+    /// Returns the planner's cost of the whole statement.
     pub fn total_cost(&self) -> f64 {
         self.nodes.first().map_or(0.0, |top| top.get(Attribute::TotalCost))
     }
 
+    /// Returns the position of the last node of this operator.
     pub fn position(&self, operator: Operator) -> Option<usize> {
         self.nodes.iter().rposition(|node| node.operator == operator)
     }

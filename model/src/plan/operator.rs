@@ -1,8 +1,10 @@
+//! The kinds of plan node, and the families that they fall into.
+
 use crate::util::named_enum;
 
 named_enum! {
-    /// What a model is trained for: a plan node type, split by strategy where the strategies
-    /// share no code, or one of the pseudo-operators that hold the rest of a statement's work.
+    /// A plan node type, split by strategy where the strategies share no code. Each has models of its
+    /// own. The first four are *pseudo-operators*, which hold the work that belongs to no node.
     pub enum Operator {
         Startup = "Startup",
         Output = "Output",
@@ -69,17 +71,17 @@ impl Operator {
         matches!(self, Self::NestedLoop | Self::MergeJoin | Self::HashJoin)
     }
 
-    /// Whether its second input is of another kind than its first.
+    /// Returns whether the operator treats its second input differently from its first.
     pub fn has_inner_side(self) -> bool {
         self.is_join() || self == Self::RecursiveUnion
     }
 
-    /// The paper's Scan: reads a table from end to end.
+    /// Returns whether the operator reads a table in page order, which the paper calls a Scan.
     pub fn is_full_scan(self) -> bool {
         matches!(self, Self::SeqScan | Self::SampleScan | Self::TidRangeScan)
     }
 
-    /// The paper's Seek: descends an index.
+    /// Returns whether the operator descends an index, which the paper calls a Seek.
     pub fn is_seek(self) -> bool {
         matches!(self, Self::IndexScan | Self::IndexOnlyScan | Self::BitmapIndexScan)
     }
@@ -95,7 +97,7 @@ impl Operator {
         matches!(self, Aggregate | GroupAggregate | HashAggregate | MixedAggregate)
     }
 
-    /// Makes one row of each group of equal keys.
+    /// Returns whether the operator makes one row of each group of equal keys.
     pub fn groups(self) -> bool {
         use Operator::*;
         matches!(
@@ -121,12 +123,12 @@ impl Operator {
         matches!(self, Self::Sort | Self::IncrementalSort | Self::MergeAppend | Self::GatherMerge)
     }
 
-    /// Hands its parent a bitmap instead of rows.
+    /// Returns whether the operator hands its parent a bitmap instead of rows.
     pub fn builds_bitmap(self) -> bool {
         matches!(self, Self::BitmapIndexScan | Self::BitmapAnd | Self::BitmapOr)
     }
 
-    /// Reads all of its input, however few rows its parent asks for.
+    /// Returns whether the operator reads all of its input, however few rows its parent asks for.
     pub fn blocks(self) -> bool {
         use Operator::*;
         self.modifies()
@@ -134,7 +136,8 @@ impl Operator {
             || matches!(self, Sort | Hash | Aggregate | HashAggregate | HashSetOp | BitmapHeapScan)
     }
 
-    /// Answers a rescan from memory, unless a parameter of its input has changed.
+    /// Returns whether the operator answers a rescan from memory, as long as no parameter of its
+    /// input has changed.
     pub fn keeps_result(self) -> bool {
         matches!(self, Self::Sort | Self::Materialize | Self::HashAggregate | Self::HashSetOp)
     }

@@ -3,7 +3,8 @@
 use crate::util::named_enum;
 
 named_enum! {
-    /// Which rows an expression is evaluated for.
+    /// The rows that an expression is evaluated for: those that enter a node, those that reach its
+    /// filter, or those that leave it.
     pub enum Slot {
         Input = "input",
         Filter = "filter",
@@ -12,8 +13,8 @@ named_enum! {
 }
 
 named_enum! {
-    /// Kinds of expression step that cost about the same wherever they run. A dear function, or one
-    /// over a long value, counts as several.
+    /// A kind of expression step that costs about the same wherever it runs. A costly function, or
+    /// one over a long value, counts as several steps.
     pub enum Step {
         /// Fetching a column or a parameter, a Boolean connective, a NULL test.
         Plain = "plain",
@@ -35,7 +36,7 @@ named_enum! {
         Builtin = "builtin",
         /// A function in SQL or a procedural language, per 100 units of `procost`.
         Opaque = "opaque",
-        /// A probe of a hashed SubPlan or a hashed IN list.
+        /// A look-up in a hashed SubPlan or a hashed IN list.
         HashProbe = "hash_probe",
         /// Values fetched from a TOAST table.
         Detoast = "detoast",
@@ -44,7 +45,7 @@ named_enum! {
     }
 }
 
-/// The key of an expression's work: how many steps of one kind run for each row of a slot.
+/// The key under which a node counts the steps of one kind for each row of one slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SlotStep(pub Slot, pub Step);
 
@@ -57,6 +58,7 @@ impl From<SlotStep> for usize {
 const _: () = assert!(Step::COUNT * Slot::COUNT <= 128);
 
 impl Step {
+    /// Returns the price that training starts from. All are guessed.
     pub fn nominal_ns(self) -> f64 {
         match self {
             Self::Plain => 3.0,

@@ -1,13 +1,23 @@
+//! An index of a plan: each node's children, its inputs, and the Gather that it runs under.
+
 use std::cell::OnceCell;
 
 use super::{Attribute, Node, Operator, Plan, Role};
 use crate::util::Digest;
 
+/// How far [`PlanTree::below`] looks. Deeper nodes say little about this one, and the bound keeps the
+/// work on a long chain linear. Guessed.
+const MAX_NODES_BELOW: usize = 4;
+/// The share of its time that a leader spends on each worker, and not on the plan. Derived from
+/// `get_parallel_divisor`.
+const LEADER_SHARE_PER_WORKER: f64 = 0.3;
+
 /// The links and the parallel structure of a [`Plan`], worked out once.
 pub struct PlanTree<'a> {
     pub plan: &'a Plan,
-    /// Those of all nodes, one node after another, and where each node's start.
+    /// The children of all nodes, one node's after another's.
     children: Vec<usize>,
+    /// Where each node's children start in `children`.
     first_child: Vec<usize>,
     /// The first two inputs of each node.
     sides: Vec<[Option<usize>; 2]>,
@@ -38,7 +48,8 @@ impl<'a> PlanTree<'a> {
                 _ => gather[parent],
             };
         }
-        // Each count becomes the end of the node's children, and moves to their start as they are filled in.
+        // This is a counting sort. Each count becomes the end of that node's children, and moves back
+        // to their start as they are filled in.
         (1..=nodes.len()).for_each(|at| first_child[at] += first_child[at - 1]);
         let mut children = vec![0; first_child[nodes.len()]];
         for (at, parent) in
@@ -61,7 +72,7 @@ impl<'a> PlanTree<'a> {
         Self { plan, children, first_child, sides, id: OnceCell::new(), gather, partial }
     }
 
-    /// The plan's [`Plan::shape_id`].
+    /// Returns the plan's [`Plan::shape_id`].
     pub fn id(&self) -> Digest {
         *self.id.get_or_init(|| self.plan.shape_id())
     }
@@ -78,7 +89,7 @@ impl<'a> PlanTree<'a> {
         &self.children[self.first_child[at]..self.first_child[at + 1]]
     }
 
-    /// The children that feed the node rows.
+    /// Lists the children that feed the node rows.
     pub fn inputs(&self, at: usize) -> impl Iterator<Item = usize> {
         self.children(at).iter().copied().filter(|&child| self.node(child).role.is_input())
     }
@@ -91,27 +102,25 @@ impl<'a> PlanTree<'a> {
         self.sides[at][1].filter(|&child| self.node(child).role == Role::Inner)
     }
 
-    /// The first node down the outer side, starting at `at` itself, that satisfies `wanted`.
+    /// Returns the first node down the outer side, starting at `at` itself, that satisfies `wanted`.
     pub fn below(&self, at: usize, wanted: impl Fn(Operator) -> bool) -> Option<&'a Node> {
-        // What lies deeper says little about this node, and the bound keeps long chains linear.
-        const REACH: usize = 4;
         std::iter::successors(Some(at), |&at| self.outer(at))
-            .take(REACH)
+            .take(MAX_NODES_BELOW)
             .map(|at| self.node(at))
             .find(|node| wanted(node.operator))
     }
 
-    /// The Gather whose workers run the node.
+    /// Returns the Gather whose workers run the node.
     pub fn gather(&self, at: usize) -> Option<usize> {
         self.gather[at]
     }
 
-    /// Whether the processes under a Gather share the node's rows, each seeing a part.
+    /// Returns whether the processes under a Gather share the node's rows, each seeing a part.
     pub fn is_partial(&self, at: usize) -> bool {
         self.partial[at]
     }
 
-    /// How many processes are planned to run the node.
+    /// Returns how many processes are planned to run the node.
     pub fn processes(&self, at: usize) -> f64 {
         self.gather[at].map_or(1.0, |gather| {
             let gather = self.node(gather);
@@ -119,17 +128,21 @@ impl<'a> PlanTree<'a> {
         })
     }
 
-    /// How many processes take part in one run of the node.
+    /// Returns how many processes divide one run of the node among them.
     pub fn sharers(&self, at: usize) -> f64 {
         if self.partial[at] { self.processes(at) } else { 1.0 }
     }
 
-    /// What the planner divided a partial node's rows by; see `get_parallel_divisor`.
+    /// Returns what the planner divided a partial node's rows by, as in `get_parallel_divisor`.
     pub fn parallel_divisor(&self, at: usize) -> f64 {
         let Some(gather) = self.gather[at].filter(|_| self.partial[at]) else { return 1.0 };
         let gather = self.node(gather);
         let workers = gather.get(Attribute::Workers);
-        let leader = if gather.has(Attribute::LeaderIdle) { 0.0 } else { 1.0 - 0.3 * workers };
+        let leader = if gather.has(Attribute::LeaderIdle) {
+            0.0
+        } else {
+            1.0 - LEADER_SHARE_PER_WORKER * workers
+        };
         (workers + leader.max(0.0)).max(1.0)
     }
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Resource;
 use crate::stats::quantile;
 
-/// The larger of estimate over actual and actual over estimate.
+/// Returns the larger of estimate over actual and actual over estimate.
 pub fn ratio_error(resource: Resource, estimate: f64, actual: f64) -> f64 {
     let ratio = (estimate + resource.floor()) / (actual + resource.floor());
     ratio.max(1.0 / ratio)
@@ -14,7 +14,7 @@ pub fn ratio_error(resource: Resource, estimate: f64, actual: f64) -> f64 {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Scores {
     pub queries: usize,
-    /// The mean of the error over the estimate.
+    /// The mean of the absolute error divided by the estimate.
     pub l1_error: f64,
     pub within_1_5: f64,
     pub within_2: f64,
@@ -23,7 +23,7 @@ pub struct Scores {
 }
 
 impl Scores {
-    /// Scores pairs of estimate and actual; no pairs give no scores.
+    /// Scores pairs of an estimate and an actual value. Returns `None` if there are no pairs.
     pub fn of(resource: Resource, pairs: impl IntoIterator<Item = (f64, f64)>) -> Option<Self> {
         let mut l1_sum = 0.0;
         let mut ratios: Vec<f64> = (pairs.into_iter())

@@ -1,4 +1,6 @@
 //! One measured run of a plan.
+//!
+//! `resource` lists what is measured and learned, and `metrics` scores estimates against it.
 
 pub mod metrics;
 mod resource;
@@ -7,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 pub use resource::{Resource, Usage};
 
+use crate::facts::PlanFacts;
 use crate::plan::{Operator, Plan};
 use crate::util::{Values, named_enum};
 
@@ -15,15 +18,15 @@ named_enum! {
     pub enum Counter {
         Rows = "rows",
         Loops = "loops",
-        /// Loops that were read to their end.
+        /// The loops that were read to their end.
         FinishedLoops = "finished_loops",
         FilteredRows = "filtered_rows",
         HeapFetches = "heap_fetches",
-        /// Processes that ran the node at least once.
+        /// The processes that ran the node at least once.
         Processes = "processes",
-        /// On Startup, the leader's peak of working memory; on a Gather, its workers' together.
+        /// On Startup: the leader's peak of working memory. On a Gather: that of all its workers.
         MemoryBytes = "memory_bytes",
-        /// On Startup, for the whole statement.
+        /// On Startup: what the whole statement wrote to temporary files.
         TempBytes = "temp_bytes",
     }
 }
@@ -38,19 +41,25 @@ pub struct Measurement {
 /// Why a statement was run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Origin {
-    /// It is a user's, on the user's tables.
+    /// A user ran it, on the user's own tables.
     Workload,
+    /// Calibration ran it, as one of its random statements.
     Calibration,
-    /// It is one of a series that varies one feature of one operator (paper, section 6.2).
+    /// Calibration ran it, in a series that varies one feature of one operator (paper, section 6.2).
     /// The feature is given by its position, because features are computed from samples.
-    Sweep {
-        operator: Operator,
-        feature_position: u32,
-    },
+    Sweep { operator: Operator, feature_position: u32 },
 }
 
-/// A plan, and a measurement for each of its nodes.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// A run as it is captured and stored: the facts about its plan, and a measurement for each node.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RawSample {
+    pub facts: PlanFacts,
+    pub measurements: Vec<Measurement>,
+    pub origin: Origin,
+}
+
+/// A run as training uses it, which is a [`RawSample`] with its plan interpreted.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Sample {
     pub plan: Plan,
     pub measurements: Vec<Measurement>,
@@ -58,7 +67,7 @@ pub struct Sample {
 }
 
 impl Sample {
-    /// What the whole statement used.
+    /// Returns what the whole statement used.
     pub fn usage(&self) -> Usage {
         self.measurements.iter().map(|measurement| measurement.usage).sum()
     }

@@ -15,17 +15,20 @@ named_enum! {
     }
 }
 
+/// The CPU time and the reads under which a difference means nothing. Both are guessed.
+const CPU_FLOOR_MS: f64 = 0.002;
+const READS_FLOOR_PAGES: f64 = 0.5;
+
 impl Resource {
-    /// The amount under which differences mean nothing. It is added to both sides of every
-    /// ratio, so that zero is a value like any other.
+    /// Returns what is added to both sides of every ratio, so that a ratio with zero is finite.
     pub fn floor(self) -> f64 {
         match self {
-            Self::Cpu => 0.002,
-            Self::Reads => 0.5,
+            Self::Cpu => CPU_FLOOR_MS,
+            Self::Reads => READS_FLOOR_PAGES,
         }
     }
 
-    /// One value for each resource, in the order of [`Self::ALL`].
+    /// Makes one value for each resource, in the order of [`Self::ALL`].
     pub fn each<T>(mut make: impl FnMut(Self) -> T) -> [T; Self::COUNT] {
         std::array::from_fn(|at| make(Self::ALL[at]))
     }

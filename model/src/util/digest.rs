@@ -20,6 +20,7 @@ impl Digest {
         self.bytes(&number.to_le_bytes())
     }
 
+    /// Combines two digests so that their order matters.
     #[must_use]
     pub fn then(self, other: Self) -> Self {
         self.number(other.0)

@@ -19,7 +19,7 @@ macro_rules! named_enum {
             pub const ALL: &'static [Self] = &[$(Self::$variant,)+];
             pub const COUNT: usize = Self::ALL.len();
 
-            /// The name that users see.
+            /// Returns the name that users see.
             pub const fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $text,)+

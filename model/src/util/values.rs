@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Result, intact};
 use crate::stats::{MAX_VALUE, bounded};
 
-/// Most nodes have no more facts than this.
-const FIRST_ROOM: usize = 24;
+/// The capacity of the first allocation, which holds the attributes of most nodes. Guessed.
+const INITIAL_CAPACITY: usize = 24;
 
-/// Numbers by key, for an enum of up to 128 variants. A key that was never set reads as zero,
+/// A number for each variant of an enum of up to 128 variants. A key that was never set reads as zero,
 /// which is how a stored sample outlives the addition of a key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Values<K> {
@@ -32,7 +32,7 @@ impl<K: Into<usize> + Copy> Values<K> {
         self.find(key).map_or(0.0, |at| f64::from(self.packed[at]))
     }
 
-    /// The positions of the keys that were set, in order, with their values.
+    /// Lists the positions of the keys that were set, in order, with their values.
     pub(crate) fn entries(&self) -> impl Iterator<Item = (usize, f64)> {
         let mut rest = self.present;
         self.packed.iter().map(move |&value| {
@@ -54,7 +54,7 @@ impl<K: Into<usize> + Copy> Values<K> {
             Ok(at) => self.packed[at] = value,
             Err(at) if value > 0.0 => {
                 if self.packed.is_empty() {
-                    self.packed.reserve(FIRST_ROOM);
+                    self.packed.reserve(INITIAL_CAPACITY);
                 }
                 self.present |= 1 << key.into();
                 self.packed.insert(at, value);
@@ -67,12 +67,19 @@ impl<K: Into<usize> + Copy> Values<K> {
         self.set(key, self.get(key) + value);
     }
 
+    /// Stores `value` if it is larger than what is there.
+    pub fn raise(&mut self, key: K, value: f64) {
+        self.set(key, self.get(key).max(value));
+    }
+
     pub fn flag(&mut self, key: K, on: bool) {
         self.set(key, f64::from(u8::from(on)));
     }
 
+    /// Returns where the key's value is in `packed`, or as an error where it would go.
     fn find(&self, key: K) -> std::result::Result<usize, usize> {
-        // By halves: not every x86-64 counts bits in one instruction, and most keys are in the lower.
+        // Bits are counted in one half at a time, because not every x86-64 processor has an
+        // instruction for it, and most keys are in the lower half.
         let (key, low, high) = (key.into(), self.present as u64, (self.present >> 64) as u64);
         let (word, before) = if key < 64 { (low, 0) } else { (high, low.count_ones()) };
         let bit = 1 << (key % 64);

@@ -20,7 +20,7 @@ static MODELS: LazyLock<[Model; 3]> =
     LazyLock::new(|| [built_in(), Model::nominal(), trained(&workload(1, 300, 1e3..1e4))]);
 
 /// Generates values for attributes and counters, from zero to absurdly large, and NaN.
-fn amount() -> impl Strategy<Value = f64> {
+pub fn amount() -> impl Strategy<Value = f64> {
     prop_oneof![
         Just(0.0),
         0.0..1.0,

@@ -19,7 +19,8 @@ unsafe fn with_row<Form, T>(
     read: impl FnOnce(&Form, pg_sys::HeapTuple) -> T,
 ) -> Option<T> {
     let key = |at: usize| keys.get(at).copied().unwrap_or(Datum::from(0));
-    // SAFETY: the caller's promise. If `read` raises an error, the resource owner releases the row.
+    // SAFETY: the row is a `Form`, and is pinned until it is released. If `read` raises an error, the
+    // resource owner releases it.
     unsafe {
         let tuple = pg_sys::SearchSysCache(cache as i32, key(0), key(1), key(2), key(3));
         if tuple.is_null() {
@@ -65,9 +66,13 @@ pub fn function<T>(
     }
 }
 
-/// Whether the aggregate can take a row out of its state again.
+pub fn function_name(oid: Oid) -> Option<String> {
+    function(oid, |form, _| String::from_utf8_lossy(name_bytes(&form.proname)).into_owned())
+}
+
+/// Returns whether the aggregate can take a row out of its state again.
 pub fn has_inverse_transition(aggregate: Oid) -> bool {
-    /// The column of pg_aggregate, which pgrx has no struct for.
+    /// Derived from pg_aggregate.h, which pgrx has no bindings for.
     const AGGMINVTRANSFN: i16 = 10;
     let mut is_null = false;
     // SAFETY: AGGFNOID holds pg_aggregate by its function, and that column is passed by value.
@@ -84,65 +89,25 @@ pub fn type_of<T>(type_oid: Oid, read: impl FnOnce(&pg_sys::FormData_pg_type) ->
     unsafe { with_row(Cache::TYPEOID, &[type_oid.into()], |form, _| read(form)) }
 }
 
-pub fn has_variable_length(type_oid: Oid) -> bool {
-    type_of(type_oid, |form| form.typlen < 0).unwrap_or(false)
-}
-
 /// A column of a table, or of an index on an expression.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Column {
     pub relation: Oid,
     pub number: i16,
 }
 
-#[derive(Clone, Copy)]
+/// A row of `pg_statistic`, with the meanings that `pg_stats` documents.
 pub struct ColumnStatistics {
-    /// Positive for a count, negative for a share of the rows, zero when unknown.
-    distinct: f64,
-    /// Absolute.
+    pub width: f64,
+    pub null_share: f64,
+    pub n_distinct: f64,
+    /// Zero for a type that has no order.
     pub correlation: f64,
 }
 
-impl ColumnStatistics {
-    pub fn is_unique(&self) -> bool {
-        self.distinct <= -0.99
-    }
-
-    pub fn distinct(&self, rows: f64) -> f64 {
-        if self.distinct < 0.0 { -self.distinct * rows } else { self.distinct }
-    }
-}
-
 impl Column {
-    fn with_statistics<T>(
-        self,
-        read: impl FnOnce(&pg_sys::FormData_pg_statistic, pg_sys::HeapTuple) -> T,
-    ) -> Option<T> {
-        let keys = [self.relation.into(), self.number.into(), false.into()];
-        // SAFETY: STATRELATTINH holds pg_statistic by relation, column and inheritance.
-        unsafe { with_row(Cache::STATRELATTINH, &keys, read) }
-    }
-
-    pub fn width(self) -> Option<f64> {
-        self.with_statistics(|form, _| f64::from(form.stawidth))
-    }
-
-    /// The share of its values that are not NULL.
-    pub fn filled_share(self) -> Option<f64> {
-        self.with_statistics(|form, _| 1.0 - f64::from(form.stanullfrac))
-    }
-
-    pub fn distinct(self) -> Option<f64> {
-        let column = self.with_statistics(|form, _| ColumnStatistics {
-            distinct: f64::from(form.stadistinct),
-            correlation: 0.0,
-        })?;
-        class(self.relation, |table| column.distinct(f64::from(table.reltuples)))
-            .filter(|&distinct| distinct > 0.0)
-    }
-
     pub fn statistics(self) -> Option<ColumnStatistics> {
-        self.with_statistics(|form, tuple| {
+        let read = |form: &pg_sys::FormData_pg_statistic, tuple| {
             let mut slot = pg_sys::AttStatsSlot::default();
             let (kind, wanted) = (pg_sys::STATISTIC_KIND_CORRELATION, pg_sys::ATTSTATSSLOT_NUMBERS);
             // SAFETY: `tuple` is a pg_statistic row, and the slot is read only if it was filled.
@@ -159,17 +124,23 @@ impl Column {
                 correlation
             };
             ColumnStatistics {
-                distinct: f64::from(form.stadistinct),
-                correlation: f64::from(correlation.abs()),
+                width: f64::from(form.stawidth),
+                null_share: f64::from(form.stanullfrac),
+                n_distinct: f64::from(form.stadistinct),
+                correlation: f64::from(correlation),
             }
-        })
+        };
+        let keys = [self.relation.into(), self.number.into(), false.into()];
+        // SAFETY: STATRELATTINH holds pg_statistic by relation, column and inheritance.
+        unsafe { with_row(Cache::STATRELATTINH, &keys, read) }
     }
 }
 
+/// An open relation.
 pub type Relation<'a> = Ref<'a, pg_sys::RelationData>;
 
-/// Opens a relation for `read` alone. Gives up rather than wait for a lock, or if there is no
-/// such relation, as with a hypothetical index.
+/// Opens a relation for the length of `read`. Returns `None` if that would have to wait for a lock,
+/// or if there is no such relation, as with a hypothetical index.
 pub fn with_relation<T>(oid: Oid, read: impl FnOnce(Relation) -> T) -> Option<T> {
     let mode = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
     // SAFETY: the relation is locked and open while `read` sees it. After an error, the resource
@@ -189,10 +160,17 @@ pub fn with_relation<T>(oid: Oid, read: impl FnOnce(Relation) -> T) -> Option<T>
     }
 }
 
-/// The relation's size now; zero if it has no storage.
+/// Returns the relation's present size, which is zero if it has no storage.
 pub fn pages(relation: Relation) -> f64 {
-    let stored =
-        follow!(relation, rd_rel).is_some_and(|form| b"rimtS".contains(&(form.relkind as u8)));
+    const KINDS_WITH_STORAGE: [u8; 5] = [
+        pg_sys::RELKIND_RELATION,
+        pg_sys::RELKIND_INDEX,
+        pg_sys::RELKIND_MATVIEW,
+        pg_sys::RELKIND_TOASTVALUE,
+        pg_sys::RELKIND_SEQUENCE,
+    ];
+    let stored = follow!(relation, rd_rel)
+        .is_some_and(|form| KINDS_WITH_STORAGE.contains(&(form.relkind as u8)));
     let main = pg_sys::ForkNumber::MAIN_FORKNUM;
     if stored {
         // SAFETY: the relation is open, and of a kind that has storage.
@@ -202,8 +180,8 @@ pub fn pages(relation: Relation) -> f64 {
     }
 }
 
-/// The rows in `pages` pages of the table, at the density that ANALYZE last saw, or failing that
-/// at the density that its column types imply.
+/// Returns the rows in `pages` pages of the table, at the density that the planner assumes: the one
+/// that ANALYZE last saw, or else the one that the column types imply.
 pub fn rows(table: Relation, pages: f64) -> f64 {
     match follow!(table, rd_rel) {
         Some(form) if form.reltuples >= 0.0 && form.relpages > 0 => {
@@ -240,7 +218,7 @@ pub fn indexes(table: Relation) -> Vec<Oid> {
     oids(unsafe { Ref::new(pg_sys::RelationGetIndexList(table.as_ptr())) }).collect()
 }
 
-/// The table columns that are an index's keys; zero stands for an expression.
+/// Returns the table columns that are an index's keys. Zero stands for an expression.
 pub fn index_columns(index: Oid) -> Vec<i16> {
     // SAFETY: INDEXRELID holds pg_index by OID, and `indkey` has at least `indnkeyatts` elements.
     let columns = unsafe {
@@ -251,20 +229,21 @@ pub fn index_columns(index: Oid) -> Vec<i16> {
     columns.unwrap_or_default()
 }
 
-/// Levels above the leaves, if the index is a B-tree.
+/// Returns the levels above the leaves, if the index is a B-tree.
 pub fn btree_height(index: Relation) -> Option<f64> {
-    let is_btree = follow!(index, rd_rel)
-        .is_some_and(|form| form.relam == pg_sys::BTREE_AM_OID && form.relkind as u8 == b'i');
+    let is_btree = follow!(index, rd_rel).is_some_and(|form| {
+        form.relam == pg_sys::BTREE_AM_OID && form.relkind as u8 == pg_sys::RELKIND_INDEX
+    });
     // SAFETY: it is an open B-tree index.
     is_btree.then(|| f64::from(unsafe { compat::btree_height(index.as_ptr()) }))
 }
 
 pub fn expression_type(expression: super::node::Node) -> Oid {
-    // SAFETY: only reads the node, which is an expression.
+    // SAFETY: `exprType` only reads the node, and raises an error if it is not an expression.
     unsafe { pg_sys::exprType(expression.as_ptr()) }
 }
 
 pub fn expression_collation(expression: super::node::Node) -> Oid {
-    // SAFETY: as above.
+    // SAFETY: `exprCollation` only reads the node, and raises an error if it is not an expression.
     unsafe { pg_sys::exprCollation(expression.as_ptr()) }
 }

@@ -4,8 +4,8 @@ use std::ops::Deref;
 
 use pgrx::pg_sys::{self, NodeTag};
 
-/// A struct of the server's that is valid for `'a`, and whose pointer fields are each null or
-/// point to another such struct.
+/// A borrowed struct of the server's. The invariant is that it is valid for `'a`, and that each of its
+/// pointer fields is null or points to another such struct.
 pub struct Ref<'a, T>(&'a T);
 
 impl<T> Clone for Ref<'_, T> {
@@ -28,7 +28,7 @@ impl<'a, T> Ref<'a, T> {
     /// # Safety
     /// `pointer` is null or meets the type's invariant, and nothing writes to it while it is read.
     pub unsafe fn new(pointer: *const T) -> Option<Self> {
-        // SAFETY: the caller's promise.
+        // SAFETY: a pointer that is not null is to a struct that stays valid and unchanged for `'a`.
         unsafe { pointer.as_ref() }.map(Self)
     }
 
@@ -43,7 +43,7 @@ impl<'a, T> Ref<'a, T> {
     /// `pointer` was read from this struct, which says that it has `count` elements.
     pub unsafe fn reach_array<U>(self, pointer: *const U, count: i32) -> &'a [U] {
         match usize::try_from(count) {
-            // SAFETY: the caller's promise.
+            // SAFETY: the array belongs to this struct, so its `count` elements are valid for `'a`.
             Ok(count) if !pointer.is_null() => unsafe {
                 std::slice::from_raw_parts(pointer, count)
             },
@@ -67,14 +67,14 @@ macro_rules! follow {
     }};
 }
 
-/// The nodes in a `List` field of a [`Ref`].
+/// Lists the nodes in a `List` field of a [`Ref`].
 macro_rules! list {
     ($from:expr, $($field:ident).+) => {
         $crate::pg::ffi::node::nodes($crate::pg::ffi::node::follow!($from, $($field).+))
     };
 }
 
-/// An array field of a [`Ref`], by the field that holds its length.
+/// Returns an array field of a [`Ref`] as a slice, given the field that holds its length.
 macro_rules! array {
     ($from:expr, $($field:ident).+, $($count:ident).+) => {{
         let from = $from;
@@ -99,7 +99,7 @@ pub unsafe trait Tagged {
 
 macro_rules! tagged {
     ($($name:ident: $($tag:ident)|*),+ $(,)?) => {$(
-        // SAFETY: the pairs below are those of the server's headers.
+        // SAFETY: the server's headers give each of these tags to this struct, or to one that starts with it.
         unsafe impl Tagged for pg_sys::$name {
             const TAGS: &'static [NodeTag] = &[$(NodeTag::$tag),*];
         }
@@ -107,7 +107,7 @@ macro_rules! tagged {
 }
 
 tagged! {
-    // Supertypes: cast from, never to.
+    // These supertypes list no tags, so a node can be cast from them but not to them.
     Node:, Expr:, Plan:, PlanState:, Path:,
 
     List: T_List | T_IntList, RawStmt: T_RawStmt, Query: T_Query, PlannedStmt: T_PlannedStmt,
@@ -175,10 +175,12 @@ impl<'a, T: Tagged> Ref<'a, T> {
 }
 
 impl<'a> Node<'a> {
+    /// Casts to a supertype such as `Plan`, which has too many tags for [`Ref::cast`] to check.
+    ///
     /// # Safety
-    /// The node is a `U`: for the supertypes, which have too many tags to list.
+    /// The node starts with a `U`.
     pub unsafe fn assume<U>(self) -> Ref<'a, U> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the node starts with a `U`, which is valid for as long as the node is.
         Ref(unsafe { &*self.as_ptr().cast() })
     }
 }
@@ -187,7 +189,7 @@ fn cells(list: Option<Ref<'_, pg_sys::List>>, tag: NodeTag) -> &[pg_sys::ListCel
     list.filter(|list| list.type_ == tag).map_or(&[], |list| array!(list, elements, length))
 }
 
-/// The nodes of a list, without its null entries.
+/// Lists the nodes of a list, without its null entries.
 pub fn nodes(
     list: Option<Ref<'_, pg_sys::List>>,
 ) -> impl DoubleEndedIterator<Item = Node<'_>> + Clone {
@@ -198,7 +200,7 @@ pub fn nodes(
 }
 
 pub fn nth(list: Option<Ref<'_, pg_sys::List>>, index: usize) -> Option<Node<'_>> {
-    // SAFETY: as in `nodes`.
+    // SAFETY: the cells of a `T_List` hold pointers, which belong to the list's tree.
     cells(list, NodeTag::T_List)
         .get(index)
         .and_then(|cell| unsafe { Ref::new(cell.ptr_value.cast()) })
@@ -214,7 +216,7 @@ pub fn oids(list: Option<Ref<'_, pg_sys::List>>) -> impl Iterator<Item = pg_sys:
     cells(list, NodeTag::T_OidList).iter().map(|cell| unsafe { cell.oid_value })
 }
 
-/// The members of a `Bitmapset`.
+/// Lists the members of a `Bitmapset`.
 pub fn members(set: Option<Ref<'_, pg_sys::Bitmapset>>) -> impl Iterator<Item = i32> {
     // SAFETY: `words` has `nwords` elements.
     let words =
@@ -225,7 +227,7 @@ pub fn members(set: Option<Ref<'_, pg_sys::Bitmapset>>) -> impl Iterator<Item = 
     })
 }
 
-/// The operands of any expression.
+/// Returns the direct operands of any expression.
 pub fn operands(expression: Node<'_>) -> Vec<Node<'_>> {
     unsafe extern "C-unwind" fn collect(
         node: *mut pg_sys::Node,
@@ -243,13 +245,23 @@ pub fn operands(expression: Node<'_>) -> Vec<Node<'_>> {
     found
 }
 
-/// The items of a list, or else the node itself.
+/// Returns the items of a list, or else the node itself.
 pub fn flattened(node: Node<'_>) -> Vec<Node<'_>> {
     node.cast().map_or_else(|| vec![node], |list| nodes(Some(list)).collect())
 }
 
-/// A C string field's bytes, in the server's encoding.
+/// Returns the bytes of a C string field, in the server's encoding.
 pub fn bytes(first: Option<Ref<'_, std::ffi::c_char>>) -> &[u8] {
     // SAFETY: every `char *` field of a node is a C string.
     first.map_or(&[], |first| unsafe { std::ffi::CStr::from_ptr(first.as_ptr()) }.to_bytes())
+}
+
+/// Returns the function that an operator or a call stands for, and the list of its arguments.
+pub fn call_parts(expression: Node<'_>) -> Option<(pg_sys::Oid, Option<Ref<'_, pg_sys::List>>)> {
+    match expression.cast::<pg_sys::OpExpr>() {
+        Some(operator) => Some((operator.opfuncid, follow!(operator, args))),
+        None => {
+            expression.cast::<pg_sys::FuncExpr>().map(|call| (call.funcid, follow!(call, args)))
+        }
+    }
 }

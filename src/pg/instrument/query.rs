@@ -51,7 +51,7 @@ impl StartedQuery {
             CommandDest::DestNone => Destination::Text,
             _ => receiver::destination_of(follow!(query, dest)?),
         };
-        destination.mark(&mut described.plan);
+        destination.mark(&mut described.facts.reported);
         Some(described)
     }
 }

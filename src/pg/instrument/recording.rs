@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pgrx::pg_sys;
 use resource_model::plan::{Attribute, Operator};
-use resource_model::{Origin, Sample};
+use resource_model::{Origin, RawSample};
 
 use super::meter::{COUNT_ROWS, Meter, Phase};
 use super::{StartedQuery, receiver};
@@ -27,27 +27,13 @@ const MAX_PARALLEL_NODES: usize = 2000;
 
 /// A statement's sample, with the details that `query_samples` stores beside it.
 pub struct Capture {
-    pub sample: Sample,
+    pub sample: RawSample,
     /// The server's query identifier, or zero if it computed none.
     pub queryid: i64,
     pub userid: u32,
     /// When the statement ended, as a `TimestampTz`: microseconds since the start of 2000.
     pub captured_at: i64,
     pub labels: Labels,
-}
-
-impl Capture {
-    /// Returns the plan, to be estimated, and the sample to compare the estimate with.
-    pub fn into_parts(self) -> (DescribedPlan, Sample) {
-        (
-            DescribedPlan {
-                plan: self.sample.plan.clone(),
-                labels: self.labels,
-                uses_own_table: false,
-            },
-            self.sample,
-        )
-    }
 }
 
 /// Where a recording's result goes: to the capture queue, or to a function such as `measure`.
@@ -262,17 +248,18 @@ pub fn end(query: &StartedQuery) {
     let Some((described, recipient, meter, destination, fetched_rows)) = finished.flatten() else {
         return;
     };
-    let DescribedPlan { mut plan, labels, .. } = described;
+    let DescribedPlan { mut facts, labels, .. } = described;
     let outcome = contained(|| {
-        destination.mark(&mut plan);
+        let plan = &mut facts.reported;
+        destination.mark(plan);
         // A cursor that was closed early acts as a LIMIT on its plan.
         if let (Some(output), Some(rows)) = (plan.position(Operator::Output), fetched_rows) {
             plan.nodes[output].attributes.set(Attribute::LimitRows, rows as f64);
         }
         // SAFETY: the meter outlives `query`, and is paused because the recording is not running.
         // `attach` read `plan` from the nodes that it made the meter for.
-        let measurements = unsafe { Meter::measurements(meter, &plan) }.ok_or(Loss::Unmeterable)?;
-        Ok(Sample { plan, measurements, origin: Origin::Workload })
+        let measurements = unsafe { Meter::measurements(meter, plan) }.ok_or(Loss::Unmeterable)?;
+        Ok(RawSample { facts, measurements, origin: Origin::Workload })
     })
     .unwrap_or(Err(Loss::Internal));
     // A cursor that was rewound ran its plan more than once.

@@ -1,15 +1,16 @@
-//! The values of the constants in a plan.
+//! Reads the constants in a plan.
 
 use pgrx::pg_sys;
 use resource_model::Digest;
+use resource_model::facts::DateField;
 
 use crate::pg::ffi::node::{Node, Ref, follow};
 
-pub fn integer_constant(expression: Option<Node>) -> Option<f64> {
+pub fn integer_constant(expression: Option<Node>) -> Option<i64> {
     let constant = expression?.cast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
     match constant.consttype {
-        pg_sys::INT4OID => Some(f64::from(constant.constvalue.value() as i32)),
-        pg_sys::INT8OID => Some(constant.constvalue.value() as i64 as f64),
+        pg_sys::INT4OID => Some(i64::from(constant.constvalue.value() as i32)),
+        pg_sys::INT8OID => Some(constant.constvalue.value() as i64),
         _ => None,
     }
 }
@@ -18,20 +19,21 @@ pub fn digest_constant(constant: Ref<pg_sys::Const>) -> Digest {
     if constant.constisnull {
         return Digest::default();
     }
-    // SAFETY: a constant describes its own value.
+    // SAFETY: the value is not NULL, and `constlen` and `constbyval` describe it.
     unsafe { digest_datum(constant.constvalue, constant.constlen, constant.constbyval) }
 }
 
 /// # Safety
-/// `value` is not NULL, and has the given layout.
+/// `value` is not NULL, and is of a type whose `typlen` is `length` and whose `typbyval` is `by_value`.
 pub unsafe fn digest_datum(value: pg_sys::Datum, length: i32, by_value: bool) -> Digest {
     let digest = Digest::default();
     let pointer = value.cast_mut_ptr::<pg_sys::varlena>();
-    // SAFETY: the caller's promise.
+    // SAFETY: a value that is not passed by value points to a varlena, a C string or `length` bytes,
+    // as `length` says. A varlena's contents are read only if it is stored inline.
     unsafe {
         match length {
             _ if by_value => digest.number(value.value() as u64),
-            // Not worth fetching: taken for a value that has never been seen.
+            // A TOAST pointer is not worth following, so it gets a digest that matches no other.
             -1 if pgrx::varatt_is_1b_e(pointer) => digest.number(crate::pg::ffi::clock::wall_ns()),
             -1 => digest.bytes(pgrx::varlena_to_byte_slice(pointer)),
             -2 => digest.bytes(std::ffi::CStr::from_ptr(pointer.cast()).to_bytes()),
@@ -40,13 +42,13 @@ pub unsafe fn digest_datum(value: pg_sys::Datum, length: i32, by_value: bool) ->
     }
 }
 
-/// The number of elements in an array constant or constructor, if it shows without evaluation.
-pub fn array_length(mut array: Node) -> Option<f64> {
+/// Returns the number of elements in an array, if it is a constant or an `ARRAY[…]`.
+pub fn array_length(mut array: Node) -> Option<u32> {
     while let Some(relabel) = array.cast::<pg_sys::RelabelType>() {
         array = follow!(relabel, arg)?.node();
     }
     if let Some(constructor) = array.cast::<pg_sys::ArrayExpr>() {
-        return follow!(constructor, elements).map(|elements| f64::from(elements.length));
+        return follow!(constructor, elements).map(|elements| elements.length as u32);
     }
     let constant = array
         .cast::<pg_sys::Const>()
@@ -57,7 +59,7 @@ pub fn array_length(mut array: Node) -> Option<f64> {
             .cast::<pg_sys::ArrayType>();
         let dimensions =
             std::slice::from_raw_parts(array.add(1).cast::<i32>(), (*array).ndim as usize);
-        Some(dimensions.iter().map(|&length| f64::from(length)).product())
+        Some(dimensions.iter().map(|&length| length as u32).product())
     }
 }
 
@@ -69,4 +71,10 @@ pub fn text_constant(expression: Node<'_>) -> Option<&[u8]> {
     Some(unsafe {
         pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(text.constvalue.cast_mut_ptr()))
     })
+}
+
+/// Reads a constant such as the `'month'` of `date_trunc`.
+pub fn date_field(expression: Node) -> Option<DateField> {
+    let text = text_constant(expression)?;
+    DateField::ALL.iter().copied().find(|field| text.eq_ignore_ascii_case(field.name().as_bytes()))
 }

@@ -15,7 +15,7 @@ pub struct Environment {
 
 impl Environment {
     pub fn current() -> Self {
-        // SAFETY: copies of settings, which only this thread changes.
+        // SAFETY: these variables are only written by the backend's one thread, which is this one.
         unsafe {
             let work_mem_bytes = f64::from(pg_sys::work_mem) * 1024.0;
             Self {
@@ -29,7 +29,8 @@ impl Environment {
     }
 }
 
-/// Whether a plan that asks for JIT gets it. Asking the server would load the compiler.
+/// Returns whether a plan that asks for JIT gets it. This looks for the provider's file, because
+/// `pg_jit_available` would load the compiler.
 pub fn can_compile() -> bool {
     static INSTALLED: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
         // SAFETY: both are C strings that are fixed when the server starts.
@@ -47,6 +48,6 @@ pub fn can_compile() -> bool {
         );
         std::path::Path::new(&library).exists()
     });
-    // SAFETY: a copy of a setting.
+    // SAFETY: the variable is only written by the backend's one thread, which is this one.
     unsafe { pg_sys::jit_enabled && *INSTALLED }
 }

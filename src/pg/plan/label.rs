@@ -12,7 +12,9 @@ use crate::pg::ffi::value::decode;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Naming {
     None,
+    /// The names of its tables and CTEs.
     Relations,
+    /// Those names, and the text of EXPLAIN.
     Explained,
 }
 
@@ -39,7 +41,7 @@ impl Labels {
         }
     }
 
-    /// The table, or the CTE, that the node reads or writes.
+    /// Returns the name of the table or the CTE that the node reads or writes.
     pub fn relation(&self, at: usize) -> Option<&str> {
         self.relations.get(at)?.as_deref()
     }

@@ -1,85 +1,51 @@
-//! The facts that tie a node to others: who reruns it, and which CTE it reads.
+//! Reports the attributes that tie a node to others: which loop reruns it, and which CTE it reads.
 
 use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, SubLinkType};
-use resource_model::plan::{Attribute, Node, Role, Slot};
+use resource_model::plan::{Attribute, Node, Role};
 
-use super::expression::Placements;
+use super::scope::Scope;
 use super::tree::TreeNode;
 use crate::pg::ffi::node::{Ref, follow, integers, list, members};
 
-pub fn link(sources: &[TreeNode], placements: &Placements, nodes: &mut [Node]) {
-    let tops: HashMap<i32, usize> = sources
-        .iter()
-        .enumerate()
-        .filter_map(|(at, source)| Some((source.subplan?.plan_id, at)))
-        .collect();
-    // For each parameter that changes while the statement runs: the node that is rerun for it.
-    let mut drivers: HashMap<i32, usize> = HashMap::new();
+/// `nodes` are the descriptions of `sources`, in the same order.
+pub fn link(sources: &[TreeNode], scope: &Scope, nodes: &mut [Node]) {
+    // This maps each parameter that changes while the statement runs to the node that is rerun for it.
+    let mut rerun_for: HashMap<i32, usize> = HashMap::new();
+    let innermost_source = |plan: Ref<pg_sys::Plan>, rerun_for: &HashMap<i32, usize>| {
+        members(follow!(plan, extParam))
+            .filter_map(|parameter| rerun_for.get(&parameter).copied())
+            .max()
+    };
     for (at, (source, node)) in sources.iter().zip(nodes).enumerate() {
-        drivers.extend(changed_for(*source, sources).into_iter().map(|parameter| (parameter, at)));
-        let driver_of = |plan: Ref<pg_sys::Plan>, drivers: &HashMap<i32, usize>| {
-            members(follow!(plan, extParam))
-                .filter_map(|parameter| drivers.get(&parameter).copied())
-                .max()
-        };
-        if let Some(driver) = driver_of(source.plan, &drivers) {
-            node.attributes.set(Attribute::ParamSource, driver as f64 + 1.0);
-        }
+        rerun_for.extend(
+            parameters_set_for(*source, sources).into_iter().map(|parameter| (parameter, at)),
+        );
+        node.set_link(Attribute::ParamSource, innermost_source(source.plan, &rerun_for));
         // The result of an InitPlan changes whenever its own parameters do.
         for subplan in list!(source.plan, initPlan).filter_map(Ref::cast::<pg_sys::SubPlan>) {
-            if let Some(driver) =
-                tops.get(&subplan.plan_id).and_then(|&top| driver_of(sources[top].plan, &drivers))
+            let top = scope.subplan_position(subplan.plan_id);
+            if let Some(rerun) = top.and_then(|top| innermost_source(sources[top].plan, &rerun_for))
             {
-                drivers.extend(
-                    integers(follow!(subplan, setParam)).map(|parameter| (parameter, driver)),
+                rerun_for.extend(
+                    integers(follow!(subplan, setParam)).map(|parameter| (parameter, rerun)),
                 );
             }
         }
-        if let Some(cte) =
-            source.plan.cast::<pg_sys::CteScan>().and_then(|scan| tops.get(&scan.ctePlanId))
-        {
-            node.attributes.set(Attribute::CteNode, *cte as f64 + 1.0);
+        if let Some(scan) = source.plan.cast::<pg_sys::CteScan>() {
+            node.set_link(Attribute::CteNode, scope.subplan_position(scan.ctePlanId));
         }
-        if let Some(subplan) = source.subplan {
-            let (slot, reach) =
-                placements.get(&subplan.plan_id).copied().unwrap_or((Slot::Input, 1.0));
-            node.attributes.set(Attribute::ParentSlot, slot as usize as f64);
-            node.attributes.set(Attribute::CallsPerRow, reach);
-            node.attributes
-                .flag(Attribute::WantsOneRow, subplan.subLinkType == SubLinkType::EXISTS_SUBLINK);
-            node.attributes.flag(
-                Attribute::StopsAtMatch,
-                matches!(subplan.subLinkType, SubLinkType::ANY_SUBLINK | SubLinkType::ALL_SUBLINK),
-            );
+        if let Some(kind) = source.subplan.map(|subplan| subplan.subLinkType) {
+            let is_quantified = matches!(kind, SubLinkType::ANY_SUBLINK | SubLinkType::ALL_SUBLINK);
+            node.attributes.flag(Attribute::WantsOneRow, kind == SubLinkType::EXISTS_SUBLINK);
+            node.attributes.flag(Attribute::StopsAtMatch, is_quantified);
         }
     }
 }
 
-/// Points each node that has a key table, by its range table index, to the scan of that table.
-pub fn link_key_tables(sources: &[TreeNode], key_tables: &[Option<u32>], nodes: &mut [Node]) {
-    if key_tables.iter().all(Option::is_none) {
-        return;
-    }
-    // In reverse, so that a Bitmap Heap Scan stands for the index scans below it.
-    let scans = sources
-        .iter()
-        .enumerate()
-        .rev()
-        .filter_map(|(at, source)| Some((source.plan.cast::<pg_sys::Scan>()?.scanrelid, at)));
-    let scans: HashMap<u32, usize> = scans.collect();
-    for (node, table) in
-        nodes.iter_mut().zip(key_tables).filter(|(node, _)| !node.operator.builds_bitmap())
-    {
-        if let Some(scan) = table.and_then(|table| scans.get(&table)) {
-            node.attributes.set(Attribute::KeyTable, *scan as f64 + 1.0);
-        }
-    }
-}
-
-/// The parameters that are set anew before each run of the node.
-fn changed_for(source: TreeNode, sources: &[TreeNode]) -> Vec<i32> {
+/// Lists the parameters that are set anew before each run of the node.
+fn parameters_set_for(source: TreeNode, sources: &[TreeNode]) -> Vec<i32> {
     if let Some(subplan) = source.subplan {
         return integers(follow!(subplan, parParam)).collect();
     }

@@ -1,96 +1,86 @@
-//! Turns a started plan into the model's [`Plan`].
+//! Reads a started plan into the model crate's [`PlanFacts`]. It reports what the plan and the
+//! catalogs say, and leaves every guess to `resource_model::interpret`.
 //!
 //! Capture and estimation both come through [`read`], so their features cannot drift apart.
+//!
+//! - `tree` lists the plan's nodes, and `operator` says which operator each is.
+//! - `describe` reports one node. It uses `table` for tables and indexes, `condition` for filters
+//!   and join clauses, and `expression` for what the node evaluates.
+//! - `links` ties nodes to the loops that rerun them and to the CTEs that they read.
+//! - `scope` resolves the columns and parameters in expressions, and `catalog_facts` collects their
+//!   statistics and the functions that are called.
+//! - `constant` and `series` read constants, and `environment` reads settings.
+//! - `path_info` keeps what the planner knew and the finished plan does not.
+//! - `label` collects the names that reports show.
 
-mod buckets;
+mod catalog_facts;
+mod condition;
 mod constant;
 mod describe;
 mod environment;
 mod expression;
-mod function;
 mod label;
 mod links;
 mod operator;
 pub(super) mod path_info;
-mod price;
 mod scope;
 mod series;
-mod statistics;
 mod table;
-mod toast;
 pub(super) mod tree;
 
 use pgrx::pg_sys;
-use resource_model::plan::{Attribute, Node, Operator, Plan, Role, Slot};
+use resource_model::facts::{NodeFacts, PlanFacts};
+use resource_model::plan::{Attribute, Node, Operator, Plan, Role};
 
 pub use label::{Labels, Naming};
 
-use super::ffi::catalog;
 use super::ffi::node::{Ref, follow, list};
-use expression::{Placements, Reader};
+use expression::Reader;
 use scope::Scope;
-use table::RowTriggers;
 use tree::TreeNode;
 
 pub struct DescribedPlan {
-    pub plan: Plan,
+    pub facts: PlanFacts,
     pub labels: Labels,
+    /// The plan reads or writes a table of this extension.
     pub uses_own_table: bool,
 }
 
-/// Reads the plan of `query`, whose nodes are `sources`. The result starts with a node for each
-/// of those, in the same order.
+/// Reads the plan of `query`, whose nodes are `sources`. The result has a node for each of those, in
+/// the same order, and then the pseudo-operators.
 pub(super) fn read<'a>(
     query: Ref<'a, pg_sys::QueryDesc>,
     sources: &[TreeNode<'a>],
     jit_flags: i32,
     naming: Naming,
 ) -> Option<DescribedPlan> {
-    let mut scope = Scope::new(follow!(query, plannedstmt)?, follow!(query, params));
-    let mut placements = Placements::new();
-    let mut after = RowTriggers::default();
-    let mut nodes = Vec::with_capacity(sources.len() + 4);
-    let mut key_tables = Vec::with_capacity(sources.len());
-    for &source in sources {
-        let mut node = Node::new(operator::of(source.plan), source.parent, source.role);
-        let remainder =
-            describe::describe(source, Reader::new(&mut scope, &mut node, &mut placements));
-        after.foreign_keys = after.foreign_keys.max(remainder.after_triggers.foreign_keys);
-        after.user = after.user.max(remainder.after_triggers.user);
-        key_tables.push(remainder.key_table);
-        nodes.push(node);
-    }
-    links::link(sources, &placements, &mut nodes);
-    links::link_key_tables(sources, &key_tables, &mut nodes);
+    let mut scope = Scope::new(follow!(query, plannedstmt)?, follow!(query, params), sources);
+    let (mut nodes, mut facts): (Vec<Node>, Vec<NodeFacts>) =
+        sources.iter().map(|&source| describe::describe(source, &mut scope)).unzip();
+    links::link(sources, &scope, &mut nodes);
 
-    let modifies = nodes.iter().any(|node| node.operator.modifies());
-    nodes.push(pseudo(
-        Operator::Startup,
-        [(Attribute::MemoryLimitBytes, scope.environment.work_mem_bytes)],
-    ));
-    nodes.push(output(*sources.first()?, &mut scope));
-    let asks_for = |flag: u32| f64::from(u8::from(jit_flags as u32 & flag != 0));
-    if asks_for(pg_sys::PGJIT_PERFORM) > 0.0 && environment::can_compile() {
-        let options = [
-            (Attribute::JitOptimizes, asks_for(pg_sys::PGJIT_OPT3)),
-            (Attribute::JitInlines, asks_for(pg_sys::PGJIT_INLINE)),
-        ];
-        nodes.push(pseudo(Operator::Jit, options));
+    let pseudo_operators = [
+        Some(startup(&scope)),
+        Some(output(*sources.first()?, &mut scope)),
+        jit(jit_flags as u32),
+        nodes.iter().any(|node| node.operator.modifies()).then(|| pseudo(Operator::Triggers, [])),
+    ];
+    for (node, own_facts) in pseudo_operators.into_iter().flatten() {
+        nodes.push(node);
+        facts.push(own_facts);
     }
-    if modifies {
-        nodes.push(pseudo(
-            Operator::Triggers,
-            [
-                (Attribute::ForeignKeyTriggers, after.foreign_keys),
-                (Attribute::UserTriggers, after.user),
-            ],
-        ));
-    }
-    let labels = Labels::of(query, sources, &scope, naming);
-    Some(DescribedPlan { plan: Plan { nodes }, labels, uses_own_table: scope.uses_own_table })
+    Some(DescribedPlan {
+        labels: Labels::of(query, sources, &scope, naming),
+        uses_own_table: scope.uses_own_table,
+        facts: PlanFacts {
+            reported: Plan { nodes },
+            nodes: facts,
+            catalog: scope.catalog.finish(),
+        },
+    })
 }
 
-/// As [`read`], for a plan of any size.
+/// Lists the nodes of `query`, however many it has, and [`read`]s them.
 pub(super) fn read_whole(
     query: Ref<pg_sys::QueryDesc>,
     jit_flags: i32,
@@ -99,37 +89,47 @@ pub(super) fn read_whole(
     read(query, &tree::flatten(follow!(query, planstate)?, usize::MAX)?, jit_flags, naming)
 }
 
-fn pseudo(operator: Operator, attributes: impl IntoIterator<Item = (Attribute, f64)>) -> Node {
-    Node { attributes: attributes.into_iter().collect(), ..Node::new(operator, None, Role::Root) }
+fn pseudo<const N: usize>(operator: Operator, values: [(Attribute, f64); N]) -> (Node, NodeFacts) {
+    let node =
+        Node { attributes: values.into_iter().collect(), ..Node::new(operator, None, Role::Root) };
+    (node, NodeFacts::default())
 }
 
-fn output<'a>(top: TreeNode<'a>, scope: &mut Scope<'a>) -> Node {
-    let mut node = pseudo(Operator::Output, [(Attribute::Width, f64::from(top.plan.plan_width))]);
-    let mut placements = Placements::new();
-    let mut reader = Reader::new(scope, &mut node, &mut placements);
+fn startup(scope: &Scope) -> (Node, NodeFacts) {
+    pseudo(Operator::Startup, [(Attribute::MemoryLimitBytes, scope.environment.work_mem_bytes)])
+}
+
+fn output<'a>(top: TreeNode<'a>, scope: &mut Scope<'_, 'a>) -> (Node, NodeFacts) {
     let entries = list!(top.plan, targetlist).filter_map(Ref::cast::<pg_sys::TargetEntry>);
-    for column in entries.filter(|entry| !entry.resjunk).filter_map(|entry| follow!(entry, expr)) {
-        let type_oid = catalog::expression_type(column.node());
-        let is_long = type_oid != pg_sys::NUMERICOID && catalog::has_variable_length(type_oid);
-        let size = is_long.then(|| reader.fetch(column.node(), Slot::Output, 1.0));
-        let price = price::of_output(type_oid);
-        reader.count(Slot::Output, price.step, price.count(size.unwrap_or_default()));
-        reader.node.attributes.add(Attribute::Columns, 1.0);
-    }
-    node
+    let columns = entries.filter(|entry| !entry.resjunk).filter_map(|entry| follow!(entry, expr));
+    let mut reader = Reader::new(scope, Node::new(Operator::Output, None, Role::Root));
+    reader.node.attributes.set(Attribute::Width, f64::from(top.plan.plan_width));
+    reader.result_columns(columns.map(Ref::node));
+    (reader.node, reader.facts)
+}
+
+fn jit(flags: u32) -> Option<(Node, NodeFacts)> {
+    let has = |flag: u32| f64::from(u8::from(flags & flag != 0));
+    let options = [
+        (Attribute::JitOptimizes, has(pg_sys::PGJIT_OPT3)),
+        (Attribute::JitInlines, has(pg_sys::PGJIT_INLINE)),
+    ];
+    (flags & pg_sys::PGJIT_PERFORM != 0 && environment::can_compile())
+        .then(|| pseudo(Operator::Jit, options))
 }
 
 /// Where a statement's result rows go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Destination {
-    /// Formatted for a client or a file.
+    /// They are formatted for a client or a file.
     Text,
     NewTable,
-    /// Handed on as they are, to a function or a cursor's store.
+    /// They are handed on as they are, to a function or to a cursor's tuple store.
     Caller,
 }
 
 impl Destination {
+    /// Records the destination on the plan's Output pseudo-operator.
     pub fn mark(self, plan: &mut Plan) {
         if let Some(output) = plan.position(Operator::Output) {
             plan.nodes[output].attributes.flag(Attribute::Formats, self == Self::Text);

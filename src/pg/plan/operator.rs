@@ -65,7 +65,7 @@ pub fn of(plan: Ref<pg_sys::Plan>) -> Operator {
         NodeTag::T_Append => Operator::Append,
         NodeTag::T_MergeAppend => Operator::MergeAppend,
         NodeTag::T_RecursiveUnion => Operator::RecursiveUnion,
-        // The one node type left, and the fitting stand-in for any that a later server adds.
+        // Custom Scan is the one node type left, and also stands for any that a later server adds.
         _ => Operator::CustomScan,
     }
 }

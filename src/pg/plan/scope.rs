@@ -1,55 +1,88 @@
-//! What the names in a plan refer to: its tables, columns and parameters.
+//! Resolves the references in a plan's expressions: its tables, columns, parameters and SubPlans.
 
+use std::cell::OnceCell;
 use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, Oid};
 use resource_model::Digest;
+use resource_model::facts::DataType;
 use resource_model::plan::KeyKind;
 
+use super::catalog_facts::{CatalogFacts, data_type};
 use super::constant::digest_datum;
 use super::environment::Environment;
-use super::toast::Toast;
+use super::tree::TreeNode;
 use crate::SCHEMA;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::compat;
 use crate::pg::ffi::node::{Node, Ref, follow, nth};
 
-/// Digests of a relation's name, which unlike its OID survives a dump and restore.
+/// The digest of an expression that is not a table's column. Stored models are keyed by it.
+const NOT_A_COLUMN: Digest = Digest(1);
+
+/// The digests of a relation's name, which unlike its OID survives a dump and restore.
 #[derive(Clone, Copy, Default)]
 pub struct Name {
     pub relation: Digest,
     pub schema: Digest,
 }
 
-pub struct Scope<'a> {
+/// What the nodes of one plan share while they are read.
+pub struct Scope<'s, 'a> {
+    nodes: &'s [TreeNode<'a>],
     statement: Ref<'a, pg_sys::PlannedStmt>,
     parameters: Option<Ref<'a, pg_sys::ParamListInfoData>>,
     pub environment: Environment,
     /// The expression that each executor parameter is set from.
     pub sources: HashMap<i32, Node<'a>>,
-    /// Whether the plan uses a table of this extension.
+    /// The plan uses a table of this extension.
     pub uses_own_table: bool,
     names: HashMap<Oid, Name>,
-    toast: HashMap<Oid, Option<Toast>>,
+    pub catalog: CatalogFacts,
+    /// The position of each SubPlan's top node, by its `plan_id`.
+    subplans: HashMap<i32, usize>,
+    /// The position of each table's scan, by its range table index. Only joins need it.
+    scans: OnceCell<HashMap<u32, usize>>,
 }
 
-impl<'a> Scope<'a> {
+impl<'s, 'a> Scope<'s, 'a> {
     pub fn new(
         statement: Ref<'a, pg_sys::PlannedStmt>,
         parameters: Option<Ref<'a, pg_sys::ParamListInfoData>>,
+        nodes: &'s [TreeNode<'a>],
     ) -> Self {
+        let subplan = |(at, node): (usize, &TreeNode)| Some((node.subplan?.plan_id, at));
         Self {
+            nodes,
             statement,
             parameters,
             environment: Environment::current(),
             sources: HashMap::new(),
             uses_own_table: false,
             names: HashMap::new(),
-            toast: HashMap::new(),
+            catalog: CatalogFacts::default(),
+            subplans: nodes.iter().enumerate().filter_map(subplan).collect(),
+            scans: OnceCell::new(),
         }
     }
 
-    /// The range table entry at a one-based index.
+    pub fn subplan_position(&self, plan_id: i32) -> Option<usize> {
+        self.subplans.get(&plan_id).copied()
+    }
+
+    /// Returns the position of the first node that scans this entry of the range table. For a bitmap
+    /// scan that is the Bitmap Heap Scan.
+    pub fn scan_position(&self, index: u32) -> Option<usize> {
+        let scan = |(at, node): (usize, &TreeNode)| {
+            Some((node.plan.cast::<pg_sys::Scan>()?.scanrelid, at))
+        };
+        let scans = self
+            .scans
+            .get_or_init(|| self.nodes.iter().enumerate().rev().filter_map(scan).collect());
+        scans.get(&index).copied()
+    }
+
+    /// Returns the range table entry at a one-based index.
     pub fn entry(&self, index: u32) -> Option<Ref<'a, pg_sys::RangeTblEntry>> {
         nth(follow!(self.statement, rtable), (index as usize).checked_sub(1)?)?.cast()
     }
@@ -77,19 +110,19 @@ impl<'a> Scope<'a> {
         })
     }
 
-    /// The table column that an expression merely passes on, if it does.
+    /// Returns the table column that an expression is a plain reference to.
     pub fn column(&self, expression: Node<'a>) -> Option<Column> {
         self.origin(expression).map(|(_, column)| column)
     }
 
-    /// The same, with the range table index of the table.
+    /// Returns the column of [`Self::column`], with the range table index of its table.
     pub fn origin(&self, expression: Node<'a>) -> Option<(u32, Column)> {
         let (index, number) = position_of(expression)?;
         Some((index, Column { relation: self.table(index)?, number }))
     }
 
-    /// The number of fields, if the expression makes a row of its own or takes one whole.
-    pub fn row_fields(&self, expression: Node<'a>) -> Option<f64> {
+    /// Returns the number of fields of a `ROW(…)` or of a whole-row reference.
+    pub fn row_fields(&self, expression: Node<'a>) -> Option<u32> {
         let fields = match expression.cast::<pg_sys::RowExpr>() {
             Some(row) => follow!(row, args),
             None => {
@@ -97,18 +130,18 @@ impl<'a> Scope<'a> {
                 follow!(follow!(self.entry(index)?, eref)?, colnames)
             }
         };
-        fields.map(|fields| f64::from(fields.length))
+        fields.map(|fields| fields.length as u32)
     }
 
-    /// A digest of the name of the column that an expression passes on, or of nothing in particular.
+    /// Digests the table name and the column number that an expression is a plain reference to.
     pub fn column_name(&mut self, expression: Node<'a>) -> Digest {
         let column = self.column(expression);
-        column.map_or(Digest(1), |column| {
+        column.map_or(NOT_A_COLUMN, |column| {
             self.name(column.relation).relation.number(column.number as u64)
         })
     }
 
-    /// What an executor parameter is set from; any other expression stands for itself.
+    /// Returns the expression that an executor parameter is set from, and any other expression itself.
     pub fn source_of(&self, expression: Node<'a>) -> Node<'a> {
         let parameter = expression
             .cast::<pg_sys::Param>()
@@ -118,13 +151,7 @@ impl<'a> Scope<'a> {
             .unwrap_or(expression)
     }
 
-    /// The share of a column's values that are stored out of line, and the pages that each fills.
-    pub fn toasted(&mut self, column: Column) -> Option<(f64, f64)> {
-        let toast = self.toast.entry(column.relation).or_insert_with(|| Toast::of(column.relation));
-        toast.as_ref()?.holds(column)
-    }
-
-    /// A digest of the value bound to `$number`.
+    /// Digests the value that is bound to `$number`.
     pub fn parameter(&self, number: i32) -> Digest {
         let Some(list) = self.parameters.filter(|list| (1..=list.numParams).contains(&number))
         else {
@@ -143,14 +170,14 @@ impl<'a> Scope<'a> {
         };
         let layout = catalog::type_of(bound.ptype, |form| (i32::from(form.typlen), form.typbyval));
         match layout.filter(|_| !bound.isnull) {
-            // SAFETY: the value is of that type.
+            // SAFETY: the value is not NULL, and the layout is that of its type `ptype`.
             Some((length, by_value)) => unsafe { digest_datum(bound.value, length, by_value) },
             None => Digest::default(),
         }
     }
 }
 
-/// The range table index and the column number of a mere reference to a column.
+/// Returns the range table index and the column number of a plain reference to a column.
 fn position_of(mut expression: Node) -> Option<(u32, i16)> {
     while let Some(relabel) = expression.cast::<pg_sys::RelabelType>() {
         expression = follow!(relabel, arg)?.node();
@@ -164,9 +191,9 @@ fn position_of(mut expression: Node) -> Option<(u32, i16)> {
 }
 
 pub fn key_kind(key: Node) -> KeyKind {
-    match catalog::expression_type(key) {
-        pg_sys::NUMERICOID => KeyKind::Numeric,
-        fixed if !catalog::has_variable_length(fixed) => KeyKind::Fixed,
+    match data_type(catalog::expression_type(key)) {
+        DataType::Numeric => KeyKind::Numeric,
+        fixed if !fixed.has_variable_length() => KeyKind::Fixed,
         _ if compat::is_locale_collation(catalog::expression_collation(key)) => KeyKind::Collated,
         _ => KeyKind::Text,
     }

@@ -1,35 +1,35 @@
-//! The length of a series of dates, which the planner takes for 1,000 before PostgreSQL 18.
+//! Works out how long a series of timestamps is. Before PostgreSQL 18 the planner always assumes
+//! 1,000 rows.
 //!
-//! The usual ways of writing its ends are worked out here. Having the server evaluate them could
-//! raise an error, or run a user's function, where the statement itself would not.
+//! The usual ways of writing its ends are evaluated here, because having the server evaluate them
+//! could raise an error or run a user's function. Only the length is reported, so that a sample
+//! holds none of the query's dates.
 
 use pgrx::pg_sys::{self, NodeTag};
+use resource_model::facts::DateField;
 
-use super::constant::text_constant;
-use super::function::{name_of, named_call};
-use crate::pg::ffi::node::{Node, list};
+use super::constant::date_field;
+use crate::pg::ffi::node::{Node, Ref, call_parts, list, nodes};
 use crate::pg::ffi::{catalog, server};
 
 const DAY_MICROSECONDS: f64 = 86_400e6;
-const MONTH_DAYS: f64 = 365.25 / 12.0;
-const MAX_DEPTH: u32 = 8;
+/// An end of a series is evaluated through at most this many nested calls. Guessed.
+const MAX_CALL_DEPTH: u32 = 8;
 
-/// `None` for any other call, and if an argument is not known before the statement runs.
-pub fn length(call: Node) -> Option<f64> {
-    let call = call.cast::<pg_sys::FuncExpr>()?;
+/// Returns `(stop - start) / step` for `generate_series` over timestamps. Returns `None` for any other
+/// call, and if an argument is not known before the statement runs.
+pub fn steps_between_ends(call: Ref<pg_sys::FuncExpr>) -> Option<f64> {
     let is_of_dates = [pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID].contains(&call.funcresulttype);
-    if !is_of_dates || name_of(call.funcid)? != "generate_series" {
+    if !is_of_dates || catalog::function_name(call.funcid)? != "generate_series" {
         return None;
     }
-    let mut arguments = list!(call, args).map(|argument| microseconds(argument, MAX_DEPTH));
-    let (first, last, step) = (arguments.next()??, arguments.next()??, arguments.next()??);
-    // With a little to spare, as months are not all of one length.
-    Some(((last - first) / step + 1.1).floor())
-        .filter(|rows| rows.is_finite())
-        .map(|rows| rows.max(1.0))
+    let mut arguments = list!(call, args).map(|argument| microseconds(argument, MAX_CALL_DEPTH));
+    let (start, stop, step) = (arguments.next()??, arguments.next()??, arguments.next()??);
+    Some((stop - start) / step).filter(|steps| steps.is_finite())
 }
 
-/// Of a moment since the server's epoch, or of a span. Time zones are ignored.
+/// Evaluates a timestamp, as the time since the server's epoch, or an interval. Time zones are
+/// ignored, and all months have the same length.
 fn microseconds(expression: Node, depth: u32) -> Option<f64> {
     let now = server::statement_start() as f64;
     if expression.tag() == NodeTag::T_SQLValueFunction {
@@ -37,31 +37,18 @@ fn microseconds(expression: Node, depth: u32) -> Option<f64> {
         return Some(if is_date { truncated(now, 1.0) } else { now });
     }
     if let Some(constant) = expression.cast::<pg_sys::Const>() {
-        let value = (!constant.constisnull).then_some(constant.constvalue)?;
-        return match constant.consttype {
-            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Some(value.value() as i64 as f64),
-            pg_sys::DATEOID | pg_sys::INT4OID => {
-                Some(f64::from(value.value() as i32) * DAY_MICROSECONDS)
-            }
-            pg_sys::INTERVALOID => {
-                // SAFETY: the constant is an interval, which is passed by reference and never toasted.
-                let span = unsafe { value.cast_mut_ptr::<pg_sys::Interval>().read_unaligned() };
-                Some(
-                    span.time as f64
-                        + (f64::from(span.day) + MONTH_DAYS * f64::from(span.month))
-                            * DAY_MICROSECONDS,
-                )
-            }
-            _ => None,
-        };
+        return constant_microseconds(constant);
     }
-    let (name, arguments) = named_call(expression)?;
+    let (function, arguments) = call_parts(expression)?;
+    let arguments: Vec<Node> = nodes(arguments).collect();
     let of = |&argument: &Node| microseconds(argument, depth.checked_sub(1)?);
-    match (name.as_str(), &arguments[..]) {
+    match (catalog::function_name(function)?.as_str(), &arguments[..]) {
         ("now", []) => Some(now),
         ("timestamp" | "timestamptz", [moment]) => of(moment),
         ("date", [moment]) => Some(truncated(of(moment)?, 1.0)),
-        ("date_trunc", [period, moment]) => Some(truncated(of(moment)?, days_in(*period)?)),
+        ("date_trunc", [field, moment]) => {
+            Some(truncated(of(moment)?, date_field(*field)?.period_days()?))
+        }
         (name, [moment, span]) if name.ends_with("_pl_interval") || name == "date_pli" => {
             Some(of(moment)? + of(span)?)
         }
@@ -72,20 +59,24 @@ fn microseconds(expression: Node, depth: u32) -> Option<f64> {
     }
 }
 
-fn truncated(moment: f64, days: f64) -> f64 {
-    moment - moment.rem_euclid(days * DAY_MICROSECONDS)
+fn constant_microseconds(constant: Ref<pg_sys::Const>) -> Option<f64> {
+    let value = (!constant.constisnull).then_some(constant.constvalue)?;
+    match constant.consttype {
+        pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Some(value.value() as i64 as f64),
+        // An integer is a number of days that is added to a date.
+        pg_sys::DATEOID | pg_sys::INT4OID => {
+            Some(f64::from(value.value() as i32) * DAY_MICROSECONDS)
+        }
+        pg_sys::INTERVALOID => {
+            // SAFETY: the constant is an interval, which is passed by reference and never toasted.
+            let span = unsafe { value.cast_mut_ptr::<pg_sys::Interval>().read_unaligned() };
+            let days = f64::from(span.day) + DateField::MONTH_DAYS * f64::from(span.month);
+            Some(span.time as f64 + days * DAY_MICROSECONDS)
+        }
+        _ => None,
+    }
 }
 
-/// The length of the period that the first argument of `date_trunc` names.
-pub fn days_in(period: Node) -> Option<f64> {
-    Some(match &text_constant(period)?.to_ascii_lowercase()[..] {
-        b"year" => 12.0 * MONTH_DAYS,
-        b"quarter" => 3.0 * MONTH_DAYS,
-        b"month" => MONTH_DAYS,
-        b"week" => 7.0,
-        b"day" => 1.0,
-        b"hour" => 1.0 / 24.0,
-        b"minute" => 1.0 / 1440.0,
-        _ => return None,
-    })
+fn truncated(moment: f64, period_days: f64) -> f64 {
+    moment - moment.rem_euclid(period_days * DAY_MICROSECONDS)
 }

@@ -19,7 +19,7 @@ pub struct TreeNode<'a> {
     pub subplan: Option<Ref<'a, pg_sys::SubPlan>>,
 }
 
-/// Every node once, without recursion; `None` if there are more than `limit`.
+/// Lists every node once, without recursion. Returns `None` if there are more than `limit`.
 pub fn flatten(top: State<'_>, limit: usize) -> Option<Vec<TreeNode<'_>>> {
     let mut nodes = Vec::new();
     let mut seen_subplans = HashSet::new();
@@ -79,11 +79,11 @@ fn inputs(state: State<'_>) -> Vec<(State<'_>, Role)> {
     } else {
         &[]
     };
-    // SAFETY: the arrays belong to `state`.
+    // SAFETY: each pointer is read from an array of `state`, which lists its child states.
     let members = members.iter().filter_map(|&member| unsafe { state.reach(member.cast_const()) });
     let custom =
         state.cast::<pg_sys::CustomScanState>().into_iter().flat_map(|scan| list!(scan, custom_ps));
-    // SAFETY: `custom_ps` lists plan states.
+    // SAFETY: every member of `custom_ps` starts with a `PlanState`.
     let custom = custom.map(|child| unsafe { child.assume() });
     inputs.extend(members.chain(custom).map(|member| (member, Role::Member)));
     inputs

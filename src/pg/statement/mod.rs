@@ -69,7 +69,7 @@ fn describe_plan(
     };
     let mut described = described.ok_or_else(|| Failure::not_captured(Loss::Internal))?;
     Ok(destination.map(|destination| {
-        destination.mark(&mut described.plan);
+        destination.mark(&mut described.facts.reported);
         described
     }))
 }

@@ -1,65 +1,77 @@
-//! The keys that a node joins, sorts, hashes or groups by.
+//! Reports the keys that a node joins, sorts, hashes or groups by.
 
 use pgrx::pg_sys;
+use resource_model::facts::{Computation, Detail, KeyArgument};
 use resource_model::plan::{Attribute, KeyKind, Slot};
 
 use super::Describer;
-use crate::pg::ffi::catalog::Column;
-use crate::pg::ffi::node::{Node, Ref, follow, list, nth};
-use crate::pg::plan::buckets::buckets;
+use crate::pg::ffi::node::{Node, Ref, call_parts, follow, list, nth};
+use crate::pg::plan::constant::{date_field, integer_constant};
 use crate::pg::plan::scope::key_kind;
 
-impl<'a> Describer<'_, 'a> {
-    /// Keys that are columns of the node's input, by their one-based position.
+impl<'a> Describer<'_, '_, 'a> {
+    /// Reports keys that are columns of the node's input, given by their one-based positions.
     pub(super) fn key_columns(&mut self, positions: &[i16]) {
-        let plan = self.source.plan;
-        let input = follow!(plan, lefttree).unwrap_or(plan);
-        let keys: Vec<Node> =
-            positions.iter().filter_map(|&position| output_column(input, position)).collect();
-        let bucketed = |key| Some(computed_by(input, key)).filter(|&own| buckets(own).is_some());
-        self.keys(keys.iter().map(|&key| bucketed(key).unwrap_or(key)));
-        self.reader.needs_column(Slot::Input, positions.iter().copied().max().unwrap_or(0));
-        for key in keys {
+        let input = follow!(self.plan, lefttree).unwrap_or(self.plan);
+        for key in positions.iter().filter_map(|&position| output_column(input, position)) {
+            self.key(key, computed_by(input, key));
             self.condition.form = self.condition.form.with(self.reader.scope.column_name(key));
         }
+        self.reader.needs_column(Slot::Input, positions.iter().copied().max().unwrap_or(0));
     }
 
-    pub(super) fn keys(&mut self, keys: impl Iterator<Item = Node<'a>>) {
-        let mut combinations = Some(1.0);
-        for (position, key) in keys.enumerate() {
-            let distinct = match self.reader.scope.column(key) {
-                Some(column) => column.distinct(),
-                None => buckets(key).inspect(|_| self.flag(Attribute::BucketedKeys, true)),
-            };
-            combinations = combinations.zip(distinct).map(|(before, own)| before * own);
-            self.set(Attribute::KeysDistinct, combinations.unwrap_or(0.0));
-            let kind = key_kind(key);
-            let attributes = &mut self.reader.node.attributes;
-            attributes.add(Attribute::Keys, 1.0);
-            match kind {
-                KeyKind::Fixed => {}
-                KeyKind::Numeric => attributes.add(Attribute::NumericKeys, 1.0),
-                KeyKind::Text | KeyKind::Collated => attributes.add(Attribute::TextKeys, 1.0),
-            }
-            if kind == KeyKind::Collated {
-                attributes.add(Attribute::CollatedKeys, 1.0);
-            }
-            if position == 0 {
-                self.leading_key(key, kind);
-            }
-        }
+    /// Reports keys that the node evaluates itself.
+    pub(super) fn key_expressions(&mut self, keys: impl Iterator<Item = Node<'a>>) {
+        keys.for_each(|key| self.key(key, key));
     }
 
-    fn leading_key(&mut self, key: Node<'a>, kind: KeyKind) {
-        self.set(Attribute::LeadingKey, kind as usize as f64);
-        self.set(Attribute::LeadingKeyDistinct, self.reader.node.get(Attribute::KeysDistinct));
-        if let Some(statistics) = self.reader.scope.column(key).and_then(Column::statistics) {
-            self.set(Attribute::LeadingKeyCorrelation, statistics.correlation);
+    /// `definition` is the expression that computes `key`, which may be in a node further down.
+    fn key(&mut self, key: Node<'a>, definition: Node<'a>) {
+        let kind = key_kind(key);
+        let attributes = &mut self.reader.node.attributes;
+        if !attributes.has(Attribute::Keys) {
+            attributes.set(Attribute::LeadingKey, kind as usize as f64);
         }
+        let counters: &[Attribute] = match kind {
+            KeyKind::Fixed => &[Attribute::Keys],
+            KeyKind::Numeric => &[Attribute::Keys, Attribute::NumericKeys],
+            KeyKind::Text => &[Attribute::Keys, Attribute::TextKeys],
+            KeyKind::Collated => &[Attribute::Keys, Attribute::TextKeys, Attribute::CollatedKeys],
+        };
+        counters.iter().for_each(|&counter| attributes.add(counter, 1.0));
+
+        let scope = &mut *self.reader.scope;
+        let column = scope.column(key).map(|column| scope.catalog.column(column));
+        let computation = self.computation(definition);
+        self.report([Detail::Key { column, computation }]);
+    }
+
+    fn computation(&mut self, key: Node<'a>) -> Option<Computation> {
+        if let Some(case) = key.cast::<pg_sys::CaseExpr>() {
+            let whens = list!(case, args).filter_map(Ref::cast::<pg_sys::CaseWhen>);
+            let results = whens.map(|when| follow!(when, result)).chain([follow!(case, defresult)]);
+            let constants = results.map(|result| result?.node().cast::<pg_sys::Const>().map(|_| 1));
+            return Some(Computation::ConstantCase { results: constants.sum::<Option<u32>>()? });
+        }
+        let (function, arguments) = call_parts(key)?;
+        let catalog = &mut self.reader.scope.catalog;
+        let function = catalog.function(function);
+        // A sample holds no other constant of a key, since that could be a user's data.
+        let argument = match catalog.compiled_name(function) {
+            "date_trunc" | "date_part" | "extract" => {
+                nth(arguments, 0).and_then(date_field).map(KeyArgument::Field)
+            }
+            "int4mod" | "int8mod" | "mod" => {
+                integer_constant(nth(arguments, 1)).map(KeyArgument::Count)
+            }
+            "width_bucket" => integer_constant(nth(arguments, 3)).map(KeyArgument::Count),
+            _ => None,
+        };
+        Some(Computation::Call { function, argument })
     }
 }
 
-/// The expression at a one-based position of the plan's target list.
+/// Returns the expression at a one-based position of the plan's target list.
 fn output_column(plan: Ref<'_, pg_sys::Plan>, position: i16) -> Option<Node<'_>> {
     let entry = nth(follow!(plan, targetlist), (position as usize).checked_sub(1)?)?;
     Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node())
@@ -81,6 +93,6 @@ fn computed_by<'a>(plan: Ref<'a, pg_sys::Plan>, entry: Node<'a>) -> Node<'a> {
 }
 
 fn first_member(append: Ref<'_, pg_sys::Append>) -> Option<Ref<'_, pg_sys::Plan>> {
-    // SAFETY: that list holds plans.
+    // SAFETY: every member of `appendplans` is a plan node, which starts with a `Plan`.
     list!(append, appendplans).next().map(|member| unsafe { member.assume() })
 }

@@ -1,35 +1,46 @@
-//! Counts the steps of a node's expressions, and digests their form and their literals.
+//! Reports the operations in a node's expressions, and digests their form and their literals.
+//!
+//! `call` reads calls of functions, and `aggregate` reads aggregates and window functions.
 
 mod aggregate;
 mod call;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use pgrx::pg_sys::{self, BoolExprType, NodeTag, ParamKind};
 use resource_model::Digest;
-use resource_model::plan::{Attribute, Node as PlanNode, Slot, SlotStep, Step};
+use resource_model::facts::{Branch, BranchId, NodeFacts, Operation};
+use resource_model::plan::{Attribute, Node as PlanNode, Slot};
 
-use super::constant::{array_length, digest_constant};
-use super::price::{SEQUENCE, Size};
+use super::constant::digest_constant;
 use super::scope::Scope;
-use super::{function, series, statistics};
 use crate::pg::ffi::node::{Node, Ref, follow, integers, list, nodes, operands};
 
-/// How often evaluation goes on to the next operand, where the planner does not tell.
-const PAST_AND: f64 = 0.4;
-const PAST_OR: f64 = 0.85;
-const PAST_WHEN: f64 = 0.7;
-/// The planner's guess at the length of an array that it cannot see.
-pub const UNKNOWN_ARRAY_LENGTH: f64 = 10.0;
+/// What each kind of expression adds to the digest of a form. Node tags cannot serve, because they
+/// are renumbered between major versions. Stored models are keyed by these digests, so the values
+/// never change.
+mod form {
+    use resource_model::Digest;
 
-/// An expression's form, apart from its literals.
+    pub const CASE: Digest = Digest(2);
+    pub const SUBPLAN: Digest = Digest(3);
+    pub const CAST_THROUGH_TEXT: Digest = Digest(4);
+    pub const NEXT_VALUE: Digest = Digest(5);
+    pub const CONTAINER: Digest = Digest(6);
+    pub const XML: Digest = Digest(7);
+    pub const OTHER: Digest = Digest(8);
+    pub const IS_NULL: Digest = Digest(9);
+    pub const IS_NOT_NULL: Digest = Digest(10);
+}
+
+/// The digests of some expressions: of their form without the literals, and of the literals.
 #[derive(Clone, Copy, Default)]
-pub struct Signature {
+pub struct Digests {
     pub form: Digest,
     pub literals: Digest,
 }
 
-impl Signature {
+impl Digests {
     /// Adds an expression to a set of them, whose order does not matter.
     fn include(&mut self, other: Self) {
         self.form = self.form.with(other.form);
@@ -37,222 +48,194 @@ impl Signature {
     }
 }
 
-/// Where each SubPlan is evaluated, by its `plan_id`.
-pub type Placements = HashMap<i32, (Slot, f64)>;
-
-/// Reads the expressions of one plan node.
-pub struct Reader<'r, 'a> {
-    pub scope: &'r mut Scope<'a>,
-    pub node: &'r mut PlanNode,
-    placements: &'r mut Placements,
-    /// Aggregates that share a state are computed once.
-    states: HashSet<i32>,
-    /// Expressions to visit, each with its slot and its evaluations per row of that slot.
-    pending: Vec<(Node<'a>, Slot, f64)>,
-    signature: Signature,
+/// The branch that an expression is in, and the rows that the branch is evaluated for.
+#[derive(Clone, Copy)]
+struct Location {
+    branch: BranchId,
+    slot: Slot,
 }
 
-impl<'r, 'a> Reader<'r, 'a> {
-    pub fn new(
-        scope: &'r mut Scope<'a>,
-        node: &'r mut PlanNode,
-        placements: &'r mut Placements,
-    ) -> Self {
+/// Builds the description of one plan node.
+pub struct Reader<'r, 's, 'a> {
+    pub scope: &'r mut Scope<'s, 'a>,
+    pub node: PlanNode,
+    pub facts: NodeFacts,
+    /// The `aggtransno` of the aggregates seen so far. Those that share a state are computed once.
+    aggregate_states: HashSet<i32>,
+    /// The expressions that are still to be visited. An explicit stack cannot overflow.
+    pending: Vec<(Node<'a>, Location)>,
+    /// The digests of the expression that is being read.
+    digests: Digests,
+}
+
+impl<'r, 's, 'a> Reader<'r, 's, 'a> {
+    pub fn new(scope: &'r mut Scope<'s, 'a>, node: PlanNode) -> Self {
         Self {
             scope,
             node,
-            placements,
-            states: HashSet::new(),
+            facts: NodeFacts::default(),
+            aggregate_states: HashSet::new(),
             pending: Vec::new(),
-            signature: Signature::default(),
+            digests: Digests::default(),
         }
     }
 
-    /// Reads expressions that are each evaluated `times` times for every row of `slot`.
-    pub fn each(
+    /// Reads whole expressions that are all in `branch`.
+    pub fn read(
         &mut self,
-        expressions: impl Iterator<Item = Node<'a>>,
-        slot: Slot,
-        times: f64,
-    ) -> Signature {
-        let mut all = Signature::default();
+        expressions: impl IntoIterator<Item = Node<'a>>,
+        branch: Branch,
+    ) -> Digests {
+        let (mut all, mut location) = (Digests::default(), None);
         for expression in expressions {
-            all.include(self.read(expression, slot, times));
+            let location = *location.get_or_insert_with(|| self.enter(branch, Slot::Input));
+            self.pending.push((expression, location));
+            while let Some((expression, location)) = self.pending.pop() {
+                self.visit(expression, location);
+            }
+            all.include(std::mem::take(&mut self.digests));
         }
         all
     }
 
-    /// Reads a filter, which stops at its first false condition. All conditions are taken to be
-    /// equally selective.
-    pub fn filter(&mut self, conditions: &[Node<'a>], selectivity: f64) -> Signature {
-        let past_one = selectivity.clamp(1e-6, 1.0).powf(1.0 / conditions.len() as f64);
-        let mut all = Signature::default();
-        for (&condition, before) in conditions.iter().zip(0..) {
-            all.include(self.read(condition, Slot::Filter, past_one.powi(before)));
-            statistics::describe_filter(condition, self.scope, &mut self.node.attributes);
-        }
-        all
+    /// Records that the node deforms its input row as far as `column` for the rows of `slot`.
+    pub fn needs_column(&mut self, slot: Slot, column: i16) {
+        // The filter of a join runs on the rows that the join forms, and not on its input.
+        let is_on_input =
+            slot == Slot::Input || (slot == Slot::Filter && !self.node.operator.is_join());
+        let attribute =
+            if is_on_input { Attribute::InputLastColumn } else { Attribute::OutputLastColumn };
+        self.node.attributes.raise(attribute, f64::from(column));
     }
 
-    fn read(&mut self, expression: Node<'a>, slot: Slot, times: f64) -> Signature {
-        self.pending.push((expression, slot, times));
-        while let Some((expression, slot, times)) = self.pending.pop() {
-            self.visit(expression, slot, times);
-        }
-        std::mem::take(&mut self.signature)
-    }
-
-    fn visit(&mut self, expression: Node<'a>, slot: Slot, times: f64) {
+    fn visit(&mut self, expression: Node<'a>, here: Location) {
         if let Some(var) = expression.cast::<pg_sys::Var>() {
-            self.count(slot, Step::Plain, times);
-            self.note_column(expression);
+            self.column(expression, here);
             if var.varno != pg_sys::INNER_VAR {
-                self.needs_column(slot, var.varattno);
+                self.needs_column(here.slot, var.varattno);
             }
         } else if let Some(constant) = expression.cast::<pg_sys::Const>() {
-            self.note_literal(digest_constant(constant));
+            self.digest_literal(digest_constant(constant));
         } else if let Some(entry) = expression.cast::<pg_sys::TargetEntry>() {
-            self.push(follow!(entry, expr).map(Ref::node), slot, times);
+            self.push(follow!(entry, expr).map(Ref::node), here);
         } else if let Some(relabel) = expression.cast::<pg_sys::RelabelType>() {
-            self.push(follow!(relabel, arg).map(Ref::node), slot, times);
+            self.push(follow!(relabel, arg).map(Ref::node), here);
         } else if let Some(items) = expression.cast::<pg_sys::List>() {
-            self.push(nodes(Some(items)), slot, times);
+            self.push(nodes(Some(items)), here);
         } else if let Some(parameter) = expression.cast::<pg_sys::Param>() {
-            self.parameter(parameter, slot, times);
+            if parameter.paramkind == ParamKind::PARAM_EXTERN {
+                self.digest_literal(self.scope.parameter(parameter.paramid));
+            } else {
+                self.column(self.scope.source_of(expression), here);
+            }
         } else if let Some(operator) = expression.cast::<pg_sys::OpExpr>() {
-            self.call(operator.opfuncid, operator.inputcollid, list!(operator, args), slot, times);
+            self.call(operator.opfuncid, operator.inputcollid, list!(operator, args), here);
         } else if let Some(call) = expression.cast::<pg_sys::FuncExpr>() {
-            // It is called once for each input row, however many rows it returns.
-            let slot = if call.funcretset { Slot::Input } else { slot };
-            if let Some(rows) = series::length(expression) {
-                self.node.attributes.set(Attribute::SetRows, rows);
-            }
-            self.call(call.funcid, call.inputcollid, list!(call, args), slot, times);
+            self.function_call(call, here);
         } else if let Some(test) = expression.cast::<pg_sys::ScalarArrayOpExpr>() {
-            self.array_test(test, slot, times);
+            self.array_comparison(test, here);
         } else if let Some(connective) = expression.cast::<pg_sys::BoolExpr>() {
-            self.note_form(Digest(u64::from(connective.boolop)));
-            let past = if connective.boolop == BoolExprType::OR_EXPR { PAST_OR } else { PAST_AND };
-            for (operand, before) in list!(connective, args).zip(0..) {
-                self.count(slot, Step::Plain, times * past.powi(before));
-                self.push([operand], slot, times * past.powi(before));
-            }
+            self.connective(connective, here);
         } else if let Some(case) = expression.cast::<pg_sys::CaseExpr>() {
-            self.case(case, slot, times);
+            self.case(case, here);
         } else if let Some(aggregate) = expression.cast::<pg_sys::Aggref>() {
-            self.aggregate(aggregate, slot, times);
+            self.aggregate(aggregate, here);
         } else if let Some(window) = expression.cast::<pg_sys::WindowFunc>() {
             self.window_function(window);
         } else if let Some(cast) = expression.cast::<pg_sys::CoerceViaIO>() {
-            self.cast_through_text(cast, slot, times);
+            self.cast_through_text(cast, here);
         } else if let Some(subplan) = expression.cast::<pg_sys::SubPlan>() {
-            self.subplan(subplan, slot, times);
+            self.subplan(subplan, here);
         } else {
-            self.other(expression, slot, times);
+            self.other(expression, here);
         }
     }
 
-    fn parameter(&mut self, parameter: Ref<'a, pg_sys::Param>, slot: Slot, times: f64) {
-        if parameter.paramkind == ParamKind::PARAM_EXTERN {
-            return self.note_literal(self.scope.parameter(parameter.paramid));
-        }
-        self.count(slot, Step::Plain, times);
-        self.note_column(self.scope.source_of(parameter.node()));
+    fn column(&mut self, expression: Node<'a>, here: Location) {
+        let name = self.scope.column_name(expression);
+        self.digest_form(name);
+        self.report(Operation::Simple, here);
     }
 
-    fn array_test(&mut self, test: Ref<'a, pg_sys::ScalarArrayOpExpr>, slot: Slot, times: f64) {
-        let call = function::call_of(test.opfuncid);
-        let (step, count) = (call.price.step, call.price.count(Size::default()));
-        self.note_form(call.name.number(u64::from(test.useOr)));
-        if test.hashfuncid == pg_sys::InvalidOid {
-            let length =
-                list!(test, args).nth(1).and_then(array_length).unwrap_or(UNKNOWN_ARRAY_LENGTH);
-            self.count(slot, Step::Fixed, times * (2.0 + length));
-            self.count(slot, step, times * count * length * PAST_OR);
-        } else {
-            self.count(slot, Step::HashProbe, times);
-            self.count(slot, step, times * count);
+    fn connective(&mut self, connective: Ref<'a, pg_sys::BoolExpr>, here: Location) {
+        self.digest_form(Digest(u64::from(connective.boolop)));
+        let parent = here.branch;
+        for (operand, position) in list!(connective, args).zip(0..) {
+            let there = match (position, connective.boolop) {
+                (0, _) => here,
+                (_, BoolExprType::OR_EXPR) => {
+                    self.enter(Branch::OrOperand { parent, position }, here.slot)
+                }
+                _ => self.enter(Branch::AndOperand { parent, position }, here.slot),
+            };
+            self.report(Operation::Simple, there);
+            self.push([operand], there);
         }
-        self.push(list!(test, args), slot, times);
     }
 
-    fn case(&mut self, case: Ref<'a, pg_sys::CaseExpr>, slot: Slot, times: f64) {
-        self.note_form(Digest(2));
-        self.push(follow!(case, arg).map(Ref::node), slot, times);
-        let mut reach = times;
-        for when in list!(case, args).filter_map(Ref::cast::<pg_sys::CaseWhen>) {
-            self.count(slot, Step::Plain, reach);
-            self.push(follow!(when, expr).map(Ref::node), slot, reach);
-            self.push(follow!(when, result).map(Ref::node), slot, reach * (1.0 - PAST_WHEN));
-            reach *= PAST_WHEN;
+    fn case(&mut self, case: Ref<'a, pg_sys::CaseExpr>, here: Location) {
+        self.digest_form(form::CASE);
+        self.push(follow!(case, arg).map(Ref::node), here);
+        let mut next = here;
+        for (when, position) in list!(case, args).filter_map(Ref::cast::<pg_sys::CaseWhen>).zip(1..)
+        {
+            self.report(Operation::Simple, next);
+            self.push(follow!(when, expr).map(Ref::node), next);
+            let result = self.enter(Branch::CaseResult { parent: next.branch }, here.slot);
+            self.push(follow!(when, result).map(Ref::node), result);
+            next = self.enter(Branch::CaseCondition { parent: here.branch, position }, here.slot);
         }
-        self.push(follow!(case, defresult).map(Ref::node), slot, reach);
+        self.push(follow!(case, defresult).map(Ref::node), next);
     }
 
-    fn subplan(&mut self, subplan: Ref<'a, pg_sys::SubPlan>, slot: Slot, times: f64) {
-        self.note_form(Digest(3).number(u64::from(subplan.subLinkType)));
-        self.placements.entry(subplan.plan_id).or_insert((slot, 0.0)).1 += times;
+    fn subplan(&mut self, subplan: Ref<'a, pg_sys::SubPlan>, here: Location) {
+        self.digest_form(form::SUBPLAN.number(u64::from(subplan.subLinkType)));
         self.scope.sources.extend(integers(follow!(subplan, parParam)).zip(list!(subplan, args)));
-        if subplan.useHashTable {
-            self.count(slot, Step::HashProbe, times);
-        } else {
-            // Setting its parameters, and the rescan of its nodes.
-            self.count(slot, Step::Builtin, 4.0 * times);
-        }
-        self.push(list!(subplan, args).chain(follow!(subplan, testexpr)), slot, times);
+        let top = self.scope.subplan_position(subplan.plan_id);
+        self.report(Operation::SubPlan { top, is_hashed: subplan.useHashTable }, here);
+        self.push(list!(subplan, args).chain(follow!(subplan, testexpr)), here);
     }
 
-    fn other(&mut self, expression: Node<'a>, slot: Slot, times: f64) {
-        // Tags are renumbered between major versions, so only the kinds that matter are told apart.
-        let (step, count, form) = match expression.tag() {
-            NodeTag::T_NextValueExpr => (SEQUENCE.step, SEQUENCE.count(Size::default()), 5),
+    fn other(&mut self, expression: Node<'a>, here: Location) {
+        let (operation, form) = match expression.tag() {
+            NodeTag::T_NextValueExpr => (Operation::NextValue, form::NEXT_VALUE),
             NodeTag::T_ArrayExpr
             | NodeTag::T_RowExpr
             | NodeTag::T_SubscriptingRef
             | NodeTag::T_ArrayCoerceExpr
-            | NodeTag::T_FieldSelect => (Step::Builtin, 1.0, 6),
-            NodeTag::T_XmlExpr => (Step::Builtin, 20.0, 7),
-            _ => {
-                let null_test = expression.cast::<pg_sys::NullTest>();
-                (Step::Plain, 1.0, null_test.map_or(8, |test| 9 + u64::from(test.nulltesttype)))
-            }
+            | NodeTag::T_FieldSelect => (Operation::Container, form::CONTAINER),
+            NodeTag::T_XmlExpr => (Operation::Xml, form::XML),
+            _ => match expression.cast::<pg_sys::NullTest>().map(|test| test.nulltesttype) {
+                Some(pg_sys::NullTestType::IS_NULL) => (Operation::Simple, form::IS_NULL),
+                Some(_) => (Operation::Simple, form::IS_NOT_NULL),
+                None => (Operation::Simple, form::OTHER),
+            },
         };
-        self.note_form(Digest(form));
-        self.count(slot, step, count * times);
-        self.push(operands(expression), slot, times);
+        self.digest_form(form);
+        self.report(operation, here);
+        self.push(operands(expression), here);
     }
 
-    /// Records that the node takes its input row apart as far as `column`.
-    pub fn needs_column(&mut self, slot: Slot, column: i16) {
-        // The filter of a join or an aggregate runs on the rows that it forms, not on its input.
-        let on_input =
-            slot == Slot::Input || (slot == Slot::Filter && !self.node.operator.is_join());
-        let attribute =
-            if on_input { Attribute::InputLastColumn } else { Attribute::OutputLastColumn };
-        self.node.attributes.set(attribute, self.node.get(attribute).max(f64::from(column)));
+    /// Adds a branch. It is evaluated for the rows of `outer_slot` unless it has a slot of its own.
+    fn enter(&mut self, branch: Branch, outer_slot: Slot) -> Location {
+        let id = BranchId(self.facts.branches.len() as u32);
+        self.facts.branches.push(branch);
+        Location { branch: id, slot: branch.slot().unwrap_or(outer_slot) }
     }
 
-    pub fn count(&mut self, slot: Slot, step: Step, amount: f64) {
-        self.node.steps.add(SlotStep(slot, step), amount);
-        if amount > 0.0 {
-            self.node.attributes.add(Attribute::ExpressionSteps, 1.0);
-        }
+    fn report(&mut self, operation: Operation, here: Location) {
+        self.facts.operations.push((here.branch, operation));
     }
 
-    fn push(&mut self, expressions: impl IntoIterator<Item = Node<'a>>, slot: Slot, times: f64) {
-        self.pending.extend(expressions.into_iter().map(|expression| (expression, slot, times)));
+    fn push(&mut self, expressions: impl IntoIterator<Item = Node<'a>>, location: Location) {
+        self.pending.extend(expressions.into_iter().map(|expression| (expression, location)));
     }
 
-    fn note_column(&mut self, expression: Node<'a>) {
-        let name = self.scope.column_name(expression);
-        self.note_form(name);
+    fn digest_form(&mut self, part: Digest) {
+        self.digests.form = self.digests.form.then(part);
     }
 
-    fn note_form(&mut self, part: Digest) {
-        self.signature.form = self.signature.form.then(part);
-    }
-
-    fn note_literal(&mut self, value: Digest) {
-        self.signature.literals = self.signature.literals.then(value);
+    fn digest_literal(&mut self, value: Digest) {
+        self.digests.literals = self.digests.literals.then(value);
     }
 }

@@ -1,0 +1,187 @@
+//! What the system catalogs say about the tables, columns and functions that a plan uses.
+
+use std::ops::Index;
+
+use serde::{Deserialize, Serialize};
+
+use super::id_type;
+use crate::error::{Result, intact};
+use crate::util::{Digest, Values, named_enum};
+
+id_type! {
+    /// A position in [`Catalog::tables`].
+    TableId
+}
+id_type! {
+    /// A position in [`Catalog::columns`].
+    ColumnId
+}
+id_type! {
+    /// A position in [`Catalog::functions`].
+    FunctionId
+}
+
+/// The catalog entries that one plan refers to, each listed once.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Catalog {
+    pub tables: Vec<Values<TableFact>>,
+    pub columns: Vec<Column>,
+    pub functions: Vec<Function>,
+}
+
+named_enum! {
+    /// A number about a table, or about an index on an expression.
+    pub enum TableFact {
+        /// `pg_class.reltuples`.
+        AnalyzedRows = "analyzed_rows",
+        /// The size of the table's TOAST table. It is reported once the plan uses a column of
+        /// variable length, and all columns that may be stored there are then in the catalog.
+        ToastPages = "toast_pages",
+        /// The rows in the table at its present size. It is reported with `ToastPages`.
+        CurrentRows = "current_rows",
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Column {
+    pub table: TableId,
+    pub facts: Values<ColumnFact>,
+}
+
+named_enum! {
+    /// A number about a column. All but `Toastable` are from `pg_statistic`.
+    pub enum ColumnFact {
+        HasStatistics = "has_statistics",
+        WidthBytes = "width_bytes",
+        NullShare = "null_share",
+        /// `n_distinct`, where it is positive.
+        DistinctValues = "distinct_values",
+        /// `-n_distinct`, where it is negative: the distinct values as a share of the rows.
+        DistinctShare = "distinct_share",
+        /// The absolute correlation between the column's order and the table's.
+        Correlation = "correlation",
+        /// The column's storage is EXTENDED or EXTERNAL, and its table has TOAST pages.
+        Toastable = "toastable",
+    }
+}
+
+impl Column {
+    /// Returns a fact from `pg_statistic`, or `None` if the column has no row there.
+    pub fn statistic(&self, fact: ColumnFact) -> Option<f64> {
+        self.facts.has(ColumnFact::HasStatistics).then(|| self.facts.get(fact))
+    }
+
+    /// Returns the distinct values in a table of `rows` rows, or zero if that is unknown.
+    pub fn distinct_among(&self, rows: f64) -> f64 {
+        self.facts.get(ColumnFact::DistinctValues)
+            + self.facts.get(ColumnFact::DistinctShare) * rows
+    }
+}
+
+/// A row of `pg_proc`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Function {
+    pub name: FunctionName,
+    /// `procost`.
+    pub cost: f32,
+    pub arguments: Vec<DataType>,
+    pub result: DataType,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum FunctionName {
+    /// The name of a function that is built in or written in C, in ASCII. Prices go by this name.
+    Compiled(Vec<u8>),
+    /// A digest of the name of a user's function in SQL or in a procedural language.
+    Interpreted(Digest),
+}
+
+impl Function {
+    /// Returns the name of a compiled function, and an empty string for any other.
+    pub fn compiled_name(&self) -> &str {
+        match &self.name {
+            FunctionName::Compiled(name) => std::str::from_utf8(name).unwrap_or_default(),
+            FunctionName::Interpreted(_) => "",
+        }
+    }
+}
+
+named_enum! {
+    /// A data type, as far as its cost depends on it. OIDs are not stored, because those of
+    /// users' types change with a dump and restore.
+    pub enum DataType {
+        /// Any type of fixed length that is not listed below.
+        OtherFixed = "other fixed",
+        /// Any type of variable length that is not listed below.
+        OtherVariable = "other variable",
+        Array = "array",
+        Boolean = "boolean",
+        /// `smallint` or `integer`.
+        Integer = "integer",
+        Bigint = "bigint",
+        Real = "real",
+        Double = "double",
+        Numeric = "numeric",
+        /// `text`, `varchar` or `char`.
+        Text = "text",
+        Bytea = "bytea",
+        Json = "json",
+        Jsonb = "jsonb",
+        Date = "date",
+        Time = "time",
+        Timestamp = "timestamp",
+        TimestampTz = "timestamptz",
+        Interval = "interval",
+        Uuid = "uuid",
+        /// The pseudo-type `internal`, which many aggregates keep their state in.
+        Internal = "internal",
+    }
+}
+
+impl DataType {
+    pub fn has_variable_length(self) -> bool {
+        use DataType::*;
+        matches!(self, OtherVariable | Array | Numeric | Text | Bytea | Json | Jsonb)
+    }
+}
+
+impl Catalog {
+    /// Returns the column's distinct values when its table was last analyzed, if that is known.
+    pub fn distinct(&self, column: ColumnId) -> Option<f64> {
+        let column = &self[column];
+        let rows = self[column.table].get(TableFact::AnalyzedRows);
+        Some(column.distinct_among(rows)).filter(|&distinct| distinct > 0.0)
+    }
+
+    pub(super) fn validate(&self) -> Result<()> {
+        self.tables.iter().try_for_each(Values::validate)?;
+        self.columns.iter().try_for_each(|column| {
+            intact(column.table.index() < self.tables.len(), "a column has no table")?;
+            column.facts.validate()
+        })
+    }
+}
+
+impl Index<TableId> for Catalog {
+    type Output = Values<TableFact>;
+
+    fn index(&self, id: TableId) -> &Self::Output {
+        &self.tables[id.index()]
+    }
+}
+
+impl Index<ColumnId> for Catalog {
+    type Output = Column;
+
+    fn index(&self, id: ColumnId) -> &Column {
+        &self.columns[id.index()]
+    }
+}
+
+impl Index<FunctionId> for Catalog {
+    type Output = Function;
+
+    fn index(&self, id: FunctionId) -> &Function {
+        &self.functions[id.index()]
+    }
+}

@@ -1,0 +1,162 @@
+//! A node's conditions, keys, indexes, window frame and triggers.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Bounds, ColumnId, FunctionId};
+use crate::util::named_enum;
+
+/// One fact about a node. Those of one kind are listed in the order that the plan has them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Detail {
+    /// One condition of the node's filter.
+    FilterCondition {
+        /// The table columns in the condition, each once.
+        columns: Vec<ColumnId>,
+        /// The condition only compares columns with constants, so their statistics apply to it.
+        has_statistics: bool,
+        /// The operator's function, if the condition has the form `expression OP constant`.
+        constant_comparison: Option<FunctionId>,
+    },
+    /// An index condition that does not depend on the outer side of a nested loop.
+    IndexCondition {
+        columns: Vec<ColumnId>,
+    },
+    /// A join clause or an index condition of the form `column OP column`.
+    JoinClause {
+        function: FunctionId,
+        sides: [JoinSide; 2],
+    },
+    /// A key that the node joins, sorts, hashes or groups by.
+    Key {
+        column: Option<ColumnId>,
+        computation: Option<Computation>,
+    },
+    /// The index that the node scans.
+    ScannedIndex {
+        /// The index cannot be opened, so its size is unknown. It is usually one of HypoPG's.
+        is_hypothetical: bool,
+        keys: Vec<ColumnId>,
+        /// The length of each array in the index conditions, where it is known.
+        array_lengths: Vec<Option<u32>>,
+    },
+    /// An index of the table that the node modifies, with its size in `pg_class`.
+    ModifiedIndex {
+        is_partitioned: bool,
+        pages: u32,
+        rows: f32,
+    },
+    /// The row-level AFTER triggers for the node's command that are enabled and not deferred.
+    AfterTriggers {
+        foreign_key: u32,
+        user: u32,
+    },
+    WindowFrame {
+        start: FrameEdge,
+        end: FrameEdge,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JoinSide {
+    pub column: ColumnId,
+    /// The position of the node that scans the column's table.
+    pub scan: Option<usize>,
+}
+
+/// The outermost operation of a key that is not a plain column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Computation {
+    /// A CASE whose results, the ELSE included, are all constants.
+    ConstantCase {
+        results: u32,
+    },
+    Call {
+        function: FunctionId,
+        argument: Option<KeyArgument>,
+    },
+}
+
+/// The constant that decides how many values a call in a key can return.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum KeyArgument {
+    /// The field of `date_trunc`, `date_part` or `extract`.
+    Field(DateField),
+    /// A modulus, or the number of buckets of `width_bucket`.
+    Count(i64),
+}
+
+named_enum! {
+    /// A field of a date or a time, by the name that SQL has for it.
+    pub enum DateField {
+        Year = "year",
+        IsoYear = "isoyear",
+        Quarter = "quarter",
+        Month = "month",
+        Week = "week",
+        Day = "day",
+        DayOfWeek = "dow",
+        IsoDayOfWeek = "isodow",
+        DayOfYear = "doy",
+        Hour = "hour",
+        Minute = "minute",
+    }
+}
+
+impl DateField {
+    /// The mean length of a month. Derived from the Julian year.
+    pub const MONTH_DAYS: f64 = 365.25 / 12.0;
+
+    /// Returns the length of the period that `date_trunc` truncates to, if it accepts this field.
+    pub fn period_days(self) -> Option<f64> {
+        Some(match self {
+            Self::Year => 12.0 * Self::MONTH_DAYS,
+            Self::Quarter => 3.0 * Self::MONTH_DAYS,
+            Self::Month => Self::MONTH_DAYS,
+            Self::Week => 7.0,
+            Self::Day => 1.0,
+            Self::Hour => 1.0 / 24.0,
+            Self::Minute => 1.0 / 1440.0,
+            Self::IsoYear | Self::DayOfWeek | Self::IsoDayOfWeek | Self::DayOfYear => return None,
+        })
+    }
+}
+
+/// Where a window frame starts or ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FrameEdge {
+    Unbounded,
+    /// This many rows after the current one: zero for CURRENT ROW, and negative for PRECEDING.
+    Rows(i64),
+    /// An offset in RANGE or GROUPS mode, or one that is not a constant.
+    UnknownOffset,
+}
+
+impl Detail {
+    pub(super) fn is_within(&self, bounds: Bounds) -> bool {
+        let has_columns = |columns: &[ColumnId]| columns.iter().all(|id| bounds.has_column(id));
+        match self {
+            Self::FilterCondition { columns, constant_comparison, .. } => {
+                has_columns(columns) && constant_comparison.iter().all(|id| bounds.has_function(id))
+            }
+            Self::IndexCondition { columns } | Self::ScannedIndex { keys: columns, .. } => {
+                has_columns(columns)
+            }
+            Self::JoinClause { function, sides } => {
+                bounds.has_function(function)
+                    && sides.iter().all(|JoinSide { column, scan }| {
+                        bounds.has_column(column) && scan.iter().all(|at| bounds.has_node(at))
+                    })
+            }
+            Self::Key { column, computation } => {
+                has_columns(column.as_slice())
+                    && match computation {
+                        Some(Computation::Call { function, .. }) => bounds.has_function(function),
+                        _ => true,
+                    }
+            }
+            Self::ModifiedIndex { .. } | Self::AfterTriggers { .. } | Self::WindowFrame { .. } => {
+                true
+            }
+        }
+    }
+}

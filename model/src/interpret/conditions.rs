@@ -1,0 +1,85 @@
+//! Says what column statistics show about a node's conditions, beyond what the planner made of them.
+//!
+//! [`crate::cardinality`] corrects row counts with the attributes that are set here.
+
+use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, Function, JoinSide};
+use crate::plan::{Attribute, Node};
+
+/// The planner takes an equality without statistics to match one row in this many. Derived from
+/// `DEFAULT_NUM_DISTINCT`.
+const PLANNER_DISTINCT_VALUES: f64 = 200.0;
+/// The values of an expression on no table column that a query compares with a constant. Guessed.
+const LIKELY_DISTINCT_VALUES: f64 = 20.0;
+/// An expression that a query compares with a constant has at least this many values. Guessed.
+const MIN_DISTINCT_VALUES: f64 = 2.0;
+/// A column with this share of distinct values counts as a unique key. Guessed.
+const UNIQUE_SHARE: f64 = 0.99;
+/// A key is sparsely referenced if it has over this many times the values of the column that
+/// refers to it. Guessed.
+const SPARSE_REFERENCE_FACTOR: f64 = 4.0;
+
+pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    for detail in details {
+        match detail {
+            Detail::FilterCondition { columns, has_statistics, constant_comparison } => {
+                node.attributes.add(Attribute::Conditions, 1.0);
+                if *has_statistics {
+                    note_correlation(columns, catalog, node);
+                    continue;
+                }
+                node.attributes.add(Attribute::GuessedConditions, 1.0);
+                if constant_comparison.is_some_and(|function| is_equality(&catalog[function])) {
+                    note_guessed_equality(columns, catalog, node);
+                }
+            }
+            Detail::IndexCondition { columns } => note_correlation(columns, catalog, node),
+            Detail::JoinClause { function, sides } if is_equality(&catalog[*function]) => {
+                note_sparse_reference(*sides, catalog, node);
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Tells an equality operator by the name of its function, such as `int4eq` or `citext_eq`.
+fn is_equality(function: &Function) -> bool {
+    let name = function.compiled_name();
+    name.ends_with("eq") && !name.ends_with("regexeq")
+}
+
+fn note_correlation(columns: &[ColumnId], catalog: &Catalog, node: &mut Node) {
+    for &column in columns {
+        let correlation = catalog[column].facts.get(ColumnFact::Correlation);
+        node.attributes.raise(Attribute::FilterCorrelation, correlation);
+    }
+}
+
+/// Notes how many times more rows than the planner's default an equality such as `lower(a) = 'x'`
+/// is likely to keep. A function of one column has no more values than that column.
+fn note_guessed_equality(columns: &[ColumnId], catalog: &Catalog, node: &mut Node) {
+    let distinct = match columns {
+        [] => LIKELY_DISTINCT_VALUES,
+        [column] => catalog.distinct(*column).unwrap_or(PLANNER_DISTINCT_VALUES),
+        _ => PLANNER_DISTINCT_VALUES,
+    };
+    let factor = (PLANNER_DISTINCT_VALUES / distinct.max(MIN_DISTINCT_VALUES)).max(1.0);
+    node.attributes.add(Attribute::GuessedEqualities, 1.0);
+    node.attributes.set(Attribute::GuessFactor, node.get(Attribute::GuessFactor).max(1.0) * factor);
+}
+
+/// Notes a join of a unique key with a column that has far fewer values, as when five years of
+/// sales refer to a calendar of two centuries.
+fn note_sparse_reference(sides: [JoinSide; 2], catalog: &Catalog, node: &mut Node) {
+    let [Some(left), Some(right)] = sides.map(|side| Some((side, catalog.distinct(side.column)?)))
+    else {
+        return;
+    };
+    let ((key, key_values), (_, referenced_values)) =
+        if left.1 >= right.1 { (left, right) } else { (right, left) };
+    let is_unique = catalog[key.column].facts.get(ColumnFact::DistinctShare) >= UNIQUE_SHARE;
+    if is_unique && SPARSE_REFERENCE_FACTOR * referenced_values < key_values {
+        node.attributes.set(Attribute::KeyCoverage, referenced_values / key_values);
+        // A Bitmap Heap Scan has the same clause as the index scans below it, and stands for them.
+        node.set_link(Attribute::KeyTable, key.scan.filter(|_| !node.operator.builds_bitmap()));
+    }
+}

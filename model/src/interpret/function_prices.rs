@@ -1,0 +1,259 @@
+//! What one call of a function takes.
+//!
+//! A price only fixes a function's weight within its kind of [`Step`]. What each kind costs on a
+//! server is learned there.
+//!
+//! The times of the common functions were measured, as what each added to a scan of short and of
+//! long values on a loaded machine. The others are guessed from functions like them.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use super::value_sizes::Size;
+use crate::facts::{DataType, Function, FunctionName};
+use crate::plan::Step;
+use crate::util::Digest;
+
+/// The `procost` that one [`Step::Opaque`] stands for. Derived from the default COST of a function
+/// in SQL or a procedural language.
+const OPAQUE_STEP_COST: f64 = 100.0;
+/// What a compiled function with a COST above the default takes besides that COST. Guessed.
+const COSTED_CALL_NS: f64 = 80.0;
+/// The `Fixed` steps of printing or parsing a value of fixed length, such as an integer. Guessed.
+const FIXED_TYPE_IO_STEPS: f64 = 4.0;
+/// A process remembers the prices of this many functions, and then starts afresh. Guessed.
+const MAX_CACHED_FUNCTIONS: usize = 4096;
+
+/// The bytes of an argument for each row that a set-returning function makes of it, by the
+/// function's name. All are guessed.
+const BYTES_PER_RETURNED_ROW: [(&str, f64); 4] = [
+    ("unnest *_to_table", 8.0),
+    ("*_each* *_object_keys", 20.0),
+    ("*_array_elements*", 35.0),
+    ("*_recordset", 80.0),
+];
+
+pub const NEXTVAL: Price = call_ns(Step::Builtin, 320.0);
+
+/// The time of one call.
+#[derive(Clone, Copy)]
+pub struct Price {
+    pub step: Step,
+    call_ns: f64,
+    byte_ns: f64,
+    field_ns: f64,
+}
+
+const fn call_ns(step: Step, call_ns: f64) -> Price {
+    Price { step, call_ns, byte_ns: 0.0, field_ns: 0.0 }
+}
+
+impl Price {
+    /// Returns the price of a call that takes just one step of this kind.
+    pub fn one(step: Step) -> Self {
+        Self::of_steps(step, 1.0)
+    }
+
+    fn of_steps(step: Step, count: f64) -> Self {
+        call_ns(step, count * step.nominal_ns())
+    }
+
+    fn byte_ns(self, byte_ns: f64) -> Self {
+        Self { byte_ns, ..self }
+    }
+
+    fn field_ns(self, field_ns: f64) -> Self {
+        Self { field_ns, ..self }
+    }
+
+    /// Returns how many steps of its kind a call on arguments of this size is worth.
+    pub fn steps(self, size: Size) -> f64 {
+        (self.call_ns + self.byte_ns * size.bytes + self.field_ns * size.fields)
+            / self.step.nominal_ns()
+    }
+}
+
+/// Everything that is guessed about one function.
+#[derive(Clone, Copy)]
+pub struct FunctionCosts {
+    pub call: Price,
+    /// What an aggregate does with each row beyond a usual transition, if anything.
+    pub transition: Option<Price>,
+    /// Set for a function that takes its argument apart into rows.
+    pub bytes_per_returned_row: Option<f64>,
+}
+
+impl FunctionCosts {
+    pub fn of(function: &Function) -> Self {
+        thread_local! {
+            /// Matching a name against all the patterns would take longer than the rest of
+            /// interpreting a small plan.
+            static CACHE: RefCell<HashMap<Digest, FunctionCosts>> = RefCell::default();
+        }
+        let FunctionName::Compiled(name) = &function.name else {
+            let call = Price::of_steps(Step::Opaque, f64::from(function.cost) / OPAQUE_STEP_COST);
+            return Self { call, transition: None, bytes_per_returned_row: None };
+        };
+        let key = types(function)
+            .fold(Digest(function.cost.to_bits().into()).bytes(name), |key, data_type| {
+                key.number(data_type as u64)
+            });
+        CACHE.with_borrow_mut(|cache| {
+            if cache.len() >= MAX_CACHED_FUNCTIONS {
+                cache.clear();
+            }
+            *cache.entry(key).or_insert_with(|| Self::of_compiled(function))
+        })
+    }
+
+    fn of_compiled(function: &Function) -> Self {
+        let name = function.compiled_name();
+        let returned = BYTES_PER_RETURNED_ROW.iter().find(|(patterns, _)| matches(name, patterns));
+        Self {
+            call: compiled_call(function),
+            transition: transition(name),
+            bytes_per_returned_row: returned.map(|&(_, bytes)| bytes),
+        }
+    }
+}
+
+fn types(function: &Function) -> impl Iterator<Item = DataType> {
+    function.arguments.iter().copied().chain([function.result])
+}
+
+/// Tests `name` against patterns that are separated by spaces, and may start or end with `*`.
+fn matches(name: &str, patterns: &str) -> bool {
+    patterns.split(' ').any(|pattern| {
+        let core = pattern.trim_matches('*');
+        match (pattern.starts_with('*'), pattern.ends_with('*')) {
+            (true, true) => name.contains(core),
+            (true, false) => name.ends_with(core),
+            (false, true) => name.starts_with(core),
+            (false, false) => name == core,
+        }
+    })
+}
+
+/// Prices a function by its name in `pg_proc`, or else by its types. The first rule that fits wins.
+fn compiled_call(function: &Function) -> Price {
+    use DataType as Type;
+    use Step::*;
+    let (name, cost) = (function.compiled_name(), f64::from(function.cost));
+    let is = |patterns| matches(name, patterns);
+    let involves = |wanted: &[Type]| types(function).any(|own| wanted.contains(&own));
+    let compares = function.result == Type::Boolean;
+    match () {
+        () if is("to_tsvector ts_headline ts_match_t* *similarity*") => {
+            call_ns(Regex, 200.0).byte_ns(110.0)
+        }
+        () if is("*to_tsquery") => call_ns(Regex, 1500.0),
+        // The unit of `procost` is the cheapest operator.
+        () if cost > 1.0 => call_ns(Builtin, COSTED_CALL_NS + cost * Fixed.nominal_ns()),
+        () if is("regexp_split* regexp_matches") => call_ns(Regex, 200.0).byte_ns(45.0),
+        () if is("regexp_replace") => call_ns(Regex, 550.0).byte_ns(15.0),
+        () if is("*regex* similar*") => call_ns(Regex, 350.0).byte_ns(7.0),
+        () if is("*iclike *icnlike") => call_ns(CaseFold, 220.0).byte_ns(6.5),
+        () if is("*like") => call_ns(Like, 35.0).byte_ns(1.5),
+        () if is("md5 sha*") => call_ns(Builtin, 1000.0).byte_ns(2.0),
+        () if is("gen_random_uuid uuid_generate* uuidv*") => call_ns(Builtin, 950.0),
+        () if involves(&[Type::Jsonb, Type::Json]) => json_call(name),
+        () if is("to_char to_date to_number timezone") => call_ns(Convert, 220.0),
+        () if is("extract date_part date_trunc *_interval age to_timestamp") => {
+            call_ns(Convert, 100.0)
+        }
+        () if involves(&[Type::Numeric]) => match () {
+            () if compares => Price::one(NumericCompare),
+            () if is("*div *mod *sqrt") => call_ns(NumericDivide, 140.0),
+            () if is("*ln *log *exp *pow *power") => call_ns(NumericDivide, 2500.0),
+            () if involves(&[Type::Real, Type::Double]) => call_ns(Convert, 300.0),
+            () => Price::one(NumericArithmetic),
+        },
+        () if is("array_to_string") => call_ns(TextFunction, 30.0).byte_ns(9.0),
+        () if involves(&[Type::Text, Type::Bytea]) => text_call(name, compares),
+        () if is("array_length array_lower array_upper array_ndims") => call_ns(Builtin, 40.0),
+        () if is("array*") => call_ns(Builtin, 30.0).byte_ns(1.8),
+        () if is("nextval") => NEXTVAL,
+        () if is("network_*") => call_ns(Builtin, 20.0),
+        () if types(function).any(Type::has_variable_length) => call_ns(Builtin, 60.0).byte_ns(0.3),
+        // A conversion between local time and UTC looks the time zone up.
+        () if involves(&[Type::TimestampTz]) && involves(&[Type::Date, Type::Timestamp]) => {
+            call_ns(Convert, 60.0)
+        }
+        () if is("*sqrt ln dlog* log* *exp *pow power *sin *cos *tan atan2 *distance") => {
+            call_ns(Builtin, 40.0)
+        }
+        () => Price::one(Fixed),
+    }
+}
+
+fn text_call(name: &str, compares: bool) -> Price {
+    use Step::*;
+    let is = |patterns| matches(name, patterns);
+    match () {
+        () if compares && is("*eq *ne *eqname *eqtext *nename *netext") => Price::one(TextCompare),
+        () if compares && is("*lt *le *gt *ge") => Price::one(CollatedCompare),
+        () if is("lower upper initcap") => call_ns(CaseFold, 150.0).byte_ns(5.5),
+        () if is("substr* left split_part starts_with octet_length") => call_ns(TextFunction, 55.0),
+        () if is("textcat text") => call_ns(TextFunction, 35.0).byte_ns(0.4),
+        () if is("concat* format") => call_ns(TextFunction, 50.0).byte_ns(0.5).field_ns(35.0),
+        () if is("string_to_* reverse") => call_ns(TextFunction, 100.0).byte_ns(6.0),
+        () if is("translate") => call_ns(TextFunction, 50.0).byte_ns(27.0),
+        () => call_ns(TextFunction, 45.0).byte_ns(2.0),
+    }
+}
+
+fn json_call(name: &str) -> Price {
+    use Step::Json;
+    let is = |patterns| matches(name, patterns);
+    match () {
+        () if is("to_jsonb") => call_ns(Json, 0.0).field_ns(300.0),
+        () if is("jsonb_build_*") => call_ns(Json, 50.0).field_ns(160.0),
+        () if is("*to_json json_build_*") => call_ns(Json, 50.0).byte_ns(2.0).field_ns(130.0),
+        // A json value is text, which every call parses anew.
+        () if is("json_*") => call_ns(Json, 200.0).byte_ns(6.0),
+        () if is("jsonb_concat jsonb_pretty *populate* *to_record*") => {
+            call_ns(Json, 100.0).byte_ns(10.0)
+        }
+        () if is("jsonb_set* jsonb_insert jsonb_delete* *strip_nulls *elements* *each*") => {
+            call_ns(Json, 150.0).byte_ns(4.0)
+        }
+        () if is("jsonb_path_*") => call_ns(Json, 300.0).byte_ns(1.0),
+        () => call_ns(Json, 100.0).byte_ns(0.5),
+    }
+}
+
+fn transition(aggregate: &str) -> Option<Price> {
+    let is = |patterns| matches(aggregate, patterns);
+    match () {
+        () if is("jsonb_*") => Some(call_ns(Step::Json, 0.0).byte_ns(1.0).field_ns(380.0)),
+        () if is("json_*") => Some(call_ns(Step::Json, 0.0).byte_ns(4.0).field_ns(100.0)),
+        () if is("array_agg string_agg") => Some(call_ns(Step::TextFunction, 0.0).byte_ns(1.0)),
+        () => None,
+    }
+}
+
+/// Returns the price of the type's output function.
+pub fn type_output(data_type: DataType) -> Price {
+    use DataType as Type;
+    use Step::*;
+    match data_type {
+        Type::Numeric => call_ns(NumericArithmetic, 60.0),
+        Type::Real | Type::Double | Type::Date | Type::Time => call_ns(Convert, 80.0),
+        Type::Timestamp | Type::TimestampTz | Type::Interval | Type::Uuid => {
+            call_ns(Convert, 160.0)
+        }
+        Type::Jsonb => call_ns(Json, 60.0).byte_ns(6.5),
+        Type::Text | Type::Json => Price::one(TextCompare),
+        _ if data_type.has_variable_length() => call_ns(Builtin, 60.0).byte_ns(7.0),
+        _ => Price::of_steps(Fixed, FIXED_TYPE_IO_STEPS),
+    }
+}
+
+/// Returns the price of the type's input function, which for most types is that of its output.
+pub fn type_input(data_type: DataType) -> Price {
+    match data_type {
+        DataType::Jsonb => call_ns(Step::Json, 550.0).byte_ns(12.0),
+        DataType::Numeric | DataType::Date => call_ns(Step::Convert, 170.0),
+        _ => type_output(data_type),
+    }
+}

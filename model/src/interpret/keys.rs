@@ -1,0 +1,100 @@
+//! Counts the distinct values of a node's keys, and the rows in a window's frame.
+//!
+//! The planner takes a key such as `date_trunc('month', at)` to have as many values as its column.
+//! Such a key is called *bucketed* here, and gets a count of its own.
+
+use crate::facts::{Catalog, ColumnFact, Computation, DateField, Detail, FrameEdge, KeyArgument};
+use crate::plan::{Attribute, Node};
+
+/// The time that the dates in a column span: three years. Guessed.
+const DATE_SPAN_DAYS: f64 = 3.0 * 365.25;
+/// The calendar years that such a span touches. Derived from [`DATE_SPAN_DAYS`].
+const DATE_SPAN_YEARS: f64 = 4.0;
+/// The values of a part of a text. Too few would hide a spill, and too many cost little. Guessed.
+const TEXT_PART_VALUES: f64 = 1000.0;
+/// How far an edge of a window frame lies from the current row, if the plan does not say. Guessed.
+const UNKNOWN_FRAME_OFFSET_ROWS: f64 = 10.0;
+
+pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    let (mut combinations, mut is_leading) = (Some(1.0), true);
+    for detail in details {
+        match *detail {
+            Detail::Key { column, computation } => {
+                let buckets = computation.and_then(|computation| buckets(computation, catalog));
+                let column = column.filter(|_| buckets.is_none());
+                let distinct = buckets.or_else(|| catalog.distinct(column?));
+                combinations = combinations.zip(distinct).map(|(before, own)| before * own);
+                node.attributes.set(Attribute::KeysDistinct, combinations.unwrap_or(0.0));
+                // The keys are those of the first phase alone, so they cannot cap the groups of all.
+                if buckets.is_some() && !node.has(Attribute::LaterPhases) {
+                    node.attributes.flag(Attribute::BucketedKeys, true);
+                }
+                if std::mem::take(&mut is_leading) {
+                    let correlation =
+                        column.map(|id| catalog[id].facts.get(ColumnFact::Correlation));
+                    node.attributes.set(Attribute::LeadingKeyDistinct, distinct.unwrap_or(0.0));
+                    node.attributes
+                        .set(Attribute::LeadingKeyCorrelation, correlation.unwrap_or(0.0));
+                }
+            }
+            Detail::WindowFrame { start, end } => {
+                node.attributes.set(Attribute::FrameRows, moving_frame_rows(start, end));
+            }
+            _ => {}
+        }
+    }
+    if node.has(Attribute::PartitionKeys) {
+        // A window is taken to have one partition for each value of its first key.
+        node.attributes.set(Attribute::Groups, node.get(Attribute::LeadingKeyDistinct));
+    }
+}
+
+/// Returns the values of a bucketed key, and `None` for any other.
+fn buckets(computation: Computation, catalog: &Catalog) -> Option<f64> {
+    let (function, argument) = match computation {
+        Computation::ConstantCase { results } => return Some(f64::from(results)),
+        Computation::Call { function, argument } => (&catalog[function], argument),
+    };
+    match (function.compiled_name(), argument) {
+        ("date" | "to_char", _) => Some(DATE_SPAN_DAYS),
+        ("date_trunc", Some(KeyArgument::Field(field))) => {
+            Some(DATE_SPAN_DAYS / field.period_days()?)
+        }
+        (_, Some(KeyArgument::Field(field))) => Some(extracted_values(field)),
+        (_, Some(KeyArgument::Count(count))) => Some((count as f64).abs()),
+        ("split_part" | "left" | "right" | "substr" | "substring" | "length", _) => {
+            Some(TEXT_PART_VALUES)
+        }
+        _ => None,
+    }
+}
+
+/// Returns how many values `extract` gives for the field. All but the years are derived from the
+/// calendar.
+fn extracted_values(field: DateField) -> f64 {
+    match field {
+        DateField::Year | DateField::IsoYear => DATE_SPAN_YEARS,
+        DateField::Quarter => 4.0,
+        DateField::Month => 12.0,
+        DateField::Week => 53.0,
+        DateField::Day => 31.0,
+        DateField::DayOfWeek | DateField::IsoDayOfWeek => 7.0,
+        DateField::DayOfYear => 366.0,
+        DateField::Hour => 24.0,
+        DateField::Minute => 60.0,
+    }
+}
+
+/// Returns the rows in a frame whose start moves with the current row, and zero for any other.
+fn moving_frame_rows(start: FrameEdge, end: FrameEdge) -> f64 {
+    let before = match start {
+        FrameEdge::Unbounded => return 0.0,
+        FrameEdge::Rows(offset) => -(offset as f64),
+        FrameEdge::UnknownOffset => UNKNOWN_FRAME_OFFSET_ROWS,
+    };
+    let after = match end {
+        FrameEdge::Rows(offset) => offset as f64,
+        FrameEdge::Unbounded | FrameEdge::UnknownOffset => UNKNOWN_FRAME_OFFSET_ROWS,
+    };
+    (before + 1.0 + after).max(1.0)
+}

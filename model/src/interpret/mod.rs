@@ -1,0 +1,105 @@
+//! Turns the server's [facts](crate::facts) into the [`Plan`] that the rest of the crate works on.
+//!
+//! Every guess about one node by itself is made here. The guesses fill in the node's expression
+//! steps and its [inferred](Attribute::is_inferred) attributes.
+//!
+//! - `conditions` judges filters and join clauses by their columns' statistics.
+//! - `keys` counts the distinct values of keys, and sizes window frames.
+//! - `indexes` describes the indexes that a node scans or has to update.
+//! - `branches` guesses how often each part of an expression is evaluated.
+//! - `steps` turns the operations of expressions into steps, with the help of `function_prices`
+//!   and of `value_sizes`.
+
+mod branches;
+mod conditions;
+mod function_prices;
+mod indexes;
+mod keys;
+mod steps;
+mod value_sizes;
+
+use crate::facts::{Catalog, Detail, NodeFacts, PlanFacts};
+use crate::plan::{Attribute, Node, Operator, Plan, Role, Slot};
+use crate::sample::{RawSample, Sample};
+use steps::{StepCounter, SubPlanUse};
+
+/// The length of an array that the plan does not show. Derived from `estimate_array_length`.
+const UNKNOWN_ARRAY_LENGTH: f64 = 10.0;
+
+impl PlanFacts {
+    /// Returns the plan with all guesses filled in.
+    pub fn interpret(&self) -> Plan {
+        fill_in(self.reported.clone(), &self.nodes, &self.catalog)
+    }
+}
+
+impl RawSample {
+    /// Returns the sample with all guesses about its plan filled in.
+    pub fn interpret(self) -> Sample {
+        let Self { facts: PlanFacts { reported, nodes, catalog }, measurements, origin } = self;
+        Sample { plan: fill_in(reported, &nodes, &catalog), measurements, origin }
+    }
+}
+
+fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
+    let mut counter = StepCounter::new(catalog, facts.len());
+    let input_rows = input_rows(&plan);
+    for (at, facts) in facts.iter().enumerate() {
+        let node = &mut plan.nodes[at];
+        conditions::interpret(&facts.details, catalog, node);
+        keys::interpret(&facts.details, catalog, node);
+        indexes::interpret(&facts.details, catalog, node);
+        if node.operator.modifies() {
+            // No estimate depends on the statistics of the table that is written to.
+            node.attributes.flag(Attribute::NeverAnalyzed, false);
+        }
+        let frequencies = branches::frequencies(&facts.branches, node, input_rows[at]);
+        counter.count(&facts.operations, &frequencies, node);
+        count_after_triggers(&facts.details, at, &mut plan);
+    }
+    for (node, usage) in plan.nodes.iter_mut().zip(counter.into_subplan_uses()) {
+        place_subplan(node, usage);
+    }
+    plan
+}
+
+/// Returns the planned rows of each node's outer and inner side, with 1 for a side that it lacks.
+fn input_rows(plan: &Plan) -> Vec<[f64; 2]> {
+    let mut all = vec![[1.0; 2]; plan.nodes.len()];
+    for node in &plan.nodes {
+        match (node.parent, node.role) {
+            (Some(parent), Role::Outer) => all[parent][0] = node.get(Attribute::Rows),
+            (Some(parent), Role::Inner) => all[parent][1] = node.get(Attribute::Rows),
+            _ => {}
+        }
+    }
+    all
+}
+
+/// Tells the top node of a SubPlan which of its parent's rows it runs for, and how often.
+fn place_subplan(top: &mut Node, usage: Option<SubPlanUse>) {
+    if matches!(top.role, Role::SubPlan | Role::HashedSubPlan) {
+        // A SubPlan in an expression that was not reported is taken to run for every input row.
+        let SubPlanUse { slot, calls_per_row } =
+            usage.unwrap_or(SubPlanUse { slot: Slot::Input, calls_per_row: 1.0 });
+        top.attributes.set(Attribute::ParentSlot, slot as usize as f64);
+        top.attributes.set(Attribute::CallsPerRow, calls_per_row);
+    }
+}
+
+/// Puts the AFTER triggers of the node at `at` on the Triggers pseudo-operator. That is charged for
+/// the rows of all modifying nodes together, so it keeps the largest count of any of them.
+fn count_after_triggers(details: &[Detail], at: usize, plan: &mut Plan) {
+    for detail in details {
+        let &Detail::AfterTriggers { foreign_key, user } = detail else { continue };
+        // An update checks a foreign key only if it changes the key, and keys are usually indexed.
+        let checks_keys = matches!(plan.nodes[at].operator, Operator::Insert | Operator::Delete)
+            || plan.nodes[at].has(Attribute::UpdatesIndexedColumn);
+        let Some(triggers) = plan.position(Operator::Triggers) else { return };
+        let triggers = &mut plan.nodes[triggers].attributes;
+        triggers.raise(Attribute::UserTriggers, f64::from(user));
+        if checks_keys {
+            triggers.raise(Attribute::ForeignKeyTriggers, f64::from(foreign_key));
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! Turns the operations of a node's expressions into [`Step`]s for each row.
+
+use super::UNKNOWN_ARRAY_LENGTH;
+use super::branches::{Frequency, PAST_OR_SHARE};
+use super::function_prices::{self, FunctionCosts, Price};
+use super::value_sizes::{Size, Toasted, ValueSizes};
+use crate::facts::{BranchId, Catalog, DataType, Operation, Value};
+use crate::plan::{Attribute, Node, Slot, SlotStep, Step};
+
+/// The `Fixed` steps that comparing with an array takes besides one for each element. Guessed.
+const ARRAY_SETUP_STEPS: f64 = 2.0;
+/// The `Builtin` steps of setting a SubPlan's parameters and rescanning its nodes. Guessed.
+const SUBPLAN_CALL_STEPS: f64 = 4.0;
+/// The `Builtin` steps of one XML expression. Guessed.
+const XML_STEPS: f64 = 20.0;
+/// The part of a stored array that holds no elements. Derived from the header of a one-dimensional
+/// `ArrayType`.
+const ARRAY_HEADER_BYTES: f64 = 20.0;
+/// Added to the length of a series before it is rounded down, because the server's months are not
+/// all of the mean length. Guessed.
+const SERIES_SLACK_STEPS: f64 = 0.1;
+
+/// Where a SubPlan is called from.
+#[derive(Clone, Copy)]
+pub struct SubPlanUse {
+    pub slot: Slot,
+    pub calls_per_row: f64,
+}
+
+/// Counts the steps of the nodes of one plan.
+pub struct StepCounter<'a> {
+    /// One entry for each function of the catalog.
+    functions: Vec<FunctionCosts>,
+    sizes: ValueSizes<'a>,
+    /// One entry for each node of the plan, which is set if a SubPlan starts there.
+    subplans: Vec<Option<SubPlanUse>>,
+}
+
+impl<'a> StepCounter<'a> {
+    pub fn new(catalog: &'a Catalog, nodes: usize) -> Self {
+        Self {
+            functions: catalog.functions.iter().map(FunctionCosts::of).collect(),
+            sizes: ValueSizes::new(catalog),
+            subplans: vec![None; nodes],
+        }
+    }
+
+    /// Adds the steps of `operations` to `node`. `frequencies` are those of its branches.
+    pub fn count(
+        &mut self,
+        operations: &[(BranchId, Operation)],
+        frequencies: &[Frequency],
+        node: &mut Node,
+    ) {
+        for (branch, operation) in operations {
+            self.count_one(operation, &mut Steps { node, frequency: frequencies[branch.index()] });
+        }
+    }
+
+    pub fn into_subplan_uses(self) -> Vec<Option<SubPlanUse>> {
+        self.subplans
+    }
+
+    fn count_one(&mut self, operation: &Operation, steps: &mut Steps) {
+        match *operation {
+            Operation::Simple => steps.add(Step::Plain, 1.0),
+            Operation::Call { function, ref arguments, uses_locale, has_anchored_pattern } => {
+                let price = self.functions[function.index()].call;
+                let compares_bytes = match price.step {
+                    Step::CollatedCompare => !uses_locale,
+                    // An anchored pattern fails on the first byte or two.
+                    Step::Like => has_anchored_pattern,
+                    _ => false,
+                };
+                let price = if compares_bytes { Price::one(Step::TextCompare) } else { price };
+                self.call(price, arguments, steps);
+            }
+            Operation::ArrayComparison { function, length, is_hashed } => {
+                let price = self.functions[function.index()].call;
+                let per_element = price.steps(Size::default());
+                if is_hashed {
+                    steps.add(Step::HashProbe, 1.0);
+                    steps.add(price.step, per_element);
+                } else {
+                    let length = length.map_or(UNKNOWN_ARRAY_LENGTH, f64::from);
+                    steps.add(Step::Fixed, ARRAY_SETUP_STEPS + length);
+                    steps.add(price.step, per_element * length * PAST_OR_SHARE);
+                }
+            }
+            Operation::CastThroughText { value, from, to } => {
+                let size = self.fetch(value, steps);
+                steps.add_priced(function_prices::type_output(from), size);
+                steps.add_priced(function_prices::type_input(to), size);
+            }
+            Operation::Transition { function, ref arguments, input, state, result } => {
+                steps.node.attributes.add(aggregate_class(input, state, result), 1.0);
+                if let Some(price) = self.functions[function.index()].transition {
+                    self.call(price, arguments, steps);
+                }
+            }
+            Operation::WindowFunction { is_aggregate, is_invertible, result } => {
+                let attributes = &mut steps.node.attributes;
+                if is_aggregate && result == DataType::Numeric {
+                    attributes.add(Attribute::NumericAggregates, 1.0);
+                } else {
+                    attributes.add(Attribute::PlainAggregates, 1.0);
+                }
+                if is_aggregate && !is_invertible && attributes.has(Attribute::FrameRows) {
+                    attributes.add(Attribute::RestartingAggregates, 1.0);
+                }
+            }
+            Operation::SubPlan { top, is_hashed } => {
+                if let Some(top) = top {
+                    let Frequency { slot, per_row } = steps.frequency;
+                    let unused = SubPlanUse { slot, calls_per_row: 0.0 };
+                    self.subplans[top].get_or_insert(unused).calls_per_row += per_row;
+                }
+                if is_hashed {
+                    steps.add(Step::HashProbe, 1.0);
+                } else {
+                    steps.add(Step::Builtin, SUBPLAN_CALL_STEPS);
+                }
+            }
+            Operation::NextValue => steps.add_priced(function_prices::NEXTVAL, Size::default()),
+            Operation::Container => steps.add(Step::Builtin, 1.0),
+            Operation::Xml => steps.add(Step::Builtin, XML_STEPS),
+            Operation::Format { data_type, value } => {
+                let size = value.map(|value| self.fetch(value, steps));
+                steps.add_priced(function_prices::type_output(data_type), size.unwrap_or_default());
+            }
+            Operation::SeriesSpan { steps: span } => {
+                let rows = (span + (1.0 + SERIES_SLACK_STEPS)).floor();
+                steps.node.attributes.set(Attribute::SetRows, rows.max(1.0));
+            }
+            Operation::SetSource { function, column, data_type } => {
+                // A value of fixed length is a key that the set is looked up by, and not its contents.
+                if let Some(bytes_per_row) = self.functions[function.index()].bytes_per_returned_row
+                    && data_type.has_variable_length()
+                {
+                    let header =
+                        if data_type == DataType::Array { ARRAY_HEADER_BYTES } else { 0.0 };
+                    let size = self.sizes.size(Value::Scalar { column: Some(column), data_type });
+                    let rows = (size.bytes - header) / bytes_per_row;
+                    steps.node.attributes.raise(Attribute::SetRows, rows.max(1.0));
+                }
+            }
+        }
+    }
+
+    /// Counts a call, by the longest of its arguments and the fields in all of them.
+    fn call(&self, price: Price, arguments: &[Value], steps: &mut Steps) {
+        use Step::*;
+        // An equality of texts compares their lengths first, so it seldom fetches a long value.
+        let ignores_size = matches!(
+            price.step,
+            Fixed | NumericCompare | NumericArithmetic | NumericDivide | TextCompare
+        );
+        let mut all = Size::default();
+        for &argument in if ignores_size { &[] } else { arguments } {
+            let Size { bytes, fields } = self.fetch(argument, steps);
+            all = Size { bytes: all.bytes.max(bytes), fields: all.fields + fields };
+        }
+        steps.add_priced(price, all);
+    }
+
+    /// Counts the fetching of `value` from its TOAST table, and returns its size.
+    fn fetch(&self, value: Value, steps: &mut Steps) -> Size {
+        if let Some(toasted) = self.sizes.toasted(value) {
+            steps.add_detoasting(toasted);
+        }
+        self.sizes.size(value)
+    }
+}
+
+/// Returns the attribute that counts aggregates whose state costs as much to advance as this one's.
+fn aggregate_class(input: Option<DataType>, state: DataType, result: DataType) -> Attribute {
+    use DataType::*;
+    match (input, state, result) {
+        (_, Bigint, _) => Attribute::PlainAggregates,
+        (Some(Numeric), ..) => Attribute::NumericAggregates,
+        // The state of `avg` and `stddev` over these types is a few machine numbers.
+        (Some(Integer | Bigint | Double), _, Numeric | Double) => Attribute::PlainAggregates,
+        _ if state == Internal || state.has_variable_length() => Attribute::OtherAggregates,
+        _ => Attribute::PlainAggregates,
+    }
+}
+
+/// The steps of a node, as seen from one branch of its expressions.
+struct Steps<'a> {
+    node: &'a mut Node,
+    frequency: Frequency,
+}
+
+impl Steps<'_> {
+    /// Adds `count` steps for each evaluation of the branch.
+    fn add(&mut self, step: Step, count: f64) {
+        let amount = count * self.frequency.per_row;
+        self.node.steps.add(SlotStep(self.frequency.slot, step), amount);
+        if amount > 0.0 {
+            self.node.attributes.add(Attribute::ExpressionSteps, 1.0);
+        }
+    }
+
+    fn add_priced(&mut self, price: Price, size: Size) {
+        self.add(price.step, price.steps(size));
+    }
+
+    /// Detoasting is part of another step, so it does not count in `ExpressionSteps`.
+    fn add_detoasting(&mut self, Toasted { share, pages_per_value }: Toasted) {
+        let Frequency { slot, per_row } = self.frequency;
+        self.node.steps.add(SlotStep(slot, Step::Detoast), per_row * share);
+        self.node.steps.add(SlotStep(slot, Step::ToastPage), per_row * share * pages_per_value);
+    }
+}

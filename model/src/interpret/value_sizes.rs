@@ -1,0 +1,108 @@
+//! Guesses how large a function's argument is, and how much of it is in a TOAST table.
+//!
+//! No catalog says which of a table's columns fill its TOAST table, so that is inferred from the
+//! widths that ANALYZE saw.
+
+use crate::facts::{Catalog, ColumnFact, ColumnId, DataType, TableFact, Value};
+use crate::plan::PAGE_BYTES;
+
+/// The size of a value that no statistics describe. Guessed.
+const UNKNOWN_VALUE_BYTES: f64 = 32.0;
+/// The fields of a record whose definition the plan does not show. Guessed.
+const UNKNOWN_RECORD_FIELDS: f64 = 6.0;
+/// The size of one field of a row or of a JSON document. Guessed.
+const FIELD_BYTES: f64 = 20.0;
+/// ANALYZE counts an out-of-line value at the size of its pointer. Derived from `TOAST_POINTER_SIZE`.
+const TOAST_POINTER_BYTES: f64 = 18.0;
+/// The least that an out-of-line value is taken to fill. Derived from `TOAST_TUPLE_THRESHOLD`, which
+/// is about a quarter of a page.
+const MIN_TOASTED_PAGES: f64 = 0.25;
+
+/// How much a function is given to work on.
+#[derive(Clone, Copy, Default)]
+pub struct Size {
+    pub bytes: f64,
+    /// The scalars in the value, counting those inside a row or a document.
+    pub fields: f64,
+}
+
+/// How a column's values are stored out of line.
+#[derive(Clone, Copy)]
+pub struct Toasted {
+    /// The share of the table's rows whose value is out of line.
+    pub share: f64,
+    pub pages_per_value: f64,
+}
+
+pub struct ValueSizes<'a> {
+    catalog: &'a Catalog,
+    /// One entry for each column of the catalog.
+    toasted: Vec<Option<Toasted>>,
+}
+
+impl<'a> ValueSizes<'a> {
+    pub fn new(catalog: &'a Catalog) -> Self {
+        let mut toastable: Vec<ColumnId> = (0..catalog.columns.len() as u32)
+            .map(ColumnId)
+            .filter(|&id| catalog[id].facts.has(ColumnFact::Toastable))
+            .collect();
+        toastable.sort_by_key(|&id| catalog[id].table.index());
+        let mut toasted = vec![None; catalog.columns.len()];
+        for columns in toastable.chunk_by(|&a, &b| catalog[a].table == catalog[b].table) {
+            for (column, storage) in share_toast_table(columns, catalog) {
+                toasted[column.index()] = Some(storage);
+            }
+        }
+        Self { catalog, toasted }
+    }
+
+    /// Returns how `value` is stored out of line, if it is.
+    pub fn toasted(&self, value: Value) -> Option<Toasted> {
+        let Value::Scalar { column, .. } = value else { return None };
+        self.toasted[column?.index()]
+    }
+
+    pub fn size(&self, value: Value) -> Size {
+        match value {
+            Value::Constant => Size { bytes: 0.0, fields: 1.0 },
+            Value::Row { fields } => {
+                let fields = fields.map_or(UNKNOWN_RECORD_FIELDS, f64::from);
+                Size { bytes: fields * FIELD_BYTES, fields }
+            }
+            Value::Scalar { column, data_type } => {
+                let width =
+                    column.and_then(|id| self.catalog[id].statistic(ColumnFact::WidthBytes));
+                let out_of_line = self.toasted(value).map(|own| own.share * own.pages_per_value);
+                let bytes =
+                    width.unwrap_or(UNKNOWN_VALUE_BYTES) + out_of_line.unwrap_or(0.0) * PAGE_BYTES;
+                let fields = if data_type == DataType::Jsonb { bytes / FIELD_BYTES } else { 1.0 };
+                Size { bytes, fields: fields.max(1.0) }
+            }
+        }
+    }
+}
+
+/// Divides one table's TOAST pages evenly among those of its toastable `columns` that hold nothing
+/// but TOAST pointers. If there are none, the widest columns get them.
+fn share_toast_table(columns: &[ColumnId], catalog: &Catalog) -> Vec<(ColumnId, Toasted)> {
+    let width = |&id: &ColumnId| {
+        catalog[id].statistic(ColumnFact::WidthBytes).unwrap_or(TOAST_POINTER_BYTES)
+    };
+    let owners_width = if columns.iter().any(|id| width(id) == TOAST_POINTER_BYTES) {
+        TOAST_POINTER_BYTES
+    } else {
+        columns.iter().map(width).fold(0.0, f64::max)
+    };
+    let owners = columns.iter().filter(|id| width(id) == owners_width);
+
+    let table = &catalog[catalog[columns[0]].table];
+    let rows = table.get(TableFact::AnalyzedRows).max(table.get(TableFact::CurrentRows)).max(1.0);
+    let pages_per_row = table.get(TableFact::ToastPages) / rows / owners.clone().count() as f64;
+    let storage = |&id: &ColumnId| {
+        let not_null = 1.0 - catalog[id].facts.get(ColumnFact::NullShare);
+        let most = if not_null > 0.0 { not_null } else { 1.0 };
+        let share = (pages_per_row / MIN_TOASTED_PAGES).min(most);
+        (id, Toasted { share, pages_per_value: pages_per_row / share })
+    };
+    owners.map(storage).collect()
+}

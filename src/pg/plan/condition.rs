@@ -1,0 +1,95 @@
+//! Reports the form of a condition, and which columns it is about.
+
+use pgrx::pg_sys;
+use resource_model::facts::{ColumnId, Detail, JoinSide};
+
+use super::scope::Scope;
+use crate::pg::ffi::node::{Node, Ref, flattened, list, operands};
+
+/// A condition is searched for its columns through at most this many nodes. Guessed.
+const MAX_SEARCHED_NODES: usize = 50;
+
+pub fn filter_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Detail {
+    let is_constant = |side: Node| side.cast::<pg_sys::Const>().is_some();
+    let comparison = binary_operator(condition)
+        .filter(|&(_, [left, right])| is_constant(left) != is_constant(right));
+    Detail::FilterCondition {
+        columns: columns(condition, scope),
+        has_statistics: compares_columns_with_constants(condition, scope),
+        constant_comparison: comparison.map(|(function, _)| scope.catalog.function(function)),
+    }
+}
+
+/// An index condition that uses a parameter of a nested loop is that join's clause. Any other
+/// narrows the scan.
+pub fn index_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<Detail> {
+    let is_outer_value = |side: Node<'a>| scope.source_of(side).as_ptr() != side.as_ptr();
+    if direct_operands(condition).into_iter().any(is_outer_value) {
+        join_clause(condition, scope)
+    } else {
+        Some(Detail::IndexCondition { columns: columns(condition, scope) })
+    }
+}
+
+/// Returns `None` unless the clause compares one table column with another.
+pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<Detail> {
+    let (function, sides) = binary_operator(clause)?;
+    let [left, right] = sides.map(|side| scope.origin(scope.source_of(side)));
+    let sides = [left?, right?].map(|(range_table_index, column)| JoinSide {
+        column: scope.catalog.column(column),
+        scan: scope.scan_position(range_table_index),
+    });
+    Some(Detail::JoinClause { function: scope.catalog.function(function), sides })
+}
+
+/// Returns the function and the operands of `left OP right`.
+fn binary_operator(condition: Node<'_>) -> Option<(pg_sys::Oid, [Node<'_>; 2])> {
+    let operator = condition.cast::<pg_sys::OpExpr>()?;
+    let mut sides = list!(operator, args);
+    Some((operator.opfuncid, [sides.next()?, sides.next()?]))
+}
+
+/// Returns whether each test under the condition's AND, OR and NOT is on one column and constants.
+fn compares_columns_with_constants<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
+    let mut pending = vec![condition];
+    while let Some(condition) = pending.pop() {
+        if let Some(connective) = condition.cast::<pg_sys::BoolExpr>() {
+            pending.extend(list!(connective, args));
+            continue;
+        }
+        let sides = if condition.cast::<pg_sys::Var>().is_some() {
+            vec![condition]
+        } else {
+            direct_operands(condition)
+        };
+        let columns = sides.iter().filter(|&&side| scope.column(side).is_some()).count();
+        let constants = sides.iter().copied().filter_map(Ref::cast::<pg_sys::Const>).count();
+        if columns != 1 || columns + constants != sides.len() {
+            return false;
+        }
+    }
+    true
+}
+
+/// Lists the table columns in an expression, each once.
+fn columns<'a>(expression: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<ColumnId> {
+    let (mut found, mut pending) = (Vec::new(), vec![expression]);
+    for _ in 0..MAX_SEARCHED_NODES {
+        let Some(expression) = pending.pop() else { break };
+        match scope.column(expression).map(|column| scope.catalog.column(column)) {
+            Some(column) if found.contains(&column) => {}
+            Some(column) => found.push(column),
+            None if expression.cast::<pg_sys::Const>().is_some() => {}
+            None => pending.extend(direct_operands(expression)),
+        }
+    }
+    found
+}
+
+fn direct_operands(expression: Node<'_>) -> Vec<Node<'_>> {
+    // An operator is by far the commonest case, and needs no call into the server.
+    match expression.cast::<pg_sys::OpExpr>() {
+        Some(operator) => list!(operator, args).collect(),
+        None => operands(expression).into_iter().flat_map(flattened).collect(),
+    }
+}

@@ -1,0 +1,58 @@
+//! Reports joins, and the Hash node of a hash join.
+
+use pgrx::pg_sys;
+use resource_model::facts::Branch;
+use resource_model::plan::{Attribute, Slot};
+
+use super::Describer;
+use crate::pg::ffi::compat;
+use crate::pg::ffi::node::{Node, Ref, follow, list};
+use crate::pg::plan::condition;
+
+impl<'a> Describer<'_, '_, 'a> {
+    pub(super) fn join(&mut self) {
+        let plan = self.plan;
+        if let Some(hash) = plan.cast::<pg_sys::Hash>() {
+            self.key_expressions(list!(hash, hashkeys));
+            self.reader.read(list!(hash, hashkeys), Branch::EveryInputRow);
+        }
+        let Some(join) = plan.cast::<pg_sys::Join>() else { return };
+        self.set(Attribute::JoinKind, compat::join_kind(join.jointype) as usize as f64);
+        self.flag(Attribute::InnerUnique, join.inner_unique);
+        self.flag(Attribute::HasJoinFilter, !join.joinqual.is_null());
+        self.join_clauses(list!(join, joinqual));
+        if let Some(hash) = plan.cast::<pg_sys::HashJoin>() {
+            self.key_clauses(list!(hash, hashclauses));
+        } else if let Some(merge) = plan.cast::<pg_sys::MergeJoin>() {
+            self.key_clauses(list!(merge, mergeclauses));
+        } else if let Some(nested) = plan.cast::<pg_sys::NestLoop>() {
+            self.nested_loop_parameters(nested);
+        }
+    }
+
+    fn join_clauses(&mut self, clauses: impl Iterator<Item = Node<'a>>) {
+        for clause in clauses {
+            let detail = condition::join_clause(clause, self.reader.scope);
+            self.report(detail);
+        }
+    }
+
+    fn key_clauses(&mut self, clauses: impl Iterator<Item = Node<'a>> + Clone) {
+        self.join_clauses(clauses.clone());
+        let clauses = clauses.filter_map(Ref::cast::<pg_sys::OpExpr>);
+        self.key_expressions(clauses.clone().filter_map(|clause| list!(clause, args).next()));
+        // The two sides are read as a set, so that swapping them leaves the digests alone.
+        self.condition =
+            self.reader.read(clauses.flat_map(|clause| list!(clause, args)), Branch::JoinKeys);
+    }
+
+    fn nested_loop_parameters(&mut self, join: Ref<'a, pg_sys::NestLoop>) {
+        for parameter in list!(join, nestParams).filter_map(Ref::cast::<pg_sys::NestLoopParam>) {
+            if let Some(value) = follow!(parameter, paramval) {
+                self.reader.scope.sources.insert(parameter.paramno, value.node());
+                self.reader.needs_column(Slot::Input, value.varattno);
+                self.reader.node.attributes.add(Attribute::Keys, 1.0);
+            }
+        }
+    }
+}
