@@ -1,22 +1,28 @@
 //! One operator in its plan, with the quantities that both features and work terms need.
 
+use super::RowSizes;
 use crate::flow::Flow;
 use crate::plan::{Attribute, Node, Operator, PlanTree, Slot, Step};
 use crate::stats::ratio;
 
-/// What a row costs in memory beyond its columns: the tuple header and the allocator's.
-const ROW_OVERHEAD_BYTES: f64 = 40.0;
+/// How many nodes above a Sort are searched for the Limit that bounds it. Guessed.
+const MAX_NODES_TO_LIMIT: usize = 4;
+/// A sort switches to a top-N heap once it has this many times the rows that are wanted. Derived
+/// from `tuplesort_puttuple_common`.
+const TOP_N_SWITCH_FACTOR: f64 = 2.0;
 
+/// The node at position `at` of a plan, with the row flow of all its nodes.
 #[derive(Clone, Copy)]
 pub struct NodeContext<'a> {
     pub tree: &'a PlanTree<'a>,
     pub flows: &'a [Flow],
     pub at: usize,
+    pub row_sizes: RowSizes,
 }
 
 impl<'a> NodeContext<'a> {
     pub fn all(tree: &'a PlanTree<'a>, flows: &'a [Flow]) -> impl Iterator<Item = Self> {
-        tree.positions().map(move |at| Self { tree, flows, at })
+        tree.positions().map(move |at| Self { tree, flows, at, row_sizes: RowSizes::Executor })
     }
 
     pub fn node(self) -> &'a Node {
@@ -35,6 +41,7 @@ impl<'a> NodeContext<'a> {
         self.flows[self.at]
     }
 
+    /// Returns the context of another node of the same plan.
     pub fn to(self, at: usize) -> Self {
         Self { at, ..self }
     }
@@ -51,7 +58,7 @@ impl<'a> NodeContext<'a> {
         self.tree.inner(self.at).map(|at| self.to(at))
     }
 
-    /// Rows from the outer side or from all members; for a scan, the rows that it fetches.
+    /// Returns the rows from the outer side or from all members. A scan's are the rows that it fetches.
     pub fn input_rows(self) -> f64 {
         let inner = self.tree.inner(self.at).filter(|_| self.operator().has_inner_side());
         let mut inputs = self.tree.inputs(self.at).filter(|&at| Some(at) != inner).peekable();
@@ -77,7 +84,7 @@ impl<'a> NodeContext<'a> {
         }
     }
 
-    /// Rows that the node's filter is evaluated for.
+    /// Returns the rows that the node's filter is evaluated for.
     pub fn filtered_rows(self) -> f64 {
         match self.operator() {
             Operator::NestedLoop => self.inner_rows(),
@@ -85,6 +92,7 @@ impl<'a> NodeContext<'a> {
         }
     }
 
+    /// Returns how often an expression in `slot` is evaluated in all.
     pub fn slot_rows(self, slot: Slot) -> f64 {
         match slot {
             Slot::Input if self.operator().is_seek() => self.flow().loops,
@@ -98,7 +106,8 @@ impl<'a> NodeContext<'a> {
         }
     }
 
-    /// A function's rows are stored, and made again only when its arguments have changed.
+    /// Returns how often a Function Scan calls its function. It stores the rows, and calls again only
+    /// when the arguments have changed.
     pub fn function_calls(self) -> f64 {
         let flow = self.flow();
         if self.node().has(Attribute::VaryingArguments) {
@@ -108,7 +117,7 @@ impl<'a> NodeContext<'a> {
         }
     }
 
-    /// How many steps of each kind the node evaluates in all.
+    /// Returns how many steps of each kind the node evaluates in all.
     pub fn steps(self) -> [f64; Step::COUNT] {
         let (mut totals, mut rows) = ([0.0; Step::COUNT], [None; Slot::COUNT]);
         for (slot, step, per_row) in self.node().expression_work() {
@@ -118,12 +127,12 @@ impl<'a> NodeContext<'a> {
         totals
     }
 
-    /// Input rows of one process's pass, for a node that collects its input.
+    /// Returns the input rows that one process collects in one loop, as a Sort or a Materialize does.
     pub fn rows_per_fill(self) -> f64 {
         self.outer().map_or(0.0, |input| ratio(input.flow().rows, input.flow().loops.max(1.0)))
     }
 
-    /// The rows that a Sort keeps, when a Limit above bounds it.
+    /// Returns the rows that a top-N Sort keeps, and `None` for any other node.
     pub fn sort_bound(self) -> Option<f64> {
         use Operator::*;
         let passes_bound = |ctx: &Self| {
@@ -133,39 +142,15 @@ impl<'a> NodeContext<'a> {
             )
         };
         let limit = std::iter::successors(self.parent(), |ctx| ctx.parent())
-            .take(4)
+            .take(MAX_NODES_TO_LIMIT)
             .find(|ctx| !passes_bound(ctx))
             .filter(|ctx| ctx.operator() == Limit && ctx.node().has(Attribute::LimitRows))?;
         let bound = limit.get(Attribute::LimitRows) + limit.get(Attribute::OffsetRows);
-        (self.operator() == Sort && 2.0 * bound < self.rows_per_fill()).then_some(bound)
+        (self.operator() == Sort && TOP_N_SWITCH_FACTOR * bound < self.rows_per_fill())
+            .then_some(bound)
     }
 
-    /// The bytes that the node would hold at once if it never spilled.
-    pub fn working_bytes(self) -> f64 {
-        use Operator::*;
-        let flow = self.flow();
-        let row_bytes = self.get(Attribute::Width) + ROW_OVERHEAD_BYTES;
-        match self.operator() {
-            HashJoin => self.inner().map_or(0.0, Self::hash_table_bytes),
-            Hash => self.hash_table_bytes(),
-            Sort => self.sort_bound().unwrap_or(self.rows_per_fill()) * (row_bytes + 24.0),
-            Materialize => self.rows_per_fill() * row_bytes,
-            Memoize => self.input_rows() * (row_bytes + 64.0) / flow.processes.max(1.0),
-            HashAggregate | MixedAggregate | HashSetOp => {
-                let state_bytes = 16.0 * self.get(Attribute::PlainAggregates)
-                    + 256.0
-                        * (self.get(Attribute::NumericAggregates)
-                            + self.get(Attribute::OtherAggregates));
-                ratio(self.groups(), flow.loops.max(1.0)) * (row_bytes + 32.0 + state_bytes)
-            }
-            FunctionScan | TableFunctionScan | CteScan => {
-                ratio(flow.examined, flow.loops.max(1.0)) * row_bytes
-            }
-            _ => 0.0,
-        }
-    }
-
-    /// Groups formed, including those that the parent never asks for.
+    /// Returns the groups that the node forms, including those that the parent never asks for.
     pub fn groups(self) -> f64 {
         let flow = self.flow();
         if self.operator().blocks() && flow.share > 0.0 {
@@ -175,31 +160,14 @@ impl<'a> NodeContext<'a> {
         }
     }
 
-    fn hash_table_bytes(self) -> f64 {
-        let flow = self.flow();
-        ratio(flow.rows, flow.runs.max(1.0)) * (self.get(Attribute::Width) + ROW_OVERHEAD_BYTES)
-    }
-
-    /// Working bytes over the memory limit: above 1, the node spills.
-    pub fn memory_load(self) -> f64 {
-        let holder = if self.operator() == Operator::HashJoin { self.inner() } else { Some(self) };
-        let limit = holder.map_or(0.0, |holder| {
-            let pooled =
-                holder.operator() == Operator::Hash && holder.node().has(Attribute::ParallelAware);
-            holder.get(Attribute::MemoryLimitBytes)
-                * if pooled { holder.flow().processes } else { 1.0 }
-        });
-        ratio(self.working_bytes(), limit)
-    }
-
-    /// The planner's cost of the node without its children, over all loops.
+    /// Returns the planner's cost of the node without its children, over all loops.
     pub fn own_cost(self) -> f64 {
         let cost = |ctx: Self| ctx.get(Attribute::TotalCost) * ctx.flow().loops * ctx.flow().share;
         let children: f64 = self.tree.children(self.at).iter().map(|&at| cost(self.to(at))).sum();
         (cost(self) - children).max(0.0)
     }
 
-    /// Whether the statement's expressions are compiled.
+    /// Returns whether JIT compiles the statement's expressions.
     pub fn is_compiled(self) -> bool {
         let pseudo = self.tree.plan.nodes.iter().rev().take_while(|node| node.operator.is_pseudo());
         pseudo.into_iter().any(|node| node.operator == Operator::Jit)

@@ -1,41 +1,72 @@
 //! The memory and the temporary files of one operator.
 //!
-//! The executor's data structures fix these, so they are counted from the corrected rows and not
-//! learned. Sizes are those of a 64-bit server. The work terms use a coarser size of their own,
-//! which stored models were fitted to.
+//! The executor's data structures fix these, so they are counted from the corrected rows and are not
+//! learned. The size of one row comes from `row_size`.
 
 use serde::{Deserialize, Serialize};
 
 use super::NodeContext;
-use crate::plan::{Attribute, KeyKind, Node, Operator, PAGE_BYTES, Role};
+use super::row_size::{
+    POINTER_BYTES, SORT_ENTRY_BYTES, aligned, allocated_tuple_bytes, hash_entry_bytes,
+    hash_join_tuple_bytes, power_of_two, tuplestore_row_bytes,
+};
+use crate::plan::{Attribute, Node, Operator, PAGE_BYTES, Role};
 use crate::stats::{bounded, ratio};
 
-const TUPLE_HEADER: f64 = 16.0;
-/// What precedes a row's columns in a sort's or a tuple store's file, and in a hash batch's.
-const FILE_HEADER: f64 = 10.0;
-const BATCH_HEADER: f64 = 20.0;
-/// A sort's entry for a row. Arrays double as they grow, so on average they have room for more.
-const SORT_ENTRY: f64 = 24.0;
-const SLACK: f64 = 1.4;
-const FIRST_SORT_ENTRIES: f64 = 1024.0;
-/// A sort merges one run for each of these in its memory, and at least six.
+/// What precedes a row's columns in the file of a sort or a tuple store. Derived from `writetup_heap`.
+const FILE_ROW_HEADER_BYTES: f64 = 10.0;
+/// What precedes them in a hash join's batch file. Derived from `ExecHashJoinSaveTuple`.
+const BATCH_ROW_HEADER_BYTES: f64 = 20.0;
+/// What a hash aggregate writes for a spilled row besides its columns. Guessed.
+const SPILLED_GROUP_ROW_BYTES: f64 = 40.0;
+
+/// A sort's array doubles as it grows, so it has room for this many times its rows. Derived as about
+/// the geometric mean of 1 and 2.
+const SORT_ARRAY_SLACK_FACTOR: f64 = 1.4;
+/// Derived from `INITIAL_MEMTUPSIZE`.
+const INITIAL_SORT_ENTRIES: f64 = 1024.0;
+/// A top-N sort collects this many times its bound before it makes a heap. Derived from
+/// `tuplesort_puttuple_common`.
+const TOP_N_ROWS_FACTOR: f64 = 2.0;
+/// A sort merges one run for each of these in its memory, and at least `MIN_MERGE_ORDER`. Both are
+/// derived from `tuplesort_merge_order`.
 const MERGE_INPUT_BYTES: f64 = 272.0 * 1024.0;
-/// A hash join takes memory for its rows, and a shared one writes them, in pieces of this size.
-const CHUNK_BYTES: f64 = 32.0 * 1024.0;
-const MIN_BUCKETS: f64 = 1024.0;
-/// The planner's guess, for keys without statistics.
-const DEFAULT_DISTINCT: f64 = 200.0;
+const MIN_MERGE_ORDER: f64 = 6.0;
+/// An aggregate's sort keeps a value of up to this width in its `SortTuple`, and allocates any other
+/// with `SORTED_VALUE_OVERHEAD_BYTES`. Both are guessed.
+const MAX_INLINE_VALUE_BYTES: f64 = 4.0;
+const SORTED_VALUE_OVERHEAD_BYTES: f64 = 16.0;
+
+/// A hash join takes memory, and a parallel one writes its files, in pieces of this size. Derived
+/// from `HASH_CHUNK_SIZE` and `STS_CHUNK_PAGES`.
+const HASH_CHUNK_BYTES: f64 = 32.0 * 1024.0;
+/// Derived from `ExecChooseHashTableSize`.
+const MIN_HASH_BUCKETS: f64 = 1024.0;
+/// A hash aggregate spills to this many times the partitions that it needs, to at least
+/// `MIN_SPILL_PARTITIONS`, and to no more than have buffers in `SPILL_BUFFER_SHARE` of its memory.
+/// All three are derived from `hash_choose_num_partitions`.
+const SPILL_PARTITION_FACTOR: f64 = 1.5;
+const MIN_SPILL_PARTITIONS: f64 = 4.0;
+const SPILL_BUFFER_SHARE: f64 = 0.25;
+
+/// The width of a Memoize's key. Guessed.
+const MEMOIZE_KEY_BYTES: f64 = 8.0;
+/// What a bitmap holds for a page. Derived from a `PagetableEntry` of 48 bytes, in a hash table that
+/// is about 60% full.
+const BITMAP_PAGE_BYTES: f64 = 80.0;
+/// The partitions of a window whose keys have no statistics. Derived from `DEFAULT_NUM_DISTINCT`.
+const UNKNOWN_PARTITIONS: f64 = 200.0;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Footprint {
-    /// The most that is held at one time.
+    /// The most memory that is held at one time.
     pub memory_bytes: f64,
-    /// Written to temporary files.
+    /// What is written to temporary files.
     pub temp_bytes: f64,
 }
 
 impl Footprint {
-    /// Of two statements, one after the other.
+    /// Returns the footprint of two statements that run one after the other.
     #[must_use]
     pub fn then(self, next: Self) -> Self {
         Self {
@@ -48,11 +79,13 @@ impl Footprint {
         Self { memory_bytes, temp_bytes: 0.0 }
     }
 
-    fn times(self, holders: f64, fills: f64) -> Self {
-        Self { memory_bytes: self.memory_bytes * holders, temp_bytes: self.temp_bytes * fills }
+    /// Returns the footprint of filling the same structure `times` times, one after the other.
+    fn repeated(self, times: f64) -> Self {
+        Self { temp_bytes: self.temp_bytes * times, ..self }
     }
 }
 
+/// The footprint of one operator over all its processes.
 #[derive(Default)]
 pub struct Demand {
     pub footprint: Footprint,
@@ -67,221 +100,216 @@ impl Demand {
         if flow.loops <= 0.0 {
             return Self::default();
         }
-        let work_mem = limit(startup.map_or(0.0, |node| node.get(Attribute::MemoryLimitBytes)));
+        let work_mem = startup.map_or(f64::MAX, memory_limit);
         let (own, kept) = (operator(ctx, work_mem), kept_result(ctx, work_mem));
         let footprint = Footprint {
             memory_bytes: bounded((own.memory_bytes + kept.memory_bytes) * flow.processes.max(1.0)),
             temp_bytes: bounded(own.temp_bytes + kept.temp_bytes),
         };
-        let shared = ctx.operator() == Operator::Hash && ctx.node().has(Attribute::ParallelAware);
-        let leader = if shared { 0.0 } else { 1.0 / flow.processes.max(1.0) };
-        Self { footprint, workers_bytes: footprint.memory_bytes * (1.0 - leader) }
+        let is_shared =
+            ctx.operator() == Operator::Hash && ctx.node().has(Attribute::ParallelAware);
+        let leader_share = if is_shared { 0.0 } else { 1.0 / flow.processes.max(1.0) };
+        Self { footprint, workers_bytes: footprint.memory_bytes * (1.0 - leader_share) }
     }
 }
 
-/// Memory for one process, and files for all of them.
+/// Returns the operator's memory in one process, and its files in all of them.
 fn operator(ctx: NodeContext, work_mem: f64) -> Footprint {
     use Operator::*;
     let (flow, width) = (ctx.flow(), ctx.get(Attribute::Width));
     let fills = ctx.outer().map_or(flow.loops, |input| input.flow().loops);
-    let hash_mem = limit(ctx.get(Attribute::MemoryLimitBytes));
     match ctx.operator() {
         Sort | IncrementalSort => sort(ctx, work_mem),
-        Hash => HashTable::of(ctx).inner_side(ctx),
+        Hash => HashJoinTable::of(ctx).inner_side(ctx),
         HashJoin => ctx.inner().map_or_else(Footprint::default, |hash| {
-            let bytes = ctx.input_rows() * (ctx.input_width() + BATCH_HEADER);
-            let table = HashTable::of(hash);
-            Footprint { memory_bytes: 0.0, temp_bytes: table.written(bytes * table.outer_share()) }
+            let bytes = ctx.input_rows() * (ctx.input_width() + BATCH_ROW_HEADER_BYTES);
+            let table = HashJoinTable::of(hash);
+            let temp_bytes = table.written(bytes * table.spilled_outer_share());
+            Footprint { memory_bytes: 0.0, temp_bytes }
         }),
-        HashAggregate | MixedAggregate => hash_aggregate(ctx, hash_mem),
+        HashAggregate | MixedAggregate => hash_aggregate(ctx),
         Aggregate | GroupAggregate => ordered_aggregates(ctx, work_mem),
-        HashSetOp => Footprint::in_memory(ratio(ctx.groups(), flow.loops) * hash_entry(width)),
+        HashSetOp => Footprint::in_memory(ratio(ctx.groups(), flow.loops) * ctx.held_row_bytes()),
         RecursiveUnion if ctx.node().has(Attribute::Keys) => {
-            Footprint::in_memory(ratio(flow.rows, flow.loops) * hash_entry(width))
+            Footprint::in_memory(ratio(flow.rows, flow.loops) * ctx.held_row_bytes())
         }
         Memoize => {
-            let bytes = fills * hash_entry(8.0) + ctx.input_rows() * (tuple(width) + 32.0);
-            Footprint::in_memory(ratio(bytes, flow.processes).min(hash_mem))
+            let bytes = fills * hash_entry_bytes(MEMOIZE_KEY_BYTES)
+                + ctx.input_rows() * ctx.held_row_bytes();
+            Footprint::in_memory(ratio(bytes, flow.processes).min(memory_limit(ctx.node())))
         }
-        // Below a merge join it keeps only the rows of the current key.
+        // Below a merge join, a Materialize keeps only the rows of the current key.
         Materialize if ctx.parent().is_none_or(|parent| parent.operator() != MergeJoin) => {
-            store(ctx.rows_per_fill(), width, work_mem).times(1.0, fills)
+            tuplestore(ctx.rows_per_fill(), width, work_mem).repeated(fills)
         }
         FunctionScan | TableFunctionScan => {
             let rows = ratio(flow.examined, flow.loops * flow.share);
-            store(rows, width, work_mem).times(1.0, ctx.function_calls())
+            tuplestore(rows, width, work_mem).repeated(ctx.function_calls())
         }
         WindowAgg if ctx.node().has(Attribute::WholePartitions) => {
             let partitions = match (ctx.get(Attribute::Keys), ctx.get(Attribute::KeysDistinct)) {
                 (0.0, _) => 1.0,
-                (_, 0.0) => DEFAULT_DISTINCT,
+                (_, 0.0) => UNKNOWN_PARTITIONS,
                 (_, known) => known,
             };
-            store(ctx.rows_per_fill() / partitions, ctx.input_width(), work_mem)
-                .times(1.0, fills * partitions)
+            tuplestore(ctx.rows_per_fill() / partitions, ctx.input_width(), work_mem)
+                .repeated(fills * partitions)
         }
         BitmapHeapScan if !ctx.node().has(Attribute::ParallelAware) => {
             let pages =
                 ratio(flow.examined, flow.runs * flow.share).min(ctx.get(Attribute::TablePages));
-            Footprint::in_memory((80.0 * pages).min(work_mem))
+            Footprint::in_memory((BITMAP_PAGE_BYTES * pages).min(work_mem))
         }
         _ => Footprint::default(),
     }
 }
 
-/// The rows of a CTE or of a hashed SubPlan, which are put down to its top node.
+/// Returns the footprint of the stored rows of a CTE or a hashed SubPlan, if this is its top node.
 fn kept_result(ctx: NodeContext, work_mem: f64) -> Footprint {
     let (flow, width) = (ctx.flow(), ctx.get(Attribute::Width));
     let rows = ratio(flow.rows, flow.loops);
     match ctx.node().role {
-        Role::Cte => store(rows, width, work_mem).times(1.0, flow.loops),
-        Role::HashedSubPlan => Footprint::in_memory(rows * hash_entry(width)),
+        Role::Cte => tuplestore(rows, width, work_mem).repeated(flow.loops),
+        Role::HashedSubPlan => Footprint::in_memory(rows * hash_entry_bytes(width)),
         _ => Footprint::default(),
     }
 }
 
 fn sort(ctx: NodeContext, work_mem: f64) -> Footprint {
     let (mut rows, width) = (ctx.rows_per_fill(), ctx.get(Attribute::Width));
-    if let Some(bytes) = ctx.sort_bound().map(|bound| 2.0 * bound * (tuple(width) + SORT_ENTRY))
-        && bytes < 2.0 * work_mem
-    {
+    // A top-N sort frees single rows, so it keeps each in a chunk of its own. It makes its heap
+    // early if memory runs out, and spills only if the bound itself does not fit.
+    let top_n_bytes = ctx
+        .sort_bound()
+        .map(|bound| TOP_N_ROWS_FACTOR * bound * (allocated_tuple_bytes(width) + SORT_ENTRY_BYTES));
+    if let Some(bytes) = top_n_bytes.filter(|&bytes| bytes < TOP_N_ROWS_FACTOR * work_mem) {
         return Footprint::in_memory(bytes.min(work_mem));
     }
     if ctx.operator() == Operator::IncrementalSort {
-        let whole = ctx.outer().map_or(0.0, |input| input.get(Attribute::Rows));
-        rows = rows.min(ratio(whole, ctx.get(Attribute::Groups).max(1.0)));
+        let all_rows = ctx.outer().map_or(0.0, |input| input.get(Attribute::Rows));
+        rows = rows.min(ratio(all_rows, ctx.get(Attribute::Groups).max(1.0)));
     }
-    // A lone value of a fixed width sits in its entry.
-    let is_bare = ctx.get(Attribute::Columns) == 1.0 && ctx.node().leading_key() == KeyKind::Fixed;
-    let body = aligned(TUPLE_HEADER + width) + ctx.get(Attribute::RowOverheadBytes);
-    sorted(rows, if is_bare { 0.0 } else { body }, width, work_mem)
-        .times(1.0, ratio(ctx.input_rows(), rows))
+    one_sort(rows, ctx.sort_tuple_bytes(), width, work_mem).repeated(ratio(ctx.input_rows(), rows))
 }
 
-/// One sort of `rows` rows, each with `body` bytes beside its entry.
-fn sorted(rows: f64, body: f64, width: f64, work_mem: f64) -> Footprint {
-    let runs = rows * (body + SORT_ENTRY) / work_mem;
-    let passes = runs.log((work_mem / MERGE_INPUT_BYTES).max(6.0)).ceil();
+/// Returns the footprint of sorting `rows` rows, each of `tuple_bytes` besides its `SortTuple`.
+fn one_sort(rows: f64, tuple_bytes: f64, width: f64, work_mem: f64) -> Footprint {
+    let runs = rows * (tuple_bytes + SORT_ENTRY_BYTES) / work_mem;
+    let passes = runs.log((work_mem / MERGE_INPUT_BYTES).max(MIN_MERGE_ORDER)).ceil();
+    let entries = (rows * SORT_ARRAY_SLACK_FACTOR).max(INITIAL_SORT_ENTRIES);
     Footprint {
-        memory_bytes: (rows * body + (rows * SLACK).max(FIRST_SORT_ENTRIES) * SORT_ENTRY)
-            .min(work_mem),
-        temp_bytes: if runs > 1.0 { passes * rows * (width + FILE_HEADER) } else { 0.0 },
+        memory_bytes: (rows * tuple_bytes + entries * SORT_ENTRY_BYTES).min(work_mem),
+        temp_bytes: if runs > 1.0 { passes * rows * (width + FILE_ROW_HEADER_BYTES) } else { 0.0 },
     }
 }
 
-/// DISTINCT or ORDER BY inside an aggregate sorts each group.
+/// Returns the footprint of the aggregates with DISTINCT or ORDER BY, which sort each group.
 fn ordered_aggregates(ctx: NodeContext, work_mem: f64) -> Footprint {
     let (sorts, groups) =
         (ctx.get(Attribute::SortingAggregates), ctx.groups().max(ctx.flow().loops));
     let width = ctx.input_width() / (sorts + ctx.get(Attribute::Keys)).max(1.0);
-    let body = if width > 4.0 { aligned(width) + 16.0 } else { 0.0 };
-    sorted(ratio(ctx.input_rows(), groups), body, width, work_mem).times(sorts, sorts * groups)
+    let value_bytes = if width > MAX_INLINE_VALUE_BYTES {
+        aligned(width) + SORTED_VALUE_OVERHEAD_BYTES
+    } else {
+        0.0
+    };
+    let one = one_sort(ratio(ctx.input_rows(), groups), value_bytes, width, work_mem);
+    Footprint { memory_bytes: one.memory_bytes * sorts, ..one.repeated(sorts * groups) }
 }
 
-fn hash_aggregate(ctx: NodeContext, hash_mem: f64) -> Footprint {
-    let (flow, width) = (ctx.flow(), ctx.input_width());
-    let [plain, numeric, other] =
-        [Attribute::PlainAggregates, Attribute::NumericAggregates, Attribute::OtherAggregates]
-            .map(|attribute| ctx.get(attribute));
-    let states = 40.0 * plain + 350.0 * numeric + 600.0 * other;
-    let entry = hash_entry(width.min(ctx.get(Attribute::Width))) + states;
-    let bytes = ratio(ctx.groups(), flow.loops) * entry;
-    // The rows of the groups that found no room are written out, to at least four files. Each has a
-    // buffer, which limits their number, so a large overflow is written again.
-    let files = (1.5 * bytes / hash_mem).min(hash_mem / 4.0 / PAGE_BYTES).max(4.0);
-    let passes = ratio(bytes, hash_mem).max(1.0).log(files).ceil();
-    let overflow = (1.0 - ratio(hash_mem, bytes)).max(0.0) * f64::from(u8::from(bytes > hash_mem));
+fn hash_aggregate(ctx: NodeContext) -> Footprint {
+    let hash_mem = memory_limit(ctx.node());
+    let bytes = ratio(ctx.groups(), ctx.flow().loops) * ctx.held_row_bytes();
+    if bytes <= hash_mem {
+        return Footprint::in_memory(bytes);
+    }
+    // The rows of the groups that find no room are written to partitions. A partition that is still
+    // too large is split and written again.
+    let partitions = (SPILL_PARTITION_FACTOR * bytes / hash_mem)
+        .min(hash_mem * SPILL_BUFFER_SHARE / PAGE_BYTES)
+        .max(MIN_SPILL_PARTITIONS);
+    let passes = (bytes / hash_mem).log(partitions).ceil();
+    let spilled_share = 1.0 - hash_mem / bytes;
+    let row_bytes = aligned(ctx.input_width()) + SPILLED_GROUP_ROW_BYTES;
     Footprint {
-        memory_bytes: bytes.min(hash_mem),
-        temp_bytes: passes * overflow * ctx.input_rows() * (aligned(width) + 2.0 * BATCH_HEADER),
+        memory_bytes: hash_mem,
+        temp_bytes: passes * spilled_share * ctx.input_rows() * row_bytes,
     }
 }
 
-/// The table of a hash join.
-struct HashTable {
+struct HashJoinTable {
+    /// The size of all batches together.
     bytes: f64,
     batches: f64,
     /// The processes that build one table together.
-    sharers: f64,
+    builders: f64,
 }
 
-impl HashTable {
+impl HashJoinTable {
     fn of(hash: NodeContext) -> Self {
         let flow = hash.flow();
-        let shared = hash.node().has(Attribute::ParallelAware);
-        let sharers = if shared { flow.processes.max(1.0) } else { 1.0 };
-        let rows = ratio(flow.rows * sharers, flow.loops);
-        let planned = hash.get(Attribute::Rows) * hash.tree.parallel_divisor(hash.at);
-        let size = |rows: f64, buckets: f64| {
-            rows * (16.0 + aligned(TUPLE_HEADER + hash.get(Attribute::Width)))
-                + 8.0 * power_of_two(buckets.max(MIN_BUCKETS))
+        let is_shared = hash.node().has(Attribute::ParallelAware);
+        let builders = if is_shared { flow.processes.max(1.0) } else { 1.0 };
+        let rows = ratio(flow.rows * builders, flow.loops);
+        // The planner's rows fix the first number of buckets and of batches, which can only grow.
+        let most_rows = rows.max(hash.get(Attribute::Rows) * hash.tree.parallel_divisor(hash.at));
+        let size = |rows: f64| {
+            rows * hash_join_tuple_bytes(hash.get(Attribute::Width))
+                + POINTER_BYTES * power_of_two(most_rows.max(MIN_HASH_BUCKETS))
         };
-        // The planner's rows fix the first number of batches, which can only grow.
-        let most = size(rows.max(planned), rows.max(planned));
-        let hash_mem = limit(hash.get(Attribute::MemoryLimitBytes));
-        let batches = if most > hash_mem * sharers { power_of_two(most / hash_mem) } else { 1.0 };
-        Self { bytes: size(rows, rows.max(planned)), batches, sharers }
+        let (most_bytes, hash_mem) = (size(most_rows), memory_limit(hash.node()));
+        let batches = if most_bytes > hash_mem * builders {
+            power_of_two(most_bytes / hash_mem)
+        } else {
+            1.0
+        };
+        Self { bytes: size(rows), batches, builders }
     }
 
     fn inner_side(&self, hash: NodeContext) -> Footprint {
-        let spilled = 1.0 - 1.0 / self.batches;
-        // Each batch has a file with a buffer for either side, and a process works on one batch.
+        // A process holds one batch at a time, and a buffer for each batch file of either side. The
+        // last chunk of its rows is half full on average.
         let memory_bytes = match self.batches {
-            1.0 => self.bytes / self.sharers + CHUNK_BYTES / 2.0,
-            batches if self.sharers > 1.0 => {
-                self.bytes / batches + batches * (CHUNK_BYTES + PAGE_BYTES)
+            1.0 => self.bytes / self.builders + HASH_CHUNK_BYTES / 2.0,
+            batches if self.builders > 1.0 => {
+                self.bytes / batches + batches * (HASH_CHUNK_BYTES + PAGE_BYTES)
             }
-            batches => self.bytes / batches + 2.0 * batches * PAGE_BYTES + CHUNK_BYTES / 2.0,
+            batches => self.bytes / batches + 2.0 * batches * PAGE_BYTES + HASH_CHUNK_BYTES / 2.0,
         };
-        Footprint {
-            memory_bytes,
-            temp_bytes: self
-                .written(spilled * hash.flow().rows * (hash.get(Attribute::Width) + BATCH_HEADER)),
-        }
+        let spilled_rows = (1.0 - 1.0 / self.batches) * hash.flow().rows;
+        let row_bytes = hash.get(Attribute::Width) + BATCH_ROW_HEADER_BYTES;
+        Footprint { memory_bytes, temp_bytes: self.written(spilled_rows * row_bytes) }
     }
 
-    /// Each process fills whole chunks for each batch of a shared table.
+    /// Returns what spilling `bytes` writes. For a parallel table, each process writes whole chunks
+    /// to a file of its own for each batch.
     fn written(&self, bytes: f64) -> f64 {
         let files =
-            if self.sharers > 1.0 && bytes > 0.0 { self.batches * self.sharers } else { 0.0 };
-        (bytes + files * CHUNK_BYTES / 2.0).max(files * CHUNK_BYTES)
+            if self.builders > 1.0 && bytes > 0.0 { self.batches * self.builders } else { 0.0 };
+        (bytes + files * HASH_CHUNK_BYTES / 2.0).max(files * HASH_CHUNK_BYTES)
     }
 
-    /// A shared table writes even the probes of its first batch out.
-    fn outer_share(&self) -> f64 {
-        if self.batches > 1.0 && self.sharers > 1.0 { 1.0 } else { 1.0 - 1.0 / self.batches }
+    /// Returns the share of the outer rows that are written out. A parallel join writes even those
+    /// of its first batch.
+    fn spilled_outer_share(&self) -> f64 {
+        if self.batches > 1.0 && self.builders > 1.0 { 1.0 } else { 1.0 - 1.0 / self.batches }
     }
 }
 
-/// A tuple store, which moves to a file as a whole.
-fn store(rows: f64, width: f64, work_mem: f64) -> Footprint {
-    let bytes = rows * (tuple(width) + 8.0);
+/// Returns the footprint of a tuple store, which moves to a file as a whole when it is too large.
+fn tuplestore(rows: f64, width: f64, work_mem: f64) -> Footprint {
+    let bytes = rows * tuplestore_row_bytes(width);
     Footprint {
         memory_bytes: bytes.min(work_mem),
-        temp_bytes: if bytes > work_mem { rows * (width + FILE_HEADER) } else { 0.0 },
+        temp_bytes: if bytes > work_mem { rows * (width + FILE_ROW_HEADER_BYTES) } else { 0.0 },
     }
 }
 
-/// A row in an allocation of its own, which is rounded up to a power of two.
-fn tuple(width: f64) -> f64 {
-    let bytes = TUPLE_HEADER + width;
-    12.0 + if bytes < PAGE_BYTES { power_of_two(bytes) } else { bytes }
-}
-
-/// A key, and its bucket in a table that is about two thirds full.
-fn hash_entry(width: f64) -> f64 {
-    36.0 + tuple(width)
-}
-
-/// A plan that does not know its limit has none.
-fn limit(bytes: f64) -> f64 {
-    if bytes > 0.0 { bytes } else { f64::MAX }
-}
-
-fn aligned(bytes: f64) -> f64 {
-    (bytes / 8.0).ceil() * 8.0
-}
-
-fn power_of_two(at_least: f64) -> f64 {
-    (at_least.min(1e18).ceil() as u64).next_power_of_two() as f64
+/// Returns what the node may hold. A node that does not know its limit has none.
+fn memory_limit(node: &Node) -> f64 {
+    if node.has(Attribute::MemoryLimitBytes) {
+        node.get(Attribute::MemoryLimitBytes)
+    } else {
+        f64::MAX
+    }
 }

@@ -2,19 +2,19 @@
 
 use crate::plan::{Attribute, Node, Operator, Plan, Role};
 
-/// Pipelines are numbered from zero, in an order that they can run in.
+/// The pipelines of a plan. They are numbered from zero, in an order that they can run in.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pipelines {
     /// The pipeline of each node. A blocking operator is in the pipeline that fills it.
     pub of_node: Vec<usize>,
-    /// Pairs of a pipeline and one that has to run before it, in order.
+    /// Sorted pairs of a pipeline and one that has to run before it.
     pub dependencies: Vec<(usize, usize)>,
     pub count: usize,
 }
 
 impl Pipelines {
     pub fn of(plan: &Plan) -> Self {
-        // Numbered from the top down first, which is the reverse of the order that they run in.
+        // Pipelines are first numbered from the top down, which is the reverse of their running order.
         let mut of_node: Vec<usize> = Vec::with_capacity(plan.nodes.len());
         let (mut dependencies, mut last) = (Vec::new(), 0);
         for node in &plan.nodes {

@@ -3,7 +3,7 @@
 //! | value | sections of format 1 | added by format 2 |
 //! | --- | --- | --- |
 //! | sample | plan, measurements, origin | node facts, catalog |
-//! | model | model | |
+//! | model | model | row sizes |
 //!
 //! A body may end before any added section, which then takes its default. So format 1 needs no
 //! conversion, and format 2 can take further sections at its end. `envelope` has the bytes.
@@ -55,11 +55,15 @@ impl Sample {
 
 impl Model {
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
-        MODEL.seal(self)
+        MODEL.seal(&(self, self.operators.row_sizes))
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        let model: Self = MODEL.open(bytes, |sections| sections.required())?;
+        let model = MODEL.open(bytes, |sections| {
+            let mut model: Self = sections.required()?;
+            model.operators.row_sizes = sections.optional()?;
+            Ok(model)
+        })?;
         model.operators.validate()?;
         intact(
             model.corrections.is_valid() && model.intervals.is_valid(),

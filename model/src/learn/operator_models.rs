@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::combined::{CombinedModel, Target};
 use super::features::Features;
 use super::scaling::{Extrapolation, Scaling, select_by_out_ratio};
-use crate::cost::NodeContext;
 use crate::cost::work::{Prices, Work};
+use crate::cost::{NodeContext, RowSizes};
 use crate::error::{Result, intact};
 use crate::flow::Flow;
 use crate::plan::{Operator, PlanTree};
@@ -42,6 +42,9 @@ pub struct OperatorModels {
     operators: Vec<OperatorModel>,
     /// The models for operators that have none of their own: work terms at the pooled prices.
     fallback: [CombinedModel; Resource::COUNT],
+    /// The row sizes that the models were fitted to. `format` stores them in a section of their own.
+    #[serde(skip)]
+    pub(crate) row_sizes: RowSizes,
 }
 
 /// The estimate for one plan node.
@@ -63,6 +66,7 @@ impl OperatorModels {
     pub(crate) fn new(operators: Vec<OperatorModel>, pooled: [Prices; Resource::COUNT]) -> Self {
         Self {
             operators,
+            row_sizes: RowSizes::Executor,
             fallback: pooled
                 .map(|prices| CombinedModel::new(Scaling::Work(prices), Target::LogRatio)),
         }
@@ -117,16 +121,16 @@ impl OperatorModels {
     /// estimated from its work terms, and trees are applied only where that is not negligible or
     /// the default model has no work terms.
     pub fn estimate(&self, tree: &PlanTree, flows: &[Flow]) -> Vec<OperatorEstimate<'_>> {
-        let work: Vec<_> = NodeContext::all(tree, flows).map(Work::of).collect();
+        let row_sizes = self.row_sizes;
+        let contexts = || NodeContext::all(tree, flows).map(|ctx| NodeContext { row_sizes, ..ctx });
+        let work: Vec<_> = contexts().map(Work::of).collect();
         let from_work = |(ctx, work)| self.without_trees(ctx, work);
-        let mut estimates: Vec<_> =
-            NodeContext::all(tree, flows).zip(&work).map(from_work).collect();
+        let mut estimates: Vec<_> = contexts().zip(&work).map(from_work).collect();
         let total: Usage = estimates.iter().map(|estimate| estimate.usage).sum();
         let negligible = Usage::from_fn(|resource| {
             (NEGLIGIBLE_SHARE * total[resource]) / estimates.len() as f64
         });
-        for ((ctx, work), estimate) in NodeContext::all(tree, flows).zip(&work).zip(&mut estimates)
-        {
+        for ((ctx, work), estimate) in contexts().zip(&work).zip(&mut estimates) {
             let mut features = None;
             for &resource in Resource::ALL {
                 let is_priced = self.models(ctx.operator(), resource)[0].prices().is_some();
