@@ -59,9 +59,11 @@ thread_local! {
 }
 
 /// Applies `act` to the cell that plans of this cost map to.
-fn with_cell<T>(planner_cost: f64, act: impl FnOnce(&Cell<Option<Entry>>) -> T) -> T {
+#[inline(always)]
+fn with_cell<T: Default>(planner_cost: f64, act: impl FnOnce(&Cell<Option<Entry>>) -> T) -> T {
     let hash = planner_cost.to_bits().wrapping_mul(HASH_MULTIPLIER) >> 32;
-    CACHE.with(|cache| act(&cache[hash as usize % CACHE_ENTRIES]))
+    // `try_with` cannot fail for a type without a destructor. Unlike `with`, it is marked inline.
+    CACHE.try_with(|cache| act(&cache[hash as usize % CACHE_ENTRIES])).unwrap_or_default()
 }
 
 /// Clears the entry that a new plan of this cost would find. The plan may get the address of one
@@ -71,6 +73,7 @@ pub fn invalidate_for_new_plan(planner_cost: f64) {
 }
 
 /// Returns whether this execution may go unchecked, and if so uses up one of the plan's skips.
+#[inline(always)]
 pub fn try_skip_check(info: &StatementInfo, limits: Usage) -> bool {
     with_cell(info.planner_cost, |cell| {
         let allows_skip = |entry: &Entry| {
