@@ -1,4 +1,4 @@
-//! Every error that the extension raises, each with its SQLSTATE, detail and hint.
+//! Defines every error that the extension raises, each with its SQLSTATE, detail and hint.
 
 use pgrx::PgSqlErrorCode::{self, *};
 use resource_model::Error as ModelError;
@@ -9,6 +9,8 @@ const HOW_TO_GET_SAMPLES: &str = "Add resource_estimator to shared_preload_libra
     workload, call resource_estimator.measure('SELECT ...') for some queries, or run \
     resource_estimator.calibrate().";
 
+/// The fields of an `ereport`, as a value that can be returned. `raise` reports it as an ERROR, and
+/// `warn` as a WARNING.
 #[derive(Debug, Clone)]
 pub struct Failure {
     pub code: PgSqlErrorCode,
@@ -17,7 +19,7 @@ pub struct Failure {
     pub hint: String,
 }
 
-/// Why a statement that was chosen for capture gave no sample.
+/// The reason why a statement that was chosen for capture gave no sample.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loss {
     PlanTooLarge,
@@ -26,6 +28,8 @@ pub enum Loss {
 }
 
 impl Loss {
+    /// Returns a clause that completes "The reason is that". Its numbers repeat the limits on
+    /// captured plans in `pg::instrument`.
     pub fn reason(self) -> &'static str {
         match self {
             Self::PlanTooLarge => {
@@ -39,8 +43,9 @@ impl Loss {
     }
 }
 
-/// How a statement's estimate exceeds a limit, in words.
+/// The parts of the message for a statement whose estimate is over a limit.
 pub struct Excess {
+    /// The name of the limit, without the prefix `resource_estimator.`.
     pub setting: &'static str,
     pub estimate: String,
     pub limit: String,
@@ -86,6 +91,7 @@ impl Failure {
         )
     }
 
+    /// Reports a command, such as EXPLAIN, that wraps a query and cannot be passed to `measure()`.
     pub fn cannot_measure(wrapper: &str, detail: &str) -> Self {
         Self::new(
             ERRCODE_FEATURE_NOT_SUPPORTED,
@@ -95,6 +101,7 @@ impl Failure {
         )
     }
 
+    /// Reports that one of the extension's tables would be replicated.
     pub fn published(table: &str) -> Self {
         Self::new(
             ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
@@ -123,6 +130,7 @@ impl Failure {
         )
     }
 
+    /// Reports an EXECUTE with too few or too many arguments.
     pub fn wrong_argument_count(expected: usize, given: usize) -> Self {
         Self::new(
             ERRCODE_SYNTAX_ERROR,
@@ -209,6 +217,7 @@ impl Failure {
         )
     }
 
+    /// Reports a `params` array that does not match the `$n` of the query.
     pub fn wrong_parameter_count(expected: usize, given: usize) -> Self {
         Self::new(
             ERRCODE_INVALID_PARAMETER_VALUE,
@@ -251,6 +260,7 @@ impl Failure {
         Self { code: ERRCODE_WARNING, ..Self::over_limit(excess) }
     }
 
+    /// Reports that `lock_timeout` ended the wait for a slot of the admission queue.
     pub fn no_slot_in_time() -> Self {
         Self::new(
             ERRCODE_LOCK_NOT_AVAILABLE,

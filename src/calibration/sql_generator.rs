@@ -1,25 +1,29 @@
-//! Random pieces of SQL over the synthetic tables.
+//! Generates random pieces of SQL over the synthetic tables, from a fixed seed.
+//!
+//! The probabilities and table_sizes in this file are guessed, and only shape the mix of statements.
 
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-/// A table under an alias.
+/// One of the tables of `tables::create_pair`, with an alias. It prints as an item of a FROM
+/// clause.
 #[derive(Clone, Copy)]
-pub struct Source {
+pub struct AliasedTable {
     pub alias: char,
     pub rows: u64,
     pub wide: bool,
 }
 
-impl std::fmt::Display for Source {
+impl std::fmt::Display for AliasedTable {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(out, "{}_{} {}", if self.wide { "wide" } else { "narrow" }, self.rows, self.alias)
     }
 }
 
-/// In these lists `@` stands for the alias, and `#` for a number from 0 to 1 that sets the
-/// selectivity. Those before the first `|` fit both kinds of table.
+/// Templates of conditions. In this list and the next three, `@` stands for the alias, and `#` for
+/// a random number from 0 to 1 that sets the selectivity. The entries before `|` fit both narrow
+/// and wide tables, and those after it need a wide one.
 const CONDITIONS: &[&str] = &[
     "@.few <= (10 * #)::int",
     "@.amount < 10000 * #",
@@ -48,6 +52,7 @@ const CONDITIONS: &[&str] = &[
     "@.at > '2020-01-01 00:20'",
     "@.day + 30 > @.at::date",
 ];
+/// Templates of output expressions.
 const VALUES: &[&str] = &[
     "@.id",
     "@.few",
@@ -79,6 +84,7 @@ const VALUES: &[&str] = &[
     "@.last_::text",
     "to_char(@.day, 'YYYY-MM')",
 ];
+/// Templates of aggregate calls.
 const AGGREGATES: &[&str] = &[
     "count(*)",
     "sum(@.few)",
@@ -99,6 +105,7 @@ const AGGREGATES: &[&str] = &[
     "sum(@.last_)",
     "count(*) FILTER (WHERE @.few = 2)",
 ];
+/// Templates of keys to sort or group by.
 const KEYS: &[&str] = &[
     "@.few",
     "@.many",
@@ -118,51 +125,59 @@ const KEYS: &[&str] = &[
 
 pub struct SqlGenerator {
     random: Pcg64Mcg,
-    sizes: Vec<u64>,
+    /// The row counts of the tables that exist.
+    table_sizes: Vec<u64>,
 }
 
 impl SqlGenerator {
-    pub fn new(sizes: Vec<u64>) -> Self {
-        Self { random: Pcg64Mcg::seed_from_u64(2012), sizes }
+    pub fn new(table_sizes: Vec<u64>) -> Self {
+        Self { random: Pcg64Mcg::seed_from_u64(2012), table_sizes }
     }
 
+    /// Returns true with the given probability.
     pub fn chance(&mut self, probability: f64) -> bool {
         self.random.random_bool(probability)
     }
 
+    /// Returns one of the choices. A choice that is listed twice is twice as likely.
     pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         choices[self.random.random_range(0..choices.len())]
     }
 
-    /// From 1 to `most`, with every order of magnitude as likely as another.
-    pub fn up_to(&mut self, most: u64) -> u64 {
-        (most.max(1) as f64).powf(self.random.random()).round() as u64
+    /// Returns a number from 1 to `max`, with every order of magnitude as likely as another.
+    pub fn up_to(&mut self, max: u64) -> u64 {
+        (max.max(1) as f64).powf(self.random.random()).round() as u64
     }
 
-    /// Small tables come up more often, because they take less time for what they teach.
-    pub fn source(&mut self, alias: char) -> Source {
+    /// Picks a table. Small ones are more likely, because they give more samples in the same time.
+    pub fn table(&mut self, alias: char) -> AliasedTable {
         let weight = |&rows: &u64| (rows.max(4000) as f64).powf(-0.6);
-        let rows =
-            self.sizes.choose_weighted(&mut self.random, weight).copied().unwrap_or(self.sizes[0]);
-        Source { alias, rows, wide: self.chance(0.7) }
+        let rows = self
+            .table_sizes
+            .choose_weighted(&mut self.random, weight)
+            .copied()
+            .unwrap_or(self.table_sizes[0]);
+        AliasedTable { alias, rows, wide: self.chance(0.7) }
     }
 
-    /// For statements that read little of their table.
-    pub fn any_source(&mut self, alias: char) -> Source {
-        let at = self.random.random_range(0..self.sizes.len());
-        Source { alias, rows: self.sizes[at], wide: self.chance(0.7) }
+    /// Picks a table with every size as likely as another, for a statement that reads little of it.
+    pub fn table_of_any_size(&mut self, alias: char) -> AliasedTable {
+        let at = self.random.random_range(0..self.table_sizes.len());
+        AliasedTable { alias, rows: self.table_sizes[at], wide: self.chance(0.7) }
     }
 
-    /// Up to `most` conditions, or `true`.
-    pub fn filter(&mut self, source: Source, most: usize) -> String {
-        let count = self.random.random_range(0..=most);
-        let conditions = self.several(CONDITIONS, source, count);
+    /// Returns up to `max` conditions joined by AND, or `true`.
+    pub fn filter(&mut self, table: AliasedTable, max: usize) -> String {
+        let count = self.random.random_range(0..=max);
+        let conditions = self.choose_templates(CONDITIONS, table, count);
         if count == 0 { "true".to_owned() } else { conditions.join(" AND ") }
     }
 
-    /// A range of an indexed column that holds up to `most` rows.
-    pub fn range(&mut self, source: Source, most: u64) -> String {
-        let Source { alias, rows, wide } = source;
+    /// Returns a condition on an indexed column that about `max` rows or fewer satisfy.
+    pub fn range(&mut self, table: AliasedTable, max: u64) -> String {
+        let AliasedTable { alias, rows, wide } = table;
+        // Each column is listed with its number of distinct values. Only wide tables have the last
+        // two.
         let columns: &[(&str, u64)] = &[
             ("id", rows),
             ("shuffled", rows),
@@ -171,7 +186,7 @@ impl SqlGenerator {
             ("some_", 200),
         ];
         let (column, values) = self.pick(&columns[..if wide { 5 } else { 3 }]);
-        let width = (self.up_to(most.min(rows)) * values / rows).min(values - 1);
+        let width = (self.up_to(max.min(rows)) * values / rows).min(values - 1);
         let low = self.random.random_range(1..=values - width);
         if width == 0 {
             format!("{alias}.{column} = {low}")
@@ -180,36 +195,45 @@ impl SqlGenerator {
         }
     }
 
-    pub fn values(&mut self, source: Source, most: usize) -> String {
-        let count = self.random.random_range(1..=most);
-        let named = self.several(VALUES, source, count).into_iter().zip(1..);
+    /// Returns a target list of 1 to `max` expressions, each with a name.
+    pub fn values(&mut self, table: AliasedTable, max: usize) -> String {
+        let count = self.random.random_range(1..=max);
+        let named = self.choose_templates(VALUES, table, count).into_iter().zip(1..);
         named
-            .map(|(value, number)| format!("{value} AS {}{number}", source.alias))
+            .map(|(value, number)| format!("{value} AS {}{number}", table.alias))
             .collect::<Vec<_>>()
             .join(", ")
     }
 
-    pub fn aggregates(&mut self, source: Source, most: usize) -> String {
-        let count = self.up_to(most as u64) as usize;
-        self.several(AGGREGATES, source, count).join(", ")
+    /// Returns a list of 1 to `max` aggregate calls.
+    pub fn aggregates(&mut self, table: AliasedTable, max: usize) -> String {
+        let count = self.up_to(max as u64) as usize;
+        self.choose_templates(AGGREGATES, table, count).join(", ")
     }
 
-    pub fn keys(&mut self, source: Source, most: usize) -> String {
-        let count = self.up_to(most as u64) as usize;
-        self.several(KEYS, source, count).join(", ")
+    /// Returns a list of 1 to `max` keys.
+    pub fn keys(&mut self, table: AliasedTable, max: usize) -> String {
+        let count = self.up_to(max as u64) as usize;
+        self.choose_templates(KEYS, table, count).join(", ")
     }
 
-    fn several(&mut self, list: &[&str], source: Source, count: usize) -> Vec<String> {
+    /// Picks up to `count` different templates that fit the table, and fills them in.
+    fn choose_templates(
+        &mut self,
+        list: &[&str],
+        table: AliasedTable,
+        count: usize,
+    ) -> Vec<String> {
         let usable: Vec<&str> = list
             .iter()
             .copied()
-            .take_while(|&item| source.wide || item != "|")
+            .take_while(|&item| table.wide || item != "|")
             .filter(|&item| item != "|")
             .collect();
         let chosen: Vec<&str> = usable.choose_multiple(&mut self.random, count).copied().collect();
         let fill = |item: &str| {
             let share = format!("{:.2}", self.random.random_range(0.03..1.0));
-            item.replace('@', &source.alias.to_string()).replace('#', &share)
+            item.replace('@', &table.alias.to_string()).replace('#', &share)
         };
         chosen.into_iter().map(fill).collect()
     }

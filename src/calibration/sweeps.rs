@@ -1,27 +1,39 @@
-//! The paper's section 6.2: series of statements in which one feature of one operator varies.
+//! Lists the sweeps: sweeps of statements in which one feature of one operator varies. Training
+//! chooses that feature's scaling function from them, as in section 6.2 of the paper.
 
 use resource_model::Origin;
 use resource_model::learn::features::Feature;
 use resource_model::plan::Operator;
 
-use super::Probe;
+use super::SyntheticQuery;
 use super::workload::{
     ALL_IN_MEMORY, HASH_JOIN, INDEX_SCAN, MERGE_JOIN, NESTED_LOOP, NO_SORT, SEQ_SCAN,
 };
 
+/// The number of statements in each sweep. Guessed.
 const STEPS: u32 = 6;
+/// Each step reads this many times the rows of the step before. Guessed.
+const STEP_FACTOR: f64 = 2.5;
+/// The last step reads this many rows, or the whole of the largest table if that has fewer. A
+/// sweep over table sizes takes the tables in order instead. Guessed.
+const LAST_STEP_ROWS: u64 = 100_000;
+/// The number of index lookups in each step of the sweep over an index's table size. Guessed.
+const INDEX_LOOKUPS: u32 = 2000;
 
-/// Smallest first, so that a short budget cuts off the ends of the series and not whole series.
-pub fn all(sizes: &[u64]) -> Vec<Vec<(Origin, Probe)>> {
+/// Returns the statements of all sweeps, grouped by step with the smallest first, so that a short
+/// budget cuts off the end of each sweep and not whole sweeps.
+pub fn all(sizes: &[u64]) -> Vec<Vec<(Origin, SyntheticQuery)>> {
     use {Feature::*, Operator::*};
     let largest = sizes[sizes.len() - 1];
     let (wide, narrow) = (format!("wide_{largest}"), format!("narrow_{largest}"));
-    let mut probes = Vec::new();
+    let mut steps = Vec::new();
     for step in 0..STEPS {
-        let rows = (largest.min(100_000) as f64 / 2.5f64.powi((STEPS - 1 - step) as i32)).ceil();
+        let rows = (largest.min(LAST_STEP_ROWS) as f64
+            / STEP_FACTOR.powi((STEPS - 1 - step) as i32))
+        .ceil();
         let size = sizes[(step as usize).min(sizes.len() - 1)];
         let part = format!("(SELECT * FROM {narrow} WHERE id <= {rows})");
-        let series = [
+        let sweeps = [
             (SeqScan, Cin, SEQ_SCAN, format!("SELECT count(*) FROM narrow_{size} WHERE few > 4")),
             (
                 IndexScan,
@@ -34,7 +46,7 @@ pub fn all(sizes: &[u64]) -> Vec<Vec<(Origin, Probe)>> {
                 TSize,
                 NESTED_LOOP,
                 format!(
-                    "SELECT count((SELECT few FROM wide_{size} WHERE id = 1 + i * 7919 % {size})) FROM generate_series(1, 2000) i"
+                    "SELECT count((SELECT few FROM wide_{size} WHERE id = 1 + i * 7919 % {size})) FROM generate_series(1, {INDEX_LOOKUPS}) i"
                 ),
             ),
             (
@@ -77,9 +89,12 @@ pub fn all(sizes: &[u64]) -> Vec<Vec<(Origin, Probe)>> {
                 format!("SELECT count(b.few) FROM {part} a JOIN {narrow} b ON b.id = a.shuffled"),
             ),
         ];
-        probes.push(Vec::from(series.map(|(operator, feature, settings, sql)| {
-            (feature.sweep(operator), Probe { sql, settings: [settings, ALL_IN_MEMORY].concat() })
+        steps.push(Vec::from(sweeps.map(|(operator, feature, settings, sql)| {
+            (
+                feature.sweep(operator),
+                SyntheticQuery { sql, settings: [settings, ALL_IN_MEMORY].concat() },
+            )
         })));
     }
-    probes
+    steps
 }

@@ -1,4 +1,8 @@
-//! The synthetic tables: a wide and a narrow one at each size, and a few for special purposes.
+//! Creates the synthetic tables: a wide and a narrow one of each size, and a few for special
+//! purposes.
+//!
+//! The row counts and the numbers of distinct values inside the SQL are guessed, and only shape the
+//! data. The statements in `workload` and `sql_generator` are written to match them.
 
 use std::time::{Duration, Instant};
 
@@ -6,37 +10,53 @@ use crate::error::Result;
 use crate::pg::ffi::spi;
 use crate::pg::statement;
 
-/// Each size is made if the time allows; the first two always are.
-const SIZES: [u64; 8] = [50, 500, 4_000, 20_000, 80_000, 250_000, 800_000, 2_500_000];
+/// The sizes of the tables, which are created in this order for as long as the time allows. Each
+/// must be a product of twos and fives, for the sake of the column `shuffled`. Guessed.
+const TABLE_ROWS: [u64; 8] = [50, 500, 4_000, 20_000, 80_000, 250_000, 800_000, 2_500_000];
+/// This many sizes are created however short the time. Guessed.
+const MIN_SIZES: usize = 2;
 
-/// Makes the tables within about `time`, and returns the sizes that there was time for.
+/// A table's loading time for each row is predicted as that of the previous size times a factor.
+/// Up to `SMALL_TABLE_ROWS` the factor is lower, because the previous time was mostly overhead.
+/// Guessed.
+const SMALL_TABLE_ROWS: u64 = 20_000;
+const SMALL_TABLE_TIME_FACTOR: f64 = 0.5;
+const LARGE_TABLE_TIME_FACTOR: f64 = 1.1;
+
+/// Creates the tables within about `time`, and returns the sizes that there was time for.
 pub fn create(time: Duration) -> Result<Vec<u64>> {
     let started = Instant::now();
-    special()?;
+    create_special_tables()?;
     let mut sizes = Vec::new();
-    let mut per_row = Duration::ZERO;
-    for rows in SIZES {
-        // Small tables are mostly overhead, so their pace overstates that of the next size.
-        let expected = per_row.mul_f64(rows as f64 * if rows <= 20_000 { 0.5 } else { 1.1 });
-        if sizes.len() >= 2 && started.elapsed() + expected > time {
+    let mut time_per_row = Duration::ZERO;
+    for rows in TABLE_ROWS {
+        let factor = if rows <= SMALL_TABLE_ROWS {
+            SMALL_TABLE_TIME_FACTOR
+        } else {
+            LARGE_TABLE_TIME_FACTOR
+        };
+        let expected = time_per_row.mul_f64(rows as f64 * factor);
+        if sizes.len() >= MIN_SIZES && started.elapsed() + expected > time {
             break;
         }
         let before = Instant::now();
-        sized(rows)?;
-        per_row = before.elapsed().div_f64(rows as f64);
+        create_pair(rows)?;
+        time_per_row = before.elapsed().div_f64(rows as f64);
         sizes.push(rows);
     }
     Ok(sizes)
 }
 
-/// `id` follows the table's order, `loose` does so roughly, and `shuffled` not at all. `few`,
-/// `some` and `many` have 10, 200 and a tenth as many values as there are rows.
-fn sized(rows: u64) -> Result<()> {
+/// Creates the wide and the narrow table of one size. The column `id` follows the physical order,
+/// `loose` does so roughly, and `shuffled` not at all. `few` has 10 distinct values, `some_` has
+/// 200, and `many` has a tenth as many as there are rows.
+fn create_pair(rows: u64) -> Result<()> {
     let random = |salt: u32, values: u64| {
         format!("((hashint4extended(i, {salt}) & 2147483647) % {values})::int")
     };
-    // A permutation, as every size is a product of twos and fives. Without the square, neighbouring
-    // keys would lie at a fixed stride, on pages that have just been read.
+    // This polynomial permutes the keys, because every size is a product of twos and fives. Without
+    // its square term, neighbouring keys would lie a fixed stride apart, on pages that have just
+    // been read.
     let shuffled = format!("((i * 7910::bigint + 618033) * i % {rows} + 1)::int");
     let keys = format!(
         "i AS id, {shuffled} AS shuffled, {} AS few, {} AS many, ({} / 100.0)::numeric(12, 2) AS amount",
@@ -73,7 +93,10 @@ fn sized(rows: u64) -> Result<()> {
     Ok(())
 }
 
-fn special() -> Result<()> {
+/// Creates the tables of fixed size. `documents` has arrays and jsonb, `articles` has long rows,
+/// and `toasted` has values that are stored out of line. Writes go to `plain`, which has no index,
+/// `keyed`, which has one, and `guarded`, which has three, a foreign key and a trigger.
+fn create_special_tables() -> Result<()> {
     statement::load_frozen(
         "documents",
         "SELECT i AS id, ARRAY[i % 50, i % 7 + 100, i % 400 + 200] AS tags, md5(i::text) AS name,

@@ -1,7 +1,11 @@
-//! The statements of the synthetic workload: each kind exercises a family of operators.
+//! Writes the random statements of the synthetic workload. Each kind of statement exercises a
+//! family of operators.
+//!
+//! The probabilities, sizes and setting values in this file are guessed, and only shape the mix of
+//! statements.
 
-use super::sql_generator::{Source, SqlGenerator};
-use super::{Probe, Setting};
+use super::sql_generator::{AliasedTable, SqlGenerator};
+use super::{Setting, SyntheticQuery};
 
 pub const SEQ_SCAN: &[Setting] = &[(c"enable_indexscan", c"off"), (c"enable_bitmapscan", c"off")];
 pub const INDEX_SCAN: &[Setting] = &[(c"enable_seqscan", c"off"), (c"enable_bitmapscan", c"off")];
@@ -19,115 +23,114 @@ const PARALLEL: &[Setting] = &[
     (c"min_parallel_table_scan_size", c"256kB"),
     (c"min_parallel_index_scan_size", c"64kB"),
 ];
-const COMPILED: &[Setting] = &[(c"jit", c"on"), (c"jit_above_cost", c"0")];
-const OPTIMIZED: &[Setting] =
+const JIT: &[Setting] = &[(c"jit", c"on"), (c"jit_above_cost", c"0")];
+const JIT_OPTIMIZED: &[Setting] =
     &[(c"jit_optimize_above_cost", c"0"), (c"jit_inline_above_cost", c"0")];
-const UNOPTIMIZED: &[Setting] =
+const JIT_UNOPTIMIZED: &[Setting] =
     &[(c"jit_optimize_above_cost", c"-1"), (c"jit_inline_above_cost", c"-1")];
 
-/// A kind that is listed twice runs twice as often.
-const KINDS: &[fn(&mut SqlGenerator) -> Probe] = &[
-    scan,
-    lookup,
-    join,
+/// The statements of one round, in order. A kind that is listed twice runs twice as often.
+const KINDS: &[fn(&mut SqlGenerator) -> SyntheticQuery] = &[
+    seq_scan,
+    key_lookup,
+    hash_or_merge_join,
     group,
-    seek,
+    index_range_scan,
     sort,
     write,
     subquery,
-    probe_join,
-    lookup,
+    nested_loop_join,
+    key_lookup,
     window,
     set_operation,
-    scan,
-    join,
-    seek,
-    oddity,
+    seq_scan,
+    hash_or_merge_join,
+    index_range_scan,
+    rare_operator,
     group,
     write,
     star_join,
     special_type,
-    lookup,
-    probe_join,
-    oddity,
-    bitmap_logic,
+    key_lookup,
+    nested_loop_join,
+    rare_operator,
+    bitmap_and_or,
     document,
     long_rows,
 ];
 
-/// One statement of each kind.
-pub fn round(generator: &mut SqlGenerator) -> Vec<Probe> {
-    KINDS.iter().map(|kind| varied(kind(generator), generator)).collect()
+/// Returns a new statement for each entry of `KINDS`.
+pub fn round(generator: &mut SqlGenerator) -> Vec<SyntheticQuery> {
+    KINDS.iter().map(|kind| with_random_settings(kind(generator), generator)).collect()
 }
 
-/// Now and then with little or much memory, in parallel, or compiled.
-fn varied(mut probe: Probe, generator: &mut SqlGenerator) -> Probe {
+/// Sometimes adds settings that give the query little or much memory, parallel workers, or JIT.
+fn with_random_settings(mut query: SyntheticQuery, generator: &mut SqlGenerator) -> SyntheticQuery {
     if generator.chance(0.15) {
-        probe.settings.extend(generator.pick(&[SPILLING, SPILLING, ALL_IN_MEMORY]));
+        query.settings.extend(generator.pick(&[SPILLING, SPILLING, ALL_IN_MEMORY]));
     }
     if generator.chance(0.12) {
-        probe.settings.extend(PARALLEL);
-        probe
+        query.settings.extend(PARALLEL);
+        query
             .settings
             .push((c"max_parallel_workers_per_gather", generator.pick(&[c"1", c"2", c"2"])));
     }
-    // Only large plans are compiled in earnest, so those are what to learn from.
-    if generator.chance(if probe.sql.matches("JOIN").count() > 1 { 0.25 } else { 0.025 }) {
-        probe.settings.extend(
-            [COMPILED, generator.pick(&[UNOPTIMIZED, UNOPTIMIZED, UNOPTIMIZED, OPTIMIZED])]
-                .concat(),
+    // In real use only large plans are compiled, so those get most of the JIT samples.
+    if generator.chance(if query.sql.matches("JOIN").count() > 1 { 0.25 } else { 0.025 }) {
+        query.settings.extend(
+            [
+                JIT,
+                generator.pick(&[JIT_UNOPTIMIZED, JIT_UNOPTIMIZED, JIT_UNOPTIMIZED, JIT_OPTIMIZED]),
+            ]
+            .concat(),
         );
     }
-    probe
+    query
 }
 
-fn probe(sql: String, settings: &[Setting]) -> Probe {
-    Probe { sql, settings: settings.to_vec() }
+/// Returns either expressions, so that every row goes to the client, or a few aggregates.
+fn target_list(generator: &mut SqlGenerator, table: AliasedTable) -> String {
+    if generator.chance(0.35) { generator.values(table, 6) } else { generator.aggregates(table, 5) }
 }
 
-/// Rows for the client, or a few aggregates over them.
-fn result(generator: &mut SqlGenerator, source: Source) -> String {
-    if generator.chance(0.35) {
-        generator.values(source, 6)
-    } else {
-        generator.aggregates(source, 5)
-    }
-}
-
-/// Sometimes keeps a query's rows from the client, whose formatting would take most of the time.
-fn maybe_unseen(generator: &mut SqlGenerator, query: String) -> String {
+/// Sometimes adds an OFFSET that discards all of a query's rows, since formatting them for the
+/// client would take most of the time.
+fn maybe_discard_rows(generator: &mut SqlGenerator, query: String) -> String {
     if generator.chance(0.6) { format!("{query} OFFSET 100000000") } else { query }
 }
 
-fn scan(generator: &mut SqlGenerator) -> Probe {
-    let a = generator.source('a');
+fn seq_scan(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let a = generator.table('a');
     let limit = if generator.chance(0.1) {
         format!("LIMIT {}", generator.up_to(1000))
     } else {
         String::new()
     };
-    probe(
+    SyntheticQuery::new(
         format!(
             "SELECT {} FROM {a} WHERE {} {limit}",
-            result(generator, a),
+            target_list(generator, a),
             generator.filter(a, 3)
         ),
         SEQ_SCAN,
     )
 }
 
-fn lookup(generator: &mut SqlGenerator) -> Probe {
-    let a = generator.any_source('a');
+fn key_lookup(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let a = generator.table_of_any_size('a');
     let column = generator.pick(&["id", "shuffled", "many"]);
     let keys: Vec<String> = (0..generator.pick(&[1, 1, 1, 3, 20]))
         .map(|_| generator.up_to(a.rows / 10).to_string())
         .collect();
     let columns = if generator.chance(0.3) { "*".to_owned() } else { generator.values(a, 4) };
-    probe(format!("SELECT {columns} FROM {a} WHERE a.{column} IN ({})", keys.join(", ")), &[])
+    SyntheticQuery::new(
+        format!("SELECT {columns} FROM {a} WHERE a.{column} IN ({})", keys.join(", ")),
+        &[],
+    )
 }
 
-fn seek(generator: &mut SqlGenerator) -> Probe {
-    let a = generator.any_source('a');
+fn index_range_scan(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let a = generator.table_of_any_size('a');
     let range = generator.range(a, 20_000);
     let sql = match generator.pick(&[0, 1, 2, 2, 2]) {
         0 => format!("SELECT count(*) FROM {a} WHERE {range}"),
@@ -139,18 +142,18 @@ fn seek(generator: &mut SqlGenerator) -> Probe {
         ),
         _ => format!(
             "SELECT {} FROM {a} WHERE {range} AND {}",
-            result(generator, a),
+            target_list(generator, a),
             generator.filter(a, 2)
         ),
     };
-    probe(sql, generator.pick(&[INDEX_SCAN, BITMAP_SCAN]))
+    SyntheticQuery::new(sql, generator.pick(&[INDEX_SCAN, BITMAP_SCAN]))
 }
 
-fn bitmap_logic(generator: &mut SqlGenerator) -> Probe {
-    let a = generator.any_source('a');
+fn bitmap_and_or(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let a = generator.table_of_any_size('a');
     let (first, second) = (generator.range(a, 10_000), generator.range(a, 10_000));
     let connective = generator.pick(&["AND", "OR"]);
-    probe(
+    SyntheticQuery::new(
         format!(
             "SELECT {} FROM {a} WHERE {first} {connective} {second}",
             generator.aggregates(a, 2)
@@ -159,8 +162,8 @@ fn bitmap_logic(generator: &mut SqlGenerator) -> Probe {
     )
 }
 
-fn join(generator: &mut SqlGenerator) -> Probe {
-    let (a, b) = (generator.source('a'), generator.source('b'));
+fn hash_or_merge_join(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (a, b) = (generator.table('a'), generator.table('b'));
     let clauses = [
         "a.many = b.id",
         "a.shuffled = b.id",
@@ -189,11 +192,11 @@ fn join(generator: &mut SqlGenerator) -> Probe {
             generator.aggregates(a, 2)
         ),
     };
-    probe(sql, generator.pick(&[HASH_JOIN, HASH_JOIN, MERGE_JOIN]))
+    SyntheticQuery::new(sql, generator.pick(&[HASH_JOIN, HASH_JOIN, MERGE_JOIN]))
 }
 
-fn probe_join(generator: &mut SqlGenerator) -> Probe {
-    let (a, b) = (generator.any_source('a'), generator.any_source('b'));
+fn nested_loop_join(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (a, b) = (generator.table_of_any_size('a'), generator.table_of_any_size('b'));
     let (range, result) = (generator.range(a, 5000), generator.aggregates(b, 2));
     let clause = generator.pick(&[
         "b.id = a.many",
@@ -221,22 +224,22 @@ fn probe_join(generator: &mut SqlGenerator) -> Probe {
             )
         }
     };
-    probe(sql, NESTED_LOOP)
+    SyntheticQuery::new(sql, NESTED_LOOP)
 }
 
-fn star_join(generator: &mut SqlGenerator) -> Probe {
-    let (a, b, c) = (generator.source('a'), generator.source('b'), generator.source('c'));
-    let (keys, sums) = (generator.keys(b, 2), generator.aggregates(a, 4));
+fn star_join(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (a, b, c) = (generator.table('a'), generator.table('b'), generator.table('c'));
+    let (keys, aggregates) = (generator.keys(b, 2), generator.aggregates(a, 4));
     let filters =
         [generator.filter(a, 1), generator.filter(b, 2), generator.filter(c, 1)].join(" AND ");
     let sql = format!(
-        "SELECT {keys}, {sums} FROM {a} JOIN {b} ON b.id = a.many JOIN {c} ON c.id = a.few + 1 WHERE {filters} GROUP BY {keys} ORDER BY {keys} LIMIT 100"
+        "SELECT {keys}, {aggregates} FROM {a} JOIN {b} ON b.id = a.many JOIN {c} ON c.id = a.few + 1 WHERE {filters} GROUP BY {keys} ORDER BY {keys} LIMIT 100"
     );
-    probe(sql, &[])
+    SyntheticQuery::new(sql, &[])
 }
 
-fn sort(generator: &mut SqlGenerator) -> Probe {
-    let a = generator.source('a');
+fn sort(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let a = generator.table('a');
     let leading = generator.pick(&["", "", "", "a.many, "]);
     let query = format!(
         "SELECT {} FROM {a} WHERE {} ORDER BY {leading}{}",
@@ -247,19 +250,21 @@ fn sort(generator: &mut SqlGenerator) -> Probe {
     let sql = if generator.chance(0.3) {
         format!("{query} LIMIT {}", generator.up_to(1000))
     } else {
-        maybe_unseen(generator, query)
+        maybe_discard_rows(generator, query)
     };
-    probe(sql, if leading.is_empty() { SEQ_SCAN } else { INDEX_SCAN })
+    SyntheticQuery::new(sql, if leading.is_empty() { SEQ_SCAN } else { INDEX_SCAN })
 }
 
-fn group(generator: &mut SqlGenerator) -> Probe {
-    let a = generator.source('a');
-    let (keys, sums, filter) =
+fn group(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let a = generator.table('a');
+    let (keys, aggregates, filter) =
         (generator.keys(a, 3), generator.aggregates(a, 7), generator.filter(a, 1));
     let query = match generator.pick(&[0, 0, 0, 0, 1, 2, 3, 4, 5]) {
-        0 => format!("SELECT {keys}, {sums} FROM {a} WHERE {filter} GROUP BY {keys}"),
+        0 => format!("SELECT {keys}, {aggregates} FROM {a} WHERE {filter} GROUP BY {keys}"),
         1 => format!("SELECT DISTINCT {keys} FROM {a} WHERE {filter}"),
-        2 => format!("SELECT {keys}, {sums} FROM {a} WHERE {filter} GROUP BY ROLLUP ({keys})"),
+        2 => {
+            format!("SELECT {keys}, {aggregates} FROM {a} WHERE {filter} GROUP BY ROLLUP ({keys})")
+        }
         3 => format!(
             "SELECT count(DISTINCT {}) FROM {a} WHERE {filter} GROUP BY {}",
             generator.keys(a, 1),
@@ -270,11 +275,14 @@ fn group(generator: &mut SqlGenerator) -> Probe {
             "SELECT {keys} FROM {a} WHERE {filter} GROUP BY {keys} HAVING sum(a.amount) > 9000"
         ),
     };
-    probe(maybe_unseen(generator, query), generator.pick(&[NO_SORT, NO_HASHING, &[]]))
+    SyntheticQuery::new(
+        maybe_discard_rows(generator, query),
+        generator.pick(&[NO_SORT, NO_HASHING, &[]]),
+    )
 }
 
-fn window(generator: &mut SqlGenerator) -> Probe {
-    let a = generator.source('a');
+fn window(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let a = generator.table('a');
     let function = generator.pick(&[
         "rank()",
         "row_number()",
@@ -295,11 +303,11 @@ fn window(generator: &mut SqlGenerator) -> Probe {
         generator.keys(a, 1),
         generator.filter(a, 1)
     );
-    probe(maybe_unseen(generator, query), &[])
+    SyntheticQuery::new(maybe_discard_rows(generator, query), &[])
 }
 
-fn set_operation(generator: &mut SqlGenerator) -> Probe {
-    let (a, b) = (generator.source('a'), generator.source('a'));
+fn set_operation(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (a, b) = (generator.table('a'), generator.table('a'));
     let columns = generator.pick(&["a.id", "a.many, a.few", "a.amount", "a.shuffled, a.amount"]);
     let operation = generator.pick(&["UNION", "UNION ALL", "UNION ALL", "INTERSECT", "EXCEPT"]);
     let both = format!(
@@ -313,11 +321,11 @@ fn set_operation(generator: &mut SqlGenerator) -> Probe {
             generator.up_to(20_000)
         ),
     };
-    probe(sql, generator.pick(&[NO_HASHING, &[]]))
+    SyntheticQuery::new(sql, generator.pick(&[NO_HASHING, &[]]))
 }
 
-fn subquery(generator: &mut SqlGenerator) -> Probe {
-    let (a, b) = (generator.source('a'), generator.source('b'));
+fn subquery(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (a, b) = (generator.table('a'), generator.table('b'));
     let (filter, other) = (generator.filter(a, 1), generator.filter(b, 1));
     let sql = match generator.pick(&[0, 1, 2, 3, 4]) {
         0 => format!(
@@ -343,10 +351,11 @@ fn subquery(generator: &mut SqlGenerator) -> Probe {
             generator.values(a, 4)
         ),
     };
-    probe(sql, &[])
+    SyntheticQuery::new(sql, &[])
 }
 
-fn special_type(generator: &mut SqlGenerator) -> Probe {
+/// Reads jsonb, arrays or TOASTed values, uses a GIN or hash index, or calls a PL/pgSQL function.
+fn special_type(generator: &mut SqlGenerator) -> SyntheticQuery {
     let (rows, long) = (generator.up_to(4000), generator.up_to(60));
     let sql = match generator.pick(&[0, 1, 2, 3, 4, 5, 6, 7]) {
         0 => format!("SELECT count(*) FROM documents WHERE id <= {rows} AND body ->> 'kind' = '3'"),
@@ -365,12 +374,12 @@ fn special_type(generator: &mut SqlGenerator) -> Probe {
             "SELECT count(*) FROM (SELECT unnest(tags) FROM documents WHERE id <= {rows}) s"
         ),
     };
-    probe(sql, &[])
+    SyntheticQuery::new(sql, &[])
 }
 
-/// Takes arrays and documents apart, and builds them.
-fn document(generator: &mut SqlGenerator) -> Probe {
-    let (result, source) = generator.pick(&[
+/// Takes arrays, documents and texts apart with set-returning functions, or builds them.
+fn document(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (result, function_scan) = generator.pick(&[
         ("sum(tag)", ", unnest(tags) tag"),
         ("count(value)", ", jsonb_each(body)"),
         ("count(*)", ", string_to_table(name, 'a')"),
@@ -384,26 +393,34 @@ fn document(generator: &mut SqlGenerator) -> Probe {
         ("count(to_tsvector('simple', name))", ""),
     ]);
     let rows = generator.up_to(4000);
-    probe(format!("SELECT {result} FROM documents d{source} WHERE id <= {rows}"), &[])
+    SyntheticQuery::new(
+        format!("SELECT {result} FROM documents d{function_scan} WHERE id <= {rows}"),
+        &[],
+    )
 }
 
-/// Tells the cost of a byte from that of a column.
-fn long_rows(generator: &mut SqlGenerator) -> Probe {
-    let some = format!("(SELECT * FROM articles WHERE id <= {})", 6001 - generator.up_to(6000));
+/// Sorts, joins or stores rows of few but long columns, so that training can tell the cost of a
+/// byte from that of a column.
+fn long_rows(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let articles = format!("(SELECT * FROM articles WHERE id <= {})", 6001 - generator.up_to(6000));
     let sql = match generator.pick(&[0, 0, 1, 2, 3, 4]) {
-        0 => maybe_unseen(generator, format!("{some} ORDER BY rank")),
-        1 => format!("{some} ORDER BY rank LIMIT 10"),
+        0 => maybe_discard_rows(generator, format!("{articles} ORDER BY rank")),
+        1 => format!("{articles} ORDER BY rank LIMIT 10"),
         2 => {
-            format!("SELECT count(a.body), count(b.body) FROM {some} a JOIN {some} b USING (rank)")
+            format!(
+                "SELECT count(a.body), count(b.body) FROM {articles} a JOIN {articles} b USING (rank)"
+            )
         }
-        3 => format!("WITH c AS MATERIALIZED {some} SELECT count(body) FROM c"),
-        _ => format!("SELECT count(*) FROM {some} a WHERE body LIKE '%fffff%'"),
+        3 => format!("WITH c AS MATERIALIZED {articles} SELECT count(body) FROM c"),
+        _ => format!("SELECT count(*) FROM {articles} a WHERE body LIKE '%fffff%'"),
     };
-    probe(sql, &[])
+    SyntheticQuery::new(sql, &[])
 }
 
-fn oddity(generator: &mut SqlGenerator) -> Probe {
-    let (a, count) = (generator.source('a'), generator.up_to(30_000));
+/// Exercises one of the less common operators: Result, Function Scan, Values Scan, Recursive Union,
+/// Sample Scan, the TID scans, LockRows or ProjectSet.
+fn rare_operator(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (a, count) = (generator.table('a'), generator.up_to(30_000));
     let sql = match generator.pick(&[0, 1, 1, 2, 3, 4, 5, 6, 7, 8]) {
         0 => format!("SELECT {count} + 1, now()"),
         1 => format!("SELECT sum(i) FROM generate_series(1, {count}) i"),
@@ -427,21 +444,21 @@ fn oddity(generator: &mut SqlGenerator) -> Probe {
         7 => format!("SELECT id FROM keyed WHERE id <= {} FOR UPDATE", 1 + count / 50),
         _ => format!("SELECT count(*) FROM (SELECT generate_series(1, {count})) s"),
     };
-    probe(sql, &[])
+    SyntheticQuery::new(sql, &[])
 }
 
-fn write(generator: &mut SqlGenerator) -> Probe {
+fn write(generator: &mut SqlGenerator) -> SyntheticQuery {
     let table = generator.pick(&["plain", "keyed", "keyed", "guarded", "guarded"]);
     let rows = if generator.chance(0.5) { 1 } else { generator.up_to(500) };
     let first = 1 + generator.up_to(1_000_000) * 7919 % 4500;
     let range = format!("id BETWEEN {first} AND {}", first + rows - 1);
-    let fresh = format!(
+    let new_rows = format!(
         "SELECT i, i % 10, i % 997, i, md5(i::text) FROM generate_series({first}, {}) i",
         first + rows - 1
     );
     let sql = match generator.pick(&[0, 0, 0, 1, 1, 1, 2, 3, 3, 4, 5]) {
         0 if rows == 1 => format!("INSERT INTO {table} VALUES ({first}, 1, 2, 3, 'one')"),
-        0 => format!("INSERT INTO {table} {fresh}"),
+        0 => format!("INSERT INTO {table} {new_rows}"),
         1 => format!("UPDATE {table} SET amount = amount + 1 WHERE {range}"),
         2 => format!("UPDATE {table} SET many = many + 1 WHERE {range}"),
         3 => format!("DELETE FROM {table} WHERE {range}"),
@@ -450,7 +467,7 @@ fn write(generator: &mut SqlGenerator) -> Probe {
              WHEN MATCHED THEN UPDATE SET amount = 0 WHEN NOT MATCHED THEN INSERT VALUES (i, 1, 2, 3, 'merged')", first + rows - 1
         ),
         _ if generator.chance(0.2) => format!("CREATE TABLE made_{} AS SELECT * FROM documents WHERE id <= {}", crate::pg::ffi::server::now(), 8 * rows),
-        _ => format!("INSERT INTO {table} {fresh} RETURNING id"),
+        _ => format!("INSERT INTO {table} {new_rows} RETURNING id"),
     };
-    probe(sql, &[])
+    SyntheticQuery::new(sql, &[])
 }

@@ -1,6 +1,8 @@
 //! Adds estimates to the output of the server's EXPLAIN, and changes nothing that is there.
 //!
-//! Each node gets its figures straight after its name, and each plan its totals after its tree.
+//! Each node gets its figures straight after its name, and each plan gets its totals after its
+//! tree. The output is edited line by line, so this relies on the indentation that
+//! `ExplainOpenGroup` gives each format.
 
 use resource_model::Resource;
 use serde_json::{Value, json};
@@ -14,8 +16,14 @@ use crate::pg::hooks::explain::Format;
 use crate::pg::plan::DescribedPlan;
 use crate::store::models;
 
+/// In text format, a node's memory is shown if it comes to this much together with its temporary
+/// files. Derived from the smallest unit that sizes are printed in, 1 kB.
+const MIN_SHOWN_BYTES: f64 = 1024.0;
+
+/// The names and values that are added to a node or a plan in JSON, XML and YAML.
 type Properties = Vec<(&'static str, Value)>;
 
+/// Returns EXPLAIN's `output` with estimates added. `plans` are the plans in it, in order.
 pub fn annotate(format: Format, output: &str, plans: &[DescribedPlan]) -> Result<String> {
     let model = models::active_or_built_in()?;
     let lines: Vec<&str> = if format == Format::Text {
@@ -28,9 +36,9 @@ pub fn annotate(format: Format, output: &str, plans: &[DescribedPlan]) -> Result
         let Some(start) = rest.iter().position(|line| starts_plan(format, line)) else { break };
         let length =
             rest[start + 1..].iter().take_while(|line| is_inside_plan(format, line)).count();
-        let closing = usize::from(matches!(format, Format::Json | Format::Xml));
+        let closing_lines = usize::from(matches!(format, Format::Json | Format::Xml));
         let (before, tree) =
-            (&rest[..start], &rest[start..(start + 1 + length + closing).min(rest.len())]);
+            (&rest[..start], &rest[start..(start + 1 + length + closing_lines).min(rest.len())]);
         out.extend(before.iter().map(|&line| line.to_owned()));
         add_plan(
             &mut out,
@@ -39,7 +47,8 @@ pub fn annotate(format: Format, output: &str, plans: &[DescribedPlan]) -> Result
             &StatementEstimate::of(&model, std::slice::from_ref(plan)),
         );
         rest = &rest[start + tree.len()..];
-        // In text, a blank line parts one plan's summary from the next plan.
+        // In text, lines such as the planning time follow the tree, up to the blank line before the
+        // next plan.
         let trailing = if format == Format::Text {
             rest.iter().take_while(|line| !line.is_empty()).count()
         } else {
@@ -52,6 +61,7 @@ pub fn annotate(format: Format, output: &str, plans: &[DescribedPlan]) -> Result
     Ok(out.join("\n"))
 }
 
+/// Returns whether the line is the first of a plan's tree.
 fn starts_plan(format: Format, line: &str) -> bool {
     match format {
         Format::Text => !matches!(line, "" | "NOTIFY"),
@@ -61,18 +71,19 @@ fn starts_plan(format: Format, line: &str) -> bool {
     }
 }
 
+/// Returns whether the line continues a tree that has started.
 fn is_inside_plan(format: Format, line: &str) -> bool {
     match format {
         Format::Text => line.starts_with(' '),
         Format::Json | Format::Yaml => {
             line.starts_with(if format == Format::Json { "      " } else { "    " })
         }
-        // A value may hold line breaks, but no tag.
+        // An XML value may hold line breaks, so indentation says nothing, but it cannot hold a tag.
         Format::Xml => line != "    </Plan>",
     }
 }
 
-/// The column at which properties of the node that this line names are to start.
+/// Returns the column at which a node's properties start, if this is the line that names the node.
 fn node_column(format: Format, line: &str, is_first: bool) -> Option<usize> {
     let (marker, text) = match format {
         Format::Text => return (is_first || is_node_line(line)).then(|| title_column(line) + 2),
@@ -83,12 +94,13 @@ fn node_column(format: Format, line: &str, is_first: bool) -> Option<usize> {
     text.starts_with(marker).then_some(line.len() - text.len())
 }
 
-fn add_plan(out: &mut Vec<String>, format: Format, tree: &[&str], statement: &StatementEstimate) {
-    let (lines, order) = (statement.lines(), explain_order(&statement.plans[0].plan));
+/// Copies the lines of one plan's tree to `out`, with each node's figures and then the totals.
+fn add_plan(out: &mut Vec<String>, format: Format, tree: &[&str], estimate: &StatementEstimate) {
+    let (lines, order) = (estimate.lines(), explain_order(&estimate.plans[0].plan));
     let columns: Vec<_> =
         tree.iter().enumerate().map(|(at, line)| node_column(format, line, at == 0)).collect();
-    // EXPLAIN hides the Gather that a testing mode of the server adds on top. After any other
-    // disagreement, no figures are better than figures on the wrong nodes.
+    // EXPLAIN hides the Gather that `debug_parallel_query = regress` adds on top. If the node
+    // counts differ in any other way, no node gets figures, since they could land on the wrong one.
     let hidden = match order.len().checked_sub(columns.iter().flatten().count()) {
         Some(0) => 0,
         Some(1) if lines[0].node.operator.is_gather() => 1,
@@ -102,41 +114,45 @@ fn add_plan(out: &mut Vec<String>, format: Format, tree: &[&str], statement: &St
             continue;
         };
         match format {
-            Format::Text => out.push(format!("{:column$}{}", "", node_text(&lines[at], statement))),
+            Format::Text => out.push(format!("{:column$}{}", "", node_text(&lines[at], estimate))),
             _ => out.extend(node_properties(&lines[at]).iter().map(|(name, value)| {
                 property(format, column, name, value)
                     + if format == Format::Json { "," } else { "" }
             })),
         }
     }
-    add_totals(out, format, statement);
+    add_totals(out, format, estimate);
 }
 
-fn node_text(line: &OperatorLine, statement: &StatementEstimate) -> String {
+fn node_text(line: &OperatorLine, estimate: &StatementEstimate) -> String {
     let usage = line.estimate.usage;
-    let (cpu, share) = (duration(usage.cpu_ms), percent(usage.cpu_ms, statement.usage().cpu_ms));
+    let (cpu, share) = (duration(usage.cpu_ms), percent(usage.cpu_ms, estimate.usage().cpu_ms));
     let text = format!(
         "Estimated: CPU {cpu} ({share}), {} reads, pipeline {}",
         count(usage.logical_reads),
         line.pipeline
     );
-    let holds_any = line.footprint.memory_bytes + line.footprint.temp_bytes >= 1024.0;
-    if holds_any { format!("{text}, memory {}", summary::footprint(line.footprint)) } else { text }
+    let uses_memory = line.footprint.memory_bytes + line.footprint.temp_bytes >= MIN_SHOWN_BYTES;
+    if uses_memory {
+        format!("{text}, memory {}", summary::footprint(line.footprint))
+    } else {
+        text
+    }
 }
 
 fn node_properties(line: &OperatorLine) -> Properties {
     vec![
         ("Estimated CPU Time", milliseconds(line.estimate.usage.cpu_ms)),
-        ("Estimated Logical Reads", whole(line.estimate.usage.logical_reads)),
-        ("Estimated Memory Bytes", whole(line.footprint.memory_bytes)),
-        ("Estimated Temp Bytes", whole(line.footprint.temp_bytes)),
+        ("Estimated Logical Reads", whole_number(line.estimate.usage.logical_reads)),
+        ("Estimated Memory Bytes", whole_number(line.footprint.memory_bytes)),
+        ("Estimated Temp Bytes", whole_number(line.footprint.temp_bytes)),
         ("Pipeline", json!(line.pipeline)),
     ]
 }
 
-fn add_totals(out: &mut Vec<String>, format: Format, statement: &StatementEstimate) {
+fn add_totals(out: &mut Vec<String>, format: Format, estimate: &StatementEstimate) {
     let properties = |column: usize| -> Vec<String> {
-        total_properties(statement)
+        total_properties(estimate)
             .iter()
             .map(|(name, value)| property(format, column, name, value))
             .collect()
@@ -147,20 +163,20 @@ fn add_totals(out: &mut Vec<String>, format: Format, statement: &StatementEstima
                 format!(
                     "Estimated {}: {}",
                     summary::label(resource),
-                    summary::total(statement, resource)
+                    summary::total(estimate, resource)
                 )
             }));
-            out.push(format!("Estimated memory: {}", summary::footprint(statement.footprint())));
-            out.push(format!("Confidence: {}", summary::confidence(statement)));
-            out.extend(warnings(statement).iter().map(|warning| format!("Warning: {warning}")));
+            out.push(format!("Estimated memory: {}", summary::footprint(estimate.footprint())));
+            out.push(format!("Confidence: {}", summary::confidence(estimate)));
+            out.extend(warnings(estimate).iter().map(|warning| format!("Warning: {warning}")));
         }
         Format::Json => {
-            // The plan's closing brace has a comma if anything follows it.
-            let closing = out.pop().unwrap_or_default();
+            // The plan's closing_line brace has a comma if anything follows it.
+            let closing_line = out.pop().unwrap_or_default();
             out.extend([
                 "    },\n    \"Resources\": {".to_owned(),
                 properties(6).join(",\n"),
-                closing,
+                closing_line,
             ]);
         }
         Format::Xml => {
@@ -170,48 +186,49 @@ fn add_totals(out: &mut Vec<String>, format: Format, statement: &StatementEstima
     }
 }
 
-fn total_properties(statement: &StatementEstimate) -> Properties {
+fn total_properties(estimate: &StatementEstimate) -> Properties {
     let (usage, low, high, footprint) =
-        (statement.usage(), statement.low(), statement.high(), statement.footprint());
+        (estimate.usage(), estimate.low(), estimate.high(), estimate.footprint());
     vec![
         ("CPU Time", milliseconds(usage.cpu_ms)),
         ("CPU Time Low", milliseconds(low.cpu_ms)),
         ("CPU Time High", milliseconds(high.cpu_ms)),
-        ("Logical Reads", whole(usage.logical_reads)),
-        ("Logical Reads Low", whole(low.logical_reads)),
-        ("Logical Reads High", whole(high.logical_reads)),
-        ("Memory Bytes", whole(footprint.memory_bytes)),
-        ("Temp Bytes", whole(footprint.temp_bytes)),
-        ("Confidence", json!(statement.confidence())),
-        ("Model ID", json!(statement.model_id())),
-        ("Warnings", json!(warnings(statement))),
+        ("Logical Reads", whole_number(usage.logical_reads)),
+        ("Logical Reads Low", whole_number(low.logical_reads)),
+        ("Logical Reads High", whole_number(high.logical_reads)),
+        ("Memory Bytes", whole_number(footprint.memory_bytes)),
+        ("Temp Bytes", whole_number(footprint.temp_bytes)),
+        ("Confidence", json!(estimate.confidence())),
+        ("Model ID", json!(estimate.model_id())),
+        ("Warnings", json!(warnings(estimate))),
     ]
 }
 
-/// JSON's values are YAML's too.
+/// Formats one property, indented to `column`. YAML accepts values in the syntax of JSON.
 fn property(format: Format, column: usize, name: &str, value: &Value) -> String {
     let text = match format {
-        Format::Xml => format!("<{0}>{1}</{0}>", name.replace(' ', "-"), xml(value)),
+        Format::Xml => format!("<{0}>{1}</{0}>", name.replace(' ', "-"), xml_value(value)),
         Format::Json => format!("\"{name}\": {value}"),
         _ => format!("{name}: {value}"),
     };
     format!("{:column$}{text}", "")
 }
 
-fn xml(value: &Value) -> String {
+fn xml_value(value: &Value) -> String {
     match value {
         Value::String(text) => text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;"),
         Value::Array(items) => {
-            items.iter().map(|item| format!("<Item>{}</Item>", xml(item))).collect()
+            items.iter().map(|item| format!("<Item>{}</Item>", xml_value(item))).collect()
         }
         _ => value.to_string(),
     }
 }
 
+/// Rounds to three decimals, as EXPLAIN does with its own times.
 fn milliseconds(ms: f64) -> Value {
     json!((ms * 1e3).round() / 1e3)
 }
 
-fn whole(amount: f64) -> Value {
+fn whole_number(amount: f64) -> Value {
     json!(amount.round() as i64)
 }

@@ -1,4 +1,5 @@
-//! The report of `explain_resources` as one document. Its keys are the SQL functions' columns.
+//! Writes the report of `explain_resources()` as one JSON document. Its keys match the columns of
+//! the SQL functions.
 
 use resource_model::Resource;
 use serde_json::{Value, json};
@@ -7,28 +8,28 @@ use super::outline::{Entry, outline};
 use super::{summary, warnings};
 use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
 
-pub fn json(statement: &StatementEstimate) -> String {
-    let (lines, footprint) = (statement.lines(), statement.footprint());
+pub fn json(estimate: &StatementEstimate) -> String {
+    let (lines, footprint) = (estimate.lines(), estimate.footprint());
     let mut document = json!({
         "memory_bytes": footprint.memory_bytes as i64,
         "temp_bytes": footprint.temp_bytes as i64,
-        "confidence": statement.confidence(),
-        "warnings": warnings(statement),
-        "model_id": statement.model_id(),
+        "confidence": estimate.confidence(),
+        "warnings": warnings(estimate),
+        "model_id": estimate.model_id(),
         "costliest_node_id": OperatorLine::costliest(&lines, Resource::Cpu).map(|line| line.node_id),
-        "operators": outline(statement).iter().map(|entry| operator(entry, &lines[entry.node_id])).collect::<Value>(),
-        "pipelines": statement.pipelines().iter().map(pipeline).collect::<Value>(),
+        "operators": outline(estimate).iter().map(|entry| operator(entry, &lines[entry.node_id])).collect::<Value>(),
+        "pipelines": estimate.pipelines().iter().map(pipeline).collect::<Value>(),
     });
     for &resource in Resource::ALL {
         for (suffix, usage) in
-            [("", statement.usage()), ("_low", statement.low()), ("_high", statement.high())]
+            [("", estimate.usage()), ("_low", estimate.low()), ("_high", estimate.high())]
         {
             document[format!("{}{suffix}", resource.name())] = json!(usage[resource]);
         }
     }
-    if let Some(actual) = statement.actual() {
+    if let Some(actual) = estimate.actual() {
         let cause = |resource: &Resource| {
-            (resource.name(), json!(summary::cause_of_miss(statement.usage(), &actual, *resource)))
+            (resource.name(), json!(summary::error_cause(estimate.usage(), &actual, *resource)))
         };
         document["actual"] = json!({
             "cpu_ms": actual.usage.cpu_ms,

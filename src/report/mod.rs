@@ -1,4 +1,11 @@
-//! An estimate as people and their tools read it.
+//! Formats a `StatementEstimate` for people and their tools. Nothing is estimated here.
+//!
+//! - `outline` pairs each plan node with the lines that EXPLAIN prints for it.
+//! - `text` and `json` write the reports of `explain_resources()` from that outline.
+//! - `annotate` adds estimates to the server's own output, for `EXPLAIN (RESOURCES)`.
+//! - `summary` words the totals for all of these, and the message for an exceeded limit.
+//! - `warnings` words the warnings on an estimate.
+//! - `units` formats times, counts and sizes.
 
 mod annotate;
 mod json;

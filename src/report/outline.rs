@@ -4,24 +4,27 @@ use resource_model::plan::{Plan, Role};
 
 use crate::estimation::StatementEstimate;
 
+/// EXPLAIN prints this before every node but the top one.
 const ARROW: &str = "->  ";
 
-/// One node in EXPLAIN's words.
+/// One node, with the lines that EXPLAIN prints for it.
 #[derive(Clone, Default)]
 pub struct Entry {
     pub node_id: usize,
     pub depth: usize,
-    /// Above the top node of a SubPlan, an InitPlan or a CTE.
+    /// The line above the top node of a SubPlan, an InitPlan or a CTE, such as `SubPlan 1`.
     pub heading: Option<String>,
+    /// The line that names the node, such as `Seq Scan on orders`.
     pub title: String,
-    /// Conditions, keys and the like.
+    /// The lines below the title, such as conditions and sort keys.
     pub details: Vec<String>,
 }
 
-/// Every operator of a statement in EXPLAIN's order, each plan followed by its pseudo-operators.
-pub fn outline(statement: &StatementEstimate) -> Vec<Entry> {
+/// Lists every operator of a statement in EXPLAIN's order. Each plan is followed by its
+/// pseudo-operators.
+pub fn outline(estimate: &StatementEstimate) -> Vec<Entry> {
     let mut entries: Vec<Entry> = Vec::new();
-    for part in &statement.plans {
+    for part in &estimate.plans {
         let (plan, first_id) = (&part.plan, entries.len());
         let order = explain_order(plan);
         let mut blocks: Vec<Vec<&str>> = Vec::new();
@@ -31,7 +34,8 @@ pub fn outline(statement: &StatementEstimate) -> Vec<Entry> {
                 _ => blocks.push(vec![line.trim_start().trim_start_matches(ARROW)]),
             }
         }
-        // EXPLAIN hides the Gather that a testing mode of the server adds.
+        // EXPLAIN hides the Gather that `debug_parallel_query = regress` adds. Its lines then do
+        // not match the nodes, so the operators' own names are used.
         if blocks.len() != order.len() {
             blocks.clear();
         }
@@ -40,6 +44,8 @@ pub fn outline(statement: &StatementEstimate) -> Vec<Entry> {
         for (at, depth) in order.into_iter().chain(pseudo) {
             let (node, block) = (&plan.nodes[at], blocks.next().unwrap_or_default());
             let has_heading = !node.role.is_input() && node.role != Role::Root;
+            // A heading comes before its node, so it was read as the last detail of the previous
+            // one.
             let heading =
                 entries.last_mut().filter(|_| has_heading).and_then(|before| before.details.pop());
             let mut lines = block.into_iter().map(|line| line.replace(['\n', '\r'], " "));
@@ -56,30 +62,33 @@ pub fn outline(statement: &StatementEstimate) -> Vec<Entry> {
     entries
 }
 
-/// The position and the depth of each node that EXPLAIN prints: InitPlans, then inputs, then SubPlans.
+/// Returns the position and the depth of each node, in the order that `ExplainNode` prints them: a
+/// node's InitPlans, then its inputs, then its SubPlans.
 pub fn explain_order(plan: &Plan) -> Vec<(usize, usize)> {
     let mut children = vec![Vec::new(); plan.nodes.len()];
     for (at, node) in plan.nodes.iter().enumerate() {
         node.parent.into_iter().for_each(|parent| children[parent].push(at));
     }
-    let (mut order, mut pending) = (Vec::with_capacity(plan.nodes.len()), vec![(0, 0)]);
-    while let Some((at, depth)) = pending.pop() {
+    let (mut order, mut stack) = (Vec::with_capacity(plan.nodes.len()), vec![(0, 0)]);
+    while let Some((at, depth)) = stack.pop() {
         order.push((at, depth));
-        let (initial, later): (Vec<usize>, Vec<usize>) = children[at]
+        let (init_plans, others): (Vec<usize>, Vec<usize>) = children[at]
             .iter()
             .partition(|&&child| matches!(plan.nodes[child].role, Role::InitPlan | Role::Cte));
-        // The last to be printed goes on the stack first. A plan lists its InitPlans last to first.
-        let step = |child: usize| if plan.nodes[child].role.is_input() { 1 } else { 2 };
-        pending
-            .extend(later.iter().rev().chain(&initial).map(|&child| (child, depth + step(child))));
+        // The last node to be printed goes on the stack first. A plan already lists its InitPlans
+        // last to first. A subplan is indented twice, because it has a heading.
+        let indent = |child: usize| if plan.nodes[child].role.is_input() { 1 } else { 2 };
+        stack.extend(
+            others.iter().rev().chain(&init_plans).map(|&child| (child, depth + indent(child))),
+        );
     }
     order
 }
 
-/// A line break inside a quoted literal or name does not end a line.
+/// Splits EXPLAIN's text into lines, except at line breaks inside a quoted literal or name.
 pub fn logical_lines(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
-        // Only the heading of a CTE has a name that is not quoted.
+        // The heading of a CTE prints its name unquoted, so a quote there opens nothing.
         let has_quotes = !text.trim_start().starts_with("CTE ") || text.starts_with("CTE Scan");
         let mut open_quote = None;
         let end = text.find(|character| {
@@ -96,12 +105,12 @@ pub fn logical_lines(mut text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// For any node but the top one.
+/// Returns whether the line names a node other than the top one.
 pub fn is_node_line(line: &str) -> bool {
     line.trim_start().starts_with(ARROW)
 }
 
-/// The column at which the line's node is named.
+/// Returns the column at which the name of the line's node starts.
 pub fn title_column(line: &str) -> usize {
     line.len() - line.trim_start().trim_start_matches(ARROW).len()
 }

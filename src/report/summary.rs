@@ -1,4 +1,5 @@
-//! The sentences that sum an estimate up.
+//! Words the totals of an estimate, its comparison with a run, and the message for an exceeded
+//! limit.
 
 use resource_model::cost::Footprint;
 use resource_model::sample::metrics::ratio_error;
@@ -8,8 +9,9 @@ use super::units::{amount, count, duration, percent, size};
 use crate::error::Excess;
 use crate::estimation::{Actual, OperatorLine, StatementEstimate};
 
-/// An estimate within this factor is no miss.
-const CLOSE: f64 = 1.5;
+/// An estimate within this factor of the actual usage counts as accurate. Derived from the paper,
+/// whose best class of ratio error ends here.
+const ACCURATE_FACTOR: f64 = 1.5;
 
 pub fn label(resource: Resource) -> &'static str {
     match resource {
@@ -18,13 +20,14 @@ pub fn label(resource: Resource) -> &'static str {
     }
 }
 
-/// The estimate with its range.
-pub fn total(statement: &StatementEstimate, resource: Resource) -> String {
-    let [usage, low, high] = [statement.usage(), statement.low(), statement.high()]
+/// Formats the estimate of one resource with its prediction interval.
+pub fn total(estimate: &StatementEstimate, resource: Resource) -> String {
+    let [usage, low, high] = [estimate.usage(), estimate.low(), estimate.high()]
         .map(|usage| amount(resource, usage[resource]));
     format!("{usage} (9 times in 10, {low} to {high})")
 }
 
+/// Formats the memory, and the temporary files if there are any.
 pub fn footprint(footprint: Footprint) -> String {
     match footprint.temp_bytes {
         ..1.0 => size(footprint.memory_bytes),
@@ -34,47 +37,47 @@ pub fn footprint(footprint: Footprint) -> String {
     }
 }
 
-pub fn confidence(statement: &StatementEstimate) -> String {
-    format!("{} (model {})", statement.confidence().name(), statement.model_id())
+pub fn confidence(estimate: &StatementEstimate) -> String {
+    format!("{} (model {})", estimate.confidence().name(), estimate.model_id())
 }
 
-/// What is to blame for a miss: the row counts, if knowing them takes most of the error away.
-pub fn cause_of_miss(estimate: Usage, actual: &Actual, resource: Resource) -> Option<&'static str> {
+/// Names the main cause of the error, or returns `None` if the estimate was accurate. The cause is
+/// the row counts if knowing them removes more than half of the log error, and otherwise the model.
+pub fn error_cause(estimated: Usage, actual: &Actual, resource: Resource) -> Option<&'static str> {
     let error = |usage: Usage| ratio_error(resource, usage[resource], actual.usage[resource]);
-    let informed = error(actual.with_true_rows);
-    (error(estimate) > CLOSE).then_some(if informed * informed < error(estimate) {
-        "row counts"
-    } else {
-        "model"
-    })
+    let true_rows_error = error(actual.with_true_rows);
+    (error(estimated) > ACCURATE_FACTOR).then_some(
+        if true_rows_error * true_rows_error < error(estimated) { "row counts" } else { "model" },
+    )
 }
 
-/// How the estimate of one resource compares with the run.
-pub fn verdict(statement: &StatementEstimate, actual: &Actual, resource: Resource) -> String {
-    let (estimate, used) = (statement.usage(), actual.usage[resource]);
-    let Some(cause) = cause_of_miss(estimate, actual, resource) else {
-        return format!("{}; the estimate was within {CLOSE}x", amount(resource, used));
+/// Formats the actual usage of one resource, and says how far off the estimate was and why.
+pub fn comparison(estimate: &StatementEstimate, actual: &Actual, resource: Resource) -> String {
+    let (usage, used) = (estimate.usage(), actual.usage[resource]);
+    let Some(cause) = error_cause(usage, actual, resource) else {
+        return format!("{}; the estimate was within {ACCURATE_FACTOR}x", amount(resource, used));
     };
     format!(
         "{}; the estimate was {:.1}x too {}, because of the {cause}: with the true rows it is {}",
         amount(resource, used),
-        ratio_error(resource, estimate[resource], used),
-        if estimate[resource] > used { "high" } else { "low" },
+        ratio_error(resource, usage[resource], used),
+        if usage[resource] > used { "high" } else { "low" },
         amount(resource, actual.with_true_rows[resource]),
     )
 }
 
-pub fn excess(statement: &StatementEstimate, resource: Resource, limit: f64) -> Excess {
-    let usage = statement.usage()[resource];
+/// Words the message for an estimate of `resource` that is over `limit`.
+pub fn excess(estimate: &StatementEstimate, resource: Resource, limit: f64) -> Excess {
+    let usage = estimate.usage()[resource];
     let costliest =
-        OperatorLine::costliest(&statement.lines(), resource).map_or(String::new(), |line| {
+        OperatorLine::costliest(&estimate.lines(), resource).map_or(String::new(), |line| {
             format!(
                 "The costliest operator is {}, with {}. ",
                 line.name(),
                 percent(line.estimate.usage[resource], usage)
             )
         });
-    let (setting, estimate, limit) = match resource {
+    let (setting, estimated, limit) = match resource {
         Resource::Cpu => ("max_cpu_ms", format!("{} of CPU", duration(usage)), duration(limit)),
         Resource::Reads => {
             ("max_logical_reads", format!("{} logical reads", count(usage)), count(limit))
@@ -82,8 +85,8 @@ pub fn excess(statement: &StatementEstimate, resource: Resource, limit: f64) -> 
     };
     let detail = format!(
         "{costliest}The estimate is {}, and its confidence is {}.",
-        total(statement, resource),
-        confidence(statement)
+        total(estimate, resource),
+        confidence(estimate)
     );
-    Excess { setting, estimate, limit, detail }
+    Excess { setting, estimate: estimated, limit, detail }
 }

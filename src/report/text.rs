@@ -1,4 +1,5 @@
-//! The report of `explain_resources`: EXPLAIN's tree, with the figures in columns to its left.
+//! Writes the text report of `explain_resources()`: EXPLAIN's tree, with the figures in columns to
+//! its left, and the totals below.
 
 use resource_model::Resource;
 
@@ -7,15 +8,18 @@ use super::units::{count, duration, percent, short_count, size};
 use super::{summary, warnings};
 use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
 
-const WIDTH: usize = 120;
-/// A very deep plan runs past the width, rather than be wrapped to less than this.
-const LEAST_ROOM: usize = 30;
-/// An operator's memory is mentioned from this much.
-const NOTABLE_BYTES: f64 = 256.0 * 1024.0;
+/// Lines are wrapped at this width. Guessed.
+const LINE_WIDTH_CHARS: usize = 120;
+/// The text of a very deep node gets this much room, even if that runs past the width. Guessed.
+const MIN_TEXT_WIDTH_CHARS: usize = 30;
+/// The indentation of one level of the tree, and of the rest of a wrapped line. Guessed.
+const INDENT_CHARS: usize = 2;
+/// An operator's memory is shown if it is at least this much. Guessed.
+const MIN_SHOWN_MEMORY_BYTES: f64 = 256.0 * 1024.0;
 
 struct Column {
     heading: &'static str,
-    /// One for each `node_id`.
+    /// The text of each cell, indexed by `node_id`.
     cells: Vec<String>,
 }
 
@@ -29,28 +33,35 @@ impl Column {
     }
 }
 
-pub fn text(statement: &StatementEstimate) -> Vec<String> {
-    let (lines, mut entries) = (statement.lines(), outline(statement));
+/// Returns the lines of the report in the format `text`.
+pub fn text(estimate: &StatementEstimate) -> Vec<String> {
+    let (lines, mut entries) = (estimate.lines(), outline(estimate));
     for entry in &mut entries {
-        let own = lines[entry.node_id].footprint;
-        if own.memory_bytes >= NOTABLE_BYTES {
-            entry.details.push(format!("Memory: {}", summary::footprint(own)));
-        } else if own.temp_bytes >= 1.0 {
-            entry.details.push(format!("Temporary files: {}", size(own.temp_bytes)));
+        let footprint = lines[entry.node_id].footprint;
+        if footprint.memory_bytes >= MIN_SHOWN_MEMORY_BYTES {
+            entry.details.push(format!("Memory: {}", summary::footprint(footprint)));
+        } else if footprint.temp_bytes >= 1.0 {
+            entry.details.push(format!("Temporary files: {}", size(footprint.temp_bytes)));
         }
     }
-    let mut out = tree(&columns(statement, &lines), &entries);
+    let mut out = tree(&columns(estimate, &lines), &entries);
     out.push(String::new());
-    out.extend(conclusion(statement, &lines).iter().flat_map(|line| wrap("", 2, line)));
+    out.extend(footer(estimate, &lines).iter().flat_map(|line| wrap("", INDENT_CHARS, line)));
     out
 }
 
-/// The same with nothing that depends on the model, the machine or the row counts.
-pub fn stable_text(statement: &StatementEstimate) -> Vec<String> {
-    let (lines, mut entries) = (statement.lines(), outline(statement));
+/// Returns the lines of the report in the format `stable`, which leaves out everything that depends
+/// on the model, the machine or the row counts.
+pub fn stable_text(estimate: &StatementEstimate) -> Vec<String> {
+    let (lines, mut entries) = (estimate.lines(), outline(estimate));
     entries.retain(|entry| !lines[entry.node_id].node.operator.is_pseudo());
     let mut out = tree(&[pipeline_column(&lines)], &entries);
-    out.extend(statement.pipelines().iter().flat_map(|pipeline| wrap("", 2, &heading(pipeline))));
+    out.extend(
+        estimate
+            .pipelines()
+            .iter()
+            .flat_map(|pipeline| wrap("", INDENT_CHARS, &pipeline_heading(pipeline))),
+    );
     out
 }
 
@@ -58,9 +69,10 @@ fn pipeline_column(lines: &[OperatorLine]) -> Column {
     Column::new("pipe", lines, |line| line.pipeline.to_string())
 }
 
-fn columns(statement: &StatementEstimate, lines: &[OperatorLine]) -> Vec<Column> {
+/// Returns the columns of figures. Those headed "actual" are there only if the statement was run.
+fn columns(estimate: &StatementEstimate, lines: &[OperatorLine]) -> Vec<Column> {
     let (total, costliest) =
-        (statement.usage(), OperatorLine::costliest(lines, Resource::Cpu).map(|line| line.node_id));
+        (estimate.usage(), OperatorLine::costliest(lines, Resource::Cpu).map(|line| line.node_id));
     let share = |line: &OperatorLine| {
         let mark = if costliest == Some(line.node_id) { "* " } else { "" };
         format!("{mark}{}", percent(line.estimate.usage.cpu_ms, total.cpu_ms))
@@ -85,6 +97,7 @@ fn columns(statement: &StatementEstimate, lines: &[OperatorLine]) -> Vec<Column>
     all.into_iter().flatten().collect()
 }
 
+/// Lays out the plan tree, with each node's cells to the left of its title.
 fn tree(columns: &[Column], entries: &[Entry]) -> Vec<String> {
     let widths: Vec<usize> = columns
         .iter()
@@ -100,53 +113,59 @@ fn tree(columns: &[Column], entries: &[Entry]) -> Vec<String> {
     let blank = row(&|_| "");
     let mut out = vec![row(&|column| column.heading) + "operator"];
     for Entry { node_id, depth, heading, title, details } in entries {
-        let (indent, arrow) = ("  ".repeat(*depth), if *depth > 0 { "-> " } else { "" });
+        let (indent, arrow) =
+            (" ".repeat(INDENT_CHARS * depth), if *depth > 0 { "-> " } else { "" });
         if let Some(heading) = heading {
-            out.extend(wrap(&format!("{blank}{}", &indent[2..]), 2, heading));
+            out.extend(wrap(&format!("{blank}{}", &indent[INDENT_CHARS..]), INDENT_CHARS, heading));
         }
         out.extend(wrap(
             &format!("{}{indent}{arrow}", row(&|column| &column.cells[*node_id])),
-            4,
+            2 * INDENT_CHARS,
             title,
         ));
-        let margin = format!("{blank}{indent}{:1$}", "", arrow.len() + 2);
-        out.extend(details.iter().flat_map(|detail| wrap(&margin, 2, detail)));
+        let margin = format!("{blank}{indent}{:1$}", "", arrow.len() + INDENT_CHARS);
+        out.extend(details.iter().flat_map(|detail| wrap(&margin, INDENT_CHARS, detail)));
     }
     out
 }
 
-fn conclusion(statement: &StatementEstimate, lines: &[OperatorLine]) -> Vec<String> {
+/// Returns the lines below the tree: totals, actual usage, pipelines and warnings.
+fn footer(estimate: &StatementEstimate, lines: &[OperatorLine]) -> Vec<String> {
     let mut out: Vec<String> = (Resource::ALL.iter())
         .map(|&resource| {
-            format!("Total {}: {}", summary::label(resource), summary::total(statement, resource))
+            format!("Total {}: {}", summary::label(resource), summary::total(estimate, resource))
         })
         .collect();
-    out.push(format!("Peak memory: {}", summary::footprint(statement.footprint())));
-    out.push(format!("Confidence: {}", summary::confidence(statement)));
+    out.push(format!("Peak memory: {}", summary::footprint(estimate.footprint())));
+    out.push(format!("Confidence: {}", summary::confidence(estimate)));
     out.extend(
         OperatorLine::costliest(lines, Resource::Cpu)
             .map(|line| format!("Costliest (*): {}", line.name())),
     );
-    if let Some(actual) = statement.actual() {
+    if let Some(actual) = estimate.actual() {
         out.extend(Resource::ALL.iter().map(|&resource| {
             format!(
                 "Actual {}: {}",
                 summary::label(resource),
-                summary::verdict(statement, &actual, resource)
+                summary::comparison(estimate, &actual, resource)
             )
         }));
         out.push(format!("Actual memory: {}", summary::footprint(actual.footprint)));
     }
-    out.extend(statement.pipelines().iter().map(|pipeline| {
+    out.extend(estimate.pipelines().iter().map(|pipeline| {
         let Pipeline { usage, memory_bytes, .. } = pipeline;
         let (cpu, reads) = (duration(usage.cpu_ms), count(usage.logical_reads));
-        format!("{}: {cpu}, {reads} reads, {} held", heading(pipeline), size(*memory_bytes))
+        format!(
+            "{}: {cpu}, {reads} reads, {} held",
+            pipeline_heading(pipeline),
+            size(*memory_bytes)
+        )
     }));
-    out.extend(warnings(statement).iter().map(|warning| format!("Warning: {warning}")));
+    out.extend(warnings(estimate).iter().map(|warning| format!("Warning: {warning}")));
     out
 }
 
-fn heading(Pipeline { number, depends_on, .. }: &Pipeline) -> String {
+fn pipeline_heading(Pipeline { number, depends_on, .. }: &Pipeline) -> String {
     let earlier: Vec<String> = depends_on.iter().map(usize::to_string).collect();
     if earlier.is_empty() {
         format!("Pipeline {number}")
@@ -155,14 +174,15 @@ fn heading(Pipeline { number, depends_on, .. }: &Pipeline) -> String {
     }
 }
 
-/// Breaks `text` at spaces alone: outside UTF-8, a character may be several of ours.
-/// Its first line follows `margin`, and the others hang further in.
-fn wrap(margin: &str, hang: usize, text: &str) -> Vec<String> {
-    let room = WIDTH.saturating_sub(margin.len()).max(LEAST_ROOM);
-    let options = textwrap::Options::new(margin.len() + room)
+/// Wraps `text`. Its first line follows `margin`, and the others are indented further. Words are
+/// never split, because in a database that is not UTF-8 one character of the text may be held as
+/// several `char`s.
+fn wrap(margin: &str, hanging_indent: usize, text: &str) -> Vec<String> {
+    let text_width = LINE_WIDTH_CHARS.saturating_sub(margin.len()).max(MIN_TEXT_WIDTH_CHARS);
+    let options = textwrap::Options::new(margin.len() + text_width)
         .initial_indent(margin)
         .break_words(false)
         .word_splitter(textwrap::WordSplitter::NoHyphenation);
-    let hanging = " ".repeat(margin.len() + hang);
+    let hanging = " ".repeat(margin.len() + hanging_indent);
     textwrap::wrap(text, options.subsequent_indent(&hanging)).into_iter().map(Into::into).collect()
 }

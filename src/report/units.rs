@@ -1,13 +1,21 @@
-//! Numbers in the units that people think in.
+//! Formats times, counts and sizes in the units that people think in.
+//!
+//! Bounds such as 999.5 and 9.995 are the values from which rounding would add a digit.
 
 use resource_model::Resource;
 
-/// About three significant digits, in ms, s, min or h.
+/// A duration is shown in minutes from two minutes on, and in hours from two hours on. Guessed.
+const MINUTES_FROM_MS: f64 = 120_000.0;
+const HOURS_FROM_MS: f64 = 7_200_000.0;
+/// A count is shown in scientific notation from this value on. Guessed.
+const SCIENTIFIC_FROM_COUNT: f64 = 1e10;
+
+/// Formats a time with about three significant digits, in ms, s, min or h.
 pub fn duration(ms: f64) -> String {
     let (amount, unit) = match ms {
         ..999.5 => (ms, "ms"),
-        ..120_000.0 => (ms / 1e3, "s"),
-        ..7_200_000.0 => (ms / 60e3, "min"),
+        ..MINUTES_FROM_MS => (ms / 1e3, "s"),
+        ..HOURS_FROM_MS => (ms / 60e3, "min"),
         _ => (ms / 3600e3, "h"),
     };
     let decimals = match amount {
@@ -19,9 +27,9 @@ pub fn duration(ms: f64) -> String {
     format!("{amount:.decimals$} {unit}")
 }
 
-/// A whole number with its thousands set off, or a power of ten where that would be too long.
+/// Formats a whole number with thousands separators, or in scientific notation if it is huge.
 pub fn count(amount: f64) -> String {
-    if amount >= 1e10 {
+    if amount >= SCIENTIFIC_FROM_COUNT {
         return format!("{amount:.1e}");
     }
     let digits = format!("{amount:.0}");
@@ -35,7 +43,7 @@ pub fn count(amount: f64) -> String {
     grouped
 }
 
-/// A count in at most six characters, for a table.
+/// Formats a count in about six characters, for a table.
 pub fn short_count(amount: f64) -> String {
     match amount {
         ..99_999.5 => count(amount),
@@ -45,7 +53,7 @@ pub fn short_count(amount: f64) -> String {
     }
 }
 
-/// In the server's units, which are powers of 1024.
+/// Formats a size in the server's units, which are powers of 1024.
 pub fn size(bytes: f64) -> String {
     let (mut amount, mut unit) = (bytes / 1024.0, "kB");
     for larger in ["MB", "GB", "TB"] {
@@ -60,6 +68,7 @@ pub fn size(bytes: f64) -> String {
     }
 }
 
+/// Formats an amount of a resource in the unit that suits it.
 pub fn amount(resource: Resource, amount: f64) -> String {
     match resource {
         Resource::Cpu => duration(amount),

@@ -1,4 +1,4 @@
-//! Why to doubt an estimate, and what to do about it.
+//! Words the warnings on an estimate: why it may be wrong, and what to do about that.
 
 use resource_model::estimate::warning::WarningKind;
 use resource_model::learn::operator_models::MIN_SAMPLES;
@@ -6,15 +6,16 @@ use resource_model::learn::operator_models::MIN_SAMPLES;
 use crate::estimation::{PlanEstimate, StatementEstimate};
 use crate::store::models::BUILT_IN_ID;
 
-/// A warning names at most this many operators or tables.
-const MAX_NAMED: usize = 5;
+/// A warning names at most this many operators or tables. Guessed.
+const MAX_SUBJECTS: usize = 5;
 const NOT_CALIBRATED: &str = "not calibrated: the built-in model was measured on another machine; \
                               run SELECT resource_estimator.calibrate()";
 
-pub fn warnings(statement: &StatementEstimate) -> Vec<String> {
+/// Returns one message for each kind of warning, which names the operators or tables concerned.
+pub fn warnings(estimate: &StatementEstimate) -> Vec<String> {
     let mut groups: Vec<(WarningKind, Vec<&str>)> = Vec::new();
-    for PlanEstimate { plan, labels, estimate, .. } in &statement.plans {
-        for warning in &estimate.warnings {
+    for PlanEstimate { plan, labels, estimate: plan_estimate, .. } in &estimate.plans {
+        for warning in &plan_estimate.warnings {
             let operator = plan.nodes[warning.at].operator.name();
             let relation = labels.relation(warning.at).unwrap_or(operator);
             let subject = if matches!(
@@ -25,22 +26,23 @@ pub fn warnings(statement: &StatementEstimate) -> Vec<String> {
             } else {
                 operator
             };
+            // One subject beyond the limit is kept, so that the message can say "and more".
             match groups.iter_mut().find(|(kind, _)| *kind == warning.kind) {
                 Some((_, subjects))
-                    if subjects.len() > MAX_NAMED || subjects.contains(&subject) => {}
+                    if subjects.len() > MAX_SUBJECTS || subjects.contains(&subject) => {}
                 Some((_, subjects)) => subjects.push(subject),
                 None => groups.push((warning.kind, vec![subject])),
             }
         }
     }
-    let built_in = (statement.model_id() == BUILT_IN_ID).then(|| NOT_CALIBRATED.to_owned());
+    let built_in = (estimate.model_id() == BUILT_IN_ID).then(|| NOT_CALIBRATED.to_owned());
     built_in
         .into_iter()
-        .chain(groups.into_iter().map(|(kind, subjects)| sentence(kind, &list(&subjects))))
+        .chain(groups.into_iter().map(|(kind, subjects)| message(kind, &subject_list(&subjects))))
         .collect()
 }
 
-fn sentence(kind: WarningKind, subjects: &str) -> String {
+fn message(kind: WarningKind, subjects: &str) -> String {
     match kind {
         WarningKind::TooFewSamples => format!(
             "operator never seen, or with fewer than {MIN_SAMPLES} samples ({subjects}): \
@@ -72,7 +74,7 @@ fn sentence(kind: WarningKind, subjects: &str) -> String {
     }
 }
 
-fn list(subjects: &[&str]) -> String {
-    let named = subjects[..subjects.len().min(MAX_NAMED)].join(", ");
-    if subjects.len() > MAX_NAMED { named + " and more" } else { named }
+fn subject_list(subjects: &[&str]) -> String {
+    let named = subjects[..subjects.len().min(MAX_SUBJECTS)].join(", ");
+    if subjects.len() > MAX_SUBJECTS { named + " and more" } else { named }
 }

@@ -1,6 +1,8 @@
-//! Training that nobody asked for: when it is due, and whether its model goes live.
+//! Background training: when it is due, and whether its model becomes the active one.
 //!
-//! It has three steps, so that the long one in the middle needs no transaction.
+//! It has three steps, `Inputs::load`, `Inputs::train` and `Candidate::store`, so that the long one
+//! in the middle needs no transaction. A sample is new if it came after those that any stored model
+//! was trained on.
 
 use std::rc::Rc;
 
@@ -13,106 +15,121 @@ use crate::error::Result;
 use crate::store::models::{self, NewModel, Stored, Summary};
 use crate::store::samples;
 
-/// Training is due after this many new samples, provided that they are one for every few old ones.
-const MIN_NEW: i64 = 50;
-const OLD_PER_NEW: i64 = 4;
-/// The same when the active model's error has drifted, as the newest `MIN_NEW` samples show.
-const OLD_PER_NEW_IN_DRIFT: i64 = 100;
-/// One new sample in this many is kept from training, to judge both models by.
-const NEW_PER_JUDGE: usize = 5;
-const MAX_JUDGES: usize = 1000;
+/// Training is never due with fewer new samples than this. Drift is also checked on this many of
+/// the newest samples. Guessed.
+const MIN_NEW_SAMPLES: i64 = 50;
+/// Training is due when there are at most this many old samples for each new one. Guessed.
+const MAX_OLD_PER_NEW: i64 = 4;
+/// Takes the place of `MAX_OLD_PER_NEW` when the active model has drifted. Guessed.
+const MAX_OLD_PER_NEW_IN_DRIFT: i64 = 100;
 
+/// The validation set gets one sample for this many new ones. Guessed.
+const NEW_PER_VALIDATION_SAMPLE: usize = 5;
+/// The largest size of the validation set. Guessed.
+const MAX_VALIDATION_SAMPLES: usize = 1000;
+
+/// Returns whether enough new samples have arrived to train again.
 pub fn is_due() -> Result<bool> {
     let (new, old) =
-        samples::count_around(models::summary()?.last_sample_id, OLD_PER_NEW_IN_DRIFT + 1)?;
-    if new < MIN_NEW || old > new * OLD_PER_NEW_IN_DRIFT {
+        samples::count_around(models::summary()?.last_sample_id, MAX_OLD_PER_NEW_IN_DRIFT + 1)?;
+    if new < MIN_NEW_SAMPLES || old > new * MAX_OLD_PER_NEW_IN_DRIFT {
         return Ok(false);
     }
-    if old <= new * OLD_PER_NEW {
+    if old <= new * MAX_OLD_PER_NEW {
         return Ok(true);
     }
-    let newest = samples::newest(MIN_NEW)?;
+    let newest = samples::newest(MIN_NEW_SAMPLES)?;
     Ok(models::active().map_or(true, |active| {
         validation::has_drifted(&active.model, &newest.iter().collect::<Vec<_>>())
     }))
 }
 
+/// Everything that a training reads from the tables.
 pub struct Inputs {
-    before: Summary,
+    models_at_load: Summary,
+    /// The samples with their `sample_id`, oldest first.
     samples: Vec<(i64, Sample)>,
     base: Model,
-    /// `None` if the active model is damaged.
-    incumbent: Option<Rc<Stored>>,
+    /// The model to compare with, or `None` if the active model is damaged.
+    active: Option<Rc<Stored>>,
 }
 
-pub struct Challenger {
-    before: Summary,
+/// A trained model that is not yet stored.
+pub struct Candidate {
+    models_at_load: Summary,
     model: Model,
     samples: usize,
     last_sample_id: i64,
     report: serde_json::Value,
-    wins: bool,
+    /// True if its validation error is lower than that of the active model, or that one is damaged.
+    is_better: bool,
 }
 
 impl Inputs {
     pub fn load() -> Result<Self> {
         Ok(Self {
-            before: models::summary()?,
+            models_at_load: models::summary()?,
             samples: samples::load()?,
             base: models::base()?,
-            incumbent: models::active().ok(),
+            active: models::active().ok(),
         })
     }
 
-    /// The newest samples judge, as no stored model has seen them.
-    pub fn train(self, monitor: &mut dyn Monitor) -> resource_model::Result<Challenger> {
+    /// Trains a model, and compares it with the active one. The newest samples are held out as the
+    /// validation set, because neither model has then seen them.
+    pub fn train(self, monitor: &mut dyn Monitor) -> resource_model::Result<Candidate> {
         let new = self
             .samples
             .iter()
-            .filter(|(sample_id, _)| *sample_id > self.before.last_sample_id)
+            .filter(|(sample_id, _)| *sample_id > self.models_at_load.last_sample_id)
             .count();
-        let taught = self.samples.len() - new.div_ceil(NEW_PER_JUDGE).min(MAX_JUDGES);
+        let train_len = self.samples.len()
+            - new.div_ceil(NEW_PER_VALIDATION_SAMPLE).min(MAX_VALIDATION_SAMPLES);
         let all: Vec<&Sample> = self.samples.iter().map(|(_, sample)| sample).collect();
-        let (teachers, judges) = all.split_at(taught);
+        let (train_set, validation_set) = all.split_at(train_len);
 
         let options = Options::default();
-        let trained = train(teachers, &self.base, &options, monitor)?;
-        let own = validation::mean_ratio_error(&trained.model, judges, monitor)?;
-        let to_beat = self
-            .incumbent
+        let trained = train(train_set, &self.base, &options, monitor)?;
+        let candidate_error =
+            validation::mean_ratio_error(&trained.model, validation_set, monitor)?;
+        let active_error = self
+            .active
             .as_ref()
-            .map(|active| validation::mean_ratio_error(&active.model, judges, monitor))
+            .map(|active| validation::mean_ratio_error(&active.model, validation_set, monitor))
             .transpose()?;
-        let mut report = report::training_report(&trained, teachers, &options);
+        let mut report = report::training_report(&trained, train_set, &options);
+        // These keys are part of the released format of `models.report`.
         report["contest"] = json!({
-            "statements": judges.len(),
-            "ratio_error": own,
-            "rival_model_id": self.incumbent.map(|active| active.model_id),
-            "rival_ratio_error": to_beat,
+            "statements": validation_set.len(),
+            "ratio_error": candidate_error,
+            "rival_model_id": self.active.map(|active| active.model_id),
+            "rival_ratio_error": active_error,
         });
-        Ok(Challenger {
-            before: self.before,
+        Ok(Candidate {
+            models_at_load: self.models_at_load,
             model: trained.model,
-            samples: taught,
-            last_sample_id: self.samples[taught - 1].0,
+            samples: train_len,
+            last_sample_id: self.samples[train_len - 1].0,
             report,
-            wins: to_beat.is_none_or(|to_beat| own < to_beat),
+            is_better: active_error.is_none_or(|active_error| candidate_error < active_error),
         })
     }
 }
 
-impl Challenger {
-    /// A loser is stored too: it shows why, and marks the samples that have had their turn.
+impl Candidate {
+    /// Stores the model, and activates it if it is better. A worse model is stored too: its report
+    /// shows why it is not active, and its `last_sample_id` keeps the same samples from making
+    /// training due again. Nothing is stored if a model was stored or activated meanwhile.
     pub fn store(self) -> Result<()> {
-        let Self { before, model, samples, last_sample_id, report, wins } = self;
+        let Self { models_at_load, model, samples, last_sample_id, report, is_better } = self;
         let new = NewModel {
             model: &model,
             source: "auto_train",
             samples,
             last_sample_id,
             report,
-            activate: wins,
+            activate: is_better,
         };
-        models::insert_unless_changed(&new, before).map(drop)
+        models::insert_unless_changed(&new, models_at_load).map(drop)
     }
 }

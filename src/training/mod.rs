@@ -1,4 +1,7 @@
-//! Trains a model on the stored samples, and stores it.
+//! Trains a model on the stored samples, and stores it. The learning itself is in the model crate.
+//!
+//! - This file serves `train()` and `calibrate()`, which train in the caller's backend.
+//! - `automatic` serves the background worker, and decides when to train and what to activate.
 
 pub mod automatic;
 
@@ -14,24 +17,30 @@ use crate::pg::ffi::server;
 use crate::store::models::{self, NewModel};
 use crate::store::samples;
 
+/// ProgressNotices is reported this many times in one training, at even steps through the operators.
+/// Guessed.
+const PROGRESS_NOTICES: usize = 4;
+
+/// A request to train on all stored samples.
 pub struct Training {
-    /// The SQL function that asks for it.
+    /// The name of the SQL function that trains, for the column `models.source`.
     pub source: &'static str,
+    /// The model whose prices and trees the training starts from.
     pub base: Model,
     pub options: Options,
     pub activate: bool,
-    /// From then on, no more trees are grown.
+    /// No more trees are grown after this time.
     pub deadline: Option<Instant>,
 }
 
 impl Training {
-    /// Returns the new `model_id`.
+    /// Trains and stores the model, and returns its `model_id`.
     pub fn run(self) -> Result<i64> {
         let stored = samples::load()?;
         let samples: Vec<_> = stored.iter().map(|(_, sample)| sample).collect();
-        let mut progress = Progress {
+        let mut progress = ProgressNotices {
             statements: samples.len(),
-            quarters_reported: None,
+            step_reported: None,
             deadline: self.deadline,
         };
         let trained = train(&samples, &self.base, &self.options, &mut progress)?;
@@ -46,7 +55,7 @@ impl Training {
     }
 }
 
-/// Lets a cancel through, and says nothing.
+/// A monitor that checks for interrupts, so that long work can be cancelled.
 pub struct Cancellable;
 
 impl Monitor for Cancellable {
@@ -56,14 +65,14 @@ impl Monitor for Cancellable {
     }
 }
 
-/// Also reports each quarter of the operators.
-struct Progress {
+/// A monitor that checks for interrupts and the deadline, and reports progress to the client.
+struct ProgressNotices {
     statements: usize,
-    quarters_reported: Option<usize>,
+    step_reported: Option<usize>,
     deadline: Option<Instant>,
 }
 
-impl Monitor for Progress {
+impl Monitor for ProgressNotices {
     fn checkpoint(&mut self) -> resource_model::Result<()> {
         Cancellable.checkpoint()
     }
@@ -73,8 +82,8 @@ impl Monitor for Progress {
     }
 
     fn progress(&mut self, operator: Operator, rows: usize, done: usize, total: usize) {
-        let quarters = Some(4 * done / total);
-        if std::mem::replace(&mut self.quarters_reported, quarters) != quarters {
+        let step = Some(PROGRESS_NOTICES * done / total);
+        if std::mem::replace(&mut self.step_reported, step) != step {
             let (statements, name) = (self.statements, operator.name());
             pgrx::notice!(
                 "training on {statements} statements: operator {} of {total} ({name}, {rows} samples)",
