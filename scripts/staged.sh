@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Runs a command with STAGED_BINDIR set to a private copy of the server's installation that has
-# this build of the extension in it. The real installation is only read.
+# this build of the extension in it. The real installation is only read. STAGED_PKGLIBDIR names the
+# copy's libraries, and SERVER_INCLUDEDIR the server's headers.
 #
 # The server finds its libraries and extensions relative to its own executable, so the programs
 # are copied; a system installation's other files are linked.
@@ -41,4 +42,5 @@ chmod -R a+rX "$stage"
 libdir=$("$pg_config" --libdir)
 [[ $libdir == /usr/* ]] || export LD_LIBRARY_PATH=$stage$libdir${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
 
-STAGED_BINDIR=$stage$bindir STAGED_PKGLIBDIR=$stage$("$pg_config" --pkglibdir) "$@"
+STAGED_BINDIR=$stage$bindir STAGED_PKGLIBDIR=$stage$("$pg_config" --pkglibdir) \
+    SERVER_INCLUDEDIR=$("$pg_config" --includedir-server) "$@"

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use pg_test::{Cluster, peers};
+use pg_test::{Cluster, stat_extensions};
 use postgres::{Client, NoTls};
 use resource_model::sample::metrics::{Scores, ratio_error};
 use resource_model::{Resource, Usage};
@@ -26,7 +26,7 @@ struct Outcome {
 
 pub fn run() -> Result<()> {
     ensure!(
-        peers::has_kcache(),
+        stat_extensions::has_kcache(),
         "the demo takes its actual figures from pg_stat_kcache, which this server lacks"
     );
     let started = Instant::now();
@@ -35,13 +35,13 @@ pub fn run() -> Result<()> {
     };
 
     step(1, "Starting a throwaway cluster");
-    let cluster = Cluster::start(&peers::settings())?;
+    let cluster = Cluster::start(&[&stat_extensions::settings("resource_estimator")])?;
     drop(cluster.create_database("tpch")?);
     let mut client = cluster
         .config("tpch")
         .notice_callback(|notice| println!("  {}", notice.message()))
         .connect(NoTls)?;
-    peers::install(&mut client)?;
+    stat_extensions::install(&mut client)?;
 
     step(2, &format!("Loading TPC-H at scale {SCALE}"));
     tpch::load(&mut client, SCALE, None)?;
@@ -106,14 +106,14 @@ fn compare(client: &mut Client, template: i32, query: &str) -> Result<Outcome> {
     let estimate = used(
         client.query_one("SELECT cpu_ms, logical_reads FROM estimate_resources($1)", &[&query])?,
     );
-    let cost = peers::planner_cost(client, query)?;
+    let cost = stat_extensions::planner_cost(client, query)?;
     let planner = used(client.query_one(
         "SELECT $1 * percentile_cont(0.5) WITHIN GROUP (ORDER BY cpu_ms / planner_cost),
                 $1 * percentile_cont(0.5) WITHIN GROUP (ORDER BY logical_reads / planner_cost)
          FROM resource_estimator.query_samples WHERE planner_cost > 0",
         &[&cost],
     )?);
-    let actual = peers::truth(client, query)?;
+    let actual = stat_extensions::median_usage(client, query)?;
     let outcome = Outcome { template, estimate, planner, actual };
     print_row(&outcome);
     Ok(outcome)
@@ -138,10 +138,11 @@ fn summarise(outcomes: &[Outcome]) -> Result<()> {
         "CPU",
         "logical reads"
     );
-    let line = |name: &str, guess: fn(&Outcome) -> Usage| -> Result<()> {
+    let line = |name: &str, estimate_of: fn(&Outcome) -> Usage| -> Result<()> {
         let share = |resource| {
-            let pairs =
-                outcomes.iter().map(|outcome| (guess(outcome)[resource], outcome.actual[resource]));
+            let pairs = outcomes
+                .iter()
+                .map(|outcome| (estimate_of(outcome)[resource], outcome.actual[resource]));
             Scores::of(resource, pairs)
                 .map(|scores| 100.0 * scores.within_1_5)
                 .context("no queries")

@@ -1,9 +1,13 @@
-//! Throwaway clusters for the tests, the demo and the benchmarks.
+//! Starts throwaway clusters for the tests, the demo and the benchmarks.
 //!
 //! The server comes from `STAGED_BINDIR`, which `scripts/staged.sh` sets to a private copy of an
 //! installation with the extension in it. A cluster listens only on a socket in its own folder.
+//!
+//! - `stat_extensions` reads a statement's usage from pg_stat_statements and pg_stat_kcache.
+//! - `executor_clock` reads its CPU time from the kernel, on servers with or without those.
 
-pub mod peers;
+pub mod executor_clock;
+pub mod stat_extensions;
 
 use std::fs;
 use std::io::Write;
@@ -21,19 +25,20 @@ pub const PRELOAD: &str = "shared_preload_libraries = 'resource_estimator'";
 pub struct Cluster {
     folder: tempfile::TempDir,
     bindir: PathBuf,
-    /// The server refuses to run as root, which therefore lends it the `postgres` account.
+    /// The server refuses to run as root, so under root it runs as the `postgres` account.
     as_root: bool,
 }
 
 impl Cluster {
-    /// `settings` are lines of postgresql.conf.
+    /// Creates and starts a cluster. `settings` are lines of postgresql.conf.
     pub fn start(settings: &[&str]) -> Result<Self> {
         let cluster = Self::create("STAGED_BINDIR", settings)?;
         cluster.control("start")?;
         Ok(cluster)
     }
 
-    /// A cluster that is not yet running, of the server that an environment variable names.
+    /// Creates a cluster without starting it. The environment variable `bindir_variable` names the
+    /// folder of the server's programs.
     pub fn create(bindir_variable: &str, settings: &[&str]) -> Result<Self> {
         let bindir = std::env::var_os(bindir_variable)
             .with_context(|| format!("{bindir_variable} is not set: run this through make"))?;
@@ -54,7 +59,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// A running hot standby that streams from this cluster.
+    /// Creates and starts a hot standby that streams from this cluster.
     pub fn standby(&self) -> Result<Self> {
         let standby = Self::empty(self.bindir.clone())?;
         let mut backup = standby.server_command("pg_basebackup");
@@ -71,7 +76,7 @@ impl Cluster {
         Ok(standby)
     }
 
-    /// Runs pg_upgrade from `old` into this cluster. Both are stopped.
+    /// Runs pg_upgrade from `old` into this cluster. Both must be stopped.
     pub fn upgrade_from(&self, old: &Self) -> Result<()> {
         let mut upgrade = self.server_command("pg_upgrade");
         upgrade.args(["--no-sync", "--username", SUPERUSER]).arg("--old-bindir").arg(&old.bindir);
@@ -85,14 +90,15 @@ impl Cluster {
             .with_context(errors)
     }
 
-    /// Whether the server has an extension's library.
+    /// Returns whether the staged server has an extension's library.
     pub fn has_library(name: &str) -> bool {
         let folder = std::env::var_os("STAGED_PKGLIBDIR");
         folder.is_some_and(|folder| Path::new(&folder).join(format!("{name}.so")).exists())
     }
 
     fn empty(bindir: PathBuf) -> Result<Self> {
-        // Under /tmp itself: a socket's path is short, and the server's account must reach it.
+        // The folder is directly under /tmp, because a socket's path must be short and the server's
+        // account must be able to reach it.
         let folder = tempfile::Builder::new().prefix("resource_estimator.").tempdir_in("/tmp")?;
         let as_root = folder.path().metadata()?.uid() == 0;
         if as_root {
@@ -115,7 +121,8 @@ impl Cluster {
         self.pg_ctl(&[action])
     }
 
-    /// Starts the server as the last arguments of `wrapper`, a shell command run in [`Self::host`].
+    /// Starts the server under another program, such as valgrind. `wrapper` is a shell command,
+    /// which runs in [`Self::host`] with the server's command line appended.
     pub fn start_under(&self, wrapper: &str) -> Result<()> {
         let script = self.host().join("wrapper");
         let (host, server) = (self.host().display(), self.bindir.join("postgres"));
@@ -135,7 +142,7 @@ impl Cluster {
             .with_context(|| self.log())
     }
 
-    /// The folder of the cluster's socket.
+    /// Returns the folder that holds the cluster's socket, log and data directory.
     pub fn host(&self) -> &Path {
         self.folder.path()
     }
@@ -167,16 +174,16 @@ impl Cluster {
         Ok(client)
     }
 
-    /// One of the server's client programs, pointed at this cluster.
+    /// Returns a command that runs one of the server's client programs against this cluster.
     pub fn client_command(&self, program: &str) -> Command {
         let mut command = Command::new(self.bindir.join(program));
-        self.point(&mut command);
+        self.set_libpq_environment(&mut command);
         command
     }
 
-    /// Has libpq in `command` connect to this cluster, and to no other.
-    pub fn point(&self, command: &mut Command) {
-        forget_libpq_settings(command);
+    /// Makes libpq in `command` connect to this cluster, and to no other.
+    pub fn set_libpq_environment(&self, command: &mut Command) {
+        clear_libpq_environment(command);
         command.env("PGHOST", self.host()).env("PGPORT", "5432").env("PGUSER", SUPERUSER);
     }
 
@@ -186,7 +193,7 @@ impl Cluster {
         if self.as_root {
             command.args(["-u", "postgres", "--"]).arg(program);
         }
-        forget_libpq_settings(&mut command);
+        clear_libpq_environment(&mut command);
         command.current_dir(self.host());
         command
     }
@@ -205,7 +212,7 @@ impl Drop for Cluster {
     }
 }
 
-fn forget_libpq_settings(command: &mut Command) {
+fn clear_libpq_environment(command: &mut Command) {
     for (name, _) in std::env::vars_os()
         .filter(|(name, _)| name.to_string_lossy().starts_with("PG") && name != "PG_CONFIG")
     {
@@ -213,7 +220,7 @@ fn forget_libpq_settings(command: &mut Command) {
     }
 }
 
-/// Runs a command to its successful end, and returns what it printed.
+/// Runs a command and returns its standard output, or an error with all its output if it fails.
 pub fn run(command: &mut Command) -> Result<String> {
     let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
     let [out, errors] =
@@ -222,7 +229,7 @@ pub fn run(command: &mut Command) -> Result<String> {
     Ok(out)
 }
 
-/// A figure in kB from a process's status file, such as `RssAnon`, its private memory.
+/// Reads a figure in kB from `/proc/PID/status`, such as `RssAnon`, the process's private memory.
 pub fn memory_kb(pid: i32, field: &str) -> Result<u64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
     let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use pg_test::{Cluster, peers};
+use pg_test::{Cluster, stat_extensions};
 use postgres::Client;
 use postgres::error::SqlState;
 use rand::{Rng, SeedableRng};
@@ -24,7 +24,7 @@ const MEMORY_SCALE: f64 = 0.1;
 const WORK_MEMS: [&str; 7] = ["64kB", "128kB", "256kB", "512kB", "1MB", "4MB", "32MB"];
 const TIMEOUT: &str = "3s";
 
-/// Each with its label.
+/// Pairs of a label and a statement.
 type Statements = Vec<(String, String)>;
 
 struct Collector<'a> {
@@ -35,15 +35,17 @@ struct Collector<'a> {
 
 /// Collects the workloads named in `only`, or all of them.
 pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> {
-    ensure!(peers::has_kcache(), "the truth comes from pg_stat_kcache, which this server lacks");
+    ensure!(
+        stat_extensions::has_kcache(),
+        "the truth comes from pg_stat_kcache, which this server lacks"
+    );
     std::fs::create_dir_all(folder)?;
-    let capture =
-        ["resource_estimator.track = none", "resource_estimator.max_samples_per_second = -1"];
-    let collector = Collector {
-        cluster: Cluster::start(&[&peers::settings()[..], &capture].concat())?,
-        folder,
-        started: Instant::now(),
-    };
+    let cluster = Cluster::start(&[
+        &stat_extensions::settings("resource_estimator"),
+        "resource_estimator.track = none",
+        "resource_estimator.max_samples_per_second = -1",
+    ])?;
+    let collector = Collector { cluster, folder, started: Instant::now() };
     let wanted = |workload| only.is_empty() || only.contains(&workload);
     if wanted("calibration") {
         collector.calibration()?;
@@ -59,7 +61,7 @@ pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> 
     if wanted("tpcds") {
         let mut client = collector.database("tpcds")?;
         tpcds::load(&mut client, tpcds)?;
-        collector.sets(&mut client, "tpcds", [("test", tpcds::queries(tpcds)?)])?;
+        collector.run_sets(&mut client, "tpcds", [("test", tpcds::queries(tpcds)?)])?;
         collector.memory_set(&mut client, "tpcds", tpcds::queries(tpcds)?, seed)?;
     }
     Ok(())
@@ -68,7 +70,7 @@ pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> 
 impl Collector<'_> {
     fn database(&self, name: &str) -> Result<Client> {
         let mut client = self.cluster.create_database(name)?;
-        peers::install(&mut client)?;
+        stat_extensions::install(&mut client)?;
         Ok(client)
     }
 
@@ -83,7 +85,7 @@ impl Collector<'_> {
             sample: row.get(0),
             runs: vec![],
         };
-        self.keep("calibration", &rows.iter().map(record).collect::<Vec<_>>())
+        self.save("calibration", &rows.iter().map(record).collect::<Vec<_>>())
     }
 
     fn tpch(&self, scale: f64, training: usize, tests: usize, seed: u64) -> Result<()> {
@@ -94,7 +96,7 @@ impl Collector<'_> {
             let queries = (0..rounds).flat_map(|_| generator.round(scale));
             queries.map(|(template, sql)| (format!("q{template}@{scale}"), sql)).collect()
         };
-        self.sets(
+        self.run_sets(
             &mut client,
             &format!("tpch-{scale}"),
             [("train", draw(training)), ("test", draw(tests))],
@@ -113,7 +115,7 @@ impl Collector<'_> {
         let mut generator = adhoc::Generator::new(&schema, seed);
         let labelled = |(label, sql): (&str, String)| (format!("{name} {label}"), sql);
         let mut draw = |count: usize| (0..count).map(|_| labelled(generator.query())).collect();
-        self.sets(
+        self.run_sets(
             &mut client,
             name,
             [("train", draw(ADHOC_TRAINING)), ("test", draw(ADHOC_TESTS))],
@@ -122,7 +124,7 @@ impl Collector<'_> {
         if name == "shop" {
             let draw =
                 |seed, rounds| oltp::statements(seed, rounds).into_iter().map(labelled).collect();
-            self.sets(
+            self.run_sets(
                 &mut client,
                 "oltp",
                 [("train", draw(2 * seed, 15)), ("test", draw(2 * seed + 1, 10))],
@@ -131,7 +133,7 @@ impl Collector<'_> {
         Ok(())
     }
 
-    /// Each statement runs once, under memory settings of its own.
+    /// Runs each statement once, under random memory settings.
     fn memory_set(
         &self,
         client: &mut Client,
@@ -147,12 +149,13 @@ impl Collector<'_> {
                 "SET LOCAL work_mem = '{work_mem}'; SET LOCAL hash_mem_multiplier = {multiplier}; {sql}"
             );
         }
-        self.sets(client, name, [("memory", statements)])
+        self.run_sets(client, name, [("memory", statements)])
     }
 
-    /// The sets are interleaved, as a shared machine changes speed from one second to the next. A
-    /// test statement runs three times with capture off, and then every statement runs captured.
-    fn sets<const N: usize>(
+    /// Runs and saves sets of statements. The sets are interleaved, because a shared machine
+    /// changes speed from one second to the next. A test statement first runs three times with
+    /// capture off, and then every statement runs once with capture on.
+    fn run_sets<const N: usize>(
         &self,
         client: &mut Client,
         name: &str,
@@ -162,7 +165,10 @@ impl Collector<'_> {
         for (purpose, statements) in &sets {
             let progress = |at: usize| at as f64 / statements.len() as f64;
             queue.extend(
-                statements.iter().enumerate().map(|(at, own)| (progress(at), *purpose, own)),
+                statements
+                    .iter()
+                    .enumerate()
+                    .map(|(at, statement)| (progress(at), *purpose, statement)),
             );
         }
         queue.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -177,13 +183,13 @@ impl Collector<'_> {
         client.batch_execute("RESET statement_timeout")?;
         attach_samples(client, records.iter_mut().map(|(_, record)| record))?;
         sets.iter().try_for_each(|(purpose, _)| {
-            let own =
+            let set =
                 records.extract_if(.., |(other, _)| other == purpose).map(|(_, record)| record);
-            self.keep(&format!("{name}-{purpose}"), &own.collect::<Vec<_>>())
+            self.save(&format!("{name}-{purpose}"), &set.collect::<Vec<_>>())
         })
     }
 
-    fn keep(&self, name: &str, records: &[Record]) -> Result<()> {
+    fn save(&self, name: &str, records: &[Record]) -> Result<()> {
         let timed_out = records.iter().filter(|record| record.sample.is_none()).count();
         println!(
             "{:4.0} s  {name}: {} statements, {timed_out} timed out",
@@ -194,7 +200,7 @@ impl Collector<'_> {
     }
 }
 
-/// `None` for a statement that the server rejects.
+/// Measures one statement, or returns `None` if the server rejects it.
 fn record(
     client: &mut Client,
     label: &str,
@@ -218,9 +224,11 @@ fn record(
     }
 }
 
-/// The captured run is made just as the others are, so that its caches are no warmer or colder.
+/// Returns the usage of the `uncaptured` runs, and then makes one captured run. That run also
+/// follows a reset of the counters, so that its caches are no warmer or colder.
 fn measure(client: &mut Client, sql: &str, uncaptured: usize) -> Result<Vec<Usage>> {
-    let runs = (0..uncaptured).map(|_| peers::observe(client, sql)).collect::<Result<_>>()?;
+    let runs =
+        (0..uncaptured).map(|_| stat_extensions::measure(client, sql)).collect::<Result<_>>()?;
     client.batch_execute("SELECT pg_stat_statements_reset(), pg_stat_kcache_reset(); SET resource_estimator.track = top")?;
     client.batch_execute(sql)?;
     client.batch_execute("RESET resource_estimator.track")?;

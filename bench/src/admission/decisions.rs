@@ -1,7 +1,7 @@
-//! The decisions of `max_cpu_ms`, beside those of the best threshold on the planner's cost.
+//! Compares the decisions of `max_cpu_ms` with those of the best threshold on the planner's cost.
 
 use anyhow::Result;
-use pg_test::peers;
+use pg_test::stat_extensions;
 use postgres::Client;
 use postgres::error::SqlState;
 
@@ -47,7 +47,7 @@ pub fn run(client: &mut Client, training: &[String], tests: &[String]) -> Result
 }
 
 fn measure<'a>(client: &mut Client, sql: &'a str) -> Result<Case<'a>> {
-    let cpu_ms = match peers::truth(client, sql) {
+    let cpu_ms = match stat_extensions::median_usage(client, sql) {
         Err(error)
             if error.downcast_ref().and_then(postgres::Error::code)
                 == Some(&SqlState::QUERY_CANCELED) =>
@@ -56,7 +56,7 @@ fn measure<'a>(client: &mut Client, sql: &'a str) -> Result<Case<'a>> {
         }
         truth => truth?.cpu_ms,
     };
-    Ok(Case { sql, planner_cost: peers::planner_cost(client, sql)?, cpu_ms })
+    Ok(Case { sql, planner_cost: stat_extensions::planner_cost(client, sql)?, cpu_ms })
 }
 
 fn is_admitted(client: &mut Client, sql: &str) -> Result<bool> {
@@ -67,7 +67,7 @@ fn is_admitted(client: &mut Client, sql: &str) -> Result<bool> {
     }
 }
 
-/// Of any threshold, chosen with hindsight.
+/// Counts the wrong decisions of the best threshold on the planner's cost, chosen with hindsight.
 fn fewest_errors(cases: &[Case], budget: f64) -> usize {
     let errors = |threshold: f64| {
         cases

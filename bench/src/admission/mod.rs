@@ -1,20 +1,26 @@
-//! `make bench-admission`: how often a CPU limit decides wrongly, and what the queue is worth.
+//! `make bench-admission`: measures admission control.
+//!
+//! - `decisions` counts how often a CPU limit decides wrongly.
+//! - `flood` measures how well the queue protects light statements.
 
 mod decisions;
 mod flood;
 
 use anyhow::{Result, ensure};
-use pg_test::{Cluster, peers};
+use pg_test::{Cluster, stat_extensions};
 
 use crate::{adhoc, tpch};
 
 const SCALE: f64 = 0.1;
 
 pub fn run(seed: u64) -> Result<()> {
-    ensure!(peers::has_kcache(), "the truth comes from pg_stat_kcache, which this server lacks");
-    let cluster = Cluster::start(&peers::settings())?;
+    ensure!(
+        stat_extensions::has_kcache(),
+        "the truth comes from pg_stat_kcache, which this server lacks"
+    );
+    let cluster = Cluster::start(&[&stat_extensions::settings("resource_estimator")])?;
     let mut client = cluster.create_database("mixed")?;
-    peers::install(&mut client)?;
+    stat_extensions::install(&mut client)?;
     println!("Loading the shop and TPC-H, and calibrating");
     client.batch_execute(adhoc::SCHEMAS[0].1)?;
     client.batch_execute("VACUUM ANALYZE")?;

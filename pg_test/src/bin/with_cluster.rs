@@ -12,7 +12,7 @@ fn main() -> Result<ExitCode> {
     };
     let cluster = Cluster::start(&[settings])?;
     let mut command = Command::new(program);
-    cluster.point(command.args(arguments));
+    cluster.set_libpq_environment(command.args(arguments));
     if command.status()?.success() {
         return Ok(ExitCode::SUCCESS);
     }

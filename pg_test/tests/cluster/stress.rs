@@ -1,6 +1,6 @@
-//! Unusual ways to run a statement, and long runs.
+//! Tests unusual ways to run a statement, long runs, and running beside other extensions.
 
-use pg_test::memory_kb;
+use pg_test::{memory_kb, stat_extensions};
 use postgres::error::SqlState;
 
 use crate::support::{CAPTURE_EVERYTHING, PARALLEL, Sql, preloaded, start};
@@ -66,7 +66,8 @@ fn a_parallel_create_table_as_includes_its_workers() {
         1
     );
     assert_eq!(client.operator_sum("Gather", "actual_rows"), 10_000.0);
-    assert!(client.operator_sum("Seq Scan", "cpu_ms") > 0.0);
+    // No machine computes 10,000 MD5 digests in less.
+    assert!(client.operator_sum("Seq Scan", "cpu_ms") > 0.5);
 }
 
 #[test]
@@ -78,15 +79,15 @@ fn a_row_that_is_updated_meanwhile_is_rechecked() {
         "WITH u AS (UPDATE items SET note = (SELECT name FROM kinds WHERE id = kind) WHERE price >= 0 RETURNING 1) SELECT count(*) FROM u",
     ] {
         client.run("UPDATE items SET price = 1; SELECT resource_estimator.reset_samples()");
-        let mut rival = cluster.connect("test").unwrap();
-        rival.run("SET resource_estimator.track = none; BEGIN; UPDATE items SET price = 50 - id WHERE id > 40");
+        let mut updater = cluster.connect("test").unwrap();
+        updater.run("SET resource_estimator.track = none; BEGIN; UPDATE items SET price = 50 - id WHERE id > 40");
         let mut waiter = cluster.connect("test").unwrap();
         let waiting = std::thread::spawn(move || waiter.value::<i64>(statement));
         cluster
             .connect("postgres")
             .unwrap()
             .eventually("SELECT count(*) > 0 FROM pg_locks WHERE NOT granted");
-        rival.run("COMMIT");
+        updater.run("COMMIT");
         assert_eq!(waiting.join().unwrap(), 50);
         assert_eq!(client.samples(), 1);
     }
@@ -148,12 +149,8 @@ fn other_extensions_see_the_same_in_any_order() {
         assert_eq!(client.samples() > 0, libraries.contains("resource_estimator"));
         (counted, logged, explained.iter().map(|row| row.get(0)).collect::<Vec<String>>())
     };
-    let peers = if pg_test::peers::has_kcache() {
-        "pg_stat_statements, pg_stat_kcache, auto_explain"
-    } else {
-        "pg_stat_statements, auto_explain"
-    };
-    let alone = figures(peers);
-    assert_eq!(figures(&format!("resource_estimator, {peers}")), alone);
-    assert_eq!(figures(&format!("{peers}, resource_estimator")), alone);
+    let others = format!("{}, auto_explain", stat_extensions::libraries());
+    let alone = figures(&others);
+    assert_eq!(figures(&format!("resource_estimator, {others}")), alone);
+    assert_eq!(figures(&format!("{others}, resource_estimator")), alone);
 }
