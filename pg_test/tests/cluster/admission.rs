@@ -1,4 +1,4 @@
-//! Limits: by which routes they hold, and what never trips them.
+//! Tests the limits: that they hold however a statement is run, and what is exempt from them.
 
 use std::sync::{Arc, Mutex};
 
@@ -10,7 +10,7 @@ use crate::support::{PARALLEL, Sql, preloaded};
 const REFUSED: SqlState = SqlState::CONFIGURATION_LIMIT_EXCEEDED;
 const HEAVY: &str = "SELECT max(note) FROM items";
 const LIGHT: &str = "SELECT note FROM items WHERE id = 7";
-/// Between the reads of the two.
+/// Sets a limit that lies between the logical reads of `LIGHT` and `HEAVY`.
 const LIMIT: &str = "SET resource_estimator.max_logical_reads = 100;
     SET resource_estimator.over_limit_low_confidence = reject";
 
@@ -90,23 +90,26 @@ fn low_confidence_has_its_own_policy() {
     let (cluster, mut client) = preloaded(&[]);
     client.create_tables(50_000);
     client.run("CREATE FUNCTION opaque(int) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN 1; END'");
-    let doubtful = "SELECT sum(opaque(id)) FROM items";
+    let low_confidence = "SELECT sum(opaque(id)) FROM items";
     assert_eq!(
-        client.value::<String>(&format!("SELECT confidence FROM estimate_resources('{doubtful}')")),
+        client.value::<String>(&format!(
+            "SELECT confidence FROM estimate_resources('{low_confidence}')"
+        )),
         "low"
     );
 
     let warnings = Arc::new(Mutex::new(Vec::new()));
-    let heard = Arc::clone(&warnings);
+    let received = Arc::clone(&warnings);
     let mut config = cluster.config("test");
-    config.notice_callback(move |notice| heard.lock().unwrap().push(notice.message().to_owned()));
+    config
+        .notice_callback(move |notice| received.lock().unwrap().push(notice.message().to_owned()));
     let mut client = config.connect(NoTls).unwrap();
     client.run("SET resource_estimator.max_logical_reads = 100");
     assert_eq!(client.fails(HEAVY), REFUSED);
-    assert_eq!(client.value::<i64>(doubtful), 50_000);
+    assert_eq!(client.value::<i64>(low_confidence), 50_000);
     client.run("SET resource_estimator.over_limit = warn; SET resource_estimator.over_limit_low_confidence = reject");
     client.run(HEAVY);
-    assert_eq!(client.fails(doubtful), REFUSED);
+    assert_eq!(client.fails(low_confidence), REFUSED);
     let warnings = warnings.lock().unwrap();
     assert!(
         warnings.len() == 2 && warnings.iter().all(|text| text.ends_with("over the limit of 100")),
@@ -115,17 +118,17 @@ fn low_confidence_has_its_own_policy() {
 }
 
 #[test]
-fn a_plan_that_was_long_light_is_refused_once_it_is_not() {
+fn a_cached_decision_ends_when_the_limit_or_the_table_changes() {
     let (_cluster, mut client) = preloaded(&[]);
     client.create_tables(1000);
     client.run(&format!("{LIMIT}; PREPARE cached AS {HEAVY}"));
-    let often = |client: &mut Client| client.run(&"EXECUTE cached;".repeat(100));
-    often(&mut client);
+    let execute_many_times = |client: &mut Client| client.run(&"EXECUTE cached;".repeat(100));
+    execute_many_times(&mut client);
     assert_eq!(
         client.fails("SET resource_estimator.max_logical_reads = 2; EXECUTE cached"),
         REFUSED
     );
-    often(&mut client);
+    execute_many_times(&mut client);
     client.run("COPY items FROM PROGRAM 'seq 1001 90000 | sed s/$/,1,1,a/' (FORMAT csv)");
     client.run("SELECT pg_sleep(1)");
     assert_eq!(client.fails("EXECUTE cached"), REFUSED);

@@ -1,4 +1,4 @@
-//! Background training.
+//! Tests when background training runs, and which of its models become active.
 
 use postgres::Client;
 
@@ -8,7 +8,7 @@ const ON: &str = "resource_estimator.auto_train = on";
 const IDLE: &str =
     "SELECT count(*) = 0 FROM pg_stat_activity WHERE backend_type LIKE 'resource_estimator %'";
 
-/// The planner takes this filter to keep a third of the rows.
+/// Returns a query whose filter keeps 2% of the rows, where the planner expects a third.
 fn query(number: u32) -> String {
     format!(
         "SELECT max(b.note) FROM items a, LATERAL (SELECT * FROM items WHERE id = a.id OFFSET 0) b WHERE a.kind + {number} < {number} + 2"
@@ -20,7 +20,7 @@ fn run(client: &mut Client, numbers: std::ops::Range<u32>) {
 }
 
 #[test]
-fn doing_nothing_ends_in_a_good_model() {
+fn a_workload_alone_leads_to_a_good_model() {
     let (cluster, mut client) = preloaded(&[ON]);
     client.create_tables(5000);
     let error = format!(
@@ -35,24 +35,29 @@ fn doing_nothing_ends_in_a_good_model() {
         "SELECT source = 'auto_train' AND report #> '{contest,ratio_error}' < report #> '{contest,rival_ratio_error}'
          FROM resource_estimator.models WHERE active"
     ));
-    // With nothing new, it does not start again.
+    // Without new samples, the trainer does not start again.
     cluster.connect("postgres").unwrap().eventually(IDLE);
     assert!(client.value::<bool>("SELECT last_error IS NULL FROM resource_estimator.status"));
 }
 
 #[test]
-fn a_worse_model_does_not_go_live() {
+fn a_worse_model_is_not_activated() {
     let (_cluster, mut client) = preloaded(&[]);
     client.create_tables(5000);
     run(&mut client, 0..60);
     let good: i64 = client.value("SELECT resource_estimator.train()");
-    // The newest fifth judges, and the samples before it teach nothing about those statements.
+    // The newest fifth is the validation set, and the training set has nothing like it.
     client.run(&format!("SELECT resource_estimator.reset_samples(); {}", "SELECT 1;".repeat(80)));
     run(&mut client, 100..119);
     client.run(&format!("SET {ON}"));
     run(&mut client, 119..120);
     client.eventually("SELECT count(*) = 2 FROM resource_estimator.models");
     assert_eq!(client.value::<i64>("SELECT active_model_id FROM resource_estimator.status"), good);
+    assert!(client.value::<bool>(&format!(
+        "SELECT source = 'auto_train' AND report #> '{{contest,rival_model_id}}' = '{good}'
+                AND report #> '{{contest,ratio_error}}' > report #> '{{contest,rival_ratio_error}}'
+         FROM resource_estimator.models WHERE NOT active"
+    )));
 }
 
 #[test]
@@ -62,7 +67,7 @@ fn drift_brings_training_forward() {
     client.run(&"SELECT 1;".repeat(1000));
     let stale: i64 = client.value("SELECT resource_estimator.train()");
     client.run(&format!("SET {ON}"));
-    // Far fewer than a quarter of the old samples, and far outside their estimates' ranges.
+    // The new samples are far fewer than a quarter of the old, but lie outside their intervals.
     client.run("DELETE FROM items WHERE id > 10; CREATE TABLE few AS SELECT generate_series(1, 200) AS id; ANALYZE few");
     client.run("CREATE FUNCTION costly(i int) RETURNS text LANGUAGE plpgsql COST 1 AS 'BEGIN RETURN (SELECT max(note) FROM items); END'");
     (0..60).for_each(|number| client.run(&format!("SELECT costly(id + {number}) FROM few")));

@@ -1,4 +1,4 @@
-//! `calibrate()`, and estimates that follow a changing database.
+//! Tests `calibrate()`, and that estimates follow a changing database.
 
 use postgres::Client;
 use postgres::error::SqlState;
@@ -8,7 +8,7 @@ use crate::support::{Sql, start};
 const CATALOG_SIZE: &str = "SELECT (SELECT count(*) FROM pg_class) + (SELECT count(*) FROM pg_namespace) + (SELECT count(*) FROM pg_proc)";
 
 #[test]
-fn teaches_every_common_operator_and_leaves_nothing_behind() {
+fn covers_every_common_operator_and_leaves_nothing_behind() {
     let (_cluster, mut client) = start(&[]);
     client.create_tables(2000);
     let before: i64 = client.value(CATALOG_SIZE);
@@ -98,7 +98,8 @@ fn estimates_follow_growth_and_a_new_index() {
     let before = cpu_ms(&mut client);
 
     client.run("INSERT INTO items SELECT i, i % 100, i, md5(i::text) FROM generate_series(10001, 100000) i; ANALYZE items");
-    assert!(cpu_ms(&mut client) > 5.0 * before);
+    let growth = cpu_ms(&mut client) / before;
+    assert!((5.0..20.0).contains(&growth), "{growth}");
     queries.iter().for_each(|query| assert_reads_within(&mut client, 1.2, query));
     client.run("CREATE INDEX ON items (note)");
     assert_reads_within(&mut client, 1.5, queries[1]);

@@ -1,4 +1,4 @@
-//! Which statements are captured, and that the application does not notice.
+//! Tests which statements are captured, and that the application does not notice.
 
 use postgres::error::SqlState;
 
@@ -65,8 +65,9 @@ fn sample_rate_thins_the_stream() {
     client.run("SET resource_estimator.sample_rate = 0");
     assert_eq!(client.samples_from(&["SELECT 1"; 50]), 0);
     client.run("SET resource_estimator.sample_rate = 0.25");
-    // Eight standard deviations each way.
-    assert!((140..360).contains(&client.samples_from(&["SELECT 1"; 1000])));
+    // The bounds are six standard deviations from the mean.
+    let samples = client.samples_from(&["SELECT 1"; 4000]);
+    assert!((835..=1165).contains(&samples), "{samples}");
 }
 
 #[test]
@@ -113,7 +114,7 @@ fn a_failed_statement_leaves_no_sample_and_keeps_its_error() {
          BEGIN RETURN (SELECT sum(1 / (id - i)) FROM kinds); EXCEPTION WHEN division_by_zero THEN RETURN 0; END $$;
          SET resource_estimator.track = 'all'",
     );
-    // Only the row with id 100 divides by no zero.
+    // Only the call for id 100 does not divide by zero, so it and the outer statement finish.
     assert_eq!(client.samples_from(&["SELECT survives(id) FROM items"]), 2);
     assert_eq!(client.operator_sum("Seq Scan", "actual_rows"), 200.0);
 }
@@ -183,5 +184,6 @@ fn without_preloading_only_measure_captures() {
         1
     );
     assert_eq!(client.operator_sum("Seq Scan", "actual_rows"), 50_000.0);
-    assert!(client.operator_sum("Seq Scan", "cpu_ms") > 0.0);
+    // The workers did all the scanning, and no machine takes under 4 ns for a row.
+    assert!(client.operator_sum("Seq Scan", "cpu_ms") > 0.2);
 }

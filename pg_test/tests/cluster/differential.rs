@@ -144,7 +144,8 @@ fn expand(text: &str, random: &mut Pcg64Mcg) -> String {
     }
 }
 
-/// Everything that a client can see of each statement.
+/// Runs the statements in a new cluster. Returns everything that a client can see of each, and the
+/// number of samples that were captured.
 fn transcript(settings: &[&str], statements: &[String]) -> (Vec<String>, i64) {
     let cluster =
         Cluster::start(&[&["autovacuum = off", "max_stack_depth = 500kB"], settings].concat())

@@ -1,4 +1,4 @@
-//! Text that pg_regress cannot hold: other encodings, and huge or deep statements.
+//! Tests input that a pg_regress file cannot hold: other encodings, and huge or deep statements.
 
 use pg_test::Cluster;
 use postgres::Client;
@@ -37,13 +37,14 @@ fn latin1_and_sql_ascii_databases() {
         assert!(client.value::<bool>("SELECT warnings::text LIKE '%(café)%' FROM estimate_resources('TABLE café LIMIT length($1)', '{é}')"));
         let error = client.batch_execute("SELECT estimate_resources('TABLE thé')").unwrap_err();
         assert!(error.as_db_error().unwrap().message().contains("thé"));
-        // A byte that is not UTF-8 at all.
+        // This literal holds a byte that is not valid UTF-8.
         let raw = format!("convert_from('SELECT ''' || '\\xe9'::bytea || '''', '{encoding}')");
         assert!(client.value::<bool>(&format!("SELECT cpu_ms > 0 FROM estimate_resources({raw})")));
     }
 }
 
-/// Whatever EXPLAIN does with the text, an estimate does too, and so does running it.
+/// Checks that estimating the query and running it end as EXPLAIN does, and returns the error code
+/// if there is one.
 fn like_explain(client: &mut Client, query: &str) -> Option<SqlState> {
     let code = |error: postgres::Error| error.code().expect("the server is still there").clone();
     let explained = client.batch_execute(&format!("EXPLAIN {query}")).err().map(code);
@@ -63,8 +64,8 @@ fn like_explain(client: &mut Client, query: &str) -> Option<SqlState> {
 fn huge_and_deep_statements() {
     let (_cluster, mut client) = preloaded(&["jit = off"]);
     client.create_tables(100);
-    let list = |count: usize, item: &dyn Fn(usize) -> String, joint: &str| {
-        (0..count).map(item).collect::<Vec<_>>().join(joint)
+    let list = |count: usize, item: &dyn Fn(usize) -> String, separator: &str| {
+        (0..count).map(item).collect::<Vec<_>>().join(separator)
     };
     let nested = |depth: usize, open: &str, close: &str| {
         format!("{}SELECT 1 AS v{}", open.repeat(depth), close.repeat(depth))
@@ -80,11 +81,15 @@ fn huge_and_deep_statements() {
     ] {
         assert_eq!(like_explain(&mut client, &query), None);
     }
-    for query in [
-        nested(10_000, "SELECT * FROM (", ") s"),
-        format!("SELECT id{} FROM kinds", " + 1".repeat(200_000)),
+    // The first overflows the parser's own stack, and the second exceeds `max_stack_depth`.
+    for (query, code) in [
+        (nested(10_000, "SELECT * FROM (", ") s"), SqlState::SYNTAX_ERROR),
+        (
+            format!("SELECT id{} FROM kinds", " + 1".repeat(200_000)),
+            SqlState::STATEMENT_TOO_COMPLEX,
+        ),
     ] {
-        assert!(like_explain(&mut client, &query).is_some());
+        assert_eq!(like_explain(&mut client, &query), Some(code));
     }
 }
 

@@ -1,4 +1,4 @@
-//! Memory and temporary files: measured beside EXPLAIN's figures, and estimated beside those.
+//! Compares measured memory and temporary files with EXPLAIN's figures, and estimates with both.
 
 use postgres::Client;
 use serde_json::Value;
@@ -34,7 +34,7 @@ fn measurements_agree_with_explain() {
     let reported = 1024.0 * explained(&mut client, SORT)["Sort Space Used"].as_f64().unwrap();
     assert!(is_within(1.15, memory, reported) && temp == 0.0, "{memory} {reported}");
 
-    // Its buckets are laid out before the first row, for as many groups as the planner expects.
+    // A hash aggregate allocates buckets for the planned groups before it reads its first row.
     let [memory, _] =
         footprint(&mut client, "resource_estimator.measure", &format!("{GROUP} LIMIT (SELECT 0)"));
     assert!(memory > MB, "{memory}");

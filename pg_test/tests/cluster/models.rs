@@ -1,4 +1,4 @@
-//! Training, and each connection's copy of the model.
+//! Tests training on request, and each connection's cached copy of the model.
 
 use postgres::Client;
 use postgres::error::SqlState;

@@ -1,4 +1,4 @@
-//! What a DBA does to a server: loading, dropping, crashing, and running it for ever.
+//! Tests what a DBA does to a server: loading, dropping, crashing, and running it for a long time.
 
 use std::process::Command;
 
@@ -61,12 +61,13 @@ fn kill_9_in_capture_and_in_training() {
         let mut trainer = cluster.connect("test").unwrap();
         let training =
             std::thread::spawn(move || trainer.batch_execute("SELECT resource_estimator.train()"));
-        // Looking is captured too, which keeps the writer at work.
+        // The polling query is captured too, which keeps the writer running.
         client.eventually(&format!("SELECT count(*) > 0 FROM pg_stat_activity WHERE {victim}"));
         let pid: i32 =
             client.value(&format!("SELECT pid FROM pg_stat_activity WHERE {victim} LIMIT 1"));
         pg_test::run(Command::new("kill").args(["-9", &pid.to_string()])).unwrap();
-        assert!(training.join().unwrap().is_err());
+        // The crash closes the connection, so the error has no SQLSTATE.
+        assert_eq!(training.join().unwrap().unwrap_err().code(), None);
 
         client = reconnect(&cluster);
         assert_eq!(
@@ -81,7 +82,7 @@ fn kill_9_in_capture_and_in_training() {
 }
 
 #[test]
-fn two_trainings_at_once_both_end_with_one_active_model() {
+fn concurrent_trainings_all_finish_and_leave_one_active_model() {
     let (cluster, mut client) = start(&[]);
     client.create_tables(2000);
     client.run(WORKLOAD);
@@ -103,7 +104,7 @@ fn the_writer_thins_common_shapes_first() {
     assert_eq!(client.operator_sum("Seq Scan", "actual_rows"), 100.0);
 }
 
-/// The SQL objects of another release, as after a package upgrade without ALTER EXTENSION.
+/// Declares the SQL objects of another release, as after a package upgrade without ALTER EXTENSION.
 #[test]
 fn a_library_that_meets_other_sql_objects_does_not_crash() {
     let (_cluster, mut client) = preloaded(&[]);

@@ -1,4 +1,4 @@
-//! The queue and its writer.
+//! Tests the queue of samples in shared memory, and the background worker that writes them.
 
 use postgres::error::SqlState;
 
@@ -8,7 +8,7 @@ const NO_WRITER: &str =
     "SELECT count(*) = 0 FROM pg_stat_activity WHERE backend_type = 'resource_estimator writer'";
 
 #[test]
-fn samples_arrive_unasked_and_the_writer_leaves() {
+fn samples_arrive_without_a_flush_and_the_writer_exits() {
     let (cluster, mut client) = preloaded(&[]);
     client.run("SELECT 1");
     client.eventually("SELECT samples = 1 AND queued = 0 FROM resource_estimator.status");
@@ -57,7 +57,11 @@ fn a_locked_table_fills_the_queue_and_nothing_else() {
     );
     locker.run("ROLLBACK");
     assert_eq!(client.samples(), STATEMENTS - dropped);
-    // The ring has now come round to its start.
+    // Samples were dropped only once they had filled most of the ring's 1 MB.
+    let bytes: i64 =
+        client.value("SELECT sum(length(sample)) FROM resource_estimator.query_samples");
+    assert!((700_000..1 << 20).contains(&bytes), "{bytes}");
+    // These samples wrap around the end of the ring.
     assert_eq!(client.samples_from(&["SELECT 1"; 500]), 500);
 }
 
@@ -81,24 +85,30 @@ fn a_failing_insert_is_counted_and_named() {
 }
 
 #[test]
-fn the_writer_is_in_no_database_commands_way() {
+fn the_writer_does_not_delay_database_commands() {
     let (cluster, client) = preloaded(&[]);
     drop(client);
     let mut admin = cluster.connect("postgres").unwrap();
+    // An idle writer exits after 2 s, and the server waits 5 s for it, so without a shorter timeout
+    // these commands would succeed anyway. The retries allow for a slow machine.
+    admin.run("SET statement_timeout = '1500ms'");
     for (database, command) in [
         ("test", "CREATE DATABASE copy TEMPLATE test"),
         ("test", "ALTER DATABASE test RENAME TO renamed"),
         ("renamed", "DROP DATABASE renamed"),
     ] {
-        cluster.connect(database).unwrap().run("SELECT 1");
-        admin.run(command);
+        let succeeds = |_| {
+            assert_eq!(cluster.connect(database).unwrap().samples_from(&["SELECT 1"]), 1);
+            admin.batch_execute(command).inspect_err(|error| println!("{error:?}")).is_ok()
+        };
+        assert!((0..10).any(succeeds), "{command}");
     }
     assert_eq!(cluster.connect("copy").unwrap().samples_from(&["SELECT 1"]), 1);
     cluster.control("restart").unwrap();
 }
 
 #[test]
-fn an_impostor_table_is_never_written() {
+fn a_table_that_the_extension_does_not_own_is_not_written() {
     let (cluster, _client) = preloaded(&[]);
     let mut client = cluster.connect("postgres").unwrap();
     client.run("CREATE SCHEMA resource_estimator; CREATE TABLE resource_estimator.query_samples (sample bytea)");
@@ -126,14 +136,16 @@ fn nothing_is_written_to_a_published_table() {
     );
     client.run("ALTER TABLE resource_estimator.query_samples SET UNLOGGED");
     assert_eq!(client.samples_from(&["SELECT 1"]), 1);
+    // With neither table published, only calibration's own tables can be the reason to refuse.
+    client.run("ALTER TABLE resource_estimator.models SET UNLOGGED");
     assert_eq!(
-        client.fails("SELECT resource_estimator.calibrate()"),
+        client.fails("SELECT resource_estimator.calibrate('1s')"),
         SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE
     );
 }
 
 #[test]
-fn default_privileges_give_no_role_a_hold_on_the_writer() {
+fn default_privileges_do_not_apply_to_the_extensions_objects() {
     let (cluster, _client) = preloaded(&[]);
     let mut client = cluster.connect("postgres").unwrap();
     client.run(r#"CREATE ROLE "App %"; CREATE SCHEMA "a b""#);

@@ -1,4 +1,4 @@
-//! Reports on plans that differ between servers, beside the server's own EXPLAIN.
+//! Compares reports with the server's own EXPLAIN, on plans that differ between major versions.
 
 use serde_json::Value;
 

@@ -1,4 +1,4 @@
-//! More than one server: standbys, shards, and another major version.
+//! Tests that involve more than one server: standbys, shards, and another major version.
 
 use pg_test::{Cluster, PRELOAD};
 use postgres::Client;

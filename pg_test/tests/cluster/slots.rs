@@ -1,4 +1,4 @@
-//! `over_limit = queue`.
+//! Tests `over_limit = queue`, where a heavy statement waits for one of `queue_slots`.
 
 use std::thread::{JoinHandle, spawn};
 
@@ -9,7 +9,7 @@ use postgres::error::SqlState;
 use crate::support::{PARALLEL, Sql, preloaded};
 
 const HEAVY: &str = "SELECT max(note) FROM items";
-/// An open cursor keeps its slot.
+/// Takes a slot and keeps it, as an open cursor does.
 const HOLD: &str = "BEGIN; DECLARE held CURSOR FOR TABLE items";
 const SLOTS_HELD: &str =
     "SELECT count(*) FROM pg_locks WHERE locktype = 'userlock' AND granted AND objid > 0";

@@ -1,3 +1,5 @@
+//! Helpers that the cluster tests share.
+
 use std::time::{Duration, Instant};
 
 use pg_test::{Cluster, PRELOAD};
@@ -11,11 +13,13 @@ pub const CAPTURE_EVERYTHING: &str = "resource_estimator.max_samples_per_second 
 pub const PARALLEL: &str = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0;
     SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
 
-/// A preloaded cluster that captures everything, and a connection to its database `test`.
+/// Starts a preloaded cluster that captures everything, and connects to its database `test`.
 pub fn preloaded(settings: &[&str]) -> (Cluster, Client) {
     start(&[&[PRELOAD, CAPTURE_EVERYTHING], settings].concat())
 }
 
+/// Starts a cluster without autovacuum or background training, and connects to its database `test`,
+/// which has the extension.
 pub fn start(settings: &[&str]) -> (Cluster, Client) {
     let cluster = Cluster::start(
         &[&["autovacuum = off", "resource_estimator.auto_train = off"], settings].concat(),
@@ -25,11 +29,12 @@ pub fn start(settings: &[&str]) -> (Cluster, Client) {
     (cluster, client)
 }
 
+/// Shorthands for running SQL in a test. Each panics on an outcome that it does not expect.
 pub trait Sql {
     fn run(&mut self, sql: &str);
     fn value<T: FromSqlOwned>(&mut self, sql: &str) -> T;
     fn fails(&mut self, sql: &str) -> SqlState;
-    /// The first column of every row, as the server prints it.
+    /// Returns the first column of every row, as the server prints it.
     fn lines(&mut self, sql: &str) -> Vec<String>;
 
     fn json(&mut self, sql: &str) -> serde_json::Value {
@@ -51,7 +56,7 @@ pub trait Sql {
         self.run("VACUUM ANALYZE");
     }
 
-    /// The number of samples that running `statements` leaves, with none before.
+    /// Removes all samples, runs `statements`, and returns the number of samples that they leave.
     fn samples_from(&mut self, statements: &[&str]) -> i64 {
         self.run("SELECT resource_estimator.reset_samples()");
         statements.iter().for_each(|statement| self.run(statement));
@@ -63,7 +68,7 @@ pub trait Sql {
         self.value("SELECT count(*) FROM resource_estimator.query_samples")
     }
 
-    /// A column of `operator_samples`, summed over the rows of one operator.
+    /// Sums a column of `operator_samples` over the rows of one operator.
     fn operator_sum(&mut self, operator: &str, column: &str) -> f64 {
         self.value(&format!("SELECT sum({column}) FROM resource_estimator.operator_samples WHERE operator = '{operator}'"))
     }
