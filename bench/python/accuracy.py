@@ -1,18 +1,42 @@
-"""Scores every technique on the exported scenarios, and writes the tables and plots in docs/."""
+"""Scores every technique on the exported scenarios. Writes the tables, CSV and plots in docs/."""
 
 import argparse
+import csv
 import json
 import re
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
-import rivals
-from common import FLOORS, RESOURCE_NAMES, Scenario, coverage, score, tests_of
+import baselines
+from common import FLOORS, RESOURCE_NAMES, Scenario, Scores, coverage, score, tests_of
 from matplotlib.figure import Figure
 from sklearn.exceptions import ConvergenceWarning
 
-TECHNIQUES = ["planner_cost", "[8]", "linear", "SVM", "REGTREE", "mart", "scaling", "default"]
+# Each technique's name in the export and the CSV file, and its column title in benchmarks.md.
+TECHNIQUES = {
+    "planner_cost": "planner's cost",
+    "[8]": "linear, by subtree",
+    "linear": "linear, by operator",
+    "SVM": "support vectors",
+    "REGTREE": "trees with linear leaves",
+    "mart": "trees",
+    "scaling": "trees with scaling",
+    "default": "this extension",
+}
 CONFIDENCES = {"high": "#1b7837", "medium": "#e08214", "low": "#c51b7d"}
+
+
+@dataclass
+class Result:
+    """The scores of one technique on one scenario, for one resource and one kind of row counts."""
+
+    scenario: str
+    title: str
+    technique: str
+    resource: str
+    row_counts: str
+    scores: Scores
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
@@ -30,10 +54,10 @@ def summary(scenarios: list[Scenario], resource: str) -> str:
     rows = []
     for scenario in scenarios:
         tests = tests_of(scenario["planned"])
-        own = score(tests, "default", resource)
+        scores = score(tests, "default", resource)
         counts = [scenario["title"], str(len(tests)), str(scenario["timed_out"])]
-        shares = [f"**{percent(own.within_1_5)}**", percent(own.within_2)]
-        ratios = [f"{value:.2f}" for value in (own.median, own.p90, own.l1_error)]
+        shares = [f"**{percent(scores.within_1_5)}**", percent(scores.within_2)]
+        ratios = [f"{value:.2f}" for value in (scores.median, scores.p90, scores.l1_error)]
         context = [
             coverage(tests, resource),
             score(tests_of(scenario["true"]), "default", resource).within_1_5,
@@ -43,27 +67,59 @@ def summary(scenarios: list[Scenario], resource: str) -> str:
     return table(header, rows)
 
 
-def techniques(scenarios: list[Scenario], resource: str, true_rows: bool) -> str:
-    def cell(scenario: Scenario, technique: str) -> str:
-        tests = tests_of(scenario["true"] if true_rows else scenario["planned"])
-        own = score(tests, technique, resource)
-        shares = f"{100 * own.within_1_5:.0f} / {100 * own.within_2:.0f}"
-        return f"{shares}<br>{own.median:.3g} / {own.p90:.3g}<br>{own.l1_error:.3g}"
+def score_techniques(scenarios: list[Scenario]) -> list[Result]:
+    return [
+        Result(s["key"], s["title"], name, resource, counts, score(tests_of(folds), name, resource))
+        for s in scenarios
+        for name in TECHNIQUES
+        for resource in FLOORS
+        for counts, folds in (("planned", s["planned"]), ("true", s["true"]))
+        # The planner's cost does not change with the true rows.
+        if (name, counts) != ("planner_cost", "true")
+    ]
 
-    # The planner's cost does not change with the true rows.
-    names = TECHNIQUES[1:] if true_rows else TECHNIQUES
-    rows = [[s["title"], *(cell(s, name) for name in names)] for s in scenarios]
-    return table(["trained on → tested on", *names], rows)
+
+def techniques(results: list[Result]) -> str:
+    """Tabulates each technique's share within 1.5× from the plan alone, as CPU / reads."""
+    shares = {
+        (result.scenario, result.technique, result.resource): result.scores.within_1_5
+        for result in results
+        if result.row_counts == "planned"
+    }
+
+    def cell(scenario: str, technique: str) -> str:
+        text = " / ".join(f"{100 * shares[scenario, technique, name]:.0f}" for name in FLOORS)
+        return f"**{text}**" if technique == "default" else text
+
+    titles = {result.scenario: result.title for result in results}
+    rows = [[title, *(cell(key, name) for name in TECHNIQUES)] for key, title in titles.items()]
+    return table(["trained on → tested on", *TECHNIQUES.values()], rows)
+
+
+def write_csv(results: list[Result], path: Path) -> None:
+    header = ["scenario", "title", "technique", "resource", "row_counts"]
+    header += ["within_1_5_percent", "within_2_percent", "median_ratio", "p90_ratio", "l1_error"]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        for result in results:
+            scores = result.scores
+            writer.writerow(
+                [result.scenario, result.title, result.technique, result.resource]
+                + [result.row_counts]
+                + [f"{100 * share:.0f}" for share in (scores.within_1_5, scores.within_2)]
+                + [f"{error:.3g}" for error in (scores.median, scores.p90, scores.l1_error)]
+            )
 
 
 def confidence(scenarios: list[Scenario]) -> str:
     tests = [t for s in scenarios if s["key"] != "seen" for t in tests_of(s["planned"])]
     rows = []
     for level in CONFIDENCES:
-        own = [test for test in tests if test["confidence"] == level]
-        scores = [score(own, "default", resource) for resource in FLOORS]
+        at_level = [test for test in tests if test["confidence"] == level]
+        scores = [score(at_level, "default", resource) for resource in FLOORS]
         cells = [c for s in scores for c in (percent(s.within_1_5), f"{s.p90:.2f}")]
-        rows.append([level, str(len(own)), *cells])
+        rows.append([level, str(len(at_level)), *cells])
     measures = [f"{name} {m}" for name in RESOURCE_NAMES.values() for m in ("within 1.5×", "p90")]
     return table(["confidence", "queries", *measures], rows)
 
@@ -73,9 +129,9 @@ def memory(scenarios: list[Scenario]) -> str:
     header += ["half of which spill", "spill right", "with true rows"]
     rows = []
     for scenario in scenarios:
-        if own := scenario["memory"]:
-            sizes = [str(own["large"]), *map(percent, own["within_2"])]
-            spills = [str(own["balanced"]), *map(percent, own["spill_right"])]
+        if scores := scenario["memory"]:
+            sizes = [str(scores["large"]), *map(percent, scores["within_2"])]
+            spills = [str(scores["balanced"]), *map(percent, scores["spill_right"])]
             rows.append([scenario["title"], *sizes, *spills])
     return table(header, rows)
 
@@ -86,11 +142,11 @@ def plot(scenarios: list[Scenario], resource: str, path: Path) -> None:
         tests, floor = tests_of(scenario["planned"]), FLOORS[resource]
         series = [("planner's cost", "#bbbbbb", "planner_cost", tests)]
         for level, colour in CONFIDENCES.items():
-            own = [test for test in tests if test["confidence"] == level]
-            series.append((f"{level} confidence", colour, "default", own))
-        for label, colour, technique, own in series:
-            actual = [test["truth"][resource] + floor for test in own]
-            estimate = [test["estimates"][technique][resource] + floor for test in own]
+            at_level = [test for test in tests if test["confidence"] == level]
+            series.append((f"{level} confidence", colour, "default", at_level))
+        for label, colour, technique, at_level in series:
+            actual = [test["truth"][resource] + floor for test in at_level]
+            estimate = [test["estimates"][technique][resource] + floor for test in at_level]
             axes.scatter(actual, estimate, s=9, color=colour, label=label, linewidths=0)
         truths = [test["truth"][resource] + floor for test in tests]
         ends = (min(truths) / 3, max(truths) * 3)
@@ -117,14 +173,18 @@ def main(export: Path, docs: Path) -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)
     scenarios: list[Scenario] = json.loads(export.read_text())
     for scenario in scenarios:
-        print(f"fitting the other rivals: {scenario['title']}", flush=True)
+        print(f"fitting the other baselines: {scenario['title']}", flush=True)
         for fold in scenario["planned"] + scenario["true"]:
-            rivals.add_estimates(fold)
-    sections = {"confidence": confidence(scenarios), "memory": memory(scenarios)}
+            baselines.add_estimates(fold)
+    results = score_techniques(scenarios)
+    write_csv(results, docs / "techniques.csv")
+    sections = {
+        "confidence": confidence(scenarios),
+        "memory": memory(scenarios),
+        "techniques": techniques(results),
+    }
     for resource in FLOORS:
         sections[f"summary {resource}"] = summary(scenarios, resource)
-        sections[f"planned {resource}"] = techniques(scenarios, resource, true_rows=False)
-        sections[f"true {resource}"] = techniques(scenarios, resource, true_rows=True)
         plot(scenarios, resource, docs / f"accuracy-{resource}.png")
         print(f"\n{RESOURCE_NAMES[resource]}\n{sections[f'summary {resource}']}")
     fill(docs / "benchmarks.md", sections)

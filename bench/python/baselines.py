@@ -1,4 +1,4 @@
-"""The paper's other rivals, fitted with stock libraries on the exported operator rows."""
+"""The paper's other baselines, fitted with stock libraries on the exported operator rows."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -20,7 +20,7 @@ MAX_ROWS = 1000
 
 
 def selected_linear(x: Array, y: Array) -> Predictor:
-    """Least squares, adding features for as long as that helps on every fifth row."""
+    """Fits least squares, adding features while the error on a held-out fifth of rows falls."""
     held_out = np.arange(len(y)) % 5 == 0
 
     def error(columns: list[int]) -> float:
@@ -53,7 +53,7 @@ def svm(kernel: str) -> Learner:
 
 
 def regtree(x: Array, y: Array) -> Predictor:
-    """Boosted trees with a linear model in each leaf."""
+    """Fits boosted trees with a linear model in each leaf."""
     parameters = {"linear_tree": True, "num_leaves": 10, "min_data_in_leaf": 5, "verbosity": -1}
     booster = lightgbm.train({**parameters, "num_threads": 1}, lightgbm.Dataset(x, y), 200)
     return lambda rows: np.array(booster.predict(rows))
@@ -68,28 +68,28 @@ def fit(rows: list[tuple[str, list[float], float]], learn: Learner) -> dict[str,
     for operator, features, target in rows:
         by_operator[operator].append([*features, target])
     models = {}
-    for operator, own in by_operator.items():
-        table = np.array(own[:: -(-len(own) // MAX_ROWS)])
+    for operator, operator_rows in by_operator.items():
+        table = np.array(operator_rows[:: -(-len(operator_rows) // MAX_ROWS)])
         x, y = table[:, :-1], table[:, -1]
         models[operator] = learn(x, y) if len(y) >= 10 and np.ptp(y) > 0 else constant(y)
     return models
 
 
 def per_operator(fold: Fold, resource: str, learn: Learner) -> list[float]:
-    """The sum of one model for each operator; zero for an operator that training lacks."""
+    """Estimates each test as a sum of operator models. An operator without one counts as zero."""
     nodes = [node for plan in fold["training"] for node in plan if node["runs"]]
     models = fit([(n["operator"], n["features"], n["usage"][resource]) for n in nodes], learn)
     totals = np.zeros(len(fold["tests"]))
     for operator, model in models.items():
-        own = [
+        operator_rows = [
             (at, node["features"])
             for at, test in enumerate(fold["tests"])
             for node in test["operators"]
             if node["operator"] == operator and node["runs"]
         ]
-        if own:
-            estimates = np.maximum(model(np.array([features for _, features in own])), 0)
-            np.add.at(totals, [at for at, _ in own], estimates)
+        if operator_rows:
+            estimates = np.maximum(model(np.array([features for _, features in operator_rows])), 0)
+            np.add.at(totals, [at for at, _ in operator_rows], estimates)
     return [float(total) for total in totals]
 
 
@@ -107,7 +107,7 @@ def bottom_up(plan: Plan, cumulative: Callable[[Node, float], float]) -> float:
 
 
 def akdere(fold: Fold, resource: str) -> list[float]:
-    """The paper's reference [8]: linear models of cumulative usage, fed their inputs' estimates."""
+    """Estimates as the paper's reference [8] does, with linear models of each subtree's usage."""
     rows = []
 
     def record(node: Node, below: float) -> float:
