@@ -8,7 +8,7 @@ command -v cargo-fuzz >/dev/null || cargo install --locked --root "$CACHE/fuzz" 
 mkdir -p "$CACHE"/fuzz/{sample,model}
 cp data/builtin.model "$CACHE/fuzz/model/"
 for file in model/tests/samples/*.samples; do
-    # The first sample of each file, after its four bytes of length.
+    # The corpus gets the first sample of each file, which follows its four bytes of length.
     length=$(od --address-radix=n --format=u4 --read-bytes=4 "$file")
     head --bytes=$((length + 4)) "$file" | tail --bytes=+5 >"$CACHE/fuzz/sample/$(basename "$file")"
 done

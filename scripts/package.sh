@@ -28,7 +28,7 @@ if ! command -v dpkg-deb >/dev/null; then
     exit
 fi
 
-# Debian's layout, whatever that of the server that it was built against.
+# The package has Debian's layout, whatever the layout of the server that it was built against.
 package=postgresql-$major-resource-estimator
 architecture=$(dpkg --print-architecture)
 install -D -m 644 -t "$work/deb/usr/lib/postgresql/$major/lib" "$library"

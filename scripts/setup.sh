@@ -42,12 +42,12 @@ is_installed() {
 
 updated=
 update_once() {
-    # One unreachable repository need not be one that matters.
+    # A failure is ignored, because the repository that cannot be reached may not be needed.
     [[ $updated ]] || as_root apt-get update --quiet >/dev/null || true
     updated=1
 }
 
-# The major version whose packages are wanted; none for a server that did not come from packages.
+# The major version whose packages are wanted. It stays empty for a server that is not packaged.
 major=
 if [[ ! -x ${PGRX_PG_CONFIG_PATH:-} ]]; then
     update_once
@@ -69,7 +69,7 @@ if [[ $major ]]; then
     wanted+=("postgresql-$major" "postgresql-server-dev-$major")
     wanted+=("postgresql-$major-pg-stat-kcache" "postgresql-$major-hypopg")
 else
-    # The account that servers run as under root, and what their programs are linked against.
+    # These provide the postgres account for runs as root, and the libraries that servers link to.
     wanted+=(postgresql-common libxml2 libkrb5-dev libssl-dev tzdata)
 fi
 missing=()

@@ -34,7 +34,7 @@ class Fit(TypedDict):
     seconds: list[float]
 
 
-def ours(bench: str, x: Array, y: Array, tests: Array, seed: int, trees: int = TREES) -> Fit:
+def fit_mart(bench: str, x: Array, y: Array, tests: Array, seed: int, trees: int = TREES) -> Fit:
     rows = {"features": x.tolist(), "targets": y.tolist(), "tests": tests.tolist()}
     task = json.dumps({**SETTINGS, **rows, "iterations": trees, "seed": seed})
     done = subprocess.run([bench, "mart"], input=task, capture_output=True, text=True, check=True)
@@ -42,7 +42,7 @@ def ours(bench: str, x: Array, y: Array, tests: Array, seed: int, trees: int = T
     return fit
 
 
-def theirs(x: Array, y: Array, seed: int) -> lightgbm.Booster:
+def fit_lightgbm(x: Array, y: Array, seed: int) -> lightgbm.Booster:
     parameters = {
         "num_leaves": SETTINGS["max_leaves"],
         "learning_rate": SETTINGS["learning_rate"],

@@ -70,7 +70,7 @@ class Scores:
 
 
 def score(tests: list[Test], technique: str, resource: str) -> Scores:
-    """`rerun` scores one more run of each statement as if it were an estimate."""
+    """Scores a technique. The name `rerun` scores one more run as if it were an estimate."""
     usages = [t["rerun"] if technique == "rerun" else t["estimates"][technique] for t in tests]
     estimates = np.array([usage[resource] for usage in usages]) + FLOORS[resource]
     truths = np.array([test["truth"][resource] for test in tests]) + FLOORS[resource]
@@ -85,5 +85,5 @@ def score(tests: list[Test], technique: str, resource: str) -> Scores:
 
 
 def coverage(tests: list[Test], resource: str) -> float:
-    held = [t["low"][resource] <= t["truth"][resource] <= t["high"][resource] for t in tests]
-    return float(np.mean(held))
+    covered = [t["low"][resource] <= t["truth"][resource] <= t["high"][resource] for t in tests]
+    return float(np.mean(covered))

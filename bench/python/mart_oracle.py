@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from boosters import ours, theirs
+from boosters import fit_lightgbm, fit_mart
 from common import Array
 
 TOLERANCE = 1.05
@@ -29,14 +29,14 @@ def synthetic() -> Iterator[tuple[str, Array, Array]]:
 
 
 def captured(scenarios: Path) -> Iterator[tuple[str, Array, Array]]:
-    """The operators with the most rows in the accuracy benchmark's largest training set."""
+    """Yields the rows of four common operators in the accuracy benchmark's largest training set."""
     scenario = next(s for s in json.loads(scenarios.read_text()) if s["key"] == "tpcds")
     nodes = [node for plan in scenario["true"][0]["training"] for node in plan if node["runs"]]
     np.random.default_rng(1).shuffle(nodes)
     for operator in ("Seq Scan", "Index Scan", "Hash Join", "Sort"):
-        own = [node for node in nodes if node["operator"] == operator]
-        cpu = np.log([node["usage"]["cpu_ms"] + 0.002 for node in own])
-        yield f"captured {operator}", np.array([node["features"] for node in own]), cpu
+        rows = [node for node in nodes if node["operator"] == operator]
+        cpu = np.log([node["usage"]["cpu_ms"] + 0.002 for node in rows])
+        yield f"captured {operator}", np.array([node["features"] for node in rows]), cpu
 
 
 def check(bench: str, name: str, x: Array, y: Array) -> bool:
@@ -44,12 +44,13 @@ def check(bench: str, name: str, x: Array, y: Array) -> bool:
     x = x.astype(np.float32).astype(np.float64)
     cut = len(y) * 3 // 4
     predictions = (
-        [ours(bench, x[:cut], y[:cut], x[cut:], seed)["predictions"] for seed in SEEDS],
-        [theirs(x[:cut], y[:cut], seed).predict(x[cut:]) for seed in SEEDS],
+        [fit_mart(bench, x[:cut], y[:cut], x[cut:], seed)["predictions"] for seed in SEEDS],
+        [fit_lightgbm(x[:cut], y[:cut], seed).predict(x[cut:]) for seed in SEEDS],
     )
-    own, oracle = (float(np.sqrt(np.mean((np.array(p) - y[cut:]) ** 2))) for p in predictions)
-    print(f"{name}, {len(y)} rows: MART {own:.4f}, LightGBM {oracle:.4f}, ratio {own / oracle:.3f}")
-    return own <= TOLERANCE * oracle
+    mart, oracle = (float(np.sqrt(np.mean((np.array(p) - y[cut:]) ** 2))) for p in predictions)
+    ratio = mart / oracle
+    print(f"{name}, {len(y)} rows: MART {mart:.4f}, LightGBM {oracle:.4f}, ratio {ratio:.3f}")
+    return mart <= TOLERANCE * oracle
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from itertools import islice
 
 import lightgbm
 import numpy as np
-from boosters import Mart, ours, theirs
+from boosters import Mart, fit_lightgbm, fit_mart
 from common import Array
 
 FEATURES = 20
@@ -16,7 +16,7 @@ LEAF = 0x80
 
 
 def rows(count: int, seed: int) -> tuple[Array, Array]:
-    """Friedman's function of five features, among fifteen that do not matter."""
+    """Draws rows of Friedman's function of five features, among fifteen that do not matter."""
     random = np.random.default_rng(seed)
     x = random.random((count, FEATURES), dtype=np.float32).astype(np.float64)
     y = 10 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2
@@ -27,18 +27,18 @@ def training(bench: str, count: int) -> None:
     (x, y), (tests, truth) = rows(count, 1), rows(20_000, 2)
     figures = []
     for seed in range(ROUNDS):
-        fit = ours(bench, x, y, tests, seed)
+        fit = fit_mart(bench, x, y, tests, seed)
         started = time.perf_counter()
-        booster = theirs(x, y, seed)
+        booster = fit_lightgbm(x, y, seed)
         seconds = time.perf_counter() - started
         errors = [np.std(p - truth) for p in (np.array(fit["predictions"]), booster.predict(tests))]
         figures.append([fit["seconds"][0], seconds, errors[0] / errors[1]])
-    own, peer, error = np.median(figures, axis=0)
-    print(f"{count:6} rows: MART {own:5.2f} s, LightGBM {peer:5.2f} s, error ratio {error:.3f}")
+    mart, lgbm, error = np.median(figures, axis=0)
+    print(f"{count:6} rows: MART {mart:5.2f} s, LightGBM {lgbm:5.2f} s, error ratio {error:.3f}")
 
 
 def as_lightgbm(mart: Mart) -> lightgbm.Booster:
-    """The same trees in LightGBM's text format, without the constant."""
+    """Loads our trees into LightGBM through its text format, without the base value."""
 
     def line(name: str, values: Iterable[object]) -> str:
         return f"{name}={' '.join(map(str, values))}"
@@ -69,15 +69,17 @@ def prediction(bench: str, trees: int) -> None:
     (x, y), (tests, _) = rows(5000, 1), rows(20_000, 2)
     figures = []
     for seed in range(ROUNDS):
-        fit = ours(bench, x, y, tests, seed, trees)
+        fit = fit_mart(bench, x, y, tests, seed, trees)
         booster = as_lightgbm(fit["model"])
         started = time.perf_counter()
         predictions = np.array(booster.predict(tests, num_threads=1))
         figures.append([fit["seconds"][1], time.perf_counter() - started])
         if not np.allclose(predictions + fit["model"]["base"], fit["predictions"], atol=1e-4):
             raise SystemExit("LightGBM's copy of the trees predicts something else")
-    own, peer = np.median(figures, axis=0) * 1e6 / len(tests)
-    print(f"{trees:6} trees: MART {own:5.2f} µs a row, LightGBM {peer:5.2f} µs, {peer / own:.1f}x")
+    mart, lgbm = np.median(figures, axis=0) * 1e6 / len(tests)
+    print(
+        f"{trees:6} trees: MART {mart:5.2f} µs a row, LightGBM {lgbm:5.2f} µs, {lgbm / mart:.1f}x"
+    )
 
 
 if __name__ == "__main__":

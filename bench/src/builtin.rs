@@ -8,7 +8,8 @@ use resource_model::train::{Options, train};
 use resource_model::{Model, NoMonitor, Sample};
 
 const BUDGET: &str = "3 min";
-/// Later trees would mostly learn this machine, and every model that starts from this one has them.
+/// The most trees in each operator model. Later trees would mostly fit this one machine, and every
+/// model that starts from the built-in one would inherit them.
 pub const ITERATIONS: usize = 80;
 const MAX_BYTES: usize = 1_000_000;
 
@@ -22,7 +23,8 @@ pub fn run(path: &Path) -> Result<()> {
     let samples =
         rows.iter().map(|row| Sample::from_bytes(row.get(0))).collect::<Result<Vec<_>, _>>()?;
 
-    // Trained again from nominal prices, so that it owes nothing to the model that it replaces.
+    // The model is trained again from nominal prices, so that it owes nothing to the one it
+    // replaces.
     let options = Options { iterations: ITERATIONS, ..Options::default() };
     let trained =
         train(&samples.iter().collect::<Vec<_>>(), &Model::nominal(), &options, &mut NoMonitor)?;

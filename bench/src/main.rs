@@ -1,4 +1,8 @@
 //! The demo and the benchmarks. Run them through `make`, which stages a server for them.
+//!
+//! - `demo`, `accuracy`, `admission`, `speed`, `soak` and `builtin` each serve a make target.
+//! - `tpch`, `tpcds`, `adhoc` and `oltp` are the workloads that those use.
+//! - `oracle` lets the scripts in `python/` compare our MART with LightGBM.
 
 mod accuracy;
 mod adhoc;

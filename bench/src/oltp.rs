@@ -3,8 +3,8 @@
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-/// `rounds` statements of each kind, with the kind's name. Writes are rolled back, so that they
-/// can be run again.
+/// Returns `rounds` statements of each kind, with the kind's name. Writes are rolled back, so that
+/// they can be run again.
 pub fn statements(seed: u64, rounds: usize) -> Vec<(&'static str, String)> {
     let mut random = Pcg64Mcg::seed_from_u64(seed);
     let round = |_| {

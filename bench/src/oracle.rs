@@ -19,8 +19,8 @@ struct Task {
     tests: Vec<Vec<f32>>,
 }
 
-/// Reads a task as JSON from standard input, and prints the trees, their predictions for its
-/// tests, and the seconds that each took.
+/// Reads a task as JSON from standard input. Prints the trees, their predictions for its test rows,
+/// and the seconds that fitting and predicting took.
 pub fn run() -> Result<()> {
     let task: Task = serde_json::from_str(&std::io::read_to_string(std::io::stdin())?)?;
     let mut table = Table::new(task.features.first().map_or(0, Vec::len));

@@ -1,4 +1,5 @@
-//! `make soak`: pgbench beside analytic queries, cancels, DDL and training, with everything captured.
+//! `make soak`: runs pgbench beside analytic queries, cancels, DDL and training, with everything
+//! captured.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -17,8 +18,8 @@ const SETTINGS: &[&str] = &[
 ];
 const MAX_SAMPLES: i64 = 20_000;
 
-/// Each runs in a connection of its own, over and over, with a pause in milliseconds.
-const COMPANIONS: [(&str, u64, &str); 5] = [
+/// Each has a name, a pause in milliseconds, and SQL that it repeats in a connection of its own.
+const SIDE_LOADS: [(&str, u64, &str); 5] = [
     (
         "analytics",
         500,
@@ -50,12 +51,12 @@ pub fn run(seconds: u64) -> Result<()> {
     println!("Soaking for {seconds} s");
     let end = Instant::now() + Duration::from_secs(seconds);
     let memory = std::thread::scope(|scope| {
-        let companions = COMPANIONS.map(|companion| {
+        let side_loads = SIDE_LOADS.map(|side_load| {
             (
-                companion.0,
+                side_load.0,
                 scope.spawn({
                     let cluster = &cluster;
-                    move || accompany(cluster, companion, end)
+                    move || run_side_load(cluster, side_load, end)
                 }),
             )
         });
@@ -64,11 +65,11 @@ pub fn run(seconds: u64) -> Result<()> {
                 ["--protocol=prepared", "--client=32", "--time", &seconds.to_string(), "soak"];
             pg_test::run(cluster.client_command("pgbench").args(options))
         });
-        let memory = watch(&mut client, end)?;
-        for (name, companion) in companions {
+        let memory = record_memory(&mut client, end)?;
+        for (name, side_load) in side_loads {
             println!(
                 "{name}: {} rounds",
-                companion.join().map_err(|_| anyhow!("{name} panicked"))?.context(name)?
+                side_load.join().map_err(|_| anyhow!("{name} panicked"))?.context(name)?
             );
         }
         let report = pgbench.join().map_err(|_| anyhow!("pgbench panicked"))??;
@@ -95,10 +96,10 @@ pub fn run(seconds: u64) -> Result<()> {
         !log.contains("terminated by signal") && !log.contains("PANIC"),
         "the server crashed:\n{log}"
     );
-    check_flat(&memory)
+    check_no_growth(&memory)
 }
 
-fn accompany(
+fn run_side_load(
     cluster: &Cluster,
     (name, pause_ms, sql): (&str, u64, &str),
     end: Instant,
@@ -116,8 +117,9 @@ fn accompany(
     Ok(rounds)
 }
 
-/// Also fails if a pgbench client is ever seen waiting for something of ours.
-fn watch(client: &mut Client, end: Instant) -> Result<Memory> {
+/// Reads each process's memory once a second. Fails if a pgbench client is seen waiting for the
+/// extension.
+fn record_memory(client: &mut Client, end: Instant) -> Result<Memory> {
     const PROCESSES: &str = "
         SELECT coalesce(nullif(application_name, ''), backend_type), pid, wait_event_type IS NOT DISTINCT FROM 'Extension'
         FROM pg_stat_activity
@@ -141,7 +143,7 @@ fn watch(client: &mut Client, end: Instant) -> Result<Memory> {
 }
 
 /// Compares the peak of the second quarter, when caches have filled, with that of the last.
-fn check_flat(memory: &Memory) -> Result<()> {
+fn check_no_growth(memory: &Memory) -> Result<()> {
     let mut grown = Vec::new();
     for (name, readings) in memory {
         let peak = |quarter: usize| {

@@ -17,7 +17,7 @@ pub fn load(client: &mut Client, folder: &Path) -> Result<()> {
     Ok(client.batch_execute("VACUUM ANALYZE")?)
 }
 
-/// Each query with its number.
+/// Returns each query with its label, such as `q07`.
 pub fn queries(folder: &Path) -> Result<Vec<(String, String)>> {
     let read = |(number, path)| Ok((format!("q{number}"), fs::read_to_string(path)?));
     files(&folder.join("queries"))?.into_iter().map(read).collect()

@@ -40,21 +40,21 @@ fn export(fold: &Fold, counts: RowCounts) -> Result<Value> {
     let baselines =
         Baselines::fit(&training, counts, &fold.model.forms, &Options::default(), &mut NoMonitor)?;
     let tests = fold.tests.cases.iter().map(|case| {
-        let own = fold.model.estimator().estimate_sample(&case.sample, counts);
+        let estimate = fold.model.estimator().estimate_sample(&case.sample, counts);
         let others = Baseline::ALL
             .iter()
-            .map(|&rival| (rival.name(), baselines.estimate(rival, &case.sample)));
+            .map(|&baseline| (baseline.name(), baselines.estimate(baseline, &case.sample)));
         let estimates: Map<_, _> = others
-            .chain([("default", own.usage)])
+            .chain([("default", estimate.usage)])
             .map(|(name, usage)| (name.to_owned(), json!(usage)))
             .collect();
         json!({
             "truth": case.truth,
             "rerun": case.sample.usage(),
             "estimates": estimates,
-            "low": own.low,
-            "high": own.high,
-            "confidence": own.confidence(),
+            "low": estimate.low,
+            "high": estimate.high,
+            "confidence": estimate.confidence(),
             "operators": operators(&case.sample, counts),
         })
     });
@@ -64,7 +64,7 @@ fn export(fold: &Fold, counts: RowCounts) -> Result<Value> {
     }))
 }
 
-/// The paper's features of each operator, in plan order.
+/// Returns the paper's features and the usage of each operator, in plan order.
 pub fn operators(sample: &Sample, counts: RowCounts) -> Value {
     let tree = PlanTree::of(&sample.plan);
     let flows = counts.flows(&tree, sample);

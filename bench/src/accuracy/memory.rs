@@ -15,22 +15,25 @@ use super::scenario::{self, Fold};
 
 const MB: f64 = 1024.0 * 1024.0;
 
-/// Shares, each from the plan alone and with the true rows.
+/// Each pair of shares is first from the plan alone, and then with the true rows.
 #[derive(Serialize)]
 pub struct Scores {
+    /// The number of statements that used over 1 MB, which `within_2` is scored on.
     large: usize,
     within_2: [f64; 2],
+    /// The number that `spill_right` is scored on: all that spilled, and as many that did not.
     balanced: usize,
     spill_right: [f64; 2],
 }
 
-struct Trial {
+struct Prediction {
     case: Case,
     actual: Footprint,
+    /// The estimate from the plan alone, and that with the true rows.
     estimates: [Footprint; 2],
 }
 
-impl Trial {
+impl Prediction {
     fn of(case: Case, model: &Model) -> Self {
         let footprint = |estimate: Estimate| Schedule::of(&case.sample.plan, &estimate).footprint();
         let estimates = [
@@ -45,8 +48,9 @@ impl Trial {
         self.actual.memory_bytes > MB
     }
 
-    /// Memory over `work_mem`: the higher, the harder it is to tell that there is no spill.
-    fn load(&self) -> f64 {
+    /// Returns the memory used divided by `work_mem`. The higher it is, the harder it is to predict
+    /// that the statement does not spill.
+    fn work_mem_ratio(&self) -> f64 {
         let plan = &self.case.sample.plan;
         let startup = plan.position(Operator::Startup).map(|at| &plan.nodes[at]);
         startup.map_or(0.0, |startup| {
@@ -54,60 +58,67 @@ impl Trial {
         })
     }
 
-    fn is_close(&self, at: usize) -> bool {
+    fn is_within_2x(&self, at: usize) -> bool {
         (0.5..=2.0).contains(&(self.estimates[at].memory_bytes / self.actual.memory_bytes))
     }
 
-    fn foresees_spill(&self, at: usize) -> bool {
+    fn predicts_spill(&self, at: usize) -> bool {
         (self.estimates[at].temp_bytes >= 1.0) == (self.actual.temp_bytes > 0.0)
     }
 }
 
-/// `None` for a scenario without such statements.
+/// Scores one scenario, or returns `None` if it has no statements under varied settings.
 pub fn scores(folder: &Path, folds: &[Fold]) -> Result<Option<Scores>> {
-    let trials = trials(folder, folds)?;
-    let large: Vec<_> = trials.iter().filter(|trial| trial.is_large()).collect();
-    let share = |trials: &[&Trial], holds: &dyn Fn(&Trial) -> bool| {
-        trials.iter().filter(|trial| holds(trial)).count() as f64 / trials.len() as f64
+    let predictions = predictions(folder, folds)?;
+    let large: Vec<_> = predictions.iter().filter(|prediction| prediction.is_large()).collect();
+    let share = |predictions: &[&Prediction], holds: &dyn Fn(&Prediction) -> bool| {
+        predictions.iter().filter(|prediction| holds(prediction)).count() as f64
+            / predictions.len() as f64
     };
     let (mut all, mut others): (Vec<_>, Vec<_>) =
-        trials.iter().partition(|trial| trial.actual.temp_bytes > 0.0);
-    others.sort_by(|a, b| b.load().total_cmp(&a.load()));
+        predictions.iter().partition(|prediction| prediction.actual.temp_bytes > 0.0);
+    others.sort_by(|a, b| b.work_mem_ratio().total_cmp(&a.work_mem_ratio()));
     all.extend(others.into_iter().take(all.len()));
-    Ok((!trials.is_empty()).then(|| Scores {
+    Ok((!predictions.is_empty()).then(|| Scores {
         large: large.len(),
-        within_2: [0, 1].map(|at| share(&large, &|trial| trial.is_close(at))),
+        within_2: [0, 1].map(|at| share(&large, &|prediction| prediction.is_within_2x(at))),
         balanced: all.len(),
-        spill_right: [0, 1].map(|at| share(&all, &|trial| trial.foresees_spill(at))),
+        spill_right: [0, 1].map(|at| share(&all, &|prediction| prediction.predicts_spill(at))),
     }))
 }
 
-fn trials(folder: &Path, folds: &[Fold]) -> Result<Vec<Trial>> {
-    let mut trials = Vec::new();
+fn predictions(folder: &Path, folds: &[Fold]) -> Result<Vec<Prediction>> {
+    let mut predictions = Vec::new();
     for fold in folds {
         let cases = records::read(folder, fold.memory_set.as_slice())?.cases;
-        trials.extend(cases.into_iter().map(|case| Trial::of(case, &fold.model)));
+        predictions.extend(cases.into_iter().map(|case| Prediction::of(case, &fold.model)));
     }
-    Ok(trials)
+    Ok(predictions)
 }
 
-/// For working on the model: the scores, and up to `count` misses of each scenario.
+/// Prints the scores of each scenario, and up to `count` of its wrong estimates.
 pub fn misses(folder: &Path, count: usize) -> Result<()> {
     let base = scenario::base_model(folder)?;
     for scenario in scenario::all().iter().filter(|scenario| scenario.has_memory_sets) {
         let folds = scenario.train(folder, &base)?;
         println!("{}: {}", scenario.key, serde_json::to_string(&scores(folder, &folds)?)?);
-        let is_miss =
-            |trial: &Trial| (trial.is_large() && !trial.is_close(0)) || !trial.foresees_spill(0);
-        for Trial { case, actual, estimates } in
-            trials(folder, &folds)?.into_iter().filter(is_miss).take(count)
+        let is_miss = |prediction: &Prediction| {
+            (prediction.is_large() && !prediction.is_within_2x(0)) || !prediction.predicts_spill(0)
+        };
+        for Prediction { case, actual, estimates } in
+            predictions(folder, &folds)?.into_iter().filter(is_miss).take(count)
         {
-            let [planned, informed, actual] = [estimates[0], estimates[1], actual].map(|own| {
-                format!("{:.0}+{:.0}", own.memory_bytes / 1024.0, own.temp_bytes / 1024.0)
-            });
+            let [planned, with_true_rows, actual] =
+                [estimates[0], estimates[1], actual].map(|footprint| {
+                    format!(
+                        "{:.0}+{:.0}",
+                        footprint.memory_bytes / 1024.0,
+                        footprint.temp_bytes / 1024.0
+                    )
+                });
             let sql = case.brief();
             println!(
-                "  {}: {planned} kB, with true rows {informed}, actual {actual}: {sql}",
+                "  {}: {planned} kB, with true rows {with_true_rows}, actual {actual}: {sql}",
                 case.label
             );
         }

@@ -1,4 +1,5 @@
-//! For working on the model: the default technique's scores, and the operators behind its misses.
+//! `make bench-misses`: prints the default technique's scores, and the operators behind its largest
+//! errors.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -13,7 +14,7 @@ use resource_model::{Resource, Usage};
 use super::records::Case;
 use super::scenario::{self, Fold};
 
-struct Trial<'a> {
+struct Prediction<'a> {
     case: &'a Case,
     planned: Estimate<'a>,
     with_true_rows: Estimate<'a>,
@@ -26,55 +27,62 @@ pub fn run(folder: &Path, worst: usize, only: &[&str]) -> Result<()> {
         scenario::all().iter().filter(|scenario| only.is_empty() || only.contains(&scenario.key))
     {
         let folds = scenario.train(folder, &base)?;
-        let mut trials: Vec<Trial> = folds.iter().flat_map(trials).collect();
+        let mut predictions: Vec<Prediction> = folds.iter().flat_map(predictions).collect();
         for &resource in Resource::ALL {
-            summarise(scenario.key, resource, &trials)?;
+            print_scores(scenario.key, resource, &predictions)?;
             if worst > 0 {
-                blame_operators(resource, &trials);
+                print_operator_errors(resource, &predictions);
             }
-            let miss = |trial: &Trial| {
-                ratio_error(resource, trial.planned.usage[resource], trial.case.truth[resource])
+            let error = |prediction: &Prediction| {
+                ratio_error(
+                    resource,
+                    prediction.planned.usage[resource],
+                    prediction.case.truth[resource],
+                )
             };
-            trials.sort_by(|a, b| miss(b).total_cmp(&miss(a)));
-            trials
+            predictions.sort_by(|a, b| error(b).total_cmp(&error(a)));
+            predictions
                 .iter()
                 .take(worst)
-                .filter(|trial| miss(trial) > 1.5)
-                .for_each(|trial| explain(resource, trial));
+                .filter(|prediction| error(prediction) > 1.5)
+                .for_each(|prediction| print_error(resource, prediction));
         }
     }
     Ok(())
 }
 
-fn trials(fold: &Fold) -> impl Iterator<Item = Trial<'_>> {
-    fold.tests.cases.iter().map(|case| Trial {
+fn predictions(fold: &Fold) -> impl Iterator<Item = Prediction<'_>> {
+    fold.tests.cases.iter().map(|case| Prediction {
         case,
         planned: fold.model.estimate(&case.sample.plan),
         with_true_rows: fold.model.estimator().estimate_with_true_rows(&case.sample),
     })
 }
 
-fn summarise(key: &str, resource: Resource, trials: &[Trial]) -> Result<()> {
-    let scores = |keep: &dyn Fn(&Trial) -> bool, guess: fn(&Trial) -> Usage| {
+fn print_scores(key: &str, resource: Resource, predictions: &[Prediction]) -> Result<()> {
+    let scores = |keep: &dyn Fn(&Prediction) -> bool, estimated: fn(&Prediction) -> Usage| {
         Scores::of(
             resource,
-            trials
-                .iter()
-                .filter(|trial| keep(trial))
-                .map(|trial| (guess(trial)[resource], trial.case.truth[resource])),
+            predictions.iter().filter(|prediction| keep(prediction)).map(|prediction| {
+                (estimated(prediction)[resource], prediction.case.truth[resource])
+            }),
         )
     };
-    let all = |guess| scores(&|_| true, guess).context("no test statements");
+    let all = |estimated| scores(&|_| true, estimated).context("no test statements");
     let (planned, exact, rerun) = (
         all(|t| t.planned.usage)?,
         all(|t| t.with_true_rows.usage)?,
         all(|t| t.case.sample.usage())?,
     );
-    let (estimates, truths): (Vec<_>, Vec<_>) =
-        trials.iter().map(|trial| (trial.planned.clone(), trial.case.truth)).unzip();
+    let (estimates, truths): (Vec<_>, Vec<_>) = predictions
+        .iter()
+        .map(|prediction| (prediction.planned.clone(), prediction.case.truth))
+        .unzip();
     let by_confidence = Confidence::ALL.iter().filter_map(|&level| {
         let scores =
-            scores(&|trial| trial.planned.confidence() == level, |trial| trial.planned.usage)?;
+            scores(&|prediction| prediction.planned.confidence() == level, |prediction| {
+                prediction.planned.usage
+            })?;
         Some(format!(" {} {}: {:.2}", scores.queries, level.name(), scores.median_ratio))
     });
     println!(
@@ -91,10 +99,11 @@ fn summarise(key: &str, resource: Resource, trials: &[Trial]) -> Result<()> {
     Ok(())
 }
 
-/// With true rows: how much of a statement's usage each operator misses by, each way, on average.
-fn blame_operators(resource: Resource, trials: &[Trial]) {
+/// Prints how far each operator is overestimated and underestimated given the true rows, as a mean
+/// share of its statement's usage.
+fn print_operator_errors(resource: Resource, predictions: &[Prediction]) {
     let mut totals: BTreeMap<&str, [f64; 3]> = BTreeMap::new();
-    for Trial { case, with_true_rows, .. } in trials {
+    for Prediction { case, with_true_rows, .. } in predictions {
         let whole =
             case.sample.usage()[resource].max(with_true_rows.usage[resource]) + resource.floor();
         for (at, node) in case.sample.plan.nodes.iter().enumerate() {
@@ -102,7 +111,7 @@ fn blame_operators(resource: Resource, trials: &[Trial]) {
             let error = with_true_rows.operators[at].usage[resource] - actual;
             let total = totals.entry(node.operator.name()).or_default();
             for (total, amount) in total.iter_mut().zip([actual, error.max(0.0), error.min(0.0)]) {
-                *total += 100.0 * amount / whole / trials.len() as f64;
+                *total += 100.0 * amount / whole / predictions.len() as f64;
             }
         }
     }
@@ -113,7 +122,8 @@ fn blame_operators(resource: Resource, trials: &[Trial]) {
     }
 }
 
-fn explain(resource: Resource, Trial { case, planned, with_true_rows }: &Trial) {
+/// Prints one statement, and up to three operators that account for most of its error.
+fn print_error(resource: Resource, Prediction { case, planned, with_true_rows }: &Prediction) {
     let sql = case.brief();
     let (estimate, exact, truth) =
         (planned.usage[resource], with_true_rows.usage[resource], case.truth[resource]);
@@ -126,19 +136,19 @@ fn explain(resource: Resource, Trial { case, planned, with_true_rows }: &Trial) 
     let mut order: Vec<usize> = (0..planned.operators.len()).collect();
     order.sort_by(|&a, &b| gap(b).total_cmp(&gap(a)));
     for at in order.into_iter().take(3).filter(|&at| gap(at) > 0.15 * (estimate - truth).abs()) {
-        let (guess, real) = (&planned.operators[at], &with_true_rows.operators[at]);
+        let (estimated, with_rows) = (&planned.operators[at], &with_true_rows.operators[at]);
         println!(
             "    {at:3} {:18} {:9.2} / {:9.2} / {:9.2}   loops {:.0} / {:.0}, examined {:.0} / {:.0}, rows {:.0} / {:.0}",
             case.sample.plan.nodes[at].operator.name(),
-            guess.usage[resource],
-            real.usage[resource],
+            estimated.usage[resource],
+            with_rows.usage[resource],
             actual(at),
-            guess.flow.loops,
-            real.flow.loops,
-            guess.flow.examined,
-            real.flow.examined,
-            guess.flow.rows,
-            real.flow.rows,
+            estimated.flow.loops,
+            with_rows.flow.loops,
+            estimated.flow.examined,
+            with_rows.flow.examined,
+            estimated.flow.rows,
+            with_rows.flow.rows,
         );
     }
 }

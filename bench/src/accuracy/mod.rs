@@ -1,4 +1,10 @@
-//! The accuracy benchmark: samples are collected once, and scored as often as the model changes.
+//! The accuracy benchmark. Samples are collected once, and scored as often as the model changes.
+//!
+//! - `collect` runs the workloads, and `records` stores their samples.
+//! - `scenario` says which sets each row of the benchmark trains and tests on.
+//! - `export` writes the estimates for `python/accuracy.py`, with the scores from `memory`.
+//! - `misses` prints the largest errors, for work on the model.
+//! - `fixtures` copies some samples to the model crate's tests.
 
 pub mod collect;
 pub mod export;

@@ -1,4 +1,4 @@
-//! Measured statements on disk: a file of JSON lines for each set.
+//! Stores measured statements on disk, as a file of JSON lines for each set.
 
 use std::fs;
 use std::path::Path;
@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 pub struct Record {
     pub label: String,
     pub sql: String,
-    /// In its stored form; `None` if the statement timed out.
+    /// The sample in its stored form, or `None` if the statement timed out.
     pub sample: Option<Vec<u8>>,
-    /// Runs with capture off, for a statement that is tested on.
+    /// The usage of each run with capture off. Only test statements have any.
     pub runs: Vec<Usage>,
 }
 
@@ -29,7 +29,7 @@ pub struct Case {
 }
 
 impl Case {
-    /// The start of the statement, on one line.
+    /// Returns the start of the statement, on one line.
     pub fn brief(&self) -> String {
         self.sql.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(300).collect()
     }
@@ -47,7 +47,7 @@ pub fn write(folder: &Path, name: &str, records: &[Record]) -> Result<()> {
     Ok(fs::write(folder.join(format!("{name}.jsonl")), lines.join("\n"))?)
 }
 
-/// The union of the named sets.
+/// Reads the named sets into one.
 pub fn read(folder: &Path, names: &[impl AsRef<str>]) -> Result<Set> {
     let mut set = Set::default();
     for name in names {

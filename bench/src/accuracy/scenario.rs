@@ -1,4 +1,4 @@
-//! What is trained on and what is tested on, for each row of the benchmark.
+//! Defines what each row of the benchmark trains on and tests on.
 
 use std::path::Path;
 
@@ -29,9 +29,9 @@ pub fn all() -> Vec<Scenario> {
     let sets = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect::<Vec<_>>();
     let adhoc = |training: &[&str]| {
         let fold = |(schema, _): &(&str, &str)| {
-            let own = training.iter().map(|purpose| format!("{schema}-{purpose}"));
+            let workload = training.iter().map(|purpose| format!("{schema}-{purpose}"));
             (
-                sets(&["calibration"]).into_iter().chain(own).collect(),
+                sets(&["calibration"]).into_iter().chain(workload).collect(),
                 vec![format!("{schema}-test")],
             )
         };
@@ -83,7 +83,7 @@ pub struct Fold {
     pub training: Set,
     pub tests: Set,
     pub model: Model,
-    /// The statements on the same database that ran under varied memory settings.
+    /// The name of the set that ran on the same database under varied memory settings.
     pub memory_set: Option<String>,
 }
 
@@ -93,7 +93,8 @@ impl Set {
     }
 }
 
-/// Stands in for the built-in model, which every training in a database starts from.
+/// Trains a model on this run's calibration. It takes the place of the built-in model, which every
+/// training in a database starts from.
 pub fn base_model(folder: &Path) -> Result<Model> {
     let calibration = records::read(folder, &["calibration"])?;
     let options = Options { iterations: crate::builtin::ITERATIONS, ..Options::default() };

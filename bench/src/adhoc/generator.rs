@@ -17,7 +17,7 @@ impl<'a> Generator<'a> {
         Self { schema, random: Pcg64Mcg::seed_from_u64(seed) }
     }
 
-    /// A query, and the name of its shape.
+    /// Returns the name of a shape, and a query of that shape.
     pub fn query(&mut self) -> (&'static str, String) {
         let (tables, from) = self.joins();
         let mut conditions: Vec<String> =
@@ -54,7 +54,8 @@ impl<'a> Generator<'a> {
         }
     }
 
-    /// Goes to parents freely, but to a child only first, so that rows do not multiply.
+    /// Returns some tables and the FROM clause that joins them. It follows foreign keys to parent
+    /// tables freely, but to a child only in the first two steps, so that rows do not multiply.
     fn joins(&mut self) -> (Vec<usize>, String) {
         let schema = self.schema;
         let mut tables = vec![self.random.random_range(0..schema.tables.len())];
@@ -139,7 +140,7 @@ impl<'a> Generator<'a> {
         all[..self.random.random_range(1..=3)].join(", ")
     }
 
-    /// Up to `most` different columns.
+    /// Returns a list of up to `most` different columns.
     fn list(&mut self, tables: &[usize], most: usize, wanted: fn(&Column) -> bool) -> String {
         let mut names = Vec::new();
         for _ in 0..self.random.random_range(1..=most) {
@@ -151,7 +152,7 @@ impl<'a> Generator<'a> {
         names.join(", ")
     }
 
-    /// A column that is `wanted`, or any if none is, with its qualified name.
+    /// Picks a column that is `wanted`, or any if none is, and returns it with its qualified name.
     fn column(&mut self, tables: &[usize], wanted: fn(&Column) -> bool) -> (String, &'a Column) {
         let schema = self.schema;
         let all = tables

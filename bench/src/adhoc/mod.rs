@@ -1,4 +1,7 @@
-//! Ad-hoc queries over schemas that neither calibration nor TPC-H has any part in.
+//! Ad-hoc queries over two schemas that have nothing in common with calibration or TPC-H.
+//!
+//! - `schema` reads the tables, foreign keys and some values of a database.
+//! - `generator` writes random queries over them.
 
 mod generator;
 mod schema;

@@ -1,4 +1,4 @@
-//! What the generator needs to know of a database, read from its catalog and its rows.
+//! Reads what the generator needs to know of a database from its catalog and its rows.
 
 use anyhow::Result;
 use postgres::Client;
@@ -8,7 +8,7 @@ pub enum Kind {
     Number,
     Time,
     Text,
-    /// Compared for equality only.
+    /// Any other type, which is compared for equality only.
     Other,
 }
 

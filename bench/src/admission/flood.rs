@@ -1,4 +1,4 @@
-//! The latency of light statements while many clients send heavy ones.
+//! Measures the latency of light statements while many clients send heavy ones.
 
 use std::time::{Duration, Instant};
 
@@ -54,7 +54,8 @@ pub fn run(cluster: &Cluster) -> Result<()> {
     Ok(())
 }
 
-/// The latencies of the statements that finished in time, in milliseconds and in order.
+/// Runs statements until `end`, and returns the sorted latencies, in milliseconds, of those that
+/// finished by then.
 fn repeat(
     cluster: &Cluster,
     settings: &str,

@@ -1,4 +1,5 @@
-//! The CPU time of a captured query, beside the same query alone and under EXPLAIN ANALYZE.
+//! Compares the CPU time of a captured query with that of the same query alone and under EXPLAIN
+//! ANALYZE.
 
 use std::time::Duration;
 
@@ -50,7 +51,10 @@ pub fn run() -> Result<()> {
         all.push(overheads(&query)?);
         show(&format!("Q{template}"), all[all.len() - 1]);
     }
-    show("median", [median_of(&all, |own| own[0])?, median_of(&all, |own| own[1])?]);
+    show(
+        "median",
+        [median_of(&all, |overheads| overheads[0])?, median_of(&all, |overheads| overheads[1])?],
+    );
     show("count(*)", overheads("SELECT count(*) FROM lineitem")?);
     Ok(())
 }

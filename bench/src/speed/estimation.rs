@@ -1,4 +1,5 @@
-//! The time of an estimate beside that of EXPLAIN, with a model that the workload has trained.
+//! Compares the time of an estimate with that of EXPLAIN, using a model that the workload has
+//! trained.
 
 use std::hint::black_box;
 use std::path::Path;
@@ -29,7 +30,7 @@ pub fn run(tpcds: &Path) -> Result<()> {
     tpch::load(&mut client, SCALE, None)?;
     train(&mut client, &queries(20))?;
     let unseen = queries(1);
-    beside_explain("TPC-H", &mut client, &unseen)?;
+    compare_with_explain("TPC-H", &mut client, &unseen)?;
     first_estimate(&cluster, &unseen[2])?;
     operator_models(&mut client)?;
 
@@ -39,10 +40,10 @@ pub fn run(tpcds: &Path) -> Result<()> {
     let queries: Vec<String> =
         queries.into_iter().filter(|sql| client.prepare(sql).is_ok()).collect();
     train(&mut client, &queries)?;
-    beside_explain("TPC-DS", &mut client, &queries)
+    compare_with_explain("TPC-DS", &mut client, &queries)
 }
 
-/// A statement that takes too long is left out.
+/// Calibrates, runs the queries and trains. A query that takes too long is left out.
 fn train(client: &mut Client, queries: &[String]) -> Result<()> {
     client.batch_execute("SELECT resource_estimator.calibrate('10s')")?;
     client.batch_execute("SET statement_timeout = '300ms'")?;
@@ -61,8 +62,9 @@ fn estimate(query: &str) -> String {
     format!("SELECT * FROM estimate_resources($q${query}$q$)")
 }
 
-/// Our part is what a limit adds to the opening of a cursor: reading the plan, and the model.
-fn beside_explain(name: &str, client: &mut Client, queries: &[String]) -> Result<()> {
+/// Prints the time of an estimate beside that of EXPLAIN. "Our part" is the time that a limit adds
+/// to opening a cursor, which goes to reading the plan and running the model.
+fn compare_with_explain(name: &str, client: &mut Client, queries: &[String]) -> Result<()> {
     client.batch_execute("SET resource_estimator.track = none; SET cursor_tuple_fraction = 1")?;
     let mut figures = Vec::new();
     for query in queries {
@@ -87,8 +89,8 @@ fn beside_explain(name: &str, client: &mut Client, queries: &[String]) -> Result
             median_of(&rounds, |times| 100.0 * (times[3] - times[2]) / times[4])?,
         ]);
     }
-    let [time, ratio, part] = [0, 1, 2].map(|at| median_of(&figures, |own| own[at]));
-    let worst = figures.iter().map(|own| own[1]).fold(0.0, f64::max);
+    let [time, ratio, part] = [0, 1, 2].map(|at| median_of(&figures, |row| row[at]));
+    let worst = figures.iter().map(|row| row[1]).fold(0.0, f64::max);
     println!(
         "{name}: median {:.2} ms, {:.2}x EXPLAIN (at worst {worst:.2}x); our part is {:.0}% of planning time",
         time?, ratio?, part?
@@ -104,7 +106,8 @@ fn planning_time(client: &mut Client, query: &str) -> Result<f64> {
     Ok(time.context("no planning time")?.parse()?)
 }
 
-/// A new connection's first EXPLAIN is slow too, as it fills the server's own caches.
+/// Prints how much slower a connection's first estimate is than its second. The same is printed for
+/// EXPLAIN, whose first run also fills the server's own caches.
 fn first_estimate(cluster: &Cluster, query: &str) -> Result<()> {
     let statements = [estimate(query), format!("EXPLAIN {query}")];
     let rounds = interleaved::<2>(ROUNDS, |variant| {
@@ -112,15 +115,15 @@ fn first_estimate(cluster: &Cluster, query: &str) -> Result<()> {
         Ok(milliseconds(&mut client, &statements[variant])?
             - milliseconds(&mut client, &statements[variant])?)
     })?;
-    let [own, explain] = [0, 1].map(|at| median_of(&rounds, |times| times[at]));
+    let [ours, explain] = [0, 1].map(|at| median_of(&rounds, |times| times[at]));
     println!(
         "a connection's first estimate takes {:.1} ms more than its second, and its first EXPLAIN {:.1} ms more",
-        own?, explain?
+        ours?, explain?
     );
     Ok(())
 }
 
-/// Each operator of the workload, through the default CPU model of its kind.
+/// Times the default CPU model of each operator in the captured workload.
 fn operator_models(client: &mut Client) -> Result<()> {
     let bytes: Vec<u8> = client.query_one("SELECT resource_estimator.export_model()", &[])?.get(0);
     let model = Model::from_bytes(&bytes)?;
@@ -132,8 +135,10 @@ fn operator_models(client: &mut Client) -> Result<()> {
         let sample = Sample::from_bytes(row.get(0))?;
         let tree = PlanTree::of(&sample.plan);
         for ctx in NodeContext::all(&tree, &flow::planned(&tree)) {
-            let own = model.operators.operators().iter().find(|own| own.operator == ctx.operator());
-            let combined = own.and_then(|own| own.by_resource[Resource::Cpu as usize].first());
+            let models =
+                model.operators.operators().iter().find(|models| models.operator == ctx.operator());
+            let combined =
+                models.and_then(|models| models.by_resource[Resource::Cpu as usize].first());
             calls.extend(
                 combined
                     .map(|combined| (combined, ctx.operator(), Features::of(ctx), Work::of(ctx))),

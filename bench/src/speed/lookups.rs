@@ -1,15 +1,16 @@
-//! Instructions for each lookup of `pgbench -S -M prepared`, counted by callgrind in a real server.
+//! Counts the instructions of each lookup of `pgbench -S -M prepared`, with callgrind in a real
+//! server.
 //!
-//! Under callgrind a second holds few lookups, so the budget would capture far too many of them.
-//! Lookups that are turned away and lookups that are captured are therefore counted apart, and
-//! mixed as the default budget mixes them at the real rate of eight clients.
+//! Under callgrind a second holds few lookups, so the sampling budget would capture far too large a
+//! share of them. Lookups that are captured and lookups that are not are therefore counted apart,
+//! and then mixed as the default budget mixes them at the real rate of eight clients.
 
 use std::fs;
 
 use anyhow::{Context, Result};
 use pg_test::Cluster;
 
-/// The difference between two runs leaves start-up and cold caches out.
+/// The lengths of two runs. Taking their difference leaves out start-up and cold caches.
 const LOOKUPS: [u32; 2] = [5000, 10_000];
 /// The cheapest statements get half of the default budget.
 const CAPTURED_PER_SECOND: f64 = 25.0;
@@ -50,24 +51,25 @@ pub fn run() -> Result<()> {
     println!(
         "no extension: {bare:.0} instructions a lookup, and {rate:.0} lookups a second without callgrind"
     );
-    let show = |name: &str, own: f64| {
-        println!("{name:52} {:+8.0} {:+7.2}%", own - bare, 100.0 * (own / bare - 1.0))
+    let show = |name: &str, total: f64| {
+        println!("{name:52} {:+8.0} {:+7.2}%", total - bare, 100.0 * (total / bare - 1.0))
     };
-    for peer in ["pg_stat_statements", "pg_stat_statements, pg_stat_kcache", "auto_explain"] {
-        show(peer, count(peer, "")?);
+    for libraries in ["pg_stat_statements", "pg_stat_statements, pg_stat_kcache", "auto_explain"] {
+        show(libraries, count(libraries, "")?);
     }
-    let own = |setting| count("resource_estimator", setting);
-    show("track = none", own("resource_estimator.track = none")?);
-    let (passed, captured) = (own("")?, own("resource_estimator.max_samples_per_second = -1")?);
-    show("a lookup that is not captured", passed);
+    let count_ours = |setting| count("resource_estimator", setting);
+    show("track = none", count_ours("resource_estimator.track = none")?);
+    let (uncaptured, captured) =
+        (count_ours("")?, count_ours("resource_estimator.max_samples_per_second = -1")?);
+    show("a lookup that is not captured", uncaptured);
     show("one that is, with the writing of its sample", captured);
     show(
         "default settings, at that rate",
-        passed + (captured - passed) * CAPTURED_PER_SECOND / rate,
+        uncaptured + (captured - uncaptured) * CAPTURED_PER_SECOND / rate,
     );
     show(
         "a lookup that is not captured, under max_cpu_ms",
-        own("resource_estimator.max_cpu_ms = 1000")?,
+        count_ours("resource_estimator.max_cpu_ms = 1000")?,
     );
     Ok(())
 }
@@ -77,7 +79,8 @@ fn pgbench(cluster: &Cluster, load: &[&str]) -> Result<String> {
     pg_test::run(cluster.client_command("pgbench").args(options).args(load).arg("bench"))
 }
 
-/// Of the server's processes that ran any plan: the clients' and the writer.
+/// Runs that many lookups, and counts the instructions of the server processes that ran any plan:
+/// the backends and the writer.
 fn instructions(cluster: &Cluster, lookups: u32) -> Result<f64> {
     cluster.start_under(CALLGRIND)?;
     pgbench(cluster, &[&format!("--transactions={lookups}")])?;

@@ -1,4 +1,9 @@
-//! `make bench-speed`: what capture, estimation and training cost, each beside its peers.
+//! `make bench-speed`: measures what the extension costs, beside comparable tools.
+//!
+//! - `lookups` counts the instructions that it adds to a point lookup.
+//! - `capture` measures the CPU time that capture adds to an analytic query.
+//! - `estimation` times an estimate.
+//! - `training` times `train()`.
 
 mod capture;
 mod estimation;
@@ -26,7 +31,8 @@ pub fn run(tpcds: &Path, only: &[&str]) -> Result<()> {
     )
 }
 
-/// `rounds` rows of a figure for each variant. Their order turns, so that none is always first.
+/// Measures each of `N` variants once in every round. The order rotates, so that no variant is
+/// always first.
 fn interleaved<const N: usize>(
     rounds: usize,
     mut measure: impl FnMut(usize) -> Result<f64>,

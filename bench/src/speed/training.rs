@@ -1,4 +1,5 @@
-//! The time and peak memory of `train()` as the samples grow tenfold, and the size of its model.
+//! Measures the time and peak memory of `train()` as the samples grow tenfold, and the size of its
+//! model.
 
 use std::time::{Duration, Instant};
 
@@ -43,7 +44,7 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-/// The time of one training in a new backend, and the most private memory that it was seen to hold.
+/// Trains in a new backend. Returns the time, and the most private memory in kB that was seen.
 fn train(cluster: &Cluster) -> Result<(Duration, u64)> {
     let mut client = cluster.connect("training")?;
     let pid = client.query_one("SELECT pg_backend_pid()", &[])?.get(0);

@@ -1,3 +1,5 @@
+//! Loads the TPC-H tables.
+
 use std::fmt::Display;
 use std::io::{BufWriter, Write};
 

@@ -9,7 +9,7 @@ use tpchgen::distribution::{Distribution, Distributions};
 
 pub const TEMPLATES: std::ops::RangeInclusive<i32> = 1..=22;
 
-/// Never gives the same query twice, so that whatever it gives after training is unseen.
+/// Never returns the same query twice, so that no test query has been trained on.
 pub struct Generator {
     random: Pcg64Mcg,
     given: HashSet<String>,
@@ -20,7 +20,8 @@ impl Generator {
         Self { random: Pcg64Mcg::seed_from_u64(seed), given: HashSet::new() }
     }
 
-    /// One query of each template that has parameters left, with the template's number.
+    /// Returns one query of each template that has unused parameters left, with the template's
+    /// number.
     pub fn round(&mut self, scale: f64) -> Vec<(i32, String)> {
         let fresh = |template| {
             let query = (0..200).find_map(|_| {
@@ -34,7 +35,7 @@ impl Generator {
 
     fn fill(&mut self, template: i32, scale: f64) -> String {
         let mut text = for_postgres(template);
-        // From the last, so that :1 does not match the start of :10.
+        // The last parameter goes first, so that :1 does not match the start of :10.
         for (at, value) in self.parameters(template, scale).iter().enumerate().rev() {
             text = text.replace(&format!(":{}", at + 1), value);
         }
@@ -67,8 +68,9 @@ impl Generator {
                 format!("{:.10}", self.random.random_range(0.00005..0.00015) / scale),
             ],
             12 => [self.words(words.ship_modes(), 2), vec![self.month(1993..=1997)]].concat(),
-            // Wider than the benchmark's 16 pairs, which a training run would use up; so are
-            // the ranges of 18, and of the dates that it confines to January.
+            // There are more word pairs here than the benchmark's 16, which a training run would
+            // use up. The range of query 18 is wider too, and so are the dates that the benchmark
+            // confines to January.
             13 => vec![self.word(words.adjectives()), self.word(words.nouns())],
             16 => [vec![self.brand(), syllables(&self.word(types), 0..2)], self.numbers(1..=50, 8)]
                 .concat(),
@@ -122,7 +124,8 @@ fn syllables(part_type: &str, range: std::ops::Range<usize>) -> String {
     part_type.split(' ').collect::<Vec<_>>()[range].join(" ")
 }
 
-/// The template as one PostgreSQL statement, with the row limit that the benchmark prescribes.
+/// Returns the template as one PostgreSQL statement, with the row limit that the benchmark
+/// prescribes.
 fn for_postgres(template: i32) -> String {
     let text =
         tpchgen::q_and_a::queries::query(template).unwrap_or_default().replace("day (3)", "day");

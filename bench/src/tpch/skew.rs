@@ -51,7 +51,7 @@ impl Skew {
         }
     }
 
-    /// From 0, the most frequent, to `count - 1`.
+    /// Draws a rank from 0, the most frequent, to `count - 1`.
     fn rank(&mut self, count: usize) -> usize {
         let weights = || {
             WeightedIndex::new((1..=count).map(|rank| 1.0 / rank as f64))
@@ -64,7 +64,7 @@ impl Skew {
         words.get_value(self.rank(words.size())).to_owned()
     }
 
-    /// The frequent keys are spread over the table.
+    /// Draws a key. The frequent keys are spread over the table.
     fn key(&mut self, rows_at_scale_one: f64) -> i64 {
         let rows = (rows_at_scale_one * self.scale) as usize;
         (self.rank(rows) * 1_000_003 % rows + 1) as i64
