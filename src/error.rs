@@ -21,21 +21,21 @@ pub struct Failure {
 
 /// The reason why a statement that was chosen for capture gave no sample.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Loss {
+pub enum DropReason {
     PlanTooLarge,
-    Unmeterable,
+    WorkersNotMeasured,
     Internal,
 }
 
-impl Loss {
+impl DropReason {
     /// Returns a clause that completes "The reason is that". Its numbers repeat the limits on
     /// captured plans in `pg::instrument`.
-    pub fn reason(self) -> &'static str {
+    pub fn clause(self) -> &'static str {
         match self {
             Self::PlanTooLarge => {
                 "its plan has more than 10000 nodes, or is parallel with more than 2000"
             }
-            Self::Unmeterable => {
+            Self::WorkersNotMeasured => {
                 "its parallel workers could not be measured, as when auto_explain also instruments them"
             }
             Self::Internal => "an internal check failed while its plan was read",
@@ -44,7 +44,7 @@ impl Loss {
 }
 
 /// The parts of the message for a statement whose estimate is over a limit.
-pub struct Excess {
+pub struct LimitViolation {
     /// The name of the limit, without the prefix `resource_estimator.`.
     pub setting: &'static str,
     pub estimate: String,
@@ -102,7 +102,7 @@ impl Failure {
     }
 
     /// Reports that one of the extension's tables would be replicated.
-    pub fn published(table: &str) -> Self {
+    pub fn table_is_published(table: &str) -> Self {
         Self::new(
             ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
             format!("resource_estimator.{table} is in a publication FOR ALL TABLES"),
@@ -158,17 +158,26 @@ impl Failure {
         )
     }
 
-    pub fn not_captured(loss: Loss) -> Self {
-        let (code, hint) = match loss {
-            Loss::PlanTooLarge => (
+    pub fn unexpected_argument_type(name: &str) -> Self {
+        Self::new(
+            ERRCODE_INVALID_PARAMETER_VALUE,
+            format!("{name} has a type that the library does not expect"),
+            "The function's declaration does not match the library.",
+            "Run ALTER EXTENSION resource_estimator UPDATE.",
+        )
+    }
+
+    pub fn not_captured(reason: DropReason) -> Self {
+        let (code, hint) = match reason {
+            DropReason::PlanTooLarge => (
                 ERRCODE_PROGRAM_LIMIT_EXCEEDED,
                 "Measure a statement that touches fewer partitions.",
             ),
-            Loss::Unmeterable => (
+            DropReason::WorkersNotMeasured => (
                 ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
                 "Turn auto_explain.log_analyze off for this connection.",
             ),
-            Loss::Internal => (
+            DropReason::Internal => (
                 ERRCODE_INTERNAL_ERROR,
                 "This is a bug in resource_estimator; please report the statement.",
             ),
@@ -176,7 +185,7 @@ impl Failure {
         Self::new(
             code,
             "the statement could not be measured",
-            format!("The reason is that {}.", loss.reason()),
+            format!("The reason is that {}.", reason.clause()),
             hint,
         )
     }
@@ -245,7 +254,9 @@ impl Failure {
         )
     }
 
-    pub fn over_limit(Excess { setting, estimate, limit, detail }: &Excess) -> Self {
+    pub fn over_limit(
+        LimitViolation { setting, estimate, limit, detail }: &LimitViolation,
+    ) -> Self {
         Self::new(
             ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
             format!("statement is estimated at {estimate}, over the limit of {limit}"),
@@ -256,8 +267,8 @@ impl Failure {
         )
     }
 
-    pub fn over_limit_warning(excess: &Excess) -> Self {
-        Self { code: ERRCODE_WARNING, ..Self::over_limit(excess) }
+    pub fn over_limit_warning(limit_violation: &LimitViolation) -> Self {
+        Self { code: ERRCODE_WARNING, ..Self::over_limit(limit_violation) }
     }
 
     /// Reports that `lock_timeout` ended the wait for a slot of the admission queue.

@@ -28,7 +28,7 @@ pub fn run(path: &Path) -> Result<()> {
     let options = Options { iterations: ITERATIONS, ..Options::default() };
     let trained =
         train(&samples.iter().collect::<Vec<_>>(), &Model::nominal(), &options, &mut NoMonitor)?;
-    let bytes = Model { fits_machine: false, ..trained.model }.to_bytes()?;
+    let bytes = Model { trained_on_this_machine: false, ..trained.model }.to_bytes()?;
     ensure!(
         bytes.len() <= MAX_BYTES,
         "the model has {} bytes, over the limit of {MAX_BYTES}",

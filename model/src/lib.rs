@@ -1,8 +1,8 @@
 //! Estimates a query plan's CPU time and logical reads with operator-level MART models and
 //! scaling functions, after Li, König, Narasayya and Chaudhuri (VLDB 2012).
 //!
-//! The modules are listed in the order in which a plan becomes an estimate, and each depends only on
-//! those before it. `stats` and `util` come first, and know nothing about plans.
+//! The modules are listed in the order in which a plan becomes an estimate, and each depends only
+//! on those before it. `stats` and `util` come first, and know nothing about plans.
 //!
 //! 1. [`plan`], [`facts`] and [`sample`] are the data: a plan, what the server reports about one,
 //!    and a measured run of one.

@@ -17,7 +17,7 @@ use resource_model::{Resource, Usage};
 
 pub use decision_cache::invalidate_for_new_plan;
 
-use crate::error::{Excess, Failure};
+use crate::error::{Failure, LimitViolation};
 use crate::estimation::StatementEstimate;
 use crate::pg::hooks::StatementInfo;
 use crate::pg::instrument::StartedQuery;
@@ -36,11 +36,15 @@ pub fn must_check(info: &StatementInfo) -> bool {
 /// the statement is rejected.
 pub fn admit(info: &StatementInfo, query: &StartedQuery) {
     let Some(limits) = settings::limits() else { return };
-    let checked = pg::ffi::contained(|| check_limits(info, query, limits));
+    let checked = pg::ffi::catch_panic(|| check_limits(info, query, limits));
     match checked.unwrap_or_else(|| Err("an internal check failed".to_owned())) {
         Ok(None) => {}
-        Ok(Some((OverLimit::Warn, excess))) => Failure::over_limit_warning(&excess).warn(),
-        Ok(Some((OverLimit::Reject, excess))) => Failure::over_limit(&excess).raise(),
+        Ok(Some((OverLimit::Warn, limit_violation))) => {
+            Failure::over_limit_warning(&limit_violation).warn()
+        }
+        Ok(Some((OverLimit::Reject, limit_violation))) => {
+            Failure::over_limit(&limit_violation).raise()
+        }
         Ok(Some((OverLimit::Queue, _))) => {
             slots::acquire(query, settings::queue_slots())
                 .unwrap_or_else(|failure| failure.raise());
@@ -57,7 +61,7 @@ fn check_limits(
     info: &StatementInfo,
     query: &StartedQuery,
     limits: Usage,
-) -> Result<Option<(OverLimit, Excess)>, String> {
+) -> Result<Option<(OverLimit, LimitViolation)>, String> {
     let model = models::active_or_built_in().map_err(|failure| failure.to_string())?;
     let plans = [query.describe().ok_or("its plan could not be read")?];
     let estimate = StatementEstimate::of(&model, &plans);
@@ -67,7 +71,7 @@ fn check_limits(
     Ok(exceeded.map(|&resource| {
         (
             settings::over_limit(estimate.confidence()),
-            report::excess(&estimate, resource, limits[resource]),
+            report::limit_violation(&estimate, resource, limits[resource]),
         )
     }))
 }

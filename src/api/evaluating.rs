@@ -29,7 +29,7 @@ pub fn evaluate(true_rows: bool) -> Result<Vec<EvaluationRow>> {
         .split_at(stored.partition_point(|(sample_id, _)| *sample_id <= active.last_sample_id));
     let counts = if true_rows { RowCounts::Actual } else { RowCounts::Planned };
     let evaluation = eval::evaluate(&active.model, older, newer, counts, &mut Cancellable)?;
-    if evaluation.lines.is_empty() {
+    if evaluation.scores.is_empty() {
         return Err(Failure::nothing_to_evaluate());
     }
     let basis = match evaluation.basis {
@@ -41,7 +41,7 @@ pub fn evaluate(true_rows: bool) -> Result<Vec<EvaluationRow>> {
         }
     };
     pgrx::notice!("evaluating model {} on {basis}", active.model_id);
-    let row = |line: &eval::Line| EvaluationRow {
+    let row = |line: &eval::TechniqueScores| EvaluationRow {
         technique: line.technique,
         resource: line.resource.name(),
         queries: line.scores.queries as i64,
@@ -50,9 +50,9 @@ pub fn evaluate(true_rows: bool) -> Result<Vec<EvaluationRow>> {
         within_2: line.scores.within_2,
         median_ratio: line.scores.median_ratio,
         p90_ratio: line.scores.p90_ratio,
-        range_coverage: line.range_coverage,
+        range_coverage: line.interval_coverage,
     };
-    Ok(evaluation.lines.iter().map(row).collect())
+    Ok(evaluation.scores.iter().map(row).collect())
 }
 
 record! {
@@ -71,12 +71,12 @@ pub fn active_operator_models() -> Result<Vec<OperatorModelRow>> {
         for &resource in Resource::ALL {
             let models = &trained.by_resource[resource as usize];
             let Some(default) = models.first() else { continue };
-            let forms = active.model.forms.of(trained.operator, resource);
+            let forms = active.model.swept_forms.of(trained.operator, resource);
             rows.push(OperatorModelRow {
                 model_id: active.model_id,
                 operator: trained.operator.name(),
                 resource: resource.name(),
-                samples: trained.samples as i64,
+                samples: trained.examples as i64,
                 scaling_functions: models.iter().map(|it| Text(it.scaling.to_string())).collect(),
                 swept_forms: forms.map(|factor| Text(factor.to_string())).collect(),
                 trees: default.trees() as i32,

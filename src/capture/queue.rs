@@ -6,7 +6,7 @@ use super::message::Message;
 use super::ring::Ring;
 use super::shared::SharedState;
 use super::writer;
-use crate::error::{Failure, Loss, Result};
+use crate::error::{DropReason, Failure, Result};
 use crate::pg::ffi::server;
 use crate::pg::instrument::Capture;
 use crate::settings;
@@ -19,9 +19,9 @@ const FLUSH_POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 /// Queues a statement's sample, and makes sure that a writer will store it. It never waits: if
 /// there is no sample or no room, it counts the statement as dropped.
-pub fn enqueue(outcome: std::result::Result<Capture, Loss>) {
+pub fn enqueue(outcome: std::result::Result<Capture, DropReason>) {
     let Some(shared) = SharedState::get() else { return };
-    let queued = outcome.map_err(Loss::reason).and_then(|capture| {
+    let queued = outcome.map_err(DropReason::clause).and_then(|capture| {
         let message = Message::encode(&capture, settings::retention())
             .filter(Ring::can_hold)
             .ok_or("its sample is larger than the queue")?;
@@ -52,7 +52,7 @@ pub fn flush() -> Result<()> {
             }
             writer::ensure_started(shared, ring);
             ring.writer().wake_worker();
-            server::nap(FLUSH_POLL_INTERVAL);
+            server::wait_latch(FLUSH_POLL_INTERVAL);
         }
     }
     Ok(())

@@ -45,7 +45,7 @@ pub fn may_capture(info: &StatementInfo) -> bool {
 /// Decides whether to capture a statement that passed [`may_capture`], and if so counts it against
 /// the budget.
 pub fn confirm_capture(info: &StatementInfo) -> bool {
-    if server::can_capture() && samples::seem_storable() {
+    if server::can_capture() && samples::table_exists() {
         return budget_for(info).is_some_and(|budget| budget.try_take());
     }
     REFUSALS.set((this_second(), refusals() + 1));

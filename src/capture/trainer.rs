@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::pg::ffi::server;
 use crate::pg::ipc::worker::{self, Aborted};
 use crate::settings;
-use crate::training::automatic::{self, Inputs};
+use crate::training::automatic::{self, TrainingInputs};
 
 /// The trainer sleeps this many times as long as it works, and so uses a tenth of one core.
 /// Guessed.
@@ -92,7 +92,8 @@ fn main(_: u64) {
 /// off meanwhile. No transaction is open during the training itself.
 fn train_if_due(throttle: &mut Throttle) -> std::result::Result<bool, Aborted> {
     let was_on = settings::retention().auto_train;
-    let Some(inputs) = in_transaction(|| automatic::is_due()?.then(Inputs::load).transpose())?
+    let Some(inputs) =
+        in_transaction(|| automatic::is_due()?.then(TrainingInputs::load).transpose())?
     else {
         return Ok(false);
     };
@@ -126,7 +127,7 @@ impl Monitor for Throttle {
             let until = Instant::now() + worked * SLEEP_FACTOR;
             while is_wanted() && Instant::now() < until {
                 // `WaitLatch` takes whole milliseconds, so the time is rounded up.
-                server::nap(
+                server::wait_latch(
                     until.saturating_duration_since(Instant::now()) + Duration::from_millis(1),
                 );
             }

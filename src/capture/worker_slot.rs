@@ -13,7 +13,7 @@ use crate::pg::ipc::worker;
 const REQUEST_TIMEOUT_MS: u64 = 1000;
 
 /// The word is zero when the slot is free. Otherwise its lowest bit is set for a request, and the
-/// other bits hold the time of the request, or else the worker's [`worker::own_address`].
+/// other bits hold the time of the request, or else one more than the worker's PGPROC number.
 #[derive(Clone, Copy)]
 pub struct WorkerSlot(pub &'static AtomicU64);
 
@@ -39,7 +39,7 @@ impl WorkerSlot {
     /// Claims the slot for a worker that has just started. Returns false if there is no request to
     /// answer, as when another worker got there first.
     pub fn claim(self) -> bool {
-        let own = u64::from(worker::own_address()) << 1;
+        let own = u64::from(worker::own_proc_number() + 1) << 1;
         self.0.fetch_update(SeqCst, SeqCst, |word| is_request(word).then_some(own)).is_ok()
     }
 
@@ -50,8 +50,8 @@ impl WorkerSlot {
     /// Sets the latch of the worker that holds the slot, if there is one.
     pub fn wake_worker(self) {
         let word = self.0.load(SeqCst);
-        if !is_request(word) {
-            worker::wake((word >> 1) as u32);
+        if word != 0 && !is_request(word) {
+            worker::set_latch((word >> 1) as u32 - 1);
         }
     }
 }

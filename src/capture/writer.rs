@@ -105,7 +105,7 @@ fn main(ring_number: u64) {
         if exits {
             break;
         }
-        server::nap(WRITE_INTERVAL);
+        server::wait_latch(WRITE_INTERVAL);
     }
     progress.set(Progress::Done);
 }

@@ -20,7 +20,7 @@ pub use breakdown::{OperatorLine, Pipeline};
 
 use crate::pg::instrument::Capture;
 use crate::pg::plan::{DescribedPlan, Labels};
-use crate::store::models::Stored;
+use crate::store::models::StoredModel;
 
 pub struct StatementEstimate<'a> {
     model_id: i64,
@@ -64,14 +64,14 @@ impl<'a> PlanEstimate<'a> {
 }
 
 impl<'a> StatementEstimate<'a> {
-    pub fn of(stored: &'a Stored, plans: &'a [DescribedPlan]) -> Self {
+    pub fn of(stored: &'a StoredModel, plans: &'a [DescribedPlan]) -> Self {
         let plans =
             plans.iter().map(|plan| PlanEstimate::of(&stored.model, &plan.facts, &plan.labels));
         Self { model_id: stored.model_id, plans: plans.collect() }
     }
 
     /// Estimates plans that have been run, and keeps what they used for [`Self::actual`].
-    pub fn of_runs(stored: &'a Stored, captures: &'a [Capture]) -> Self {
+    pub fn of_runs(stored: &'a StoredModel, captures: &'a [Capture]) -> Self {
         let plans = captures.iter().map(|Capture { sample: raw, labels, .. }| {
             let sample = raw.clone().interpret();
             let with_true_rows = stored.model.estimator().estimate_with_true_rows(&sample);

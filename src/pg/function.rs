@@ -7,7 +7,7 @@
 
 use pgrx::datum::{DatumWithOid, Interval, JsonString};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NullableDatum, Oid, TypeFuncClass};
-use pgrx::{FromDatum, IntoDatum, PgSqlErrorCode};
+use pgrx::{FromDatum, IntoDatum};
 
 use super::ffi::{Text, catalog};
 use super::hooks;
@@ -64,12 +64,8 @@ impl Arguments {
     fn next<T: FromDatum + IntoDatum>(&mut self, name: &str) -> Result<Option<T>> {
         let Some((datum, type_oid)) = self.0.next() else { return Ok(None) };
         // SAFETY: the function manager passes a datum of the declared type.
-        unsafe { T::try_from_datum(datum.value, datum.isnull, type_oid) }.map_err(|_| Failure {
-            code: PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
-            message: format!("{name} has a type that the library does not expect"),
-            detail: "The function's declaration does not match the library.".to_owned(),
-            hint: "Run ALTER EXTENSION resource_estimator UPDATE.".to_owned(),
-        })
+        unsafe { T::try_from_datum(datum.value, datum.isnull, type_oid) }
+            .map_err(|_| Failure::unexpected_argument_type(name))
     }
 }
 

@@ -6,7 +6,7 @@
 //! - `hooks`: the planner, executor and utility hooks, where the application's statements enter.
 //! - `function`: the calling convention, where calls of our SQL functions enter.
 //! - `statement`: plans or runs a statement that one of those functions was given as text.
-//! - `plan`: reads a PostgreSQL plan into the model crate's `Plan`.
+//! - `plan`: reads a PostgreSQL plan into the model crate's `PlanFacts`.
 //! - `instrument`: measures what each node of a running plan uses.
 //! - `ipc`: shared memory, background workers and admission slots.
 //! - `ffi`: wrappers around PostgreSQL's C interfaces, which all the others use.

@@ -17,6 +17,6 @@ mod warnings;
 
 pub use annotate::annotate;
 pub use json::json;
-pub use summary::excess;
+pub use summary::limit_violation;
 pub use text::{stable_text, text};
 pub use warnings::warnings;

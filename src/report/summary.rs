@@ -6,7 +6,7 @@ use resource_model::sample::metrics::ratio_error;
 use resource_model::{Resource, Usage};
 
 use super::units::{amount, count, duration, percent, size};
-use crate::error::Excess;
+use crate::error::LimitViolation;
 use crate::estimation::{Actual, OperatorLine, StatementEstimate};
 
 /// An estimate within this factor of the actual usage counts as accurate. Derived from the paper,
@@ -67,7 +67,11 @@ pub fn comparison(estimate: &StatementEstimate, actual: &Actual, resource: Resou
 }
 
 /// Words the message for an estimate of `resource` that is over `limit`.
-pub fn excess(estimate: &StatementEstimate, resource: Resource, limit: f64) -> Excess {
+pub fn limit_violation(
+    estimate: &StatementEstimate,
+    resource: Resource,
+    limit: f64,
+) -> LimitViolation {
     let usage = estimate.usage()[resource];
     let costliest =
         OperatorLine::costliest(&estimate.lines(), resource).map_or(String::new(), |line| {
@@ -88,5 +92,5 @@ pub fn excess(estimate: &StatementEstimate, resource: Resource, limit: f64) -> E
         total(estimate, resource),
         confidence(estimate)
     );
-    Excess { setting, estimate: estimated, limit, detail }
+    LimitViolation { setting, estimate: estimated, limit, detail }
 }

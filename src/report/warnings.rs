@@ -1,7 +1,7 @@
 //! Words the warnings on an estimate: why it may be wrong, and what to do about that.
 
 use resource_model::estimate::warning::WarningKind;
-use resource_model::learn::operator_models::MIN_SAMPLES;
+use resource_model::learn::operator_models::MIN_EXAMPLES;
 
 use crate::estimation::{PlanEstimate, StatementEstimate};
 use crate::store::models::BUILT_IN_ID;
@@ -45,7 +45,7 @@ pub fn warnings(estimate: &StatementEstimate) -> Vec<String> {
 fn message(kind: WarningKind, subjects: &str) -> String {
     match kind {
         WarningKind::TooFewSamples => format!(
-            "operator never seen, or with fewer than {MIN_SAMPLES} samples ({subjects}): \
+            "operator never seen, or with fewer than {MIN_EXAMPLES} samples ({subjects}): \
              estimated from the built-in model and the prices of other operators; run resource_estimator.calibrate()"
         ),
         WarningKind::OutOfRange => {

@@ -39,7 +39,7 @@ fn with_writable_table<T>(name: &CStr, work: impl FnOnce() -> T) -> Result<T> {
     let table = name.to_string_lossy();
     with_table(name, || {
         if spi::query_value(PUBLISHED, &[table.as_ref().into()], "puballtables") == Some(true) {
-            return Err(Failure::published(&table));
+            return Err(Failure::table_is_published(&table));
         }
         Ok(work())
     })?

@@ -28,14 +28,14 @@ pub const BUILT_IN_ID: i64 = 0;
 const BUILT_IN_BYTES: &[u8] = include_bytes!("../../data/builtin.model");
 
 /// A decoded row of `models`, or the built-in model.
-pub struct Stored {
+pub struct StoredModel {
     pub model_id: i64,
     /// The newest sample that the model was trained on.
     pub last_sample_id: i64,
     pub model: Model,
 }
 
-impl Stored {
+impl StoredModel {
     fn built_in() -> Result<Self> {
         Self::decode(Some(BUILT_IN_ID), None, Some(BUILT_IN_BYTES))
     }
@@ -64,24 +64,24 @@ impl Stored {
 /// The result of the last read of the active model. For a damaged model, that is the error.
 #[derive(Clone)]
 struct Cached {
-    model: Result<Rc<Stored>>,
+    model: Result<Rc<StoredModel>>,
     /// False while the table is being read again, and after such a read has failed.
     is_current: bool,
 }
 
 thread_local! {
     static ACTIVE: RefCell<Option<Cached>> = const { RefCell::new(None) };
-    static BUILT_IN: Result<Rc<Stored>> = Stored::built_in().map(Rc::new);
+    static BUILT_IN: Result<Rc<StoredModel>> = StoredModel::built_in().map(Rc::new);
 }
 
 /// Returns the active model, waiting for any lock on the table.
-pub fn active() -> Result<Rc<Stored>> {
+pub fn active() -> Result<Rc<StoredModel>> {
     read_active(true).unwrap_or_else(|| Err(Failure::not_installed()))
 }
 
 /// Returns the active model without waiting, in a database with or without the extension. If the
 /// table is locked, this returns the model that was last read, or else the built-in one.
-pub fn active_or_built_in() -> Result<Rc<Stored>> {
+pub fn active_or_built_in() -> Result<Rc<StoredModel>> {
     read_active(false).unwrap_or_else(|| BUILT_IN.with(Clone::clone))
 }
 
@@ -92,7 +92,7 @@ pub fn changes_seen() -> u64 {
 
 /// Returns the cached model, and reads the table first if it has changed. Returns `None` if the
 /// table is missing, or if it is locked and nothing is cached.
-fn read_active(wait: bool) -> Option<Result<Rc<Stored>>> {
+fn read_active(wait: bool) -> Option<Result<Rc<StoredModel>>> {
     let cached = ACTIVE.with_borrow(Clone::clone);
     if let Some(Cached { model, is_current: true }) = &cached
         && Table::watched_is_unchanged()
@@ -104,7 +104,7 @@ fn read_active(wait: bool) -> Option<Result<Rc<Stored>>> {
     // Watch before reading, so that a change during the read is not missed.
     table.watch();
     let decode = |row: &TableRow| {
-        Stored::decode(row.get("model_id"), row.get("last_sample_id"), row.get("model"))
+        StoredModel::decode(row.get("model_id"), row.get("last_sample_id"), row.get("model"))
             .map(Rc::new)
     };
     let Some(stored) = table.first_row_where("active", wait, decode) else {
@@ -116,7 +116,7 @@ fn read_active(wait: bool) -> Option<Result<Rc<Stored>>> {
 }
 
 pub fn built_in() -> Result<Model> {
-    Stored::built_in().map(|stored| stored.model)
+    StoredModel::built_in().map(|stored| stored.model)
 }
 
 /// Returns the model that training starts from: the latest calibration, or else the built-in model.
@@ -125,7 +125,7 @@ pub fn base() -> Result<Model> {
     const LATEST: &CStr = c"
         SELECT model_id, last_sample_id, model FROM resource_estimator.models
         WHERE source = 'calibrate' ORDER BY model_id DESC LIMIT 1";
-    match with_table(TABLE, || Stored::query(LATEST, &[]))? {
+    match with_table(TABLE, || StoredModel::query(LATEST, &[]))? {
         Some(Ok(calibration)) => Ok(calibration.model),
         // Training is how a damaged model is replaced, so a damaged calibration must not fail it.
         Some(Err(_)) | None => built_in(),
@@ -179,7 +179,7 @@ pub fn insert(new: &NewModel) -> Result<i64> {
 pub fn find(model_id: i64) -> Result<Model> {
     const FIND: &CStr = c"
         SELECT model_id, last_sample_id, model FROM resource_estimator.models WHERE model_id = $1";
-    match with_table(TABLE, || Stored::query(FIND, &[model_id.into()]))? {
+    match with_table(TABLE, || StoredModel::query(FIND, &[model_id.into()]))? {
         Some(stored) => Ok(stored?.model),
         None if model_id == BUILT_IN_ID => built_in(),
         None => Err(Failure::no_such_model(model_id)),

@@ -38,7 +38,7 @@ impl Source {
 
 /// Returns whether this database appears to have the table. The check is cheap enough to run before
 /// a statement, and does not verify that the table belongs to the extension.
-pub fn seem_storable() -> bool {
+pub fn table_exists() -> bool {
     Table::name_exists(TABLE)
 }
 
@@ -118,7 +118,7 @@ fn decode(row: &spi::Row) -> resource_model::Result<Sample> {
 
 /// Counts the samples that are newer than `sample_id`, and those that are not. The second count
 /// stops at `max_ratio` times the first. Calibration's samples are left out of both.
-pub fn count_around(sample_id: i64, max_ratio: i64) -> Result<(i64, i64)> {
+pub fn count_newer_and_older(sample_id: i64, max_ratio: i64) -> Result<(i64, i64)> {
     const COUNTS: &CStr = c"
         SELECT newer, (SELECT count(*)
                        FROM (SELECT FROM resource_estimator.query_samples

@@ -1,8 +1,8 @@
 //! Background training: when it is due, and whether its model becomes the active one.
 //!
-//! It has three steps, `Inputs::load`, `Inputs::train` and `Candidate::store`, so that the long one
-//! in the middle needs no transaction. A sample is new if it came after those that any stored model
-//! was trained on.
+//! It has three steps, `TrainingInputs::load`, `TrainingInputs::train` and `Candidate::store`, so
+//! that the long one in the middle needs no transaction. A sample is new if it came after those
+//! that any stored model was trained on.
 
 use std::rc::Rc;
 
@@ -12,7 +12,7 @@ use resource_model::{Model, Monitor, Sample};
 use serde_json::json;
 
 use crate::error::Result;
-use crate::store::models::{self, NewModel, Stored, Summary};
+use crate::store::models::{self, NewModel, StoredModel, Summary};
 use crate::store::samples;
 
 /// Training is never due with fewer new samples than this. Drift is also checked on this many of
@@ -30,8 +30,10 @@ const MAX_VALIDATION_SAMPLES: usize = 1000;
 
 /// Returns whether enough new samples have arrived to train again.
 pub fn is_due() -> Result<bool> {
-    let (new, old) =
-        samples::count_around(models::summary()?.last_sample_id, MAX_OLD_PER_NEW_IN_DRIFT + 1)?;
+    let (new, old) = samples::count_newer_and_older(
+        models::summary()?.last_sample_id,
+        MAX_OLD_PER_NEW_IN_DRIFT + 1,
+    )?;
     if new < MIN_NEW_SAMPLES || old > new * MAX_OLD_PER_NEW_IN_DRIFT {
         return Ok(false);
     }
@@ -45,13 +47,13 @@ pub fn is_due() -> Result<bool> {
 }
 
 /// Everything that a training reads from the tables.
-pub struct Inputs {
+pub struct TrainingInputs {
     models_at_load: Summary,
     /// The samples with their `sample_id`, oldest first.
     samples: Vec<(i64, Sample)>,
     base: Model,
     /// The model to compare with, or `None` if the active model is damaged.
-    active: Option<Rc<Stored>>,
+    active: Option<Rc<StoredModel>>,
 }
 
 /// A trained model that is not yet stored.
@@ -65,7 +67,7 @@ pub struct Candidate {
     is_better: bool,
 }
 
-impl Inputs {
+impl TrainingInputs {
     pub fn load() -> Result<Self> {
         Ok(Self {
             models_at_load: models::summary()?,

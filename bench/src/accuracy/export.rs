@@ -37,8 +37,13 @@ pub fn run(folder: &Path) -> Result<()> {
 
 fn export(fold: &Fold, counts: RowCounts) -> Result<Value> {
     let training = fold.training.samples();
-    let baselines =
-        Baselines::fit(&training, counts, &fold.model.forms, &Options::default(), &mut NoMonitor)?;
+    let baselines = Baselines::fit(
+        &training,
+        counts,
+        &fold.model.swept_forms,
+        &Options::default(),
+        &mut NoMonitor,
+    )?;
     let tests = fold.tests.cases.iter().map(|case| {
         let estimate = fold.model.estimator().estimate_sample(&case.sample, counts);
         let others = Baseline::ALL

@@ -99,7 +99,7 @@ pub fn base_model(folder: &Path) -> Result<Model> {
     let calibration = records::read(folder, &["calibration"])?;
     let options = Options { iterations: crate::builtin::ITERATIONS, ..Options::default() };
     let model = train(&calibration.samples(), &Model::nominal(), &options, &mut NoMonitor)?.model;
-    Ok(Model { fits_machine: false, ..model })
+    Ok(Model { trained_on_this_machine: false, ..model })
 }
 
 impl Scenario {

@@ -58,7 +58,8 @@ impl<'a> NodeContext<'a> {
         self.tree.inner(self.at).map(|at| self.to(at))
     }
 
-    /// Returns the rows from the outer side or from all members. A scan's are the rows that it fetches.
+    /// Returns the rows from the outer side or from all members. A scan's are the rows that it
+    /// fetches.
     pub fn input_rows(self) -> f64 {
         let inner = self.tree.inner(self.at).filter(|_| self.operator().has_inner_side());
         let mut inputs = self.tree.inputs(self.at).filter(|&at| Some(at) != inner).peekable();
@@ -106,8 +107,8 @@ impl<'a> NodeContext<'a> {
         }
     }
 
-    /// Returns how often a Function Scan calls its function. It stores the rows, and calls again only
-    /// when the arguments have changed.
+    /// Returns how often a Function Scan calls its function. It stores the rows, and calls again
+    /// only when the arguments have changed.
     pub fn function_calls(self) -> f64 {
         let flow = self.flow();
         if self.node().has(Attribute::VaryingArguments) {
@@ -127,7 +128,8 @@ impl<'a> NodeContext<'a> {
         totals
     }
 
-    /// Returns the input rows that one process collects in one loop, as a Sort or a Materialize does.
+    /// Returns the input rows that one process collects in one loop, as a Sort or a Materialize
+    /// does.
     pub fn rows_per_fill(self) -> f64 {
         self.outer().map_or(0.0, |input| ratio(input.flow().rows, input.flow().loops.max(1.0)))
     }

@@ -1,7 +1,7 @@
 //! The memory and the temporary files of one operator.
 //!
-//! The executor's data structures fix these, so they are counted from the corrected rows and are not
-//! learned. The size of one row comes from `row_size`.
+//! The executor's data structures fix these, so they are counted from the corrected rows and are
+//! not learned. The size of one row comes from `row_size`.
 
 use serde::{Deserialize, Serialize};
 
@@ -13,15 +13,16 @@ use super::row_size::{
 use crate::plan::{Attribute, Node, Operator, PAGE_BYTES, Role};
 use crate::stats::{bounded, ratio};
 
-/// What precedes a row's columns in the file of a sort or a tuple store. Derived from `writetup_heap`.
+/// What precedes a row's columns in the file of a sort or a tuple store. Derived from
+/// `writetup_heap`.
 const FILE_ROW_HEADER_BYTES: f64 = 10.0;
 /// What precedes them in a hash join's batch file. Derived from `ExecHashJoinSaveTuple`.
 const BATCH_ROW_HEADER_BYTES: f64 = 20.0;
 /// What a hash aggregate writes for a spilled row besides its columns. Guessed.
 const SPILLED_GROUP_ROW_BYTES: f64 = 40.0;
 
-/// A sort's array doubles as it grows, so it has room for this many times its rows. Derived as about
-/// the geometric mean of 1 and 2.
+/// A sort's array doubles as it grows, so it has room for this many times its rows. Derived as
+/// about the geometric mean of 1 and 2.
 const SORT_ARRAY_SLACK_FACTOR: f64 = 1.4;
 /// Derived from `INITIAL_MEMTUPSIZE`.
 const INITIAL_SORT_ENTRIES: f64 = 1024.0;
@@ -32,8 +33,8 @@ const TOP_N_ROWS_FACTOR: f64 = 2.0;
 /// derived from `tuplesort_merge_order`.
 const MERGE_INPUT_BYTES: f64 = 272.0 * 1024.0;
 const MIN_MERGE_ORDER: f64 = 6.0;
-/// An aggregate's sort keeps a value of up to this width in its `SortTuple`, and allocates any other
-/// with `SORTED_VALUE_OVERHEAD_BYTES`. Both are guessed.
+/// An aggregate's sort keeps a value of up to this width in its `SortTuple`, and allocates any
+/// other with `SORTED_VALUE_OVERHEAD_BYTES`. Both are guessed.
 const MAX_INLINE_VALUE_BYTES: f64 = 4.0;
 const SORTED_VALUE_OVERHEAD_BYTES: f64 = 16.0;
 
@@ -51,8 +52,8 @@ const SPILL_BUFFER_SHARE: f64 = 0.25;
 
 /// The width of a Memoize's key. Guessed.
 const MEMOIZE_KEY_BYTES: f64 = 8.0;
-/// What a bitmap holds for a page. Derived from a `PagetableEntry` of 48 bytes, in a hash table that
-/// is about 60% full.
+/// What a bitmap holds for a page. Derived from a `PagetableEntry` of 48 bytes, in a hash table
+/// that is about 60% full.
 const BITMAP_PAGE_BYTES: f64 = 80.0;
 /// The partitions of a window whose keys have no statistics. Derived from `DEFAULT_NUM_DISTINCT`.
 const UNKNOWN_PARTITIONS: f64 = 200.0;

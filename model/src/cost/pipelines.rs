@@ -14,7 +14,8 @@ pub struct Pipelines {
 
 impl Pipelines {
     pub fn of(plan: &Plan) -> Self {
-        // Pipelines are first numbered from the top down, which is the reverse of their running order.
+        // Pipelines are first numbered from the top down, which is the reverse of their running
+        // order.
         let mut of_node: Vec<usize> = Vec::with_capacity(plan.nodes.len());
         let (mut dependencies, mut last) = (Vec::new(), 0);
         for node in &plan.nodes {

@@ -13,7 +13,8 @@ const ALIGNMENT_BYTES: f64 = 8.0;
 pub const POINTER_BYTES: f64 = 8.0;
 /// Derived from the aligned header of a `MinimalTuple`.
 const TUPLE_HEADER_BYTES: f64 = 16.0;
-/// The header of an AllocSet chunk. Derived as the mean of 16 bytes on PostgreSQL 15 and 8 after it.
+/// The header of an AllocSet chunk. Derived as the mean of 16 bytes on PostgreSQL 15 and 8 after
+/// it.
 const CHUNK_HEADER_BYTES: f64 = 12.0;
 /// Derived from the size of a `SortTuple`.
 pub const SORT_ENTRY_BYTES: f64 = 24.0;

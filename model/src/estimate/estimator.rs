@@ -1,6 +1,6 @@
 //! The steps from a plan to its estimate.
 
-use super::interval::Familiarity;
+use super::interval::WorkloadMatch;
 use super::point::PointEstimate;
 use super::uncertainty::statement_log_stddev;
 use super::warning::{Warning, WarningKind};
@@ -56,8 +56,8 @@ impl<'m> Estimator<'m, '_> {
         // 3. Correct the usage by what plans of this shape have used.
         let is_known_shape =
             point.correct(&self.corrections.plans, &tree, &signatures, Scope::Plan);
-        let mut familiarity =
-            if is_known_shape { Familiarity::SameShape } else { Familiarity::New };
+        let mut workload_match =
+            if is_known_shape { WorkloadMatch::SameShape } else { WorkloadMatch::New };
         let mut log_stddev = point.log_stddev();
 
         // 4. Correct the total by what this very statement has used.
@@ -67,13 +67,15 @@ impl<'m> Estimator<'m, '_> {
                 log_stddev[resource] *= 1.0 - history.weight;
             }
             if history.weight > SAME_STATEMENT_WEIGHT {
-                familiarity = Familiarity::SameStatement;
+                workload_match = WorkloadMatch::SameStatement;
             }
         }
 
         // 5. Add the interval, and widen it if a node that was assumed empty may have rows.
-        let mut estimate = self.with_interval(point, log_stddev, familiarity);
-        if let Some(at) = rows.assumed_empty.filter(|_| familiarity != Familiarity::SameStatement) {
+        let mut estimate = self.with_interval(point, log_stddev, workload_match);
+        if let Some(at) =
+            rows.assumed_empty.filter(|_| workload_match != WorkloadMatch::SameStatement)
+        {
             let rows = self.corrections.rows.correct(&tree, &signatures, false);
             let non_empty = self.point_from_rows(&tree, &signatures, &rows).total();
             widen_for_non_empty(&mut estimate, non_empty, at);
@@ -97,7 +99,7 @@ impl<'m> Estimator<'m, '_> {
         let row_variances = vec![0.0; flows.len()];
         let point = self.point_from_flows(&tree, &Signature::all(&tree), &flows, &row_variances);
         let log_stddev = point.log_stddev();
-        self.with_interval(point, log_stddev, Familiarity::New)
+        self.with_interval(point, log_stddev, WorkloadMatch::New)
     }
 
     fn point_from_rows(
@@ -128,11 +130,13 @@ impl<'m> Estimator<'m, '_> {
         self,
         point: PointEstimate<'m>,
         operators_log_stddev: Usage,
-        familiarity: Familiarity,
+        workload_match: WorkloadMatch,
     ) -> Estimate<'m> {
         let usage = point.total();
-        let log_stddev = statement_log_stddev(usage, operators_log_stddev, self.model.fits_machine);
-        let factor = Usage::from_fn(|r| self.model.intervals.factor(familiarity, r, log_stddev[r]));
+        let log_stddev =
+            statement_log_stddev(usage, operators_log_stddev, self.model.trained_on_this_machine);
+        let factor =
+            Usage::from_fn(|r| self.model.intervals.factor(workload_match, r, log_stddev[r]));
         let end = |power: i32| {
             Usage::from_fn(|r| bounded((usage[r] + r.floor()) * factor[r].powi(power) - r.floor()))
         };
@@ -144,7 +148,7 @@ impl<'m> Estimator<'m, '_> {
             usage,
             low: Usage::from_fn(|r| low[r].min(usage[r])),
             high: Usage::from_fn(|r| high[r].max(usage[r])),
-            familiarity,
+            workload_match,
             log_stddev,
             operators: point.operators,
             warnings: point.warnings,

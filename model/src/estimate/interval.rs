@@ -35,7 +35,7 @@ const MEDIUM_CONFIDENCE_FACTOR: f64 = 3.0;
 named_enum! {
     /// How closely a statement matches the workload that the model was trained on. Each case has
     /// errors of its own size, and so its own interval width.
-    pub enum Familiarity {
+    pub enum WorkloadMatch {
         New = "new",
         /// There are usage corrections for the plan's shape.
         SameShape = "same shape",
@@ -64,22 +64,22 @@ impl Confidence {
     }
 }
 
-/// The width of the interval on either side of an estimate, by [`Familiarity`] and [`Resource`].
+/// The width of the interval on either side of an estimate, by [`WorkloadMatch`] and [`Resource`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Intervals([[f64; Resource::COUNT]; Familiarity::COUNT]);
+pub struct Intervals([[f64; Resource::COUNT]; WorkloadMatch::COUNT]);
 
 impl Default for Intervals {
     fn default() -> Self {
-        Self([[NORMAL_WIDTH; Resource::COUNT]; Familiarity::COUNT])
+        Self([[NORMAL_WIDTH; Resource::COUNT]; WorkloadMatch::COUNT])
     }
 }
 
 impl Intervals {
     /// Fits the widths to conformal scores. A score is the log of a held-out statement's ratio
     /// error, divided by the `log_stddev` of its estimate.
-    pub fn fit(scores: &[(Familiarity, [f64; Resource::COUNT])]) -> Self {
-        let width = |familiarity: Familiarity, resource: Resource| {
-            let own = scores.iter().filter(|(kind, _)| *kind == familiarity);
+    pub fn fit(scores: &[(WorkloadMatch, [f64; Resource::COUNT])]) -> Self {
+        let width = |workload_match: WorkloadMatch, resource: Resource| {
+            let own = scores.iter().filter(|(kind, _)| *kind == workload_match);
             let mut own: Vec<f64> = own.map(|(_, scores)| scores[resource as usize]).collect();
             own.sort_by(f64::total_cmp);
             let count = own.len() as f64;
@@ -91,13 +91,18 @@ impl Intervals {
                 * NORMAL_WIDTH.powf(1.0 - weight)
         };
         Self(std::array::from_fn(|at| {
-            Resource::each(|resource| width(Familiarity::ALL[at], resource))
+            Resource::each(|resource| width(WorkloadMatch::ALL[at], resource))
         }))
     }
 
     /// Returns the factor between an estimate and either end of its interval.
-    pub fn factor(&self, familiarity: Familiarity, resource: Resource, log_stddev: f64) -> f64 {
-        (self.0[familiarity as usize][resource as usize] * log_stddev).min(MAX_LOG_FACTOR).exp()
+    pub fn factor(
+        &self,
+        workload_match: WorkloadMatch,
+        resource: Resource,
+        log_stddev: f64,
+    ) -> f64 {
+        (self.0[workload_match as usize][resource as usize] * log_stddev).min(MAX_LOG_FACTOR).exp()
     }
 
     pub(crate) fn is_valid(&self) -> bool {

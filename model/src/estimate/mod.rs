@@ -23,7 +23,7 @@ pub(crate) use uncertainty::RERUN_VARIANCE;
 use crate::learn::operator_models::OperatorEstimate;
 use crate::sample::metrics::ratio_error;
 use crate::sample::{Resource, Usage};
-use interval::{Confidence, Familiarity};
+use interval::{Confidence, WorkloadMatch};
 use warning::Warning;
 
 /// The estimated usage of one plan.
@@ -35,7 +35,7 @@ pub struct Estimate<'a> {
     pub low: Usage,
     /// The upper end of the 90% prediction interval.
     pub high: Usage,
-    pub familiarity: Familiarity,
+    pub workload_match: WorkloadMatch,
     /// The standard deviation of log usage, before [`interval::Intervals`] calibrates it.
     pub log_stddev: Usage,
     /// The estimate for each node of the plan.

@@ -5,17 +5,17 @@ use serde::{Deserialize, Serialize};
 use super::interval::Intervals;
 use crate::correction::Corrections;
 use crate::learn::operator_models::OperatorModels;
-use crate::learn::scaling::Forms;
+use crate::learn::scaling::SweptForms;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Model {
     pub operators: OperatorModels,
     /// The forms of scaling functions that calibration sweeps have chosen.
-    pub forms: Forms,
+    pub swept_forms: SweptForms,
     pub corrections: Corrections,
     pub intervals: Intervals,
     /// Whether the model was trained on the machine that uses it. The built-in model was not.
-    pub fits_machine: bool,
+    pub trained_on_this_machine: bool,
     /// The seed that decided which statements were held out of training.
     pub seed: u64,
 }
@@ -25,10 +25,10 @@ impl Model {
     pub fn nominal() -> Self {
         Self {
             operators: OperatorModels::nominal(),
-            forms: Forms::default(),
+            swept_forms: SweptForms::default(),
             corrections: Corrections::default(),
             intervals: Intervals::default(),
-            fits_machine: false,
+            trained_on_this_machine: false,
             seed: 0,
         }
     }

@@ -22,10 +22,14 @@ pub(crate) const RERUN_VARIANCE: [f64; Resource::COUNT] =
 
 /// Returns the standard deviation of a statement's log usage, by adding to that of its operators
 /// the variances that apply to the statement as a whole.
-pub(super) fn statement_log_stddev(usage: Usage, of_operators: Usage, fits_machine: bool) -> Usage {
+pub(super) fn statement_log_stddev(
+    usage: Usage,
+    of_operators: Usage,
+    trained_on_this_machine: bool,
+) -> Usage {
     Usage::from_fn(|resource| {
         let other_machine = match resource {
-            Resource::Cpu if !fits_machine => OTHER_MACHINE_CPU_VARIANCE,
+            Resource::Cpu if !trained_on_this_machine => OTHER_MACHINE_CPU_VARIANCE,
             _ => 0.0,
         };
         let floor_share = resource.floor() / (usage[resource] + resource.floor());

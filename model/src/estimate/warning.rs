@@ -1,7 +1,7 @@
 //! Warnings on an estimate: the reasons to trust it less, each tied to a node.
 
 use crate::cost::NodeContext;
-use crate::learn::operator_models::{MIN_SAMPLES, OperatorEstimate};
+use crate::learn::operator_models::{MIN_EXAMPLES, OperatorEstimate};
 use crate::plan::{Attribute, Operator, Step};
 use crate::sample::{Resource, Usage};
 
@@ -60,7 +60,7 @@ impl WarningKind {
             .any(|&r| operator.usage[r] > MIN_USAGE_SHARE * total[r] + r.floor());
         let runs = ctx.flow().loops > 0.0;
         [
-            (Self::TooFewSamples, operator.samples < MIN_SAMPLES),
+            (Self::TooFewSamples, operator.examples < MIN_EXAMPLES),
             (
                 Self::OutOfRange,
                 is_major

@@ -44,18 +44,18 @@ pub enum Basis {
 }
 
 /// The scores of one technique for one resource.
-pub struct Line {
+pub struct TechniqueScores {
     pub technique: &'static str,
     pub resource: Resource,
     pub scores: Scores,
     /// The share of the actuals inside their prediction interval. Baselines have no intervals.
-    pub range_coverage: Option<f64>,
+    pub interval_coverage: Option<f64>,
 }
 
 pub struct Evaluation {
     pub basis: Basis,
     /// The scores, which are empty when there is nothing to test on.
-    pub lines: Vec<Line>,
+    pub scores: Vec<TechniqueScores>,
 }
 
 /// Scores `model` and every baseline on the same samples. `older` are the samples that existed when
@@ -72,7 +72,7 @@ pub fn evaluate(
     let (basis, test_set, corrections) = if newer.len() >= MIN_TEST_SAMPLES || held_out.is_empty() {
         (
             if older.is_empty() { Basis::NewerOnly } else { Basis::Newer },
-            crate::stats::thinned(newer, MAX_TEST_SAMPLES),
+            crate::stats::subsample(newer, MAX_TEST_SAMPLES),
             &model.corrections,
         )
     } else {
@@ -98,7 +98,7 @@ pub fn evaluate(
     for (train_set, test_set) in
         folds.iter().filter(|(train_set, test_set)| !train_set.is_empty() && !test_set.is_empty())
     {
-        let baselines = Baselines::fit(train_set, counts, &model.forms, &options, monitor)?;
+        let baselines = Baselines::fit(train_set, counts, &model.swept_forms, &options, monitor)?;
         for sample in test_set {
             monitor.checkpoint()?;
             actuals.push(sample.usage());
@@ -114,7 +114,7 @@ pub fn evaluate(
         .map(|baseline| baseline.name())
         .zip(&baseline_usages)
         .chain([(DEFAULT_TECHNIQUE, &default_usages)]);
-    let lines = techniques.flat_map(|(technique, usages)| {
+    let scores = techniques.flat_map(|(technique, usages)| {
         let (actuals, estimates) = (&actuals, &estimates);
         Resource::ALL.iter().filter_map(move |&resource| {
             let scores = Scores::of(
@@ -124,12 +124,12 @@ pub fn evaluate(
                     .zip(actuals)
                     .map(|(usage, actual)| (usage[resource], actual[resource])),
             )?;
-            let range_coverage =
+            let interval_coverage =
                 (technique == DEFAULT_TECHNIQUE).then(|| coverage(resource, estimates, actuals));
-            Some(Line { technique, resource, scores, range_coverage })
+            Some(TechniqueScores { technique, resource, scores, interval_coverage })
         })
     });
-    Ok(Evaluation { basis, lines: lines.collect() })
+    Ok(Evaluation { basis, scores: scores.collect() })
 }
 
 /// Returns the share of the actuals that lie in their estimate's prediction interval.

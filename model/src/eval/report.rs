@@ -36,7 +36,7 @@ pub fn operators(model: &Model) -> Map<String, Value> {
         let mut entry = by_resource(|resource| {
             own.by_resource[resource as usize].iter().map(combined_model).collect()
         });
-        entry["samples"] = json!(own.samples);
+        entry["samples"] = json!(own.examples);
         (own.operator.name().to_owned(), entry)
     });
     operators.collect()

@@ -3,7 +3,8 @@
 //! This is what a sample stores. [`crate::interpret`] turns it into a [`Plan`] each time that it is
 //! read, so a changed price or heuristic applies to old samples too.
 //!
-//! - `catalog` holds the statistics of the plan's tables and columns, and the functions that it calls.
+//! - `catalog` holds the statistics of the plan's tables and columns, and the functions that it
+//!   calls.
 //! - `expression` holds what each node evaluates.
 //! - `detail` holds a node's conditions, keys, indexes and triggers.
 //!

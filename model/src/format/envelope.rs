@@ -29,8 +29,8 @@ impl Envelope {
         Ok([&self.magic[..], &version, &checksum(&version, &body), &body].concat())
     }
 
-    /// Checks the header, and has `read` take all the sections. The caller still has to validate the
-    /// value, because a checksum is easy to forge.
+    /// Checks the header, and has `read` take all the sections. The caller still has to validate
+    /// the value, because a checksum is easy to forge.
     pub fn open<T>(
         &self,
         bytes: &[u8],
@@ -64,8 +64,8 @@ pub struct Sections<'a>(&'a [u8]);
 impl Sections<'_> {
     /// Reads a section that every format has.
     pub fn required<T: DeserializeOwned>(&mut self) -> Result<T> {
-        // bincode trusts a length prefix only for a `String` or a byte buffer, so no stored type may
-        // hold one. For a `Vec`, serde caps what it reserves.
+        // bincode trusts a length prefix only for a `String` or a byte buffer, so no stored type
+        // may hold one. For a `Vec`, serde caps what it reserves.
         let (value, used) = bincode::serde::decode_from_slice(self.0, bincode::config::standard())
             .map_err(|_| Error::Damaged("its body cannot be decoded"))?;
         self.0 = &self.0[used..];

@@ -67,7 +67,7 @@ impl Model {
         model.operators.validate()?;
         intact(
             model.corrections.is_valid() && model.intervals.is_valid(),
-            "its feedback is out of range",
+            "its corrections or intervals are out of range",
         )?;
         Ok(model)
     }

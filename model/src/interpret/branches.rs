@@ -14,7 +14,8 @@ const AGGREGATE_FILTER_SHARE: f64 = 0.4;
 const JOIN_KEY_SHARE: f64 = 0.5;
 /// The rows before a filter for each row after it, where the plan does not show them. Guessed.
 const UNKNOWN_FILTER_FACTOR: f64 = 4.0;
-/// A filter is taken to keep at least this share, so that its later conditions still count. Guessed.
+/// A filter is taken to keep at least this share, so that its later conditions still count.
+/// Guessed.
 const MIN_FILTER_SHARE: f64 = 1e-6;
 
 /// How often a branch is evaluated: `per_row` times for each row of `slot`.

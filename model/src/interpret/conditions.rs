@@ -1,4 +1,5 @@
-//! Says what column statistics show about a node's conditions, beyond what the planner made of them.
+//! Says what column statistics show about a node's conditions, beyond what the planner made of
+//! them.
 //!
 //! [`crate::cardinality`] corrects row counts with the attributes that are set here.
 

@@ -25,7 +25,8 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                 let distinct = buckets.or_else(|| catalog.distinct(column?));
                 combinations = combinations.zip(distinct).map(|(before, own)| before * own);
                 node.attributes.set(Attribute::KeysDistinct, combinations.unwrap_or(0.0));
-                // The keys are those of the first phase alone, so they cannot cap the groups of all.
+                // The keys are those of the first phase alone, so they cannot cap the groups of
+                // all.
                 if buckets.is_some() && !node.has(Attribute::LaterPhases) {
                     node.attributes.flag(Attribute::BucketedKeys, true);
                 }

@@ -133,7 +133,8 @@ impl<'a> StepCounter<'a> {
                 steps.node.attributes.set(Attribute::SetRows, rows.max(1.0));
             }
             Operation::SetSource { function, column, data_type } => {
-                // A value of fixed length is a key that the set is looked up by, and not its contents.
+                // A value of fixed length is a key that the set is looked up by, and not its
+                // contents.
                 if let Some(bytes_per_row) = self.functions[function.index()].bytes_per_returned_row
                     && data_type.has_variable_length()
                 {

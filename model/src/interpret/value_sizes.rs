@@ -12,10 +12,11 @@ const UNKNOWN_VALUE_BYTES: f64 = 32.0;
 const UNKNOWN_RECORD_FIELDS: f64 = 6.0;
 /// The size of one field of a row or of a JSON document. Guessed.
 const FIELD_BYTES: f64 = 20.0;
-/// ANALYZE counts an out-of-line value at the size of its pointer. Derived from `TOAST_POINTER_SIZE`.
+/// ANALYZE counts an out-of-line value at the size of its pointer. Derived from
+/// `TOAST_POINTER_SIZE`.
 const TOAST_POINTER_BYTES: f64 = 18.0;
-/// The least that an out-of-line value is taken to fill. Derived from `TOAST_TUPLE_THRESHOLD`, which
-/// is about a quarter of a page.
+/// The least that an out-of-line value is taken to fill. Derived from `TOAST_TUPLE_THRESHOLD`,
+/// which is about a quarter of a page.
 const MIN_TOASTED_PAGES: f64 = 0.25;
 
 /// How much a function is given to work on.

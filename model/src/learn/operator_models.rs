@@ -14,7 +14,7 @@ use crate::sample::{Resource, Usage};
 use crate::stats::bounded;
 
 /// An operator with fewer training examples than this is not fitted. Guessed.
-pub const MIN_SAMPLES: usize = 10;
+pub const MIN_EXAMPLES: usize = 10;
 /// A node is estimated without trees if its work terms come to less than this share of the mean
 /// over its plan. Such nodes together then have less than this share of the statement. Guessed.
 const NEGLIGIBLE_SHARE: f64 = 0.25;
@@ -27,7 +27,7 @@ const MIN_TRAINED_ROWS: f64 = 1000.0;
 pub struct OperatorModel {
     pub operator: Operator,
     /// How many plan nodes with this operator the training samples had.
-    pub samples: usize,
+    pub examples: usize,
     /// The largest input or output row count among the training examples.
     pub max_rows: f64,
     /// The models for each resource, with the default model first. They are empty if there were too
@@ -42,7 +42,8 @@ pub struct OperatorModels {
     operators: Vec<OperatorModel>,
     /// The models for operators that have none of their own: work terms at the pooled prices.
     fallback: [CombinedModel; Resource::COUNT],
-    /// The row sizes that the models were fitted to. `format` stores them in a section of their own.
+    /// The row sizes that the models were fitted to. `format` stores them in a section of their
+    /// own.
     #[serde(skip)]
     pub(crate) row_sizes: RowSizes,
 }
@@ -59,7 +60,7 @@ pub struct OperatorEstimate<'a> {
     /// The node's largest row count over the largest that its operator was trained on.
     pub size_ratio: f64,
     /// How many examples the operator was trained on.
-    pub samples: usize,
+    pub examples: usize,
 }
 
 impl OperatorModels {
@@ -178,7 +179,7 @@ impl OperatorModels {
             scaling: if runs { &default(Resource::Cpu).scaling } else { &Scaling::None },
             out_ratio: 0.0,
             size_ratio: 0.0,
-            samples: self.find(ctx.operator()).map_or(0, |model| model.samples),
+            examples: self.find(ctx.operator()).map_or(0, |model| model.examples),
         }
     }
 

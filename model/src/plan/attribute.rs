@@ -36,7 +36,8 @@ named_enum! {
         CachePages = "cache_pages",
 
         IndexPages = "index_pages",
-        /// The levels above the index's leaves. For a modified table it is the sum over its indexes.
+        /// The levels above the index's leaves. For a modified table it is the sum over its
+        /// indexes.
         IndexHeight = "index_height",
         /// How closely the table follows the index's order, from 0 to 1.
         IndexCorrelation = "index_correlation",
@@ -70,7 +71,8 @@ named_enum! {
         OuterUnread = "outer_unread",
         InnerUnread = "inner_unread",
 
-        /// The groups of an aggregate or an Incremental Sort, a window's partitions, or a Memoize's keys.
+        /// The groups of an aggregate or an Incremental Sort, a window's partitions, or a Memoize's
+        /// keys.
         Groups = "groups",
         GroupingSets = "grouping_sets",
         /// The aggregates and window functions, in three classes by the cost of their state.
@@ -123,13 +125,15 @@ named_enum! {
         ExpressionSteps = "expression_steps",
         /// The conditions in the node's filter.
         Conditions = "conditions",
-        /// The conditions that no column statistics cover, so that the planner guesses their selectivity.
+        /// The conditions that no column statistics cover, so that the planner guesses their
+        /// selectivity.
         GuessedConditions = "guessed_conditions",
         /// The guessed conditions that are equalities with a constant.
         GuessedEqualities = "guessed_equalities",
         /// How many times more rows those equalities are likely to keep than the planner guesses.
         GuessFactor = "guess_factor",
-        /// The highest correlation with the table's order among the columns in the node's conditions.
+        /// The highest correlation with the table's order among the columns in the node's
+        /// conditions.
         FilterCorrelation = "filter_correlation",
         /// For a join on a unique key that is sparsely referenced: a link to the key's scan.
         KeyTable = "key_table",
@@ -158,8 +162,8 @@ named_enum! {
         RestartingAggregates = "restarting_aggregates",
         /// The TABLESAMPLE method picks whole pages, and leaves the others unread.
         SamplesPages = "samples_pages",
-        /// A key such as `date_trunc` merges many values of a column. `KeysDistinct` allows for that,
-        /// and the planner does not.
+        /// A key such as `date_trunc` merges many values of a column. `KeysDistinct` allows for
+        /// that, and the planner does not.
         BucketedKeys = "bucketed_keys",
         /// The arguments of a scanned function depend on an outer row.
         VaryingArguments = "varying_arguments",

@@ -42,7 +42,8 @@ named_enum! {
 }
 
 impl Role {
-    /// Returns whether the node feeds its parent rows, and does not serve an expression or a CTE Scan.
+    /// Returns whether the node feeds its parent rows, and does not serve an expression or a CTE
+    /// Scan.
     pub fn is_input(self) -> bool {
         matches!(self, Self::Outer | Self::Inner | Self::Member)
     }
@@ -149,7 +150,8 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// Identifies the plan's *shape*: two plans have the same if they differ only in their literals.
+    /// Identifies the plan's *shape*: two plans have the same if they differ only in their
+    /// literals.
     pub fn shape_id(&self) -> Digest {
         self.nodes.iter().filter(|node| !node.operator.is_pseudo()).fold(
             Digest::default(),

@@ -3,8 +3,8 @@
 use crate::util::named_enum;
 
 named_enum! {
-    /// A plan node type, split by strategy where the strategies share no code. Each has models of its
-    /// own. The first four are *pseudo-operators*, which hold the work that belongs to no node.
+    /// A plan node type, split by strategy where the strategies share no code. Each has models of
+    /// its own. The first four are *pseudo-operators*, which hold the work that belongs to no node.
     pub enum Operator {
         Startup = "Startup",
         Output = "Output",

@@ -5,8 +5,8 @@ use std::cell::OnceCell;
 use super::{Attribute, Node, Operator, Plan, Role};
 use crate::util::Digest;
 
-/// How far [`PlanTree::below`] looks. Deeper nodes say little about this one, and the bound keeps the
-/// work on a long chain linear. Guessed.
+/// How far [`PlanTree::below`] looks. Deeper nodes say little about this one, and the bound keeps
+/// the work on a long chain linear. Guessed.
 const MAX_NODES_BELOW: usize = 4;
 /// The share of its time that a leader spends on each worker, and not on the plan. Derived from
 /// `get_parallel_divisor`.
@@ -48,8 +48,8 @@ impl<'a> PlanTree<'a> {
                 _ => gather[parent],
             };
         }
-        // This is a counting sort. Each count becomes the end of that node's children, and moves back
-        // to their start as they are filled in.
+        // This is a counting sort. Each count becomes the end of that node's children, and moves
+        // back to their start as they are filled in.
         (1..=nodes.len()).for_each(|at| first_child[at] += first_child[at - 1]);
         let mut children = vec![0; first_child[nodes.len()]];
         for (at, parent) in
@@ -102,7 +102,8 @@ impl<'a> PlanTree<'a> {
         self.sides[at][1].filter(|&child| self.node(child).role == Role::Inner)
     }
 
-    /// Returns the first node down the outer side, starting at `at` itself, that satisfies `wanted`.
+    /// Returns the first node down the outer side, starting at `at` itself, that satisfies
+    /// `wanted`.
     pub fn below(&self, at: usize, wanted: impl Fn(Operator) -> bool) -> Option<&'a Node> {
         std::iter::successors(Some(at), |&at| self.outer(at))
             .take(MAX_NODES_BELOW)

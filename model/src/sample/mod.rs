@@ -45,8 +45,8 @@ pub enum Origin {
     Workload,
     /// Calibration ran it, as one of its random statements.
     Calibration,
-    /// Calibration ran it, in a series that varies one feature of one operator (paper, section 6.2).
-    /// The feature is given by its position, because features are computed from samples.
+    /// Calibration ran it, in a series that varies one feature of one operator (paper, section
+    /// 6.2). The feature is given by its position, because features are computed from samples.
     Sweep { operator: Operator, feature_position: u32 },
 }
 

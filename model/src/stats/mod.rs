@@ -35,6 +35,6 @@ pub fn quantile(sorted: &[f64], share: f64) -> Option<f64> {
 }
 
 /// Returns at most `limit` of the items, evenly spaced.
-pub(crate) fn thinned<T: Copy>(items: &[T], limit: usize) -> Vec<T> {
+pub(crate) fn subsample<T: Copy>(items: &[T], limit: usize) -> Vec<T> {
     items.iter().copied().step_by(items.len().div_ceil(limit).max(1)).collect()
 }

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use crate::correction::{Corrections, History};
-use crate::estimate::interval::Familiarity;
+use crate::estimate::interval::WorkloadMatch;
 use crate::estimate::warning::WarningKind;
 use crate::estimate::{Estimate, Estimator, Model, RERUN_VARIANCE};
 use crate::sample::metrics::ratio_error;
@@ -12,7 +12,7 @@ use crate::sample::{Origin, Resource, Sample, Usage};
 use crate::stats::median;
 
 /// The kind of an estimate, and its log ratio error for each resource in standard deviations.
-type Score = (Familiarity, [f64; Resource::COUNT]);
+type Score = (WorkloadMatch, [f64; Resource::COUNT]);
 
 /// Returns the scores of one sample of the test set, for which `estimate` was made.
 ///
@@ -24,7 +24,7 @@ pub fn test_scores(model: &Model, estimate: &Estimate, sample: &Sample) -> Vec<S
         return Vec::new();
     }
     let mut scores = vec![score(estimate, sample)];
-    if estimate.familiarity != Familiarity::New {
+    if estimate.workload_match != WorkloadMatch::New {
         let uncorrected = Estimator { model, corrections: &Corrections::default() };
         scores.push(score(&uncorrected.estimate(&sample.plan), sample));
     }
@@ -45,7 +45,7 @@ fn score(estimate: &Estimate, sample: &Sample) -> Score {
             ratio_error(r, estimate.usage[r], actual[r]).ln() / estimate.log_stddev[r]
         }
     };
-    (estimate.familiarity, Resource::each(score))
+    (estimate.workload_match, Resource::each(score))
 }
 
 /// Scores the latest run of each repeated statement against the median of the runs before it.
@@ -60,7 +60,7 @@ pub fn rerun_scores(samples: &[&Sample]) -> Vec<Score> {
             let usual = median(earlier.iter().map(|run| run[r])).unwrap_or_default();
             ratio_error(r, usual, latest[r]).ln() / RERUN_VARIANCE[r as usize].sqrt()
         };
-        Some((Familiarity::SameStatement, Resource::each(score)))
+        Some((WorkloadMatch::SameStatement, Resource::each(score)))
     };
     runs.values().filter_map(score).collect()
 }

@@ -57,8 +57,8 @@ pub fn train<'a>(
 ) -> Result<Trained<'a>> {
     let TrainTestSplit { train_set, test_set } = TrainTestSplit::of(samples, options.seed);
     let mut model = Model {
-        forms: base.forms.updated(&train_set),
-        fits_machine: true,
+        swept_forms: base.swept_forms.updated(&train_set),
+        trained_on_this_machine: true,
         seed: options.seed,
         ..Model::nominal()
     };
@@ -67,7 +67,7 @@ pub fn train<'a>(
         &train_set,
         Method::Default(base),
         RowCounts::Actual,
-        &model.forms,
+        &model.swept_forms,
         options,
         monitor,
     )?;

@@ -11,8 +11,8 @@ use crate::error::{Error, Result};
 use crate::estimate::Model;
 use crate::flow::RowCounts;
 use crate::learn::Example;
-use crate::learn::operator_models::{MIN_SAMPLES, OperatorModel, OperatorModels};
-use crate::learn::scaling::Forms;
+use crate::learn::operator_models::{MIN_EXAMPLES, OperatorModel, OperatorModels};
+use crate::learn::scaling::SweptForms;
 use crate::monitor::Monitor;
 use crate::plan::Operator;
 use crate::sample::{Resource, Sample};
@@ -50,7 +50,7 @@ pub fn fit_operators(
     samples: &[&Sample],
     method: Method,
     counts: RowCounts,
-    forms: &Forms,
+    swept_forms: &SweptForms,
     options: &Options,
     monitor: &mut dyn Monitor,
 ) -> Result<OperatorModels> {
@@ -78,12 +78,12 @@ pub fn fit_operators(
                 operator,
                 resource,
                 examples: &examples,
-                forms,
+                swept_forms,
                 params: &params,
                 monitor,
             };
             match method {
-                _ if examples.len() < MIN_SAMPLES => Ok(Vec::new()),
+                _ if examples.len() < MIN_EXAMPLES => Ok(Vec::new()),
                 Method::Mart => trainer.mart_models(),
                 Method::Scaling => trainer.paper_models(),
                 Method::Default(_) => trainer.default_models(&prior(operator, resource)),
@@ -91,16 +91,18 @@ pub fn fit_operators(
         })?;
         let max_rows =
             examples.iter().map(|example| example.features.max_rows()).fold(0.0, f64::max);
-        models.insert(operator, OperatorModel { operator, samples: *seen, max_rows, by_resource });
+        models.insert(operator, OperatorModel { operator, examples: *seen, max_rows, by_resource });
     }
     // An operator with too few examples keeps the base's model, rebased on the new pooled prices.
     // The base's examples count only if they were measured on this machine.
     for inherited in base.operators.operators() {
-        let seen = models.get(&inherited.operator).map_or(0, |model| model.samples);
-        if seen < MIN_SAMPLES {
+        let seen = models.get(&inherited.operator).map_or(0, |model| model.examples);
+        if seen < MIN_EXAMPLES {
             let by_resource = Resource::each(|resource| vec![prior(inherited.operator, resource)]);
-            let samples = if base.fits_machine { inherited.samples.max(seen) } else { seen };
-            models.insert(inherited.operator, OperatorModel { samples, by_resource, ..*inherited });
+            let examples =
+                if base.trained_on_this_machine { inherited.examples.max(seen) } else { seen };
+            models
+                .insert(inherited.operator, OperatorModel { examples, by_resource, ..*inherited });
         }
     }
     Ok(OperatorModels::new(models.into_values().collect(), pooled))

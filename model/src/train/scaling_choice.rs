@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::learn::Example;
 use crate::learn::combined::{CombinedModel, Target};
 use crate::learn::mart::Params;
-use crate::learn::scaling::{self, Candidate, Forms, Scaling};
+use crate::learn::scaling::{self, Candidate, Scaling, SweptForms};
 use crate::monitor::Monitor;
 use crate::plan::Operator;
 use crate::sample::Resource;
@@ -29,7 +29,7 @@ pub struct OperatorTrainer<'a> {
     pub operator: Operator,
     pub resource: Resource,
     pub examples: &'a [&'a Example],
-    pub forms: &'a Forms,
+    pub swept_forms: &'a SweptForms,
     pub params: &'a Params,
     pub monitor: &'a mut dyn Monitor,
 }
@@ -93,7 +93,7 @@ impl OperatorTrainer<'_> {
         if is_seldom_used || self.monitor.is_out_of_time() {
             return Ok(Vec::new());
         }
-        scaling::best_candidates(self.operator, resource, examples, self.forms, self.monitor)
+        scaling::best_candidates(self.operator, resource, examples, self.swept_forms, self.monitor)
     }
 
     fn fit(&mut self, scaling: Scaling, target: Target) -> Result<CombinedModel> {

@@ -1,7 +1,7 @@
 //! Divides samples into training, validation and test sets, by a hash of their statement.
 
 use crate::sample::{Origin, Sample};
-use crate::stats::thinned;
+use crate::stats::subsample;
 
 /// Statements are hashed into this many buckets. One is the test set, one is the validation set,
 /// and the rest are the training set. Guessed.
@@ -47,6 +47,6 @@ impl<'a> TrainTestSplit<'a> {
         if train_set.len() < test_set.len() {
             return Self { train_set: samples.to_vec(), test_set: Vec::new() };
         }
-        Self { train_set, test_set: thinned(&test_set, MAX_TEST_SAMPLES) }
+        Self { train_set, test_set: subsample(&test_set, MAX_TEST_SAMPLES) }
     }
 }

@@ -10,8 +10,8 @@ use crate::stats::{MAX_VALUE, bounded};
 /// The capacity of the first allocation, which holds the attributes of most nodes. Guessed.
 const INITIAL_CAPACITY: usize = 24;
 
-/// A number for each variant of an enum of up to 128 variants. A key that was never set reads as zero,
-/// which is how a stored sample outlives the addition of a key.
+/// A number for each variant of an enum of up to 128 variants. A key that was never set reads as
+/// zero, which is how a stored sample outlives the addition of a key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Values<K> {
     present: u128,

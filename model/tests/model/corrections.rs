@@ -1,7 +1,7 @@
-//! Row feedback and history, and their fading.
+//! Row corrections and history, and how both fade when a table changes.
 
 use rand::Rng;
-use resource_model::estimate::interval::Familiarity;
+use resource_model::estimate::interval::WorkloadMatch;
 use resource_model::plan::{Attribute, Operator};
 use resource_model::{Digest, Model, Sample};
 
@@ -25,7 +25,7 @@ fn a_planner_error_is_corrected_for_new_literals() {
     let model = trained(&runs(misjudged, 30));
     assert_within(1.05, scan_rows(&model, misjudged), 5e4);
     assert_within(1.1, model.estimate(&misjudged.plan()).usage.cpu_ms, misjudged.truth().cpu_ms);
-    assert_eq!(model.estimate(&misjudged.plan()).familiarity, Familiarity::SameShape);
+    assert_eq!(model.estimate(&misjudged.plan()).workload_match, WorkloadMatch::SameShape);
 }
 
 #[test]
@@ -47,7 +47,7 @@ fn a_correction_is_dropped_once_the_planner_is_right() {
 }
 
 #[test]
-fn stale_feedback_and_history_do_not_hold_back_a_table_that_has_grown() {
+fn stale_corrections_and_history_do_not_hold_back_a_table_that_has_grown() {
     let before = Query { selectivity: 0.001, ..USUAL };
     let mut samples = runs(before, 30);
     samples.extend((0..5).map(|seed| before.run(&mut random(seed))));
@@ -56,7 +56,7 @@ fn stale_feedback_and_history_do_not_hold_back_a_table_that_has_grown() {
     let after = Query { table_rows: 1e6, ..USUAL };
     assert_within(1.5, scan_rows(&model, after), 5e5);
     assert_within(1.5, model.estimate(&after.plan()).usage.cpu_ms, after.truth().cpu_ms);
-    assert_ne!(model.estimate(&after.plan()).familiarity, Familiarity::SameStatement);
+    assert_ne!(model.estimate(&after.plan()).workload_match, WorkloadMatch::SameStatement);
 }
 
 #[test]
@@ -81,6 +81,6 @@ fn history_knows_a_statement_only_with_its_constants_and_its_plan() {
     let mut indexed = special.plan();
     (indexed.nodes[1].operator, indexed.nodes[1].index) = (Operator::IndexScan, Digest(9));
     indexed.nodes[1].attributes.set(Attribute::IndexCorrelation, 1.0);
-    assert_eq!(model.estimate(&indexed).familiarity, Familiarity::New);
+    assert_eq!(model.estimate(&indexed).workload_match, WorkloadMatch::New);
     assert!(model.estimate(&indexed).usage.cpu_ms < 100.0);
 }

@@ -44,7 +44,9 @@ fn a_model_comes_back_unchanged() {
 
 #[test]
 fn the_built_in_model_is_small_and_claims_no_machine() {
-    assert!(built_in().to_bytes().unwrap().len() <= 1_000_000 && !built_in().fits_machine);
+    assert!(
+        built_in().to_bytes().unwrap().len() <= 1_000_000 && !built_in().trained_on_this_machine
+    );
 }
 
 #[test]

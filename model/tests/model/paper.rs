@@ -6,7 +6,7 @@ use resource_model::flow::RowCounts;
 use resource_model::learn::Example;
 use resource_model::learn::features::{Feature, Features};
 use resource_model::learn::scaling::{
-    self, Extrapolation, Factor, Form, Forms, Scaling, select_by_out_ratio,
+    self, Extrapolation, Factor, Form, Scaling, SweptForms, select_by_out_ratio,
 };
 use resource_model::plan::Operator;
 use resource_model::sample::metrics::Scores;
@@ -23,7 +23,7 @@ fn on_ten_times_larger_tables_mart_falls_short_and_the_combined_model_does_not()
     let baselines = Baselines::fit(
         &refs(&small),
         RowCounts::Planned,
-        &Forms::default(),
+        &SweptForms::default(),
         &Options::default(),
         &mut NoMonitor,
     )
@@ -111,7 +111,7 @@ fn ranked_scalings(
         operator,
         resource,
         &examples.iter().collect::<Vec<_>>(),
-        &Forms::default(),
+        &SweptForms::default(),
         &mut NoMonitor,
     );
     found.unwrap().iter().map(|candidate| candidate.scaling.to_string()).collect()
@@ -165,10 +165,10 @@ fn a_sweep_fixes_the_form() {
         };
         Sample { origin: Feature::Cin.sweep(Operator::Sort), ..query.run(&mut random) }
     };
-    let forms = Forms::default().updated(&refs(&[1e2, 1e3, 1e4, 1e5, 1e6].map(sweep)));
-    assert_eq!(forms.get(Operator::Sort, Resource::Cpu, Feature::Cin), Some(Form::NLogN));
-    assert_eq!(forms.get(Operator::Sort, Resource::Reads, Feature::Cin), None);
-    assert_eq!(forms.updated(&[]), forms);
+    let swept_forms = SweptForms::default().updated(&refs(&[1e2, 1e3, 1e4, 1e5, 1e6].map(sweep)));
+    assert_eq!(swept_forms.get(Operator::Sort, Resource::Cpu, Feature::Cin), Some(Form::NLogN));
+    assert_eq!(swept_forms.get(Operator::Sort, Resource::Reads, Feature::Cin), None);
+    assert_eq!(swept_forms.updated(&[]), swept_forms);
 }
 
 /// Checks the rule of section 6.3. Each model is its out ratios and its number of scaling features.

@@ -49,7 +49,7 @@ fn an_operator_with_too_few_samples_falls_back_with_a_warning() {
 
 #[test]
 fn operators_that_the_workload_lacks_come_from_the_base_at_this_machines_speed() {
-    let base = Model { fits_machine: true, ..built_in() };
+    let base = Model { trained_on_this_machine: true, ..built_in() };
     let mut plan = Query::draw(&mut random(4), 1e4..1e5).plan();
     plan.nodes[0].operator = Operator::WindowAgg;
     let on_machine = |time_factor: f64| {
@@ -101,13 +101,13 @@ fn evaluation_uses_only_unseen_samples() {
         (run(&older, &newer), Basis::Newer, 40..41),
         (run(&[], &newer), Basis::NewerOnly, 40..41),
     ] {
-        assert_eq!((evaluation.basis, evaluation.lines.len()), (basis, 10));
-        assert!(evaluation.lines.iter().all(|line| queries.contains(&line.scores.queries)));
+        assert_eq!((evaluation.basis, evaluation.scores.len()), (basis, 10));
+        assert!(evaluation.scores.iter().all(|line| queries.contains(&line.scores.queries)));
     }
-    let lines = run(&older, &newer).lines;
+    let lines = run(&older, &newer).scores;
     let within = |technique| {
         lines.iter().find(|line| line.technique == technique).unwrap().scores.within_1_5
     };
     assert!(within("default") > 0.9 && within("mart") < 0.1);
-    assert!(run(&[], &[]).lines.is_empty());
+    assert!(run(&[], &[]).scores.is_empty());
 }

@@ -1,4 +1,5 @@
-//! Behaviour that the obvious pgrx call would break. The code that avoids each fault names its test.
+//! Behaviour that the obvious pgrx call would break. The code that avoids each fault names its
+//! test.
 
 use pg_test::memory_kb;
 use postgres::error::SqlState;

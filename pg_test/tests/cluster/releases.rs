@@ -4,8 +4,8 @@ use std::process::Command;
 
 use crate::support::{Sql, start};
 
-/// Each fixture is a gzipped pg_dump of a database with samples, a model, and the table `recorded`: what
-/// the release made of each sample, and what that model estimated for its plan.
+/// Each fixture is a gzipped pg_dump of a database with samples, a model, and the table `recorded`:
+/// what the release made of each sample, and what that model estimated for its plan.
 #[test]
 fn every_released_format_opens_and_gives_its_recorded_estimates() {
     let (cluster, _client) = start(&[]);

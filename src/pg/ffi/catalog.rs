@@ -19,8 +19,8 @@ unsafe fn with_row<Form, T>(
     read: impl FnOnce(&Form, pg_sys::HeapTuple) -> T,
 ) -> Option<T> {
     let key = |at: usize| keys.get(at).copied().unwrap_or(Datum::from(0));
-    // SAFETY: the row is a `Form`, and is pinned until it is released. If `read` raises an error, the
-    // resource owner releases it.
+    // SAFETY: the row is a `Form`, and is pinned until it is released. If `read` raises an error,
+    // the resource owner releases it.
     unsafe {
         let tuple = pg_sys::SearchSysCache(cache as i32, key(0), key(1), key(2), key(3));
         if tuple.is_null() {

@@ -29,7 +29,7 @@ pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     let scratch = child_context(c"resource_estimator scratch");
     // SAFETY: callers return plain Rust data, so nothing points into the context afterwards.
     unsafe {
-        let result = inside(scratch, work);
+        let result = with_context(scratch, work);
         pg_sys::MemoryContextDelete(scratch);
         result
     }
@@ -38,11 +38,11 @@ pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
 /// Runs `work` with `context` as the current memory context.
 ///
 /// pgrx's `switch_to` does not switch back after a panic. We catch panics with
-/// [`contained`](super::contained), so the application would go on in the wrong context.
+/// [`catch_panic`](super::contained), so the application would go on in the wrong context.
 ///
 /// # Safety
 /// `context` outlives the call.
-pub unsafe fn inside<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
+pub unsafe fn with_context<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
     struct Restore(pg_sys::MemoryContext);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -59,12 +59,12 @@ pub unsafe fn inside<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T
 ///
 /// pgrx's `leak_and_drop_on_delete` allocates its callback after it has taken the value, so running
 /// out of memory skips the cleanup. Here allocation is a separate, earlier step.
-pub struct Cleanup {
+pub struct ResetCallback {
     context: pg_sys::MemoryContext,
     callback: *mut pg_sys::MemoryContextCallback,
 }
 
-impl Cleanup {
+impl ResetCallback {
     /// Allocates the callback. This can fail, so call it before acquiring what needs cleaning up.
     ///
     /// # Safety

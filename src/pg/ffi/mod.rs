@@ -22,7 +22,7 @@ mod raise;
 pub mod server;
 pub mod spi;
 pub mod table;
-pub(super) mod value;
+pub(super) mod text;
 
-pub use panic::contained;
-pub use value::Text;
+pub use panic::catch_panic;
+pub use text::Text;

@@ -4,8 +4,8 @@ use std::ops::Deref;
 
 use pgrx::pg_sys::{self, NodeTag};
 
-/// A borrowed struct of the server's. The invariant is that it is valid for `'a`, and that each of its
-/// pointer fields is null or points to another such struct.
+/// A borrowed struct of the server's. The invariant is that it is valid for `'a`, and that each of
+/// its pointer fields is null or points to another such struct.
 pub struct Ref<'a, T>(&'a T);
 
 impl<T> Clone for Ref<'_, T> {
@@ -28,7 +28,8 @@ impl<'a, T> Ref<'a, T> {
     /// # Safety
     /// `pointer` is null or meets the type's invariant, and nothing writes to it while it is read.
     pub unsafe fn new(pointer: *const T) -> Option<Self> {
-        // SAFETY: a pointer that is not null is to a struct that stays valid and unchanged for `'a`.
+        // SAFETY: a pointer that is not null is to a struct that stays valid and unchanged for
+        // `'a`.
         unsafe { pointer.as_ref() }.map(Self)
     }
 
@@ -99,7 +100,8 @@ pub unsafe trait Tagged {
 
 macro_rules! tagged {
     ($($name:ident: $($tag:ident)|*),+ $(,)?) => {$(
-        // SAFETY: the server's headers give each of these tags to this struct, or to one that starts with it.
+        // SAFETY: the server's headers give each of these tags to this struct, or to one that
+        // starts with it.
         unsafe impl Tagged for pg_sys::$name {
             const TAGS: &'static [NodeTag] = &[$(NodeTag::$tag),*];
         }

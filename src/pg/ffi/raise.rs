@@ -3,7 +3,7 @@
 use pgrx::PgLogLevel;
 use pgrx::pg_sys::panic::ErrorReport;
 
-use super::value::is_utf8;
+use super::text::is_utf8;
 use crate::error::Failure;
 
 impl Failure {

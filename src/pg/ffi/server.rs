@@ -46,12 +46,12 @@ pub fn check_for_interrupts() {
 }
 
 /// Sleeps until the time is up or this process's latch is set, and then checks for interrupts.
-pub fn nap(time: Duration) {
-    nap_as(pg_sys::PG_WAIT_EXTENSION, time);
+pub fn wait_latch(time: Duration) {
+    wait_latch_as(pg_sys::PG_WAIT_EXTENSION, time);
 }
 
-/// Sleeps as [`nap`] does, and shows `wait_event` in pg_stat_activity meanwhile.
-pub(in crate::pg) fn nap_as(wait_event: u32, time: Duration) {
+/// Sleeps as [`wait_latch`] does, and shows `wait_event` in pg_stat_activity meanwhile.
+pub(in crate::pg) fn wait_latch_as(wait_event: u32, time: Duration) {
     let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
     // SAFETY: `MyLatch` is always valid, and belongs to this process.
     unsafe {

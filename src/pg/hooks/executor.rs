@@ -178,7 +178,7 @@ impl RunHook for ExecutorRun {
         // SAFETY: the server runs only a started query, and does not end it during the run.
         // `prev_run` is never `None`, and this frame holds nothing to drop.
         unsafe {
-            let previous = move || run.through(installed().prev_run.unwrap_unchecked());
+            let previous = move || run.call(installed().prev_run.unwrap_unchecked());
             if !recording::any_is_active() {
                 return nested(previous);
             }

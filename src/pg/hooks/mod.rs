@@ -34,7 +34,7 @@ pub use mode::{in_own_function, unlimited};
 
 use super::ffi::compat;
 use super::instrument::{Capture, StartedQuery};
-use crate::error::Loss;
+use crate::error::DropReason;
 use explain::Annotator;
 
 /// What is known about a statement before `ExecutorStart`, without reading its plan tree.
@@ -64,7 +64,7 @@ pub struct Callbacks {
     /// Decides whether to capture a statement that passed `may_capture`.
     pub confirm_capture: fn(&StatementInfo) -> bool,
     /// Receives the sample of a captured statement, or the reason why there is none.
-    pub on_captured: fn(Result<Capture, Loss>),
+    pub on_captured: fn(Result<Capture, DropReason>),
     /// Checks a statement for which `must_check` returned true. It may wait, or raise an error.
     pub admit: fn(&StatementInfo, &StartedQuery),
     /// Adds estimates to the output of `EXPLAIN (RESOURCES)`.

@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, panic::pgrx_extern_c_guard};
 
 use super::nesting::nested;
 use super::{chain, installed, mode};
-use crate::pg::ffi::contained;
+use crate::pg::ffi::catch_panic;
 use crate::pg::ffi::node::{Ref, follow};
 use crate::pg::plan::path_info;
 
@@ -48,6 +48,6 @@ pub unsafe extern "C-unwind" fn upper_paths(
         && let Some((root, output)) = unsafe { Ref::new(root).zip(Ref::new(output)) }
     {
         // SAFETY: this frame holds nothing to drop.
-        unsafe { pgrx_extern_c_guard(|| contained(|| path_info::take(root, output))) };
+        unsafe { pgrx_extern_c_guard(|| catch_panic(|| path_info::save(root, output))) };
     }
 }

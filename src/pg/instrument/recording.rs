@@ -14,9 +14,9 @@ use resource_model::{Origin, RawSample};
 
 use super::meter::{COUNT_ROWS, Meter, Phase};
 use super::{StartedQuery, receiver};
-use crate::error::Loss;
+use crate::error::DropReason;
 use crate::pg::ffi::node::follow;
-use crate::pg::ffi::{clock, compat, contained, memory, server};
+use crate::pg::ffi::{catch_panic, clock, compat, memory, server};
 use crate::pg::plan::{self, DescribedPlan, Destination, Labels, Naming, tree};
 
 /// The most nodes in a plan that is captured. A larger plan can still be estimated. Guessed.
@@ -40,7 +40,7 @@ pub struct Capture {
 #[derive(Clone, Copy)]
 pub(in crate::pg) struct Recipient {
     /// Receives the sample, or the reason why there is none.
-    pub deliver: fn(Result<Capture, Loss>),
+    pub deliver: fn(Result<Capture, DropReason>),
     /// Which names the capture's labels are to hold.
     pub naming: Naming,
 }
@@ -97,11 +97,11 @@ pub fn invalidate_running() {
 /// No node of the plan has run yet, and this is the first call for the query.
 pub unsafe fn begin(query: &StartedQuery, startup_cpu_ns: u64, recipient: Option<Recipient>) {
     // SAFETY: this is the first call for the query, so it has no meter, and no node has run.
-    let outcome = contained(|| unsafe { attach(query, startup_cpu_ns, recipient) })
-        .unwrap_or(Err(Loss::Internal));
+    let outcome = catch_panic(|| unsafe { attach(query, startup_cpu_ns, recipient) })
+        .unwrap_or(Err(DropReason::Internal));
     if with_recording(query, |_| ()).is_none() && recipient.is_some() {
         // SAFETY: no node has run, and a query without a recording has no meter.
-        contained(|| unsafe { uninstrument(query) });
+        catch_panic(|| unsafe { uninstrument(query) });
     }
     if let (Err(loss), Some(recipient)) = (outcome, recipient) {
         deliver(recipient, Err(loss));
@@ -141,22 +141,22 @@ unsafe fn attach(
     query: &StartedQuery,
     startup_cpu_ns: u64,
     recipient: Option<Recipient>,
-) -> Result<(), Loss> {
+) -> Result<(), DropReason> {
     let (view, estate) = (query.view(), query.estate());
     let (context, jit_flags) = (estate.es_query_cxt, estate.es_jit_flags);
     let limit = if query.is_parallel() { MAX_PARALLEL_NODES } else { MAX_CAPTURED_NODES };
-    let nodes = tree::flatten(follow!(view, planstate).ok_or(Loss::Internal)?, limit)
-        .ok_or(Loss::PlanTooLarge)?;
+    let nodes = tree::flatten(follow!(view, planstate).ok_or(DropReason::Internal)?, limit)
+        .ok_or(DropReason::PlanTooLarge)?;
     let mut pending = None;
     if let Some(recipient) = recipient {
         // What the catalog look-ups allocate is freed when the statement ends.
         // SAFETY: the executor's context lasts as long as `query`.
         let read = unsafe {
-            memory::inside(context, || {
+            memory::with_context(context, || {
                 clock::uncounted(|| plan::read(view, &nodes, jit_flags, recipient.naming))
             })
         };
-        match read.ok_or(Loss::Internal)? {
+        match read.ok_or(DropReason::Internal)? {
             described if described.uses_own_table => return Ok(()),
             described => pending = Some((described, recipient)),
         }
@@ -164,8 +164,9 @@ unsafe fn attach(
     // SAFETY: `nodes` are the nodes of `query`, which has not run and has no meter. The callback
     // frees the meter together with the executor's context, and does not unwind.
     let meter = unsafe {
-        let cleanup = memory::Cleanup::reserve(context);
-        let meter = Meter::new(query, &nodes, startup_cpu_ns).ok_or(Loss::Unmeterable)?;
+        let cleanup = memory::ResetCallback::reserve(context);
+        let meter =
+            Meter::new(query, &nodes, startup_cpu_ns).ok_or(DropReason::WorkersNotMeasured)?;
         cleanup.register(detach, meter.as_ptr().cast());
         meter
     };
@@ -211,7 +212,7 @@ pub fn meter_phase(query: &mut StartedQuery, phase: Phase, execute: impl FnOnce(
         execute();
         Meter::pause(meter);
         if is_worker && phase == Phase::Finish {
-            contained(|| Meter::report_to_leader(meter));
+            catch_panic(|| Meter::report_to_leader(meter));
         }
     }
     with_recording(query, |recording| recording.running = false);
@@ -249,7 +250,7 @@ pub fn end(query: &StartedQuery) {
         return;
     };
     let DescribedPlan { mut facts, labels, .. } = described;
-    let outcome = contained(|| {
+    let outcome = catch_panic(|| {
         let plan = &mut facts.reported;
         destination.mark(plan);
         // A cursor that was closed early acts as a LIMIT on its plan.
@@ -258,10 +259,11 @@ pub fn end(query: &StartedQuery) {
         }
         // SAFETY: the meter outlives `query`, and is paused because the recording is not running.
         // `attach` read `plan` from the nodes that it made the meter for.
-        let measurements = unsafe { Meter::measurements(meter, plan) }.ok_or(Loss::Unmeterable)?;
+        let measurements =
+            unsafe { Meter::measurements(meter, plan) }.ok_or(DropReason::WorkersNotMeasured)?;
         Ok(RawSample { facts, measurements, origin: Origin::Workload })
     })
-    .unwrap_or(Err(Loss::Internal));
+    .unwrap_or(Err(DropReason::Internal));
     // A cursor that was rewound ran its plan more than once.
     if outcome.as_ref().is_ok_and(|sample| {
         sample.measurements[0].counters.get(resource_model::Counter::Loops) > 1.0
@@ -283,6 +285,6 @@ pub fn end(query: &StartedQuery) {
 }
 
 /// Hands the outcome to the recipient, where a panic must not fail the statement.
-fn deliver(recipient: Recipient, outcome: Result<Capture, Loss>) {
-    contained(|| (recipient.deliver)(outcome));
+fn deliver(recipient: Recipient, outcome: Result<Capture, DropReason>) {
+    catch_panic(|| (recipient.deliver)(outcome));
 }

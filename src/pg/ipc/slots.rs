@@ -51,7 +51,7 @@ pub fn acquire(query: &StartedQuery, count: u32) -> Result<()> {
         return Ok(());
     }
     // SAFETY: the executor's context lasts as long as `query`.
-    let cleanup = unsafe { memory::Cleanup::reserve(query.estate().es_query_cxt) };
+    let cleanup = unsafe { memory::ResetCallback::reserve(query.estate().es_query_cxt) };
     let own = HELD.with_borrow(|held| held.first().map(|(_, slot)| *slot));
     let slot = match own.or((count == 1).then_some(1)) {
         Some(slot) => wait_for(slot),
@@ -113,7 +113,7 @@ fn poll_for_slot(count: u32) -> Result<u32> {
             }
             checked = Instant::now();
         }
-        server::nap_as(pg_sys::PG_WAIT_LOCK | LOCKTAG_USERLOCK, POLL_INTERVAL);
+        server::wait_latch_as(pg_sys::PG_WAIT_LOCK | LOCKTAG_USERLOCK, POLL_INTERVAL);
     }
 }
 

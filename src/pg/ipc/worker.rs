@@ -116,20 +116,20 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, Aborted> {
     outcome
 }
 
-/// Returns this process's index in the PGPROC array plus one, which identifies it to [`wake`].
-pub fn own_address() -> u32 {
+/// Returns this process's index in the PGPROC array, which identifies it to [`set_latch`].
+pub fn own_proc_number() -> u32 {
     // SAFETY: a worker with shared memory access has an entry in the process array.
-    unsafe { pg_sys::MyProc.offset_from((*pg_sys::ProcGlobal).allProcs) as u32 + 1 }
+    unsafe { pg_sys::MyProc.offset_from((*pg_sys::ProcGlobal).allProcs) as u32 }
 }
 
-/// Sets the latch of the process at `address`. If another process has taken over its PGPROC, that
-/// one gets a spurious wakeup, which every user of a latch has to tolerate.
-pub fn wake(address: u32) {
+/// Sets the latch of the process at `proc_number`. If another process has taken over its PGPROC,
+/// that one gets a spurious wakeup, which every user of a latch has to tolerate.
+pub fn set_latch(proc_number: u32) {
     // SAFETY: the index is checked against the process array, which is never freed.
     unsafe {
         let all = &*pg_sys::ProcGlobal;
-        if (1..=all.allProcCount).contains(&address) {
-            pg_sys::SetLatch(&raw mut (*all.allProcs.add(address as usize - 1)).procLatch);
+        if proc_number < all.allProcCount {
+            pg_sys::SetLatch(&raw mut (*all.allProcs.add(proc_number as usize)).procLatch);
         }
     }
 }

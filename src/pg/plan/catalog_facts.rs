@@ -70,7 +70,8 @@ impl CatalogFacts {
         self.named_function(function).0
     }
 
-    /// Also returns a digest of the function's name, which unlike its OID survives a dump and restore.
+    /// Also returns a digest of the function's name, which unlike its OID survives a dump and
+    /// restore.
     pub fn named_function(&mut self, function: Oid) -> (FunctionId, Digest) {
         *self.functions.entry(function).or_insert_with(|| {
             let function = cached_function(function);

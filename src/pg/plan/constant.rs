@@ -24,12 +24,13 @@ pub fn digest_constant(constant: Ref<pg_sys::Const>) -> Digest {
 }
 
 /// # Safety
-/// `value` is not NULL, and is of a type whose `typlen` is `length` and whose `typbyval` is `by_value`.
+/// `value` is not NULL, and is of a type whose `typlen` is `length` and whose `typbyval` is
+/// `by_value`.
 pub unsafe fn digest_datum(value: pg_sys::Datum, length: i32, by_value: bool) -> Digest {
     let digest = Digest::default();
     let pointer = value.cast_mut_ptr::<pg_sys::varlena>();
-    // SAFETY: a value that is not passed by value points to a varlena, a C string or `length` bytes,
-    // as `length` says. A varlena's contents are read only if it is stored inline.
+    // SAFETY: a value that is not passed by value points to a varlena, a C string or `length`
+    // bytes, as `length` says. A varlena's contents are read only if it is stored inline.
     unsafe {
         match length {
             _ if by_value => digest.number(value.value() as u64),

@@ -6,7 +6,7 @@ use super::scope::Scope;
 use super::tree::TreeNode;
 use crate::pg::ffi::catalog;
 use crate::pg::ffi::node::{Ref, bytes, follow};
-use crate::pg::ffi::value::decode;
+use crate::pg::ffi::text::decode;
 
 /// How much of a plan's [`Labels`] is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,7 +11,8 @@ use crate::pg::ffi::node::{Ref, follow, integers, list, members};
 
 /// `nodes` are the descriptions of `sources`, in the same order.
 pub fn link(sources: &[TreeNode], scope: &Scope, nodes: &mut [Node]) {
-    // This maps each parameter that changes while the statement runs to the node that is rerun for it.
+    // This maps each parameter that changes while the statement runs to the node that is rerun for
+    // it.
     let mut rerun_for: HashMap<i32, usize> = HashMap::new();
     let innermost_source = |plan: Ref<pg_sys::Plan>, rerun_for: &HashMap<i32, usize>| {
         members(follow!(plan, extParam))

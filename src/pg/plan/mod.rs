@@ -46,8 +46,8 @@ pub struct DescribedPlan {
     pub uses_own_table: bool,
 }
 
-/// Reads the plan of `query`, whose nodes are `sources`. The result has a node for each of those, in
-/// the same order, and then the pseudo-operators.
+/// Reads the plan of `query`, whose nodes are `sources`. The result has a node for each of those,
+/// in the same order, and then the pseudo-operators.
 pub(super) fn read<'a>(
     query: Ref<'a, pg_sys::QueryDesc>,
     sources: &[TreeNode<'a>],

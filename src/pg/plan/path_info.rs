@@ -2,8 +2,8 @@
 //! a node's filter.
 //!
 //! A plan has no room for an extension's data, and may be copied into the plan cache. So the
-//! information is kept in a bounded table, under the costs and rows that a path hands on to its plan
-//! node. A plan whose entries have been evicted is read as if its filters rejected nothing.
+//! information is kept in a bounded table, under the costs and rows that a path hands on to its
+//! plan node. A plan whose entries have been evicted is read as if its filters rejected nothing.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -15,8 +15,8 @@ use crate::pg::ffi::node::{Node, Ref, follow, list, members};
 /// The table has a young and an old generation of this many entries each. Guessed.
 const GENERATION_ENTRIES: usize = 2048;
 
-/// An index scan gets an entry only if it examines over this many rows for each that it returns. Less
-/// can come from rounding alone, and most index scans have no filter. Guessed.
+/// An index scan gets an entry only if it examines over this many rows for each that it returns.
+/// Less can come from rounding alone, and most index scans have no filter. Guessed.
 const MIN_EXAMINED_PER_ROW: f64 = 1.01;
 /// A scan gets an entry for its unclamped rows only if their inverse is over this. Guessed.
 const MIN_INVERSE_ROWS: f64 = 1.5;
@@ -67,7 +67,7 @@ fn insert(generations: &mut [HashMap<Key, PathInfo>; 2], key: Key, info: PathInf
 }
 
 /// Records the finished paths of one query level. The hook has already run for its subqueries.
-pub fn take(root: Ref<pg_sys::PlannerInfo>, final_relation: Ref<pg_sys::RelOptInfo>) {
+pub fn save(root: Ref<pg_sys::PlannerInfo>, final_relation: Ref<pg_sys::RelOptInfo>) {
     let tops = list!(final_relation, pathlist).chain(list!(final_relation, partial_pathlist));
     let mut pending: Vec<Node> = tops.collect();
     while let Some(node) = pending.pop() {
@@ -177,7 +177,8 @@ fn inverse_unclamped_rows(root: Ref<pg_sys::PlannerInfo>, path: Ref<pg_sys::Path
     if !is_scan || lookup || table.rtekind != pg_sys::RTEKind::RTE_RELATION {
         return None;
     }
-    // SAFETY: the call that `set_baserel_size_estimates` made for this relation of this query level.
+    // SAFETY: the call that `set_baserel_size_estimates` made for this relation of this query
+    // level.
     let selectivity = unsafe {
         pg_sys::clauselist_selectivity(
             root.as_ptr(),
@@ -213,7 +214,8 @@ fn examined_per_row<'a>(
 /// `initial_cost_mergejoin`, from the scan selectivities that it cached.
 fn unread_shares(merge: Ref<pg_sys::MergePath>) -> Option<[f64; 2]> {
     let clause = list!(merge, path_mergeclauses).next()?.cast::<pg_sys::RestrictInfo>()?;
-    // SAFETY: `scansel_cache` holds `MergeScanSelCache` structs. They are not nodes, so no tag is read.
+    // SAFETY: `scansel_cache` holds `MergeScanSelCache` structs. They are not nodes, so no tag is
+    // read.
     let ends =
         unsafe { list!(clause, scansel_cache).next()?.assume::<pg_sys::MergeScanSelCache>() };
     let outer = follow!(follow!(merge, jpath.outerjoinpath)?, parent)?;

@@ -70,8 +70,8 @@ impl<'s, 'a> Scope<'s, 'a> {
         self.subplans.get(&plan_id).copied()
     }
 
-    /// Returns the position of the first node that scans this entry of the range table. For a bitmap
-    /// scan that is the Bitmap Heap Scan.
+    /// Returns the position of the first node that scans this entry of the range table. For a
+    /// bitmap scan that is the Bitmap Heap Scan.
     pub fn scan_position(&self, index: u32) -> Option<usize> {
         let scan = |(at, node): (usize, &TreeNode)| {
             Some((node.plan.cast::<pg_sys::Scan>()?.scanrelid, at))
@@ -141,7 +141,8 @@ impl<'s, 'a> Scope<'s, 'a> {
         })
     }
 
-    /// Returns the expression that an executor parameter is set from, and any other expression itself.
+    /// Returns the expression that an executor parameter is set from, and any other expression
+    /// itself.
     pub fn source_of(&self, expression: Node<'a>) -> Node<'a> {
         let parameter = expression
             .cast::<pg_sys::Param>()

@@ -16,8 +16,8 @@ const DAY_MICROSECONDS: f64 = 86_400e6;
 /// An end of a series is evaluated through at most this many nested calls. Guessed.
 const MAX_CALL_DEPTH: u32 = 8;
 
-/// Returns `(stop - start) / step` for `generate_series` over timestamps. Returns `None` for any other
-/// call, and if an argument is not known before the statement runs.
+/// Returns `(stop - start) / step` for `generate_series` over timestamps. Returns `None` for any
+/// other call, and if an argument is not known before the statement runs.
 pub fn steps_between_ends(call: Ref<pg_sys::FuncExpr>) -> Option<f64> {
     let is_of_dates = [pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID].contains(&call.funcresulttype);
     if !is_of_dates || catalog::function_name(call.funcid)? != "generate_series" {

@@ -12,7 +12,7 @@ use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot, ffi::pg_guard_ffi_boundar
 use super::parse::Statement;
 use super::run;
 use crate::error::Result;
-use crate::pg::ffi::memory::{child_context, in_scratch_memory, inside};
+use crate::pg::ffi::memory::{child_context, in_scratch_memory, with_context};
 
 /// How many rows go into one `table_multi_insert`. Guessed.
 const BATCH_ROWS: usize = 500;
@@ -103,7 +103,7 @@ unsafe fn insert_batch(loader: *mut Loader) {
         let command = pg_sys::GetCurrentCommandId(true);
         if let Some(multi_insert) = (*(*table).rd_tableam).multi_insert {
             let insert = || multi_insert(table, slots, count, command, options, null_mut());
-            inside(*batch_context, || pg_guard_ffi_boundary(insert));
+            with_context(*batch_context, || pg_guard_ffi_boundary(insert));
         }
         pg_sys::MemoryContextReset(*batch_context);
     }

@@ -24,7 +24,7 @@ use super::hooks;
 use super::instrument::recording::Recipient;
 use super::instrument::{Capture, receiver};
 use super::plan::{self, DescribedPlan, Naming};
-use crate::error::{Failure, Loss, Result};
+use crate::error::{DropReason, Failure, Result};
 pub use freeze::load_frozen;
 use parse::Statement;
 use planning::Planned;
@@ -67,7 +67,7 @@ fn describe_plan(
         pg_sys::FreeQueryDesc(query);
         described
     };
-    let mut described = described.ok_or_else(|| Failure::not_captured(Loss::Internal))?;
+    let mut described = described.ok_or_else(|| Failure::not_captured(DropReason::Internal))?;
     Ok(destination.map(|destination| {
         destination.mark(&mut described.facts.reported);
         described
@@ -78,7 +78,7 @@ fn describe_plan(
 pub fn execute(text: &str, naming: Naming) -> Result<Vec<Capture>> {
     thread_local! {
         /// The captures so far. This is a stack, because a measured statement may call `measure`.
-        static OUTCOMES: RefCell<Vec<std::result::Result<Capture, Loss>>> = const { RefCell::new(Vec::new()) };
+        static OUTCOMES: RefCell<Vec<std::result::Result<Capture, DropReason>>> = const { RefCell::new(Vec::new()) };
     }
     /// The start of this call's part of the stack, which is popped even after an error.
     struct Frame(usize);
@@ -126,7 +126,7 @@ fn run(statement: &Statement, mut destination: impl FnMut() -> *mut pg_sys::Dest
             if plan.utilityStmt.is_null() {
                 let query = create_query_desc(statement, plan.as_ptr(), null_mut(), dest);
                 pg_sys::ExecutorStart(query, 0);
-                compat::Run::to_the_end(query);
+                compat::Run::run_to_completion(query);
                 pg_sys::ExecutorFinish(query);
                 pg_sys::ExecutorEnd(query);
                 pg_sys::FreeQueryDesc(query);

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid, ParamExternData};
 
 use crate::error::{Failure, Result};
 use crate::pg::ffi::node::{Node, Ref};
-use crate::pg::ffi::value::c_string;
+use crate::pg::ffi::text::c_string;
 
 /// A parameter list in the current memory context.
 #[derive(Clone, Copy)]

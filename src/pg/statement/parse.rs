@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, NodeTag};
 
 use crate::error::{Failure, Result};
 use crate::pg::ffi::node::{Ref, follow, nodes};
-use crate::pg::ffi::value::c_string;
+use crate::pg::ffi::text::c_string;
 
 /// A raw parse tree and its text, both in the current memory context.
 pub struct Statement {

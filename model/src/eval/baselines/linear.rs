@@ -44,7 +44,7 @@ impl Linear {
         let mut regressions = BTreeMap::new();
         for (operator, kept) in collect_examples(samples, counts, seed, monitor)? {
             let examples =
-                crate::stats::thinned(&kept.examples.iter().collect::<Vec<_>>(), MAX_EXAMPLES);
+                crate::stats::subsample(&kept.examples.iter().collect::<Vec<_>>(), MAX_EXAMPLES);
             regressions.insert(
                 operator,
                 Resource::try_each(|resource| {

@@ -15,7 +15,7 @@ use crate::cost::NodeContext;
 use crate::error::Result;
 use crate::flow::RowCounts;
 use crate::learn::operator_models::OperatorModels;
-use crate::learn::scaling::Forms;
+use crate::learn::scaling::SweptForms;
 use crate::monitor::Monitor;
 use crate::plan::PlanTree;
 use crate::sample::{Sample, Usage};
@@ -50,17 +50,24 @@ impl Baselines {
     pub fn fit(
         samples: &[&Sample],
         counts: RowCounts,
-        forms: &Forms,
+        swept_forms: &SweptForms,
         options: &Options,
         monitor: &mut dyn Monitor,
     ) -> Result<Self> {
-        let samples = crate::stats::thinned(samples, MAX_SAMPLES);
+        let samples = crate::stats::subsample(samples, MAX_SAMPLES);
         Ok(Self {
             counts,
             planner_cost: PlannerCost::fit(&samples),
             linear: Linear::fit(&samples, counts, options.seed, monitor)?,
-            mart: fit_operators(&samples, Method::Mart, counts, forms, options, monitor)?,
-            scaling: fit_operators(&samples, Method::Scaling, counts, forms, options, monitor)?,
+            mart: fit_operators(&samples, Method::Mart, counts, swept_forms, options, monitor)?,
+            scaling: fit_operators(
+                &samples,
+                Method::Scaling,
+                counts,
+                swept_forms,
+                options,
+                monitor,
+            )?,
         })
     }
 

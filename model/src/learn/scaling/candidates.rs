@@ -1,7 +1,7 @@
 //! Ranks scaling functions by how well they fit an operator's examples without trees, so that
 //! training grows trees for only the best few (paper, section 6.2).
 
-use super::{Factor, Form, Forms, Scaling};
+use super::{Factor, Form, Scaling, SweptForms};
 use crate::error::Result;
 use crate::learn::Example;
 use crate::learn::features::Feature;
@@ -29,10 +29,10 @@ pub fn best_candidates(
     operator: Operator,
     resource: Resource,
     examples: &[&Example],
-    forms: &Forms,
+    swept_forms: &SweptForms,
     monitor: &mut dyn Monitor,
 ) -> Result<Vec<Candidate>> {
-    let examples = crate::stats::thinned(examples, MAX_EXAMPLES);
+    let examples = crate::stats::subsample(examples, MAX_EXAMPLES);
     let varies = |feature: Feature| {
         examples.iter().any(|example| example.features[feature] != examples[0].features[feature])
     };
@@ -48,7 +48,7 @@ pub fn best_candidates(
     let best_form = |feature: Feature, to_scaling: &dyn Fn(Factor) -> Scaling| {
         let error_factor = |form| if form == Form::Linear { LINEAR_ERROR_FACTOR } else { 1.0 };
         // A sweep varies the feature alone, so its form overrides what a mixed workload suggests.
-        let swept = forms.get(operator, resource, feature);
+        let swept = swept_forms.get(operator, resource, feature);
         (Form::ALL.iter().filter(|&&form| swept.is_none_or(|swept| swept == form)))
             .map(|&form| (score(to_scaling(Factor { feature, form })), error_factor(form)))
             .min_by(|a, b| (a.0.error * a.1).total_cmp(&(b.0.error * b.1)))

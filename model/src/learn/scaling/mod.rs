@@ -24,4 +24,4 @@ pub use candidates::{Candidate, best_candidates, fit_error};
 pub use function::{Factor, Form, Scaling};
 pub(super) use out_ratio::FeatureRange;
 pub use out_ratio::{Extrapolation, select_by_out_ratio};
-pub use sweeps::Forms;
+pub use sweeps::SweptForms;

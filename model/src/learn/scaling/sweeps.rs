@@ -18,9 +18,9 @@ const MIN_SWEEP_POINTS: usize = 4;
 
 /// How an operator's use of a resource grows with one feature, when nothing else changes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Forms(BTreeMap<(Operator, Resource, Feature), Form>);
+pub struct SweptForms(BTreeMap<(Operator, Resource, Feature), Form>);
 
-impl Forms {
+impl SweptForms {
     pub fn get(&self, operator: Operator, resource: Resource, feature: Feature) -> Option<Form> {
         self.0.get(&(operator, resource, feature)).copied()
     }
@@ -50,7 +50,7 @@ impl Forms {
                 .or_default()
                 .extend(swept_node.map(|ctx| (Features::of(ctx).get(feature), usage(&ctx))));
         }
-        let mut forms = self.clone();
+        let mut swept_forms = self.clone();
         for ((operator, feature), mut points) in sweeps {
             points.sort_by(|a, b| a.0.total_cmp(&b.0));
             points.dedup_by_key(|(value, _)| *value);
@@ -64,13 +64,13 @@ impl Forms {
                     .iter()
                     .copied()
                     .min_by(|&a, &b| squared_error(a, &curve).total_cmp(&squared_error(b, &curve)));
-                forms.0.extend(
+                swept_forms.0.extend(
                     best.filter(|_| curve.len() >= MIN_SWEEP_POINTS)
                         .map(|form| ((operator, resource, feature), form)),
                 );
             }
         }
-        forms
+        swept_forms
     }
 }
 

@@ -51,7 +51,7 @@ macro_rules! executor_run {
             ///
             /// # Safety
             /// `ExecutorStart` has been called on `query`, and `ExecutorFinish` has not.
-            pub unsafe fn to_the_end(query: *mut QueryDesc) {
+            pub unsafe fn run_to_completion(query: *mut QueryDesc) {
                 let forward = ScanDirection::ForwardScanDirection;
                 // SAFETY: the query is started and not yet finished.
                 unsafe { pg_sys::ExecutorRun(query, forward, 0, $($usual)?) }
@@ -63,7 +63,7 @@ macro_rules! executor_run {
             /// The hook call that received these arguments is still in progress. An error leaves by
             /// `longjmp`, so no frame up to the nearest guard may hold anything to drop.
             #[inline(always)]
-            pub unsafe fn through(self, function: RunFunction) {
+            pub unsafe fn call(self, function: RunFunction) {
                 let Self { query, direction, count, $($extra)? } = self;
                 // SAFETY: these are the arguments that PostgreSQL passed to the hook.
                 unsafe { function(query, direction, count, $($extra)?) }

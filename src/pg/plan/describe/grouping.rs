@@ -40,8 +40,9 @@ impl<'a> Describer<'_, '_, 'a> {
             if self.reader.node.operator == Operator::IncrementalSort
                 && let Some(input) = follow!(plan, lefttree)
             {
-                // The plan does not keep the planner's number of groups. But `cost_incremental_sort`
-                // charges the first group to the start-up cost, and all of them to the total cost.
+                // The plan does not keep the planner's number of groups. But
+                // `cost_incremental_sort` charges the first group to the start-up cost, and all of
+                // them to the total cost.
                 let (first, all) =
                     (plan.startup_cost - input.startup_cost, plan.total_cost - input.startup_cost);
                 self.set(Attribute::Groups, (all / first).clamp(1.0, input.plan_rows.max(1.0)));
