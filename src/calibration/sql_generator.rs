@@ -1,7 +1,6 @@
 //! Generates random pieces of SQL over the synthetic tables, from a fixed seed.
 //!
-//! The probabilities and table_sizes in this file are guessed, and only shape the mix of
-//! statements.
+//! The probabilities and sizes in this file are guessed, and only shape the mix of statements.
 
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};

@@ -171,7 +171,7 @@ fn add_totals(out: &mut Vec<String>, format: Format, estimate: &StatementEstimat
             out.extend(warnings(estimate).iter().map(|warning| format!("Warning: {warning}")));
         }
         Format::Json => {
-            // The plan's closing_line brace has a comma if anything follows it.
+            // The plan's closing brace has a comma if anything follows it.
             let closing_line = out.pop().unwrap_or_default();
             out.extend([
                 "    },\n    \"Resources\": {".to_owned(),

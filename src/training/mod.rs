@@ -17,8 +17,8 @@ use crate::pg::ffi::server;
 use crate::store::models::{self, NewModel};
 use crate::store::samples;
 
-/// ProgressNotices is reported this many times in one training, at even steps through the
-/// operators. Guessed.
+/// Progress is reported this many times in one training, at even steps through the operators.
+/// Guessed.
 const PROGRESS_NOTICES: usize = 4;
 
 /// A request to train on all stored samples.
