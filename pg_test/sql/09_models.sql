@@ -23,7 +23,7 @@ SELECT resource_estimator.export_model(:trained);
 SELECT resource_estimator.import_model('');
 SELECT resource_estimator.import_model(substr(resource_estimator.export_model(), 1, 5000));
 \echo :SQLSTATE
-SELECT resource_estimator.import_model(set_byte(resource_estimator.export_model(), 4, 2));
+SELECT resource_estimator.import_model(set_byte(resource_estimator.export_model(), 4, 3));
 \echo :SQLSTATE
 SELECT resource_estimator.import_model(convert_to(repeat('x', 70000000), 'UTF8'));
 \echo :SQLSTATE
