@@ -34,8 +34,13 @@ const SCHEMA: &std::ffi::CStr = c"resource_estimator";
 
 pgrx::pg_module_magic!();
 
-// Only cargo-pgrx uses this, to generate its install script. `make install` copies `sql/` as it is.
+// Only cargo-pgrx uses these, to generate its install script. `make install` copies `sql/` as it is.
 pgrx::extension_sql_file!("../sql/resource_estimator--0.1.0.sql", name = "release_0_1_0");
+pgrx::extension_sql_file!(
+    "../sql/resource_estimator--0.1.0--0.2.0.sql",
+    name = "release_0_2_0",
+    requires = ["release_0_1_0"]
+);
 
 /// Defines the settings, requests shared memory and installs the hooks, when the library is loaded.
 #[pgrx::pg_guard]
