@@ -39,7 +39,7 @@ fn check(model: &Model, training: &[Sample], tests: &[Sample], floors: [f64; 2])
             .unwrap()
         };
         let within = scores(&|_| true).within_1_5;
-        let rival = Scores::of(
+        let baseline = Scores::of(
             resource,
             tests
                 .iter()
@@ -47,7 +47,7 @@ fn check(model: &Model, training: &[Sample], tests: &[Sample], floors: [f64; 2])
         );
         let held = coverage(resource, &estimates, &actuals);
         println!("{resource:?}: {within:.2} within 1.5x, {held:.2} in range");
-        assert!(within >= floor && within > rival.unwrap().within_1_5 + 0.15 && held >= 0.8);
+        assert!(within >= floor && within > baseline.unwrap().within_1_5 + 0.15 && held >= 0.8);
         assert!(
             scores(&|level| level == Confidence::Low).p90_ratio
                 > 1.3 * scores(&|level| level != Confidence::Low).p90_ratio
