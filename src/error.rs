@@ -267,8 +267,8 @@ impl Failure {
         )
     }
 
-    pub fn over_limit_warning(limit_violation: &LimitViolation) -> Self {
-        Self { code: ERRCODE_WARNING, ..Self::over_limit(limit_violation) }
+    pub fn over_limit_warning(violation: &LimitViolation) -> Self {
+        Self { code: ERRCODE_WARNING, ..Self::over_limit(violation) }
     }
 
     /// Reports that `lock_timeout` ended the wait for a slot of the admission queue.

@@ -34,7 +34,8 @@ const SCHEMA: &std::ffi::CStr = c"resource_estimator";
 
 pgrx::pg_module_magic!();
 
-// Only cargo-pgrx uses these, to generate its install script. `make install` copies `sql/` as it is.
+// Only cargo-pgrx uses these, to generate its install script. `make install` copies `sql/` as it
+// is.
 pgrx::extension_sql_file!("../sql/resource_estimator--0.1.0.sql", name = "release_0_1_0");
 pgrx::extension_sql_file!(
     "../sql/resource_estimator--0.1.0--0.2.0.sql",

@@ -44,7 +44,7 @@ pub enum OverLimit {
 /// The settings that apply when a sample is stored. They travel with a queued sample, so that the
 /// writer follows the settings of the backend that captured it.
 #[derive(Clone, Copy)]
-pub struct Retention {
+pub struct WriterSettings {
     pub max_samples: i64,
     pub auto_train: bool,
 }
@@ -76,8 +76,8 @@ pub fn max_samples_per_second() -> Option<u32> {
     u32::try_from(setting(&MAX_SAMPLES_PER_SECOND)).ok()
 }
 
-pub fn retention() -> Retention {
-    Retention { max_samples: MAX_SAMPLES.get().into(), auto_train: AUTO_TRAIN.get() }
+pub fn writer_settings() -> WriterSettings {
+    WriterSettings { max_samples: MAX_SAMPLES.get().into(), auto_train: AUTO_TRAIN.get() }
 }
 
 /// Returns the admission limits, or `None` if neither is set. A limit that is not set is infinite.

@@ -3,19 +3,20 @@
 //!
 //! The `ExecutorStart` hook in `pg::hooks::executor` calls this file's two functions in turn:
 //!
-//! 1. [`must_check`] lets a statement pass if no limit is set, or if [`decision_cache`] knows its
+//! 1. [`must_check`] lets a statement pass if no limit is set, or if [`backoff`] knows its
 //!    plan to be far below the limits.
 //! 2. [`admit`] runs after the server has started the plan and checked permissions. It gets the
-//!    estimate from `crate::estimation`, and does what `over_limit` says. A statement that is
-//!    queued waits in `pg::ipc::slots`, until the `ExecutorEnd` hook of another frees a slot.
+//!    estimate from `crate::estimation`, and does what `over_limit` says, or for an estimate of low
+//!    confidence `over_limit_low_confidence`. A queued statement waits in `pg::ipc::slots`, until
+//!    the holder of a slot ends or aborts.
 //!
 //! A statement that cannot be estimated runs, and the reason goes to `status.last_error`.
 
-mod decision_cache;
+mod backoff;
 
 use resource_model::{Resource, Usage};
 
-pub use decision_cache::invalidate_for_new_plan;
+pub use backoff::invalidate_for_new_plan;
 
 use crate::error::{Failure, LimitViolation};
 use crate::estimation::StatementEstimate;
@@ -29,7 +30,7 @@ use crate::{capture, pg, report};
 /// Returns whether the statement has to be estimated. It runs unguarded before every statement, so
 /// it must neither raise an error nor panic.
 pub fn must_check(info: &StatementInfo) -> bool {
-    settings::limits().is_some_and(|limits| !decision_cache::try_skip_check(info, limits))
+    settings::limits().is_some_and(|limits| !backoff::try_skip_check(info, limits))
 }
 
 /// Returns when the statement may run, which under `queue` can be after a wait. Raises an error if
@@ -39,12 +40,8 @@ pub fn admit(info: &StatementInfo, query: &StartedQuery) {
     let checked = pg::ffi::catch_panic(|| check_limits(info, query, limits));
     match checked.unwrap_or_else(|| Err("an internal check failed".to_owned())) {
         Ok(None) => {}
-        Ok(Some((OverLimit::Warn, limit_violation))) => {
-            Failure::over_limit_warning(&limit_violation).warn()
-        }
-        Ok(Some((OverLimit::Reject, limit_violation))) => {
-            Failure::over_limit(&limit_violation).raise()
-        }
+        Ok(Some((OverLimit::Warn, violation))) => Failure::over_limit_warning(&violation).warn(),
+        Ok(Some((OverLimit::Reject, violation))) => Failure::over_limit(&violation).raise(),
         Ok(Some((OverLimit::Queue, _))) => {
             slots::acquire(query, settings::queue_slots())
                 .unwrap_or_else(|failure| failure.raise());
@@ -66,7 +63,7 @@ fn check_limits(
     let plans = [query.describe().ok_or("its plan could not be read")?];
     let estimate = StatementEstimate::of(&model, &plans);
     let usage = estimate.usage();
-    decision_cache::record_estimate(info, &plans[0].facts.reported, usage);
+    backoff::record_estimate(info, &plans[0].facts.reported, usage);
     let exceeded = Resource::ALL.iter().find(|&&resource| usage[resource] > limits[resource]);
     Ok(exceeded.map(|&resource| {
         (

@@ -83,7 +83,11 @@ pub fn calibrate(budget_seconds: f64) -> Result<i64> {
         budget.mul_f64(TRAINING_SHARE) + TRAINING_TIME_PER_SAMPLE.mul_f64(samples::count()? as f64);
     let captures =
         measure(budget.saturating_sub(training_time).max(budget.mul_f64(MIN_MEASURING_SHARE)))?;
-    samples::insert(&captures, Source::Calibration, crate::settings::retention().max_samples)?;
+    samples::insert(
+        &captures,
+        Source::Calibration,
+        crate::settings::writer_settings().max_samples,
+    )?;
     Training {
         source: "calibrate",
         // `make builtin-model` calibrates with a library whose built-in model may be unreadable,

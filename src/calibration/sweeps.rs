@@ -1,4 +1,4 @@
-//! Lists the sweeps: sweeps of statements in which one feature of one operator varies. Training
+//! Lists the sweeps: series of statements in which one feature of one operator varies. Training
 //! chooses that feature's scaling function from them, as in section 6.2 of the paper.
 
 use resource_model::Origin;

@@ -6,7 +6,7 @@ use resource_model::RawSample;
 
 use crate::pg::instrument::Capture;
 use crate::pg::plan::Labels;
-use crate::settings::Retention;
+use crate::settings::WriterSettings;
 
 // These are the positions of the header's words.
 /// The sample's length in bytes. It is never zero, and the ring relies on its coming first.
@@ -15,22 +15,23 @@ const QUERYID: usize = 1;
 const USERID: usize = 2;
 const CAPTURED_AT: usize = 3;
 /// `max_samples`, shifted left by one, with `auto_train` in the lowest bit.
-const RETENTION: usize = 4;
+const SETTINGS: usize = 4;
 const HEADER_WORDS: usize = 5;
 
 pub struct Message(pub Vec<u64>);
 
 impl Message {
     /// Returns `None` if the sample cannot be serialized. The message carries the backend's
-    /// retention settings, because the writer's own may differ from them.
-    pub fn encode(capture: &Capture, retention: Retention) -> Option<Self> {
+    /// settings, because the writer's own may differ from them.
+    pub fn encode(capture: &Capture, writer_settings: WriterSettings) -> Option<Self> {
         let bytes = capture.sample.to_bytes().ok()?;
         let mut header = [0; HEADER_WORDS];
         header[LENGTH] = bytes.len() as u64;
         header[QUERYID] = capture.queryid as u64;
         header[USERID] = capture.userid.into();
         header[CAPTURED_AT] = capture.captured_at as u64;
-        header[RETENTION] = (retention.max_samples as u64) << 1 | u64::from(retention.auto_train);
+        header[SETTINGS] =
+            (writer_settings.max_samples as u64) << 1 | u64::from(writer_settings.auto_train);
         Some(Self(header.into_iter().chain(pack(&bytes)).collect()))
     }
 
@@ -45,9 +46,9 @@ impl Message {
         })
     }
 
-    pub fn retention(&self) -> Retention {
-        let word = self.0[RETENTION];
-        Retention { max_samples: (word >> 1) as i64, auto_train: word & 1 == 1 }
+    pub fn writer_settings(&self) -> WriterSettings {
+        let word = self.0[SETTINGS];
+        WriterSettings { max_samples: (word >> 1) as i64, auto_train: word & 1 == 1 }
     }
 
     /// Returns the number of words in a message whose first word is `length`.

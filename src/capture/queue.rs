@@ -22,7 +22,7 @@ const FLUSH_POLL_INTERVAL: Duration = Duration::from_millis(2);
 pub fn enqueue(outcome: std::result::Result<Capture, DropReason>) {
     let Some(shared) = SharedState::get() else { return };
     let queued = outcome.map_err(DropReason::clause).and_then(|capture| {
-        let message = Message::encode(&capture, settings::retention())
+        let message = Message::encode(&capture, settings::writer_settings())
             .filter(Ring::can_hold)
             .ok_or("its sample is larger than the queue")?;
         let Some(pin) = shared.pin_ring(server::database_id()) else {

@@ -91,7 +91,7 @@ fn main(_: u64) {
 /// Trains a model and stores it. Returns false if training was not due, was stopped, or was turned
 /// off meanwhile. No transaction is open during the training itself.
 fn train_if_due(throttle: &mut Throttle) -> std::result::Result<bool, Aborted> {
-    let was_on = settings::retention().auto_train;
+    let was_on = settings::writer_settings().auto_train;
     let Some(inputs) =
         in_transaction(|| automatic::is_due()?.then(TrainingInputs::load).transpose())?
     else {
@@ -102,7 +102,7 @@ fn train_if_due(throttle: &mut Throttle) -> std::result::Result<bool, Aborted> {
         trained => trained,
     };
     worker::reload_settings();
-    if was_on && !settings::retention().auto_train {
+    if was_on && !settings::writer_settings().auto_train {
         return Ok(false);
     }
     in_transaction(|| trained?.store()).map(|()| true)

@@ -129,7 +129,9 @@ fn drain(shared: SharedState, ring: Ring) -> bool {
             break;
         }
         match worker::transaction(|| write(&batch)) {
-            Ok(()) => wants_training |= batch.iter().any(|message| message.retention().auto_train),
+            Ok(()) => {
+                wants_training |= batch.iter().any(|message| message.writer_settings().auto_train)
+            }
             Err(aborted) if aborted.lock_timed_out => {
                 shared.record_error(
                     "the writer is waiting, because resource_estimator.query_samples is locked",
@@ -148,7 +150,8 @@ fn drain(shared: SharedState, ring: Ring) -> bool {
 
 /// Inserts a batch, and thins the table to the `max_samples` of the batch's newest sample.
 fn write(batch: &[Message]) {
-    let max_samples = batch.last().map_or(i64::MAX, |message| message.retention().max_samples);
+    let max_samples =
+        batch.last().map_or(i64::MAX, |message| message.writer_settings().max_samples);
     let captures: crate::error::Result<Vec<_>> =
         batch.iter().map(|message| Ok(message.decode()?)).collect();
     captures

@@ -8,7 +8,7 @@ use crate::stats::ratio;
 /// How many nodes above a Sort are searched for the Limit that bounds it. Guessed.
 const MAX_NODES_TO_LIMIT: usize = 4;
 /// A sort switches to a top-N heap once it has this many times the rows that are wanted. Derived
-/// from `tuplesort_puttuple_common`.
+/// from `tuplesort.c`.
 const TOP_N_SWITCH_FACTOR: f64 = 2.0;
 
 /// The node at position `at` of a plan, with the row flow of all its nodes.

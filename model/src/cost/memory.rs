@@ -27,7 +27,7 @@ const SORT_ARRAY_SLACK_FACTOR: f64 = 1.4;
 /// Derived from `INITIAL_MEMTUPSIZE`.
 const INITIAL_SORT_ENTRIES: f64 = 1024.0;
 /// A top-N sort collects this many times its bound before it makes a heap. Derived from
-/// `tuplesort_puttuple_common`.
+/// `tuplesort.c`.
 const TOP_N_ROWS_FACTOR: f64 = 2.0;
 /// A sort merges one run for each of these in its memory, and at least `MIN_MERGE_ORDER`. Both are
 /// derived from `tuplesort_merge_order`.

@@ -20,9 +20,10 @@ const CHUNK_HEADER_BYTES: f64 = 12.0;
 pub const SORT_ENTRY_BYTES: f64 = 24.0;
 /// Derived from `HJTUPLE_OVERHEAD`.
 const HASH_JOIN_HEADER_BYTES: f64 = 16.0;
-/// Derived from a `TupleHashEntryData` of 24 bytes, in a table that is about two thirds full.
+/// Derived from a `TupleHashEntryData` of 24 bytes, in a table that is about two thirds full. The
+/// entry has 16 bytes in PostgreSQL 18, so the value is too high there.
 const HASH_BUCKET_BYTES: f64 = 36.0;
-/// Derived from a `MemoizeTuple` with its chunk header.
+/// Derived from a `MemoizeTuple` with its chunk header in PostgreSQL 15. Later versions need 24.
 const MEMOIZE_ROW_OVERHEAD_BYTES: f64 = 32.0;
 /// The state of one aggregate in one group, for each class of aggregate. All three are guessed.
 const PLAIN_STATE_BYTES: f64 = 40.0;

@@ -4,8 +4,8 @@ use super::UNKNOWN_ARRAY_LENGTH;
 use crate::facts::{Catalog, ColumnFact, ColumnId, Detail};
 use crate::plan::{Attribute, Node};
 
-/// A hypothetical index is taken for a B-tree with this many rows on a leaf. Derived from an
-/// integer key, which takes 20 bytes of a page that is filled to 90%.
+/// A hypothetical index is taken for a B-tree with this many rows on a leaf. Derived by rounding
+/// down the 366 integer keys, of 20 bytes each, that fill a page to 90%.
 const HYPOTHETICAL_ROWS_PER_PAGE: f64 = 350.0;
 /// The fewest and the most children of an inner page of a B-tree. Guessed.
 const MIN_FANOUT: f64 = 50.0;

@@ -13,8 +13,8 @@ const ARRAY_SETUP_STEPS: f64 = 2.0;
 const SUBPLAN_CALL_STEPS: f64 = 4.0;
 /// The `Builtin` steps of one XML expression. Guessed.
 const XML_STEPS: f64 = 20.0;
-/// The part of a stored array that holds no elements. Derived from the header of a one-dimensional
-/// `ArrayType`.
+/// The part of a stored array that holds no elements. Derived, roughly, from the header of a
+/// one-dimensional array: 24 bytes, or 21 with a one-byte length.
 const ARRAY_HEADER_BYTES: f64 = 20.0;
 /// Added to the length of a series before it is rounded down, because the server's months are not
 /// all of the mean length. Guessed.

@@ -30,8 +30,8 @@ const GROWN_TABLE_LOG_REACH: f64 = 1.3;
 /// The width of the fitted range, times this factor, is added to the reach. A correction that
 /// held over a wide range does not depend on one state of the data. Guessed.
 const RANGE_WIDTH_REACH_FACTOR: f64 = 1.5;
-/// The weight falls by 1 over each reach, and arrives at zero after this many. Derived from the
-/// definition of a reach: the weight is a half after one.
+/// A correction has its full weight up to half a reach, and then falls linearly to zero at this
+/// many. Derived from the definition of a reach: the weight is a half after one.
 const ZERO_WEIGHT_REACHES: f64 = 1.5;
 
 /// Keeps a sum of variances above zero when it is a divisor. Guessed.

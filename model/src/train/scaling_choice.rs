@@ -38,11 +38,11 @@ impl OperatorTrainer<'_> {
     /// Fits the models of the default technique: one over work terms, and one for each candidate
     /// that is clearly better.
     ///
-    /// The model over work terms continues from `prior`, whose trees cover sizes and settings that
-    /// these examples may lack.
-    pub fn default_models(&mut self, prior: &CombinedModel) -> Result<Vec<CombinedModel>> {
+    /// The model over work terms continues from `base_model`, whose trees cover sizes and settings
+    /// that these examples may lack.
+    pub fn default_models(&mut self, base_model: &CombinedModel) -> Result<Vec<CombinedModel>> {
         let (resource, examples) = (self.resource, self.examples);
-        let work_model = prior.with_prices(self.fit_own_prices(prior)?);
+        let work_model = base_model.with_prices(self.fit_own_prices(base_model)?);
         let max_error = MAX_ALTERNATIVE_ERROR_SHARE
             * scaling::fit_error(&work_model.scaling, self.operator, resource, examples);
         let mut models = vec![work_model.boosted(resource, examples, self.params, self.monitor)?];
@@ -70,18 +70,18 @@ impl OperatorTrainer<'_> {
         Ok(vec![self.fit(Scaling::None, Target::Quotient)?])
     }
 
-    /// Fits the operator's prices to its usage divided by the factor that the trees of `prior`
+    /// Fits the operator's prices to its usage divided by the factor that the trees of `base_model`
     /// predict, since those trees stay in the model.
-    fn fit_own_prices(&mut self, prior: &CombinedModel) -> Result<Prices> {
+    fn fit_own_prices(&mut self, base_model: &CombinedModel) -> Result<Prices> {
         let (resource, floor) = (self.resource, self.resource.floor());
         let examples: Vec<PriceExample> = (self.examples.iter())
             .map(|example| {
-                let trees_factor = prior.scale_example(example, resource).trees_output().exp();
+                let trees_factor = base_model.scale_example(example, resource).trees_output().exp();
                 let actual = bounded((example.usage[resource] + floor) / trees_factor - floor);
                 PriceExample { actual, ..example.for_prices(resource) }
             })
             .collect();
-        let prices = prior.prices().expect("a prior model scales by work terms");
+        let prices = base_model.prices().expect("a prior model scales by work terms");
         fit_prices(&examples, prices, floor, OPERATOR_L2_PENALTY, self.monitor)
     }
 

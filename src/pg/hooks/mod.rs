@@ -1,7 +1,8 @@
 //! The planner, executor and utility hooks, through which every statement reaches the extension.
 //!
-//! The hooks decide nothing themselves. They ask the [`Callbacks`] that `_PG_init` supplies, which
-//! lead to `crate::capture` and `crate::admission`. Each hook calls the one installed before it.
+//! The hooks exempt parallel workers, EXPLAIN and the extension's own SQL. For the rest they ask
+//! the [`Callbacks`] that `_PG_init` supplies, which lead to `crate::capture` and
+//! `crate::admission`. Each hook calls the one installed before it.
 //!
 //! - [`planner`] saves the path info that a finished plan lacks, and reports each new plan.
 //! - [`executor`] checks admission limits at `ExecutorStart`, and records a captured statement

@@ -103,8 +103,8 @@ pub unsafe fn begin(query: &StartedQuery, startup_cpu_ns: u64, recipient: Option
         // SAFETY: no node has run, and a query without a recording has no meter.
         catch_panic(|| unsafe { uninstrument(query) });
     }
-    if let (Err(loss), Some(recipient)) = (outcome, recipient) {
-        deliver(recipient, Err(loss));
+    if let (Err(reason), Some(recipient)) = (outcome, recipient) {
+        deliver(recipient, Err(reason));
     }
 }
 

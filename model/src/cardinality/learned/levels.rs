@@ -20,7 +20,7 @@ pub(crate) struct Level {
 }
 
 /// The levels, in the order of [`keys`]. A node's context is the tables and conditions of the node
-/// and of all that its rows come from; see [`Signature`]. Guessed.
+/// and of all that its rows come from; see [`Signature`]. The caps and the deviations are guessed.
 pub(crate) const LEVELS: [Level; LEVEL_COUNT] = [
     // The kind of node, on any table.
     Level { max_corrections: 1000, prior_stddev: 3.0 },

@@ -160,7 +160,7 @@ impl Prior {
         // A filter that is expected to keep most rows has little room to keep more.
         let variance =
             variance.min(UNSELECTIVE_FILTER_VARIANCE + ratio(rows, examined).ln().powi(2));
-        // This compares the planner's unclamped rows, times `GuessFactor`, with the threshold.
+        // The result is likely empty if unclamped rows × `GuessFactor` < `LIKELY_EMPTY_ROWS`.
         let is_likely_empty = node.get(Attribute::InverseUnclampedRows) * LIKELY_EMPTY_ROWS
             > node.get(Attribute::GuessFactor).max(1.0);
         let (likely_rows, variance) = if is_likely_empty {

@@ -8,9 +8,11 @@
 //! 1. `sweeps.rs` fixes the form for each feature that calibration has varied alone.
 //! 2. `candidates.rs` ranks functions by how well they fit the examples without trees.
 //! 3. `train/scaling_choice.rs` fits trees over the best candidates, decides which of the resulting
-//!    models to keep, and makes the one with the least held-out error the default.
+//!    models to keep, and makes the one with the least held-out error the default. The
+//!    shipped technique always keeps the work terms, and another function has to beat them clearly.
 //!
-//! Estimation then chooses one of the kept models for each plan node:
+//! In an estimate, `learn/operator_models.rs` then needs one of the kept models for each plan node
+//! that is not negligible:
 //!
 //! 4. `out_ratio.rs` takes the default model if the node lies inside its training ranges, and
 //!    otherwise the model that has to extrapolate least.

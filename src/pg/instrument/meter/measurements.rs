@@ -254,12 +254,12 @@ impl Totals<'_> {
     /// The server adds them to the leader's `pgBufferUsage` when the workers finish. That happens
     /// inside the Gather, after the plan's last row, or in a rescan by a node above the Gather.
     fn subtract_worker_reads(&mut self, gather: usize, reads: f64) {
-        let mut limit_violation = RawUsage { cpu_ns: 0.0, reads };
-        limit_violation.reads -= self.nodes[gather].used.take(limit_violation).reads;
-        limit_violation.reads -= self.output.take(limit_violation).reads;
+        let mut excess = RawUsage { cpu_ns: 0.0, reads };
+        excess.reads -= self.nodes[gather].used.take(excess).reads;
+        excess.reads -= self.output.take(excess).reads;
         let mut above = self.nodes[gather].parent;
         while let Some(at) = above {
-            limit_violation.reads -= self.nodes[at].used.take(limit_violation).reads;
+            excess.reads -= self.nodes[at].used.take(excess).reads;
             above = self.nodes[at].parent;
         }
     }

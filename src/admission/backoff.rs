@@ -24,8 +24,8 @@ const MAX_LIMIT_SHARE: f64 = 0.25;
 const ESTIMATES_BEFORE_BACKOFF: u32 = 8;
 /// The number of skipped executions doubles at most this many times, to 1,024. Guessed.
 const MAX_DOUBLINGS: u32 = 10;
-/// An estimate expires after this long, because tables grow without their plans being replaced.
-/// Guessed.
+/// An estimate expires for client statements that begin this long after its own, because tables
+/// grow without their plans being replaced. Guessed.
 const MAX_AGE_MICROSECONDS: i64 = 1_000_000;
 
 /// The multiplier of Fibonacci hashing. Derived from the golden ratio, by which it divides 2^64.
