@@ -84,3 +84,30 @@ fn history_knows_a_statement_only_with_its_constants_and_its_plan() {
     assert_eq!(model.estimate(&indexed).workload_match, WorkloadMatch::New);
     assert!(model.estimate(&indexed).usage.cpu_ms < 100.0);
 }
+
+#[test]
+fn a_nested_loop_learns_its_own_error() {
+    use resource_model::plan::Role::{Inner, Outer, Root};
+    use resource_model::{Counter, Measurement, Origin, Usage};
+    let table = [(Attribute::TableRows, 100.0)];
+    let mut plan = crate::plans::plan(&[
+        (0, Root, Operator::NestedLoop, 50.0, &[(Attribute::HasJoinFilter, 1.0)]),
+        (0, Outer, Operator::SeqScan, 100.0, &table),
+        (0, Inner, Operator::SeqScan, 100.0, &table),
+    ]);
+    plan.nodes[0].filter = Digest(3);
+    let measure = |(loops, rows): (f64, f64)| Measurement {
+        usage: Usage { cpu_ms: 1.0, logical_reads: 1.0 },
+        counters: [(Counter::Loops, loops), (Counter::FinishedLoops, loops), (Counter::Rows, rows)]
+            .into_iter()
+            .collect(),
+    };
+    let run = |literal| {
+        let mut plan = plan.clone();
+        plan.nodes[0].literals = Digest(literal);
+        let measurements = [(1.0, 2000.0), (1.0, 100.0), (100.0, 10_000.0)].map(measure).to_vec();
+        Sample { plan, measurements, origin: Origin::Workload }
+    };
+    let model = trained(&(1..30).map(run).collect::<Vec<_>>());
+    assert_within(1.1, model.estimate(&plan).operators[0].flow.rows, 2000.0);
+}

@@ -187,3 +187,21 @@ fn a_sample_opens_with_fewer_facts_or_more() {
     assert_ne!(opened, *original);
     assert_eq!(model.estimate(&opened.plan), model.estimate(&original.plan));
 }
+
+/// Every `f32` of the corrections is checked, so a forged infinity is refused wherever it stands.
+#[test]
+fn a_correction_that_is_not_finite_is_refused() {
+    let model = Model::from_bytes(&MODEL).unwrap();
+    let bare = Model { corrections: Default::default(), ..model.clone() }.to_bytes().unwrap();
+    let start = (10..).find(|&at| MODEL[at] != bare[at]).unwrap();
+    let mut refused = 0;
+    for at in start..start + MODEL.len() - bare.len() {
+        let mut bytes = MODEL.clone();
+        bytes[at..at + 4].copy_from_slice(&f32::INFINITY.to_le_bytes());
+        match Model::from_bytes(&forged(&bytes, &[])) {
+            Ok(opened) => assert!(!format!("{:?}", opened.corrections).contains(": inf"), "{at}"),
+            Err(_) => refused += 1,
+        }
+    }
+    assert!(refused > 100, "{refused}");
+}

@@ -3,12 +3,16 @@
 mod accuracy_floor;
 mod any_facts;
 mod corrections;
+mod flow;
 mod formats;
 mod interpret;
 mod layout;
 mod mart;
+mod memory;
 mod paper;
+mod plans;
 mod properties;
 mod schedule;
 mod synthetic;
 mod training;
+mod warnings;
