@@ -26,7 +26,7 @@ pub enum Branch {
     Seldom,
     /// The keys of a hash or merge join, those of both sides.
     JoinKeys,
-    /// The arguments of a scan, such as a VALUES list or a TID, evaluated once for each scan.
+    /// The arguments of a scan, such as a TID, evaluated once for each scan.
     ScanArguments,
     /// The one-time filter of a Result node.
     OneTimeFilter,
@@ -44,6 +44,9 @@ pub enum Branch {
     CaseResult { parent: BranchId },
     /// A set-returning call, made once for each input row however many rows it returns.
     SetReturningCall { parent: BranchId },
+    /// The first rows of a VALUES list. The operations of its other rows are not reported, so that
+    /// a sample does not grow with the list.
+    ValuesRows { reported: u32, total: u32 },
 }
 
 impl Branch {
@@ -54,6 +57,7 @@ impl Branch {
             | Self::Seldom
             | Self::JoinKeys
             | Self::ScanArguments
+            | Self::ValuesRows { .. }
             | Self::FilteredAggregate
             | Self::SetReturningCall { .. } => Some(Slot::Input),
             Self::Filter { .. } => Some(Slot::Filter),

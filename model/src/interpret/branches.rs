@@ -38,6 +38,11 @@ pub fn frequencies(branches: &[Branch], node: &Node, input_rows: [f64; 2]) -> Ve
             Branch::Seldom => 0.0,
             Branch::JoinKeys => JOIN_KEY_SHARE,
             Branch::ScanArguments => 1.0 / node.get(Attribute::ExaminedRows).max(rows),
+            Branch::ValuesRows { reported, total } => {
+                f64::from(total)
+                    / f64::from(reported.max(1))
+                    / node.get(Attribute::ExaminedRows).max(rows)
+            }
             Branch::OneTimeFilter => 1.0 / rows,
             Branch::FilteredAggregate => AGGREGATE_FILTER_SHARE,
             Branch::Filter { position } => {

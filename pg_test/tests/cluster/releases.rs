@@ -110,6 +110,22 @@ fn a_new_sample_holds_facts_and_no_guesses() {
 }
 
 #[test]
+fn a_sample_does_not_grow_with_a_values_list() {
+    let (_cluster, mut client) = start(&[]);
+    let mut run = |rows: usize| -> (i32, f64) {
+        let query = format!("VALUES {}", vec!["(md5(random()::text))"; rows].join(","));
+        client.run(&format!("SELECT resource_estimator.measure('{query}')"));
+        (
+            client.value("SELECT max(length(sample)) FROM resource_estimator.query_samples"),
+            client.value(&format!("SELECT cpu_ms FROM estimate_resources('{query}')")),
+        )
+    };
+    let ((short_bytes, short_ms), (long_bytes, long_ms)) = (run(200), run(20_000));
+    assert!(long_bytes < short_bytes + 50, "{short_bytes} and {long_bytes} bytes");
+    assert!((50.0..200.0).contains(&(long_ms / short_ms)), "{short_ms} and {long_ms} ms");
+}
+
+#[test]
 fn drop_extension_leaves_nothing() {
     let (cluster, _client) = start(&[]);
     let mut client = cluster.connect("postgres").unwrap();

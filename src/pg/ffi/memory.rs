@@ -38,7 +38,7 @@ pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
 /// Runs `work` with `context` as the current memory context.
 ///
 /// pgrx's `switch_to` does not switch back after a panic. We catch panics with
-/// [`catch_panic`](super::contained), so the application would go on in the wrong context.
+/// [`catch_panic`](super::catch_panic), so the application would go on in the wrong context.
 ///
 /// # Safety
 /// `context` outlives the call.

@@ -6,7 +6,7 @@
 //! - `clock`: CPU time and buffer counters.
 //! - `memory`: memory contexts.
 //! - `server`: the backend's identity, time, settings and latch.
-//! - `value`: text in the database's encoding.
+//! - `text`: text in the database's encoding.
 //! - `table`: finds, scans and watches the extension's tables.
 //! - `spi`: runs the extension's own SQL.
 //! - `raise`: reports a `Failure` as an error or a warning.

@@ -80,7 +80,8 @@ impl<'a> Describer<'_, '_, 'a> {
             self.condition = self.reader.read(calls, Branch::EveryInputRow);
             return;
         } else if let Some(scan) = plan.cast::<pg_sys::ValuesScan>() {
-            list!(scan, values_lists)
+            self.condition = self.reader.read_values(follow!(scan, values_lists));
+            return;
         } else if let Some(scan) = plan.cast::<pg_sys::TidScan>() {
             list!(scan, tidquals)
         } else if let Some(scan) = plan.cast::<pg_sys::TidRangeScan>() {

@@ -16,6 +16,9 @@ use super::constant::digest_constant;
 use super::scope::Scope;
 use crate::pg::ffi::node::{Node, Ref, follow, integers, list, nodes, operands};
 
+/// The operations of this many rows stand for those of a whole VALUES list. Guessed.
+const MAX_VALUES_ROWS: u32 = 32;
+
 /// What each kind of expression adds to the digest of a form. Node tags cannot serve, because they
 /// are renumbered between major versions. Stored models are keyed by these digests, so the values
 /// never change.
@@ -94,6 +97,21 @@ impl<'r, 's, 'a> Reader<'r, 's, 'a> {
                 self.visit(expression, location);
             }
             all.include(std::mem::take(&mut self.digests));
+        }
+        all
+    }
+
+    /// Reads the rows of a VALUES list. All go into the digests, but only the first into the facts.
+    pub fn read_values(&mut self, rows: Option<Ref<'a, pg_sys::List>>) -> Digests {
+        let total = rows.map_or(0, |rows| rows.length as u32);
+        let branch = Branch::ValuesRows { reported: total.min(MAX_VALUES_ROWS), total };
+        let mut all = self.read(nodes(rows).take(MAX_VALUES_ROWS as usize), branch);
+        let (branches, operations) = (self.facts.branches.len(), self.facts.operations.len());
+        for row in nodes(rows).skip(MAX_VALUES_ROWS as usize) {
+            let own = self.read([row], branch);
+            (all.form, all.literals) = (all.form.with(own.form), all.literals.with(own.literals));
+            self.facts.branches.truncate(branches);
+            self.facts.operations.truncate(operations);
         }
         all
     }
