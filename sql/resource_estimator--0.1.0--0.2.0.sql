@@ -10,3 +10,38 @@ COMMENT ON COLUMN resource_estimator.query_samples.sample IS
     'The plan, its catalog facts and its measurements, in the format of the release that captured it';
 COMMENT ON COLUMN resource_estimator.models.model IS
     'The model, in the format of the release that trained it';
+
+-- Estimating with another role's rights -----------------------------------------------------------
+
+CREATE FUNCTION resource_estimator.estimate_as(
+    query text, userid oid,
+    OUT cpu_ms float8, OUT cpu_ms_low float8, OUT cpu_ms_high float8,
+    OUT logical_reads float8, OUT logical_reads_low float8, OUT logical_reads_high float8,
+    OUT memory_bytes bigint, OUT temp_bytes bigint,
+    OUT confidence text, OUT warnings text[], OUT model_id bigint
+)
+    STRICT PARALLEL UNSAFE LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_estimate_as';
+COMMENT ON FUNCTION resource_estimator.estimate_as IS
+    'Internal: estimates a statement read-only, as a role that the caller can SET ROLE to';
+
+-- The caller's search_path has to apply to the query, so every name here is qualified instead.
+CREATE FUNCTION resource_estimator.try_estimate(
+    query text, userid oid,
+    OUT cpu_ms float8, OUT cpu_ms_low float8, OUT cpu_ms_high float8,
+    OUT logical_reads float8, OUT logical_reads_low float8, OUT logical_reads_high float8,
+    OUT memory_bytes bigint, OUT temp_bytes bigint,
+    OUT confidence text, OUT warnings text[], OUT model_id bigint, OUT error text
+)
+    STRICT PARALLEL UNSAFE LANGUAGE plpgsql AS $$
+BEGIN
+    SELECT e.* INTO cpu_ms, cpu_ms_low, cpu_ms_high, logical_reads, logical_reads_low,
+                    logical_reads_high, memory_bytes, temp_bytes, confidence, warnings, model_id
+    FROM resource_estimator.estimate_as(query, userid) e;
+EXCEPTION WHEN OTHERS OR assert_failure THEN
+    error := SQLERRM;
+END $$;
+COMMENT ON FUNCTION resource_estimator.try_estimate(text, oid) IS
+    'As try_estimate(query), but planned read-only and with the rights of that role alone';
+
+GRANT EXECUTE ON FUNCTION resource_estimator.estimate_as, resource_estimator.try_estimate(text, oid)
+TO PUBLIC;

@@ -158,6 +158,24 @@ impl Failure {
         )
     }
 
+    pub fn no_such_role(oid: u32) -> Self {
+        Self::new(
+            ERRCODE_UNDEFINED_OBJECT,
+            format!("role with OID {oid} does not exist"),
+            "The statement is planned with that role's rights.",
+            "Leave out the statements of roles that have been dropped.",
+        )
+    }
+
+    pub fn may_not_set_role(name: &str) -> Self {
+        Self::new(
+            ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("permission denied to set role \"{name}\""),
+            "The statement is planned with that role's rights.",
+            "Call the function as a superuser, or as a member of that role.",
+        )
+    }
+
     pub fn unexpected_argument_type(name: &str) -> Self {
         Self::new(
             ERRCODE_INVALID_PARAMETER_VALUE,

@@ -1,8 +1,10 @@
 //! The SQL functions that estimate a statement.
 
+use pgrx::pg_sys::Oid;
+
 use crate::error::{Failure, Result};
 use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
-use crate::pg::ffi::Text;
+use crate::pg::ffi::{Text, as_role_read_only};
 use crate::pg::function::record;
 use crate::pg::plan::Naming;
 use crate::pg::statement;
@@ -49,6 +51,11 @@ pub fn estimate_resources(query: Text, params: Option<Vec<Option<Text>>>) -> Res
             model_id: estimate.model_id(),
         }
     })
+}
+
+/// Implements `try_estimate(query, userid)`, whose PL/pgSQL body catches the errors.
+pub fn estimate_as(query: Text, userid: Oid) -> Result<EstimateRow> {
+    as_role_read_only(userid, || estimate_resources(query, None))
 }
 
 pub fn explain_resources(query: Text, format: Text, execute: bool) -> Result<Vec<Text>> {

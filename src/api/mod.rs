@@ -31,6 +31,7 @@ crate::pg::function::export! {
     resource_estimator_models_changed => managing::models_changed();
 
     resource_estimator_estimate => estimating::estimate_resources(query, params);
+    resource_estimator_estimate_as => estimating::estimate_as(query, userid);
     resource_estimator_explain => estimating::explain_resources(query, format, execute);
     resource_estimator_operators => estimating::operators(query);
     resource_estimator_pipelines => estimating::pipelines(query);

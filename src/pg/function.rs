@@ -90,7 +90,7 @@ macro_rules! required_arguments {
     )+};
 }
 
-required_arguments!(bool, i32, i64, f64, Interval, Text, Vec<u8>, Vec<Option<f64>>);
+required_arguments!(bool, i32, i64, f64, Interval, Oid, Text, Vec<u8>, Vec<Option<f64>>);
 
 pub type Row = Vec<DatumWithOid<'static>>;
 

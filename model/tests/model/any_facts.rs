@@ -75,7 +75,7 @@ fn count() -> impl Strategy<Value = u32> {
 /// Generates the branch at position `at`, whose parent is one before it.
 fn branch(at: u32) -> impl Strategy<Value = Branch> {
     use Branch::*;
-    (0..at.max(1), count(), 0..if at == 0 { 8 } else { 13usize }).prop_map(
+    (0..at.max(1), count(), 0..if at == 0 { 9 } else { 14usize }).prop_map(
         |(parent, position, kind)| {
             let parent = BranchId(parent);
             [
@@ -86,6 +86,7 @@ fn branch(at: u32) -> impl Strategy<Value = Branch> {
                 ScanArguments,
                 OneTimeFilter,
                 FilteredAggregate,
+                ValuesRows { reported: parent.0, total: position },
                 Filter { position },
                 AndOperand { parent, position },
                 OrOperand { parent, position },

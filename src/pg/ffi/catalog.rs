@@ -53,6 +53,15 @@ pub fn namespace<T>(namespace: Oid, read: impl FnOnce(&[u8]) -> T) -> Option<T> 
     }
 }
 
+pub fn role_name<T>(role: Oid, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    // SAFETY: AUTHOID holds pg_authid by OID.
+    unsafe {
+        with_row(Cache::AUTHOID, &[role.into()], |form: &pg_sys::FormData_pg_authid, _| {
+            read(name_bytes(&form.rolname))
+        })
+    }
+}
+
 /// Gives `read` the function's row and its argument types.
 pub fn function<T>(
     function: Oid,

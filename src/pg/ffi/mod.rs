@@ -6,6 +6,7 @@
 //! - `clock`: CPU time and buffer counters.
 //! - `memory`: memory contexts.
 //! - `server`: the backend's identity, time, settings and latch.
+//! - `restricted`: runs code as another role, read-only.
 //! - `text`: text in the database's encoding.
 //! - `table`: finds, scans and watches the extension's tables.
 //! - `spi`: runs the extension's own SQL.
@@ -19,10 +20,12 @@ pub(super) mod memory;
 pub(super) mod node;
 mod panic;
 mod raise;
+mod restricted;
 pub mod server;
 pub mod spi;
 pub mod table;
 pub(super) mod text;
 
 pub use panic::catch_panic;
+pub use restricted::as_role_read_only;
 pub use text::Text;

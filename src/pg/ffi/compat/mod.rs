@@ -2,10 +2,12 @@
 //! pgrx does not bind. No code outside this folder tests the version.
 //!
 //! - `executor_run`: `ExecutorRun` and its hook, which lost an argument in 18.
+//! - `settings`: the server's records of its settings.
 //! - `unbound`: starts a generic plan on 15, which lacks `EXEC_FLAG_EXPLAIN_GENERIC`.
 //! - `unguarded`: declarations of server functions without pgrx's error guard.
 
 mod executor_run;
+mod settings;
 #[cfg(feature = "pg15")]
 mod unbound;
 pub mod unguarded;
@@ -15,6 +17,7 @@ use resource_model::plan::JoinKind;
 
 use super::node::{Ref, array};
 pub use executor_run::{Run, RunHook, executor_run_hook, standard_ExecutorRun};
+pub use settings::replace_read_only_reset_value;
 
 /// Declarations that pgrx lacks. Calls that can raise an error need `pg_guard_ffi_boundary`.
 mod raw {
@@ -55,6 +58,17 @@ mod raw {
 
 /// The permission check of REFRESH MATERIALIZED VIEW, as a callback for looking up its name.
 pub use raw::check_may_refresh;
+
+/// Returns whether `member` may `SET ROLE` to `role`. From 16 on, a grant can withhold that.
+pub fn can_set_role(member: pg_sys::Oid, role: pg_sys::Oid) -> bool {
+    // SAFETY: either function only reads the catalogs.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::is_member_of_role(member, role);
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::member_can_set_role(member, role);
+    }
+}
 
 /// The chunk header that a sort's memory context adds to each row. Derived from PostgreSQL's
 /// source: `GenerationChunk` in 15, `MemoryChunk` in 16, and none in the bump context from 17 on.

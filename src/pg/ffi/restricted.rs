@@ -1,0 +1,54 @@
+//! Runs another role's code so that it gets no more than that role's rights, and changes nothing.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::text::decode;
+use super::{catalog, compat, server};
+use crate::error::{Failure, Result};
+
+/// Runs `work` as `role`, provided that the current user may `SET ROLE` to it.
+///
+/// It is a security-restricted operation, so the role cannot be changed again and no temporary
+/// object, cursor or prepared statement can be left behind. It is also a read-only subtransaction
+/// that is always rolled back, which undoes any change of a setting and releases its locks.
+pub fn as_role_read_only<T>(role: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let name = catalog::role_name(role, decode).ok_or(Failure::no_such_role(role.to_u32()))?;
+    if !compat::can_set_role(server::user_id().into(), role) {
+        return Err(Failure::may_not_set_role(&name));
+    }
+    let _subtransaction = ReadOnlySubtransaction::begin();
+    server::as_role(role, &[], work)
+}
+
+/// A subtransaction that is rolled back when this is dropped, after an error too.
+struct ReadOnlySubtransaction {
+    context: pg_sys::MemoryContext,
+    owner: pg_sys::ResourceOwner,
+    reset_value: bool,
+}
+
+impl ReadOnlySubtransaction {
+    fn begin() -> Self {
+        // SAFETY: these are the steps of a PL/pgSQL block with an exception handler. The end of the
+        // subtransaction restores `XactReadOnly`.
+        unsafe {
+            let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+            pg_sys::BeginInternalSubTransaction(std::ptr::null());
+            (pg_sys::CurrentMemoryContext, pg_sys::XactReadOnly) = (context, true);
+            Self { context, owner, reset_value: compat::replace_read_only_reset_value(true) }
+        }
+    }
+}
+
+impl Drop for ReadOnlySubtransaction {
+    fn drop(&mut self) {
+        // SAFETY: this subtransaction is the current one, because whatever began another inside it
+        // has ended that. The context and the owner belong to the enclosing transaction.
+        unsafe {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction();
+            (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) =
+                (self.context, self.owner);
+        }
+        compat::replace_read_only_reset_value(self.reset_value);
+    }
+}
