@@ -2,6 +2,7 @@
 //!
 //! - `parse`: parses and analyzes the text.
 //! - `parameters`: binds values to `$1`, `$2` and so on.
+//! - `volatility`: keeps that from running a volatile function.
 //! - `hypothetical`: makes HypoPG's indexes visible to the planner.
 //! - `planning`: finds the queries inside the statement, and plans them.
 //! - `freeze`: runs a query into a frozen table, for calibration.
@@ -11,6 +12,7 @@ mod hypothetical;
 mod parameters;
 mod parse;
 mod planning;
+mod volatility;
 
 use std::cell::RefCell;
 use std::ptr::null_mut;

@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid, ParamExternData};
 
+use super::volatility::{input_is_volatile, is_volatile};
 use crate::error::{Failure, Result};
 use crate::pg::ffi::node::{Node, Ref};
 use crate::pg::ffi::text::c_string;
@@ -19,7 +20,7 @@ pub struct Parameters {
 
 impl Parameters {
     /// Converts `texts` with each type's input function, as a Bind message does. `None` leaves the
-    /// parameters without values.
+    /// parameters without values, as does a type whose input would run a volatile function.
     pub fn from_texts(types: &[Oid], texts: Option<&[Option<String>]>) -> Result<Self> {
         let Some(texts) = texts else {
             return Ok(Self { list: null_mut(), all_bound: types.is_empty() });
@@ -28,6 +29,9 @@ impl Parameters {
             return Err(Failure::wrong_parameter_count(types.len(), texts.len()));
         }
         let read = |(&type_oid, text): (&Oid, &Option<String>)| {
+            if input_is_volatile(type_oid) {
+                return unbound();
+            }
             let (mut input, mut element) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
             // SAFETY: analysis has resolved the type, and `OidInputFunctionCall` accepts a null
             // pointer for NULL.
@@ -80,6 +84,10 @@ fn bound(ptype: Oid, value: pg_sys::Datum, isnull: bool) -> ParamExternData {
     ParamExternData { value, isnull, pflags: pg_sys::PARAM_FLAG_CONST as u16, ptype }
 }
 
+fn unbound() -> ParamExternData {
+    ParamExternData { isnull: true, ..Default::default() }
+}
+
 /// Coerces one argument of EXECUTE to `type_oid`, and evaluates it unless it is volatile.
 ///
 /// # Safety
@@ -96,6 +104,10 @@ unsafe fn evaluate(argument: Node, type_oid: Oid, text: *const c_char) -> Result
             argument.as_ptr(),
             pg_sys::ParseExprKind::EXPR_KIND_EXECUTE_PARAMETER,
         );
+        // Coercing a literal calls the type's input function at once.
+        if pg_sys::exprType(given) == pg_sys::UNKNOWNOID && input_is_volatile(type_oid) {
+            return Ok(unbound());
+        }
         let coerced = pg_sys::coerce_to_target_type(
             state,
             given,
@@ -110,13 +122,13 @@ unsafe fn evaluate(argument: Node, type_oid: Oid, text: *const c_char) -> Result
             return Err(Failure::wrong_argument_type());
         }
         pg_sys::assign_expr_collations(state, coerced);
-        let constant = (!pg_sys::contain_volatile_functions(coerced)).then(|| {
-            let planned = pg_sys::expression_planner(coerced.cast());
-            pg_sys::evaluate_expr(planned, type_oid, -1, pg_sys::exprCollation(coerced))
-        });
+        let planned = pg_sys::expression_planner(coerced.cast());
+        let constant = Ref::new(planned)
+            .filter(|planned| !is_volatile(planned.node()))
+            .map(|_| pg_sys::evaluate_expr(planned, type_oid, -1, pg_sys::exprCollation(coerced)));
         Ok(match constant.and_then(|constant| Ref::new(constant)?.cast::<pg_sys::Const>()) {
             Some(constant) => bound(type_oid, constant.constvalue, constant.constisnull),
-            None => ParamExternData { isnull: true, ..Default::default() },
+            None => unbound(),
         })
     }
 }
