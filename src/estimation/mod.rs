@@ -54,7 +54,8 @@ pub struct Actual {
 
 impl<'a> PlanEstimate<'a> {
     fn of(model: &'a Model, facts: &PlanFacts, labels: &'a Labels) -> Self {
-        let plan = facts.interpret();
+        let mut plan = facts.interpret();
+        labels.mark_access(&mut plan);
         Self { estimate: model.estimate(&plan), plan, labels, schedule: OnceCell::new(), run: None }
     }
 
@@ -73,7 +74,8 @@ impl<'a> StatementEstimate<'a> {
     /// Estimates plans that have been run, and keeps what they used for [`Self::actual`].
     pub fn of_runs(stored: &'a StoredModel, captures: &'a [Capture]) -> Self {
         let plans = captures.iter().map(|Capture { sample: raw, labels, .. }| {
-            let sample = raw.clone().interpret();
+            let mut sample = raw.clone().interpret();
+            labels.mark_access(&mut sample.plan);
             let with_true_rows = stored.model.estimator().estimate_with_true_rows(&sample);
             let run = Some(Run { sample, with_true_rows });
             PlanEstimate { run, ..PlanEstimate::of(&stored.model, &raw.facts, labels) }

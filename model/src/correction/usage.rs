@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::plan::{Attribute, PlanTree, Signature};
+use crate::plan::{Access, Attribute, PlanTree, Signature};
 use crate::sample::{Resource, Sample, Usage};
 use crate::stats::correction::{Correction, LogEstimate, Observation, Observations};
 use crate::util::Digest;
@@ -42,6 +42,8 @@ pub struct UsageKeys {
     /// For a table scan, this identifies the access path whatever its conditions are.
     general: Option<Digest>,
     specific: Digest,
+    /// Whether the role that asks may read every table that has a name in the keys.
+    is_allowed: bool,
     log_table_rows: f64,
 }
 
@@ -61,7 +63,14 @@ impl UsageKeys {
             Scope::Node => (None, operator().then(signature.context).then(node.condition)),
             Scope::Plan => (None, tree.id().number(at as u64)),
         };
-        Self { general, specific, log_table_rows: signature.log_table_rows }
+        let names_whole_plan = matches!(scope, Scope::Plan) || node.operator.is_pseudo();
+        let access = signatures[if names_whole_plan { 0 } else { at }].access;
+        Self {
+            general,
+            specific,
+            is_allowed: access.allows(Access::Namesakes),
+            log_table_rows: signature.log_table_rows,
+        }
     }
 
     /// Returns the keys for one resource, the general one first. That one includes the magnitude
@@ -122,7 +131,7 @@ impl UsageCorrections {
     ) -> Option<LogEstimate> {
         let mut corrections =
             keys.for_resource(resource, estimated).filter_map(|key| self.0.get(key)).peekable();
-        corrections.peek()?;
+        corrections.peek().filter(|_| keys.is_allowed)?;
         let prior = LogEstimate { mean: 0.0, variance: prior_variance };
         Some(corrections.fold(prior, |estimate, correction| {
             correction.update(estimate, 0.0, keys.log_table_rows)

@@ -9,7 +9,7 @@ use crate::cardinality::CorrectedRows;
 use crate::correction::{Corrections, Scope};
 use crate::flow::variance::work_variances;
 use crate::flow::{self, Flow, RowCounts};
-use crate::plan::{Plan, PlanTree, Signature};
+use crate::plan::{Access, Plan, PlanTree, Signature};
 use crate::sample::{Resource, Sample, Usage};
 use crate::stats::bounded;
 
@@ -61,7 +61,9 @@ impl<'m> Estimator<'m, '_> {
         let mut log_stddev = point.log_stddev();
 
         // 4. Correct the total by what this very statement has used.
-        if let Some(history) = self.corrections.history.lookup(plan) {
+        if signatures[0].access.allows(Access::OwnTable)
+            && let Some(history) = self.corrections.history.lookup(plan)
+        {
             for &resource in Resource::ALL {
                 point.scale(resource, history.log_factors[resource as usize]);
                 log_stddev[resource] *= 1.0 - history.weight;

@@ -171,6 +171,8 @@ named_enum! {
         LaterPhases = "later_phases",
         /// The keys in a window's PARTITION BY.
         PartitionKeys = "partition_keys",
+        /// The [`Access`] of the role that asks for an estimate. No sample stores it.
+        Access = "access",
     }
 }
 
@@ -211,6 +213,33 @@ impl Attribute {
 }
 
 const _: () = assert!(Attribute::COUNT <= 128);
+
+named_enum! {
+    /// How much of what was learned from the workload a role may be given for a node. Each variant
+    /// allows less than the one before it.
+    pub enum Access {
+        /// The role may read all data, so it also gets what was learned over all tables together.
+        AllTables = "all tables",
+        /// The role may read every table that has the name of the node's table, in any schema.
+        Namesakes = "namesakes",
+        /// The role may read the node's table, so it gets what was learned with the same literals.
+        /// Only those digests include the schema.
+        OwnTable = "own table",
+        Nothing = "nothing",
+    }
+}
+
+impl Access {
+    pub fn allows(self, needed: Self) -> bool {
+        self as u8 <= needed as u8
+    }
+
+    /// Returns the access to a result that comes from both.
+    #[must_use]
+    pub fn least(self, other: Self) -> Self {
+        if self.allows(other) { other } else { self }
+    }
+}
 
 named_enum! {
     pub enum JoinKind {

@@ -13,7 +13,7 @@ mod tree;
 
 use serde::{Deserialize, Serialize};
 
-pub use attribute::{Attribute, JoinKind, KeyKind};
+pub use attribute::{Access, Attribute, JoinKind, KeyKind};
 pub use operator::Operator;
 pub use signature::Signature;
 pub use step::{Slot, SlotStep, Step};
@@ -59,7 +59,7 @@ pub struct Node {
     /// The steps that the node's expressions take for each row.
     pub steps: Values<SlotStep>,
     /// The name of the table that the node reads or writes. Tables of one name in several schemas
-    /// are taken to be alike.
+    /// are taken to be alike. For a temporary table, its owner's name is included.
     pub relation: Digest,
     /// The name of the index that the node scans.
     pub index: Digest,
@@ -119,6 +119,10 @@ impl Node {
 
     pub fn sorting_key(&self) -> KeyKind {
         self.choice(Attribute::SortingKey, KeyKind::ALL)
+    }
+
+    pub fn access(&self) -> Access {
+        self.choice(Attribute::Access, Access::ALL)
     }
 
     pub fn parent_slot(&self) -> Slot {

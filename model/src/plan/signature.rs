@@ -3,7 +3,7 @@
 //! Stored models hold these digests, so a change in how one is computed makes their corrections
 //! unreachable.
 
-use super::{Attribute, Node, Operator, PlanTree};
+use super::{Access, Attribute, Node, Operator, PlanTree};
 use crate::util::Digest;
 
 /// Added to a table's rows before the log is taken, so that all tiny tables count as about the
@@ -13,7 +13,7 @@ const TABLE_OFFSET_ROWS: f64 = 100.0;
 const GROUPING_TAG: u64 = 100;
 
 /// The digests of one node, from the most general to the most specific.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Signature {
     /// The node's own table and conditions, without their literals.
     pub own: Digest,
@@ -27,6 +27,22 @@ pub struct Signature {
     pub all_literals: Digest,
     /// The log of the rows of the largest table at or below the node.
     pub log_table_rows: f64,
+    /// The least access to any table of the context.
+    pub access: Access,
+}
+
+impl Default for Signature {
+    fn default() -> Self {
+        let none = Digest::default();
+        Self {
+            own: none,
+            context: none,
+            smaller_side_literals: none,
+            all_literals: none,
+            log_table_rows: 0.0,
+            access: Access::AllTables,
+        }
+    }
 }
 
 impl Signature {
@@ -52,6 +68,7 @@ impl Signature {
                 all[at].smaller_side_literals =
                     all[at].context.then(all[supplier].smaller_side_literals);
                 all[at].all_literals = all[at].all_literals.then(all[supplier].all_literals);
+                all[at].access = all[at].access.least(all[supplier].access);
             }
         }
         all
@@ -71,6 +88,7 @@ impl Signature {
         let mut signature = Self {
             own,
             log_table_rows: (node.get(Attribute::TableRows) + TABLE_OFFSET_ROWS).ln(),
+            access: node.access(),
             ..Self::default()
         };
         if determines_rows(node) {
@@ -80,6 +98,7 @@ impl Signature {
             signature.context = signature.context.with(all[child].context);
             signature.all_literals = signature.all_literals.with(all[child].all_literals);
             signature.log_table_rows = signature.log_table_rows.max(all[child].log_table_rows);
+            signature.access = signature.access.least(all[child].access);
         }
         let smaller = tree
             .inputs(at)

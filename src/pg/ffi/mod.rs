@@ -6,6 +6,7 @@
 //! - `clock`: CPU time and buffer counters.
 //! - `memory`: memory contexts.
 //! - `server`: the backend's identity, time, settings and latch.
+//! - `rights`: which tables the current user may read.
 //! - `restricted`: runs code as another role, read-only.
 //! - `text`: text in the database's encoding.
 //! - `table`: finds, scans and watches the extension's tables.
@@ -21,6 +22,7 @@ pub(super) mod node;
 mod panic;
 mod raise;
 mod restricted;
+pub(super) mod rights;
 pub mod server;
 pub mod spi;
 pub mod table;

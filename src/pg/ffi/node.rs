@@ -137,7 +137,7 @@ tagged! {
     HashJoin: T_HashJoin, Hash: T_Hash, Memoize: T_Memoize, Sort: T_Sort | T_IncrementalSort,
     Group: T_Group, Agg: T_Agg, WindowAgg: T_WindowAgg, Unique: T_Unique, SetOp: T_SetOp,
     Gather: T_Gather, GatherMerge: T_GatherMerge, Limit: T_Limit, Result: T_Result,
-    Append: T_Append, SubqueryScan: T_SubqueryScan, CustomScan: T_CustomScan,
+    Append: T_Append, SubqueryScan: T_SubqueryScan, CustomScan: T_CustomScan, ForeignScan: T_ForeignScan,
     PartitionedRelPruneInfo: T_PartitionedRelPruneInfo,
     MergeAppend: T_MergeAppend, RecursiveUnion: T_RecursiveUnion, ModifyTable: T_ModifyTable,
 

@@ -1,12 +1,16 @@
-//! The names that a report shows for a plan. They are never stored.
+//! What a plan's nodes stand for in this database: the names that a report shows, and the tables
+//! whose privileges apply. None of it is stored.
 
-use pgrx::pg_sys;
+use std::collections::HashMap;
+
+use pgrx::pg_sys::{self, Oid};
+use resource_model::plan::{Access, Attribute, Plan};
 
 use super::scope::Scope;
 use super::tree::TreeNode;
-use crate::pg::ffi::catalog;
-use crate::pg::ffi::node::{Ref, bytes, follow};
+use crate::pg::ffi::node::{Ref, bytes, follow, members};
 use crate::pg::ffi::text::decode;
+use crate::pg::ffi::{catalog, rights};
 
 /// How much of a plan's [`Labels`] is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +25,8 @@ pub enum Naming {
 #[derive(Clone, Debug, Default)]
 pub struct Labels {
     relations: Vec<Option<String>>,
+    /// The tables that each node reads or writes, with the node's position.
+    tables: Vec<(usize, Oid)>,
     /// What `EXPLAIN (COSTS OFF)` prints.
     pub explained: String,
 }
@@ -37,7 +43,28 @@ impl Labels {
         }
         Self {
             relations: sources.iter().map(|&source| relation(source, scope)).collect(),
+            tables: (sources.iter().enumerate())
+                .flat_map(|(at, &source)| entries(source).map(move |entry| (at, entry)))
+                .filter_map(|(at, entry)| Some((at, scope.table(entry)?)))
+                .collect(),
             explained: if naming == Naming::Explained { explained(query) } else { String::new() },
+        }
+    }
+
+    /// Marks each node with the current user's access to it, which decides how much of what was
+    /// learned from other roles' statements goes into its estimate.
+    pub fn mark_access(&self, plan: &mut Plan) {
+        if rights::may_read_all_tables() {
+            return;
+        }
+        let number = |access: Access| f64::from(access as u8);
+        for node in &mut plan.nodes {
+            node.attributes.set(Attribute::Access, number(Access::Namesakes));
+        }
+        let mut known = HashMap::new();
+        for &(at, table) in &self.tables {
+            let access = *known.entry(table).or_insert_with(|| rights::access_to(table));
+            plan.nodes[at].attributes.raise(Attribute::Access, number(access));
         }
     }
 
@@ -47,10 +74,23 @@ impl Labels {
     }
 }
 
-fn relation(source: TreeNode, scope: &Scope) -> Option<String> {
+/// Lists the range table entries of a node. A foreign or custom scan may stand for a join.
+fn entries(source: TreeNode) -> impl Iterator<Item = u32> {
+    let foreign =
+        source.plan.cast::<pg_sys::ForeignScan>().and_then(|scan| follow!(scan, fs_relids));
+    let custom =
+        source.plan.cast::<pg_sys::CustomScan>().and_then(|scan| follow!(scan, custom_relids));
+    own_entry(source).into_iter().chain(members(foreign.or(custom)).map(|entry| entry as u32))
+}
+
+fn own_entry(source: TreeNode) -> Option<u32> {
     let scanned = source.plan.cast::<pg_sys::Scan>().map(|scan| scan.scanrelid);
     let modified = source.plan.cast::<pg_sys::ModifyTable>().map(|modify| modify.nominalRelation);
-    let entry = scope.entry(scanned.or(modified)?)?;
+    scanned.or(modified)
+}
+
+fn relation(source: TreeNode, scope: &Scope) -> Option<String> {
+    let entry = scope.entry(own_entry(source)?)?;
     match follow!(entry, ctename) {
         Some(cte) => Some(decode(bytes(Some(cte)))),
         None => catalog::class(entry.relid, |form| decode(catalog::name_bytes(&form.relname))),

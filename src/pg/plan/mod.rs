@@ -11,7 +11,7 @@
 //!   statistics and the functions that are called.
 //! - `constant` and `series` read constants, and `environment` reads settings.
 //! - `path_info` keeps what the planner knew and the finished plan does not.
-//! - `label` collects the names that reports show.
+//! - `label` collects the names that reports show, and the tables whose privileges apply.
 
 mod catalog_facts;
 mod condition;

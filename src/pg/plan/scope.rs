@@ -96,15 +96,23 @@ impl<'s, 'a> Scope<'s, 'a> {
     pub fn name(&mut self, relation: Oid) -> Name {
         *self.names.entry(relation).or_insert_with(|| {
             let named = catalog::class(relation, |form| {
-                (Digest::default().bytes(catalog::name_bytes(&form.relname)), form.relnamespace)
+                let is_temporary = form.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP;
+                let name = Digest::default().bytes(catalog::name_bytes(&form.relname));
+                (name, form.relnamespace, is_temporary.then_some(form.relowner))
             });
-            let qualified = named.and_then(|(name, namespace)| {
-                catalog::namespace(namespace, |schema| {
-                    self.uses_own_table |= schema == SCHEMA.to_bytes();
-                    // Each connection has a temporary schema of its own number.
-                    let schema = if schema.starts_with(b"pg_temp_") { b"pg_temp" } else { schema };
-                    Name { relation: name, schema: Digest::default().bytes(schema) }
-                })
+            let qualified = named.and_then(|(name, namespace, temporary_owner)| {
+                match temporary_owner {
+                    // Each connection has a temporary schema of its own number, so the owner takes
+                    // its place. Any role can give such a table any name.
+                    Some(owner) => catalog::role_name(owner, |owner| Name {
+                        relation: name.bytes(owner),
+                        schema: Digest::default().bytes(b"pg_temp"),
+                    }),
+                    None => catalog::namespace(namespace, |schema| {
+                        self.uses_own_table |= schema == SCHEMA.to_bytes();
+                        Name { relation: name, schema: Digest::default().bytes(schema) }
+                    }),
+                }
             });
             qualified.unwrap_or_default()
         })

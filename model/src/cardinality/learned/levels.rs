@@ -7,7 +7,7 @@
 use std::f64::consts::LN_2;
 
 use super::prior::Quantity;
-use crate::plan::{Attribute, Node, Signature};
+use crate::plan::{Access, Attribute, Node, Signature};
 use crate::util::Digest;
 
 pub(crate) const LEVEL_COUNT: usize = 7;
@@ -17,25 +17,27 @@ pub(crate) struct Level {
     pub max_corrections: usize,
     /// The standard deviation of log rows to assume among a key's first few observations.
     pub prior_stddev: f64,
+    /// The access that a role needs to be given the level's corrections.
+    pub needs: Access,
 }
 
 /// The levels, in the order of [`keys`]. A node's context is the tables and conditions of the node
 /// and of all that its rows come from; see [`Signature`]. The caps and the deviations are guessed.
 pub(crate) const LEVELS: [Level; LEVEL_COUNT] = [
     // The kind of node, on any table.
-    Level { max_corrections: 1000, prior_stddev: 3.0 },
+    Level { max_corrections: 1000, prior_stddev: 3.0, needs: Access::AllTables },
     // The node's own table and conditions, without literals.
-    Level { max_corrections: 3000, prior_stddev: 1.5 },
+    Level { max_corrections: 3000, prior_stddev: 1.5, needs: Access::Namesakes },
     // The context, without literals.
-    Level { max_corrections: 3000, prior_stddev: 0.8 },
+    Level { max_corrections: 3000, prior_stddev: 0.8, needs: Access::Namesakes },
     // The context, at one table size.
-    Level { max_corrections: 2000, prior_stddev: 1.0 },
+    Level { max_corrections: 2000, prior_stddev: 1.0, needs: Access::Namesakes },
     // The context with all literals.
-    Level { max_corrections: 3000, prior_stddev: 0.5 },
+    Level { max_corrections: 3000, prior_stddev: 0.5, needs: Access::OwnTable },
     // The context with the literals of a join's smaller side, at one table size.
-    Level { max_corrections: 3000, prior_stddev: 0.3 },
+    Level { max_corrections: 3000, prior_stddev: 0.3, needs: Access::Namesakes },
     // The context with all literals, at one table size.
-    Level { max_corrections: 5000, prior_stddev: 0.05 },
+    Level { max_corrections: 5000, prior_stddev: 0.05, needs: Access::OwnTable },
 ];
 
 /// Scans that the planner clamped to one row get separate keys when it expected less than one row

@@ -24,7 +24,7 @@ pub use walk::{CorrectedRows, RowVariance};
 use crate::plan::{PlanTree, Signature};
 use crate::stats::correction::Correction;
 use crate::util::digest_map::DigestMap;
-use levels::LEVEL_COUNT;
+use levels::{LEVEL_COUNT, LEVELS};
 
 /// The fitted corrections, in one map for each level of `levels.rs`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -43,8 +43,10 @@ impl RowCorrections {
             let signature = &signatures[at];
             let keys = levels::keys(tree.node(at), signature, quantity);
             // All levels are looked up before any is used, so that their cache misses overlap.
-            let corrections: [_; LEVEL_COUNT] =
-                std::array::from_fn(|level| self.0[level].get(keys[level]).copied());
+            let corrections: [_; LEVEL_COUNT] = std::array::from_fn(|level| {
+                let is_allowed = signature.access.allows(LEVELS[level].needs);
+                self.0[level].get(keys[level]).copied().filter(|_| is_allowed)
+            });
             let expected = prior.log_ratio(prior.expected_rows);
             Some(corrections.into_iter().flatten().fold(
                 prior.estimate(),

@@ -23,7 +23,7 @@ pub use settings::replace_read_only_reset_value;
 mod raw {
     use std::ffi::c_void;
 
-    use pgrx::pg_sys::{Oid, RangeVar, Relation};
+    use pgrx::pg_sys::{List, Oid, RangeVar, Relation};
 
     /// The first fields of `pg_locale_struct`.
     #[cfg(feature = "pg18")]
@@ -36,6 +36,8 @@ mod raw {
 
     unsafe extern "C-unwind" {
         pub fn _bt_getrootheight(index: Relation) -> i32;
+
+        pub fn get_partition_ancestors(table: Oid) -> *mut List;
 
         pub fn die(signal: i32);
 
@@ -68,6 +70,25 @@ pub fn can_set_role(member: pg_sys::Oid, role: pg_sys::Oid) -> bool {
         #[cfg(not(feature = "pg15"))]
         return pg_sys::member_can_set_role(member, role);
     }
+}
+
+pub fn may_use_schema(schema: pg_sys::Oid, role: pg_sys::Oid) -> bool {
+    let usage = pg_sys::ACL_USAGE as pg_sys::AclMode;
+    // SAFETY: either function only reads the catalogs.
+    let result = unsafe {
+        #[cfg(feature = "pg15")]
+        let result = pg_sys::pg_namespace_aclcheck(schema, role, usage);
+        #[cfg(not(feature = "pg15"))]
+        let result = pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, usage);
+        result
+    };
+    result == pg_sys::AclResult::ACLCHECK_OK
+}
+
+/// Returns the OIDs of the partitioned tables above a partition.
+pub fn partition_ancestors(table: pg_sys::Oid) -> *mut pg_sys::List {
+    // SAFETY: the function only reads pg_inherits, and the closure holds nothing to drop.
+    unsafe { pg_guard_ffi_boundary(|| raw::get_partition_ancestors(table)) }
 }
 
 /// The chunk header that a sort's memory context adds to each row. Derived from PostgreSQL's
