@@ -57,6 +57,6 @@ extern "C-unwind" fn _PG_init() {
         on_captured: capture::enqueue,
         admit: admission::admit,
         annotate: report::annotate,
-        stop_workers: capture::stop_workers,
+        on_dropping_database: capture::wait_for_workers_to_leave,
     });
 }

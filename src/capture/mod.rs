@@ -32,13 +32,22 @@ mod worker_slot;
 mod writer;
 
 use std::ffi::CStr;
+use std::time::{Duration, Instant};
 
 pub use queue::{enqueue, flush};
 pub use sampling::{confirm_capture, is_enabled, may_capture};
 pub use status::{record_error, status};
 
-use crate::pg::ipc::shmem;
+use crate::pg::ffi::server;
+use crate::pg::ipc::{shmem, worker};
 use shared::SharedState;
+use worker_slot::WorkerSlot;
+
+/// How often a sleeping worker checks whether a command waits for it to leave its database.
+/// Guessed.
+const DATABASE_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// How long DROP DATABASE waits for that. Derived from the server's own `CountOtherDBBackends`.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The settings that the writer and the trainer run under, whatever those of their database.
 const WORKER_SETTINGS: &[(&CStr, &CStr)] = &[
@@ -60,11 +69,22 @@ pub fn reserve_shared_memory() {
     shmem::reserve(SharedState::WORDS);
 }
 
-/// Asks the background workers to exit, before a command that needs `database` to have no
-/// connections. That means every writer, and the trainer if it is in that database.
-pub fn stop_workers(database: u32) {
-    if let Some(shared) = SharedState::get() {
-        writer::stop_all(shared);
-        trainer::stop(shared, database);
+/// Waits for the background workers to leave a database that is being dropped. They leave by
+/// themselves, because the caller holds the database's lock.
+///
+/// DROP DATABASE WITH (FORCE) would otherwise try to terminate them, which only a superuser may.
+pub fn wait_for_workers_to_leave(database: u32) {
+    let Some(shared) = SharedState::get() else { return };
+    let slots = || shared.rings().map(|ring| ring.writer()).chain([shared.trainer()]);
+    let began = Instant::now();
+    let mut connected: Vec<u32> = Vec::new();
+    loop {
+        // A worker releases its slot a moment before it disconnects.
+        connected.extend(slots().filter_map(WorkerSlot::proc_number));
+        connected.retain(|&proc_number| worker::database_of(proc_number) == database);
+        if connected.is_empty() || began.elapsed() > LEAVE_TIMEOUT {
+            return;
+        }
+        server::wait_latch(DATABASE_CHECK_INTERVAL / 4);
     }
 }

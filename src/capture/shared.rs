@@ -19,7 +19,6 @@ const MAX_ERROR_READ_ATTEMPTS: usize = 1000;
 /// Every statement reads this word, so it has a cache line to itself.
 const BUDGET_COUNTER: usize = 0;
 const DROPPED: usize = 16;
-const STOP_REQUESTS: usize = 17;
 /// The sequence lock on [`ERROR_TEXT`], which is odd while the text is being replaced.
 const ERROR_VERSION: usize = 18;
 const TRAINER: usize = 19;
@@ -46,16 +45,11 @@ impl SharedState {
         &self.0[BUDGET_COUNTER]
     }
 
-    /// Returns a counter that rises whenever the writers are asked to exit.
-    pub fn stop_requests(self) -> &'static AtomicU64 {
-        &self.0[STOP_REQUESTS]
-    }
-
     pub fn trainer(self) -> WorkerSlot {
         WorkerSlot(&self.0[TRAINER])
     }
 
-    /// Returns the OID of the trainer's database. It is set to zero to ask the trainer to exit.
+    /// Returns the OID of the trainer's database.
     pub fn trainer_database(self) -> &'static AtomicU64 {
         &self.0[TRAINER_DATABASE]
     }

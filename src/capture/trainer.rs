@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use resource_model::Monitor;
 
-use super::WORKER_SETTINGS;
 use super::shared::SharedState;
+use super::{DATABASE_CHECK_INTERVAL, WORKER_SETTINGS};
 use crate::error::Result;
 use crate::pg::ffi::server;
 use crate::pg::ipc::worker::{self, Aborted};
@@ -34,11 +34,9 @@ fn database_and_second() -> u64 {
     u64::from(server::database_id()) << 32 | u64::from((server::now() / 1_000_000) as u32)
 }
 
-/// Launches the trainer for this database, if training is due and no trainer is running.
-///
-/// A writer calls it outside any transaction. `stop_requests` is the count that the writer saw when
-/// it started: if that has risen, a command is waiting for a database, and no trainer is launched.
-pub fn start_if_due(shared: SharedState, stop_requests: u64) {
+/// Launches the trainer for this database, if training is due and no trainer is running. A writer
+/// calls it outside any transaction.
+pub fn start_if_due(shared: SharedState) {
     if shared.trainer().is_active()
         || database_and_second().abs_diff(shared.last_training_failure().load(SeqCst))
             < RETRY_SECONDS
@@ -48,19 +46,10 @@ pub fn start_if_due(shared: SharedState, stop_requests: u64) {
         return;
     }
     shared.trainer_database().store(server::database_id().into(), SeqCst);
-    if shared.stop_requests().load(SeqCst) != stop_requests {
-        shared.trainer().release();
-    } else if !worker::launch(c"resource_estimator_trainer", c"resource_estimator trainer", 0) {
+    if !worker::launch(c"resource_estimator_trainer", c"resource_estimator trainer", 0) {
         shared.record_error(
             "background training could not start, because max_worker_processes leaves no slot free",
         );
-    }
-}
-
-/// Asks the trainer to abandon its training and exit, if it is in this database.
-pub fn stop(shared: SharedState, database: u32) {
-    if shared.trainer_database().compare_exchange(database.into(), 0, SeqCst, SeqCst).is_ok() {
-        shared.trainer().wake_worker();
     }
 }
 
@@ -70,11 +59,8 @@ fn main(_: u64) {
     let Some(shared) = SharedState::get().filter(|shared| shared.trainer().claim()) else { return };
     worker::on_exit(Box::new(move || shared.trainer().release()));
     let database = shared.trainer_database().load(SeqCst);
-    if database == 0 {
-        return;
-    }
     worker::connect(database as u32, WORKER_SETTINGS);
-    let mut throttle = Throttle { shared, working_since: Instant::now() };
+    let mut throttle = Throttle { working_since: Instant::now() };
     for _ in 0..MAX_ROUNDS {
         match train_if_due(&mut throttle) {
             Ok(true) => {}
@@ -113,26 +99,28 @@ fn in_transaction<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T,
     worker::transaction(|| work().unwrap_or_else(|failure| failure.raise()))
 }
 
-/// Holds training to its share of a core, and cancels it when the trainer is asked to stop.
+/// Holds training to its share of a core, and cancels it when the trainer has to leave its
+/// database.
 struct Throttle {
-    shared: SharedState,
     working_since: Instant,
 }
 
 impl Monitor for Throttle {
     fn checkpoint(&mut self) -> resource_model::Result<()> {
-        let is_wanted = || self.shared.trainer_database().load(SeqCst) != 0;
         let worked = self.working_since.elapsed();
         if worked >= MIN_WORK_TIME {
             let until = Instant::now() + worked * SLEEP_FACTOR;
-            while is_wanted() && Instant::now() < until {
+            while Instant::now() < until {
+                if worker::database_is_wanted() {
+                    return Err(resource_model::Error::Cancelled);
+                }
                 // `WaitLatch` takes whole milliseconds, so the time is rounded up.
-                server::wait_latch(
-                    until.saturating_duration_since(Instant::now()) + Duration::from_millis(1),
-                );
+                let left =
+                    until.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
+                server::wait_latch(left.min(DATABASE_CHECK_INTERVAL));
             }
             self.working_since = Instant::now();
         }
-        if is_wanted() { Ok(()) } else { Err(resource_model::Error::Cancelled) }
+        Ok(())
     }
 }

@@ -49,10 +49,15 @@ impl WorkerSlot {
 
     /// Sets the latch of the worker that holds the slot, if there is one.
     pub fn wake_worker(self) {
-        let word = self.0.load(SeqCst);
-        if word != 0 && !is_request(word) {
-            worker::set_latch((word >> 1) as u32 - 1);
+        if let Some(proc_number) = self.proc_number() {
+            worker::set_latch(proc_number);
         }
+    }
+
+    /// Returns the PGPROC number of the worker that holds the slot, if there is one.
+    pub fn proc_number(self) -> Option<u32> {
+        let word = self.0.load(SeqCst);
+        (word != 0 && !is_request(word)).then(|| (word >> 1) as u32 - 1)
     }
 }
 

@@ -1,17 +1,17 @@
 //! The background worker that moves one ring's samples into its database's `query_samples`.
 //!
 //! Backends launch it on demand, and it exits when idle. While it runs it takes one of
-//! `max_worker_processes` from parallel queries, and nobody can drop or copy its database.
+//! `max_worker_processes` from parallel queries. It also exits when a command waits for its
+//! database to have no connections.
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::message::Message;
 use super::ring::Ring;
 use super::shared::SharedState;
-use super::{WORKER_SETTINGS, trainer};
+use super::{DATABASE_CHECK_INTERVAL, WORKER_SETTINGS, trainer};
 use crate::pg::ffi::server;
 use crate::pg::ipc::worker;
 use crate::store::samples::{self, Source};
@@ -60,12 +60,6 @@ pub fn start_for_waiting_rings(shared: SharedState) {
     rings.into_iter().for_each(|ring| ensure_started(shared, ring));
 }
 
-/// Asks every writer to write what is queued and exit.
-pub fn stop_all(shared: SharedState) {
-    shared.stop_requests().fetch_add(1, SeqCst);
-    shared.rings().for_each(|ring| ring.writer().wake_worker());
-}
-
 worker::export_worker!(resource_estimator_writer => main);
 
 fn main(ring_number: u64) {
@@ -81,13 +75,12 @@ fn main(ring_number: u64) {
     let at_exit = Rc::clone(&progress);
     worker::on_exit(Box::new(move || clean_up(shared, ring, database, at_exit.get())));
 
-    let stop_requests = shared.stop_requests().load(SeqCst);
     worker::connect(database, WORKER_SETTINGS);
     progress.set(Progress::Writing);
     let (started, mut last_busy) = (Instant::now(), Instant::now());
     let (mut wants_training, mut last_check) = (false, started);
     loop {
-        let must_stop = shared.stop_requests().load(SeqCst) != stop_requests;
+        let must_stop = worker::database_is_wanted();
         if !ring.is_empty() {
             wants_training |= drain(shared, ring);
             last_busy = Instant::now();
@@ -99,15 +92,25 @@ fn main(ring_number: u64) {
             && !must_stop
             && (exits || last_check.elapsed() >= TRAINING_CHECK_INTERVAL)
         {
-            trainer::start_if_due(shared, stop_requests);
+            trainer::start_if_due(shared);
             (wants_training, last_check) = (false, Instant::now());
         }
         if exits {
             break;
         }
-        server::wait_latch(WRITE_INTERVAL);
+        sleep_between_passes();
     }
     progress.set(Progress::Done);
+}
+
+/// Sleeps for [`WRITE_INTERVAL`], unless the writer is woken or has to leave its database.
+fn sleep_between_passes() {
+    let began = Instant::now();
+    while began.elapsed() < WRITE_INTERVAL {
+        if server::wait_latch(DATABASE_CHECK_INTERVAL) || worker::database_is_wanted() {
+            return;
+        }
+    }
 }
 
 /// How far a writer got, which tells its exit callback why it is exiting.

@@ -115,9 +115,7 @@ tagged! {
     List: T_List | T_IntList, RawStmt: T_RawStmt, Query: T_Query, PlannedStmt: T_PlannedStmt,
     RangeTblEntry: T_RangeTblEntry, ExplainStmt: T_ExplainStmt, ExecuteStmt: T_ExecuteStmt,
     CreateTableAsStmt: T_CreateTableAsStmt, DeclareCursorStmt: T_DeclareCursorStmt,
-    RefreshMatViewStmt: T_RefreshMatViewStmt, CopyStmt: T_CopyStmt, RenameStmt: T_RenameStmt,
-    DropdbStmt: T_DropdbStmt, CreatedbStmt: T_CreatedbStmt, AlterDatabaseStmt: T_AlterDatabaseStmt,
-    DefElem: T_DefElem,
+    RefreshMatViewStmt: T_RefreshMatViewStmt, CopyStmt: T_CopyStmt, DefElem: T_DefElem,
 
     Var: T_Var, Const: T_Const, Param: T_Param, TargetEntry: T_TargetEntry, FuncExpr: T_FuncExpr,
     OpExpr: T_OpExpr | T_DistinctExpr | T_NullIfExpr, ScalarArrayOpExpr: T_ScalarArrayOpExpr,

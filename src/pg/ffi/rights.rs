@@ -71,7 +71,8 @@ fn namesakes(table: Oid) -> Vec<Oid> {
         return Vec::new();
     };
     let (cache, none) = (SysCacheIdentifier::RELNAMENSP as i32, pg_sys::Datum::from(0));
-    // SAFETY: RELNAMENSP holds pg_class by name and schema, and the list is pinned while it is read.
+    // SAFETY: RELNAMENSP holds pg_class by name and schema, and the list is pinned while it is
+    // read.
     unsafe {
         let list = pg_sys::SearchSysCacheList(cache, 1, (&raw const name).into(), none, none);
         let members = (*list).members.as_slice((*list).n_members as usize).iter();

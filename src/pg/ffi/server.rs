@@ -46,19 +46,23 @@ pub fn check_for_interrupts() {
 }
 
 /// Sleeps until the time is up or this process's latch is set, and then checks for interrupts.
-pub fn wait_latch(time: Duration) {
-    wait_latch_as(pg_sys::PG_WAIT_EXTENSION, time);
+/// Returns whether the latch was set.
+pub fn wait_latch(time: Duration) -> bool {
+    wait_latch_as(pg_sys::PG_WAIT_EXTENSION, time)
 }
 
 /// Sleeps as [`wait_latch`] does, and shows `wait_event` in pg_stat_activity meanwhile.
-pub(in crate::pg) fn wait_latch_as(wait_event: u32, time: Duration) {
+pub(in crate::pg) fn wait_latch_as(wait_event: u32, time: Duration) -> bool {
     let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
     // SAFETY: `MyLatch` is always valid, and belongs to this process.
-    unsafe {
-        pg_sys::WaitLatch(pg_sys::MyLatch, events as i32, time.as_millis() as _, wait_event);
+    let happened = unsafe {
+        let happened =
+            pg_sys::WaitLatch(pg_sys::MyLatch, events as i32, time.as_millis() as _, wait_event);
         pg_sys::ResetLatch(pg_sys::MyLatch);
-    }
+        happened
+    };
     check_for_interrupts();
+    happened as u32 & pg_sys::WL_LATCH_SET != 0
 }
 
 /// Runs `work` with some settings changed, and then restores them and any that `work` has changed.

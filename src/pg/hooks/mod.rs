@@ -7,7 +7,8 @@
 //! - [`planner`] saves the path info that a finished plan lacks, and reports each new plan.
 //! - [`executor`] checks admission limits at `ExecutorStart`, and records a captured statement
 //!   from there to `ExecutorEnd`.
-//! - [`utility`] intercepts EXPLAIN, and the commands that need a database to have no connections.
+//! - [`utility`] tracks nesting, and passes two commands on to the next two files.
+//! - [`drop_database`] lets the background workers leave a database before it is dropped.
 //! - [`explain`] implements `EXPLAIN (RESOURCES)`.
 //! - [`nesting`] tells top-level statements from nested ones.
 //! - [`mode`] changes what the hooks do inside EXPLAIN and inside the extension's own functions.
@@ -19,6 +20,7 @@
 //! *unguarded*. An error does a `longjmp` over an unguarded frame, which must therefore hold
 //! nothing to drop, and must not panic.
 
+mod drop_database;
 mod executor;
 pub mod explain;
 mod mode;
@@ -70,8 +72,8 @@ pub struct Callbacks {
     pub admit: fn(&StatementInfo, &StartedQuery),
     /// Adds estimates to the output of `EXPLAIN (RESOURCES)`.
     pub annotate: Annotator,
-    /// Is called before a command that fails if anyone is connected to this database.
-    pub stop_workers: fn(database: u32),
+    /// Is called once DROP DATABASE has passed its permission check and locked the database.
+    pub on_dropping_database: fn(database: u32),
 }
 
 /// The callbacks, and the function that each hook passes control to: the previous hook, or else

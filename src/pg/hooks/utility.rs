@@ -1,5 +1,4 @@
-//! The `ProcessUtility` hook. It tracks nesting, intercepts EXPLAIN, and stops the background
-//! workers before a command that needs a database to have no connections.
+//! The `ProcessUtility` hook. It tracks nesting, and intercepts EXPLAIN and DROP DATABASE.
 
 use std::ffi::c_char;
 
@@ -7,8 +6,8 @@ use pgrx::pg_sys::{self, NodeTag, ffi::pg_guard_ffi_boundary, panic::pgrx_extern
 
 use super::mode::{HookMode, with_mode};
 use super::nesting::{NestingLevel, nested};
-use super::{chain, explain, installed};
-use crate::pg::ffi::node::{Node, Ref, bytes, follow, list};
+use super::{chain, drop_database, explain, installed};
+use crate::pg::ffi::node::Ref;
 
 /// Implements `ProcessUtility_hook`.
 #[allow(clippy::too_many_arguments, reason = "the server's signature")]
@@ -68,39 +67,12 @@ pub unsafe extern "C-unwind" fn process(
                     },
                 );
             }),
-            tag => {
-                if matches!(tag, T_DropdbStmt | T_CreatedbStmt | T_AlterDatabaseStmt | T_RenameStmt)
-                {
-                    pgrx_extern_c_guard(|| {
-                        database_needed_exclusively(utility).map(installed().callbacks.stop_workers)
-                    });
-                }
-                nested(|| previous(statement, dest));
-            }
+            T_DropdbStmt => pgrx_extern_c_guard(|| {
+                drop_database::watching(|| {
+                    nested(|| pg_guard_ffi_boundary(|| previous(statement, dest)))
+                });
+            }),
+            _ => nested(|| previous(statement, dest)),
         }
     }
-}
-
-/// Returns the database that the statement drops, alters, copies or renames. Those commands can
-/// fail if anyone else is connected to it.
-fn database_needed_exclusively(utility: Node) -> Option<u32> {
-    let name = if let Some(drop) = utility.cast::<pg_sys::DropdbStmt>() {
-        drop.dbname.cast_const()
-    } else if let Some(alter) = utility.cast::<pg_sys::AlterDatabaseStmt>() {
-        alter.dbname
-    } else if let Some(create) = utility.cast::<pg_sys::CreatedbStmt>() {
-        let mut options = list!(create, options).filter_map(Ref::cast::<pg_sys::DefElem>);
-        match options
-            .find(|option| bytes(follow!(*option, defname)) == b"template" && !option.arg.is_null())
-        {
-            // SAFETY: `template` is a `DefElem` whose argument is not null.
-            Some(template) => unsafe { pg_sys::defGetString(template.as_ptr()) },
-            None => c"template1".as_ptr(),
-        }
-    } else {
-        let rename = utility.cast::<pg_sys::RenameStmt>()?;
-        (rename.renameType == pg_sys::ObjectType::OBJECT_DATABASE).then_some(rename.subname)?
-    };
-    // SAFETY: `name` is a C string, and the catalog look-up runs in the statement's transaction.
-    Some(unsafe { pg_sys::get_database_oid(name, true) }.to_u32()).filter(|&database| database != 0)
 }

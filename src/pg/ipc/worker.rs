@@ -9,8 +9,8 @@ use pgrx::pg_sys::{self, Datum, panic::CaughtError};
 use pgrx::{PgSqlErrorCode, PgTryBuilder};
 
 use crate::SCHEMA;
-use crate::pg::ffi::compat;
 use crate::pg::ffi::memory::in_scratch_memory;
+use crate::pg::ffi::{compat, server};
 use crate::pg::hooks;
 
 /// Asks the postmaster for a worker that runs the exported function `entry` with `argument`, and
@@ -114,6 +114,45 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, Aborted> {
         unsafe { pg_sys::AbortOutOfAnyTransaction() };
     }
     outcome
+}
+
+/// Returns whether a command is waiting for everyone to leave this worker's database, as DROP
+/// DATABASE does. The worker must be outside any transaction.
+///
+/// Such a command holds a lock on the database while it waits. One that is denied takes the lock
+/// too, but only for a moment, so the worker waits for it until its `lock_timeout`.
+pub fn database_is_wanted() -> bool {
+    let tag = pg_sys::LOCKTAG {
+        locktag_field2: pg_sys::DatabaseRelationId.to_u32(),
+        locktag_field3: server::database_id(),
+        locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
+        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        ..pg_sys::LOCKTAG::default()
+    };
+    // This is the mode that a new connection takes.
+    let mode = pg_sys::RowExclusiveLock as pg_sys::LOCKMODE;
+    // SAFETY: a session lock that is not waited for needs no transaction, and is released at once.
+    // The other lock is released when its transaction ends.
+    unsafe {
+        let outcome = pg_sys::LockAcquire(&tag, mode, true, true);
+        if outcome != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL {
+            pg_sys::LockRelease(&tag, mode, true);
+            return false;
+        }
+        transaction(|| pg_sys::LockAcquire(&tag, mode, false, false)).is_err()
+    }
+}
+
+/// Returns the database that the process at `proc_number` is connected to, or zero.
+pub fn database_of(proc_number: u32) -> u32 {
+    // SAFETY: the index is checked against the process array, which is never freed.
+    unsafe {
+        let all = &*pg_sys::ProcGlobal;
+        if proc_number >= all.allProcCount {
+            return 0;
+        }
+        (&raw const (*all.allProcs.add(proc_number as usize)).databaseId).read_volatile().to_u32()
+    }
 }
 
 /// Returns this process's index in the PGPROC array, which identifies it to [`set_latch`].
