@@ -128,6 +128,8 @@ pub fn install(callbacks: Callbacks) {
         ),
     });
 
+    nesting::watch_subtransactions();
+
     // An application's error crosses a guarded hook as a panic. pgrx would record a backtrace for
     // every crossing whenever RUST_BACKTRACE is set, and never use it.
     let pgrx_hook = std::panic::take_hook();

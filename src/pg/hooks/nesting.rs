@@ -1,9 +1,14 @@
 //! Tracks how deeply the current statement is nested, as pg_stat_statements does.
 //!
 //! The hooks are mostly unguarded, so there is no `PG_FINALLY` to restore the depth after an error.
-//! Instead the depth is valid only for the client statement during which it was set.
+//! An error that is caught aborts a subtransaction, and a callback restores the depth then. After
+//! any other error the client sends a new statement, for which the stored depth is ignored.
 
+use std::cell::RefCell;
+use std::ffi::c_void;
 use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
+
+use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent};
 
 use crate::pg::ffi::server;
 
@@ -12,11 +17,39 @@ static DEPTH: AtomicU32 = AtomicU32::new(0);
 /// The start time of the client statement during which [`DEPTH`] was last raised.
 static DEPTH_STATEMENT_START: AtomicI64 = AtomicI64::new(0);
 
+thread_local! {
+    /// The subtransactions in progress, each with the depth at its start.
+    static SUBTRANSACTIONS: RefCell<Vec<(SubTransactionId, u32)>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Makes the abort of a subtransaction restore the depth. It is called once, from `_PG_init`.
+pub fn watch_subtransactions() {
+    unsafe extern "C-unwind" fn on_event(
+        event: SubXactEvent::Type,
+        id: SubTransactionId,
+        _parent: SubTransactionId,
+        _argument: *mut c_void,
+    ) {
+        // Thread-locals may be gone by the time that an exiting process aborts its transaction.
+        let _ = SUBTRANSACTIONS.try_with(|all| {
+            let mut all = all.borrow_mut();
+            match event {
+                SubXactEvent::SUBXACT_EVENT_START_SUB => all.push((id, depth())),
+                SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => drop(all.pop_if(|own| own.0 == id)),
+                SubXactEvent::SUBXACT_EVENT_ABORT_SUB => {
+                    if let Some((_, depth)) = all.pop_if(|own| own.0 == id) {
+                        restore_depth(depth);
+                    }
+                }
+                _ => {}
+            }
+        });
+    }
+    // SAFETY: the callback raises no error and cannot panic, and the library is never unloaded.
+    unsafe { pg_sys::RegisterSubXactCallback(Some(on_event), std::ptr::null_mut()) };
+}
+
 /// Returns the number of [`nested`] calls in progress, which is zero for a top-level statement.
-///
-/// An error leaves the stored depth too high. If a function catches the error, its later statements
-/// are nested in any case, and the enclosing [`nested`] call restores the depth when it returns.
-/// Otherwise the client sends a new statement, for which the stored depth is ignored.
 #[inline(always)]
 pub fn depth() -> u32 {
     match DEPTH.load(Relaxed) {
@@ -56,7 +89,7 @@ pub struct NestingLevel {
 impl NestingLevel {
     pub fn current() -> Self {
         // SAFETY: only the backend's one thread uses the variable, and it is not dereferenced.
-        Self { depth: depth(), error_context: unsafe { pgrx::pg_sys::error_context_stack }.addr() }
+        Self { depth: depth(), error_context: unsafe { pg_sys::error_context_stack }.addr() }
     }
 
     /// Returns the level of the statements that start inside one [`nested`] call from here.
