@@ -5,6 +5,7 @@
 //! statements nest and cursors stay open.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -46,8 +47,6 @@ pub(in crate::pg) struct Recipient {
 }
 
 struct Recording {
-    /// Identifies the statement. It is only compared, never dereferenced.
-    query: *mut pg_sys::QueryDesc,
     /// The meter, which is live for as long as the recording is in [`RECORDINGS`].
     meter: NonNull<Meter>,
     /// The plan and who gets its sample. It is `None` in a parallel worker, whose leader has both.
@@ -62,9 +61,9 @@ struct Recording {
 }
 
 thread_local! {
-    /// The recordings in the order that they began. Each is removed when its executor state is
-    /// freed, after an error too.
-    static RECORDINGS: RefCell<Vec<Recording>> = const { RefCell::new(Vec::new()) };
+    /// The recordings, by their executor state, which is never dereferenced here. Each is removed
+    /// when its executor state is freed, after an error too.
+    static RECORDINGS: RefCell<BTreeMap<*mut pg_sys::EState, Recording>> = const { RefCell::new(BTreeMap::new()) };
 }
 
 /// Whether [`RECORDINGS`] has an entry. Every statement reads this three times, and a static is
@@ -78,15 +77,13 @@ pub fn any_is_active() -> bool {
 
 /// Applies `act` to the query's recording, if it has one.
 fn with_recording<T>(query: &StartedQuery, act: impl FnOnce(&mut Recording) -> T) -> Option<T> {
-    RECORDINGS.with_borrow_mut(|all| {
-        all.iter_mut().rfind(|recording| recording.query == query.as_ptr()).map(act)
-    })
+    RECORDINGS.with_borrow_mut(|all| all.get_mut(&query.view().estate).map(act))
 }
 
 /// Keeps the statements that are running at this moment from delivering a sample.
 pub fn invalidate_running() {
     RECORDINGS.with_borrow_mut(|all| {
-        all.iter_mut().for_each(|recording| recording.invalid |= recording.running)
+        all.values_mut().for_each(|recording| recording.invalid |= recording.running)
     });
 }
 
@@ -167,11 +164,10 @@ unsafe fn attach(
         let cleanup = memory::ResetCallback::reserve(context);
         let meter =
             Meter::new(query, &nodes, startup_cpu_ns).ok_or(DropReason::WorkersNotMeasured)?;
-        cleanup.register(detach, meter.as_ptr().cast());
+        cleanup.register(detach, estate.as_ptr().cast());
         meter
     };
     let recording = Recording {
-        query: query.as_ptr(),
         meter,
         pending,
         destination: Destination::Caller,
@@ -179,22 +175,24 @@ unsafe fn attach(
         invalid: false,
         running: false,
     };
-    RECORDINGS.with_borrow_mut(|all| all.push(recording));
+    RECORDINGS.with_borrow_mut(|all| all.insert(estate.as_ptr(), recording));
     ANY_ACTIVE.store(true, Relaxed);
     Ok(())
 }
 
 /// Removes a recording and frees its meter. It is the reset callback of the executor's context.
-unsafe extern "C-unwind" fn detach(meter: *mut std::ffi::c_void) {
-    let Some(meter) = NonNull::new(meter.cast::<Meter>()) else { return };
+unsafe extern "C-unwind" fn detach(estate: *mut std::ffi::c_void) {
     // Thread-locals may be gone by the time that an exiting process frees its executor state.
-    let _ = RECORDINGS.try_with(|all| {
-        all.borrow_mut().retain(|recording| recording.meter != meter);
+    let removed = RECORDINGS.try_with(|all| {
+        let removed = all.borrow_mut().remove(&estate.cast());
         ANY_ACTIVE.store(!all.borrow().is_empty(), Relaxed);
+        removed
     });
-    // SAFETY: `attach` registered this meter, and its executor state is being freed, so no node
-    // runs again.
-    unsafe { Meter::free(meter) };
+    if let Ok(Some(recording)) = removed {
+        // SAFETY: `attach` made this meter, and its executor state is being freed, so no node runs
+        // again.
+        unsafe { Meter::free(recording.meter) };
+    }
 }
 
 /// Calls `execute`, which runs one phase of the query, and meters it if the query is recorded.
@@ -210,7 +208,7 @@ pub fn meter_phase(query: &mut StartedQuery, phase: Phase, execute: impl FnOnce(
     unsafe {
         Meter::resume(meter, phase);
         execute();
-        Meter::pause(meter);
+        Meter::pause(meter, phase);
         if is_worker && phase == Phase::Finish {
             catch_panic(|| Meter::report_to_leader(meter));
         }

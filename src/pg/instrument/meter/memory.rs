@@ -1,7 +1,8 @@
 //! Measures a process's peak working memory, and what it writes to temporary files.
 //!
 //! Everything that a plan's nodes hold is in or below the executor's memory context. Adding that up
-//! takes a walk over its blocks, so it is polled at intervals while the plan runs, and at its end.
+//! takes a walk over its blocks, so it is polled at intervals of the plan's running time, and at
+//! its end. A call of the executor that fetches one row of a cursor makes no poll of its own.
 
 use std::ptr::null_mut;
 
@@ -14,9 +15,6 @@ use crate::pg::ffi::node::{Ref, follow};
 const POLL_INTERVAL_FACTOR: u64 = 300;
 /// The shortest time between two polls. Guessed.
 const MIN_POLL_INTERVAL_MICROSECONDS: u64 = 250;
-/// The longest time until a poll is due. A poll may be slow only because the process was
-/// descheduled, which must not put off the next for long. Guessed.
-const MAX_POLL_INTERVAL_MICROSECONDS: u64 = 100_000;
 /// What a child context holds beyond this before the plan runs is taken to be working memory, such
 /// as the buckets of a hash table. Guessed.
 const CONTEXT_OVERHEAD_BYTES: usize = 8192;
@@ -30,6 +28,10 @@ pub struct MemoryTracker {
     peak_bytes: usize,
     /// When the next poll is due.
     pub due_at_ticks: u64,
+    /// How long the last poll took.
+    poll_ticks: u64,
+    /// When the last phase ended.
+    stopped_at_ticks: u64,
     temp_blocks: i64,
 }
 
@@ -45,7 +47,15 @@ impl MemoryTracker {
     /// # Safety
     /// `context` is live whenever the tracker is used.
     pub unsafe fn new(context: MemoryContext) -> Self {
-        Self { context, baseline_bytes: None, peak_bytes: 0, due_at_ticks: 0, temp_blocks: 0 }
+        Self {
+            context,
+            baseline_bytes: None,
+            peak_bytes: 0,
+            due_at_ticks: 0,
+            poll_ticks: 0,
+            stopped_at_ticks: 0,
+            temp_blocks: 0,
+        }
     }
 
     /// Begins a phase of the plan. The first call takes the baseline.
@@ -53,13 +63,15 @@ impl MemoryTracker {
         self.temp_blocks -= temp_blocks_so_far();
         if self.baseline_bytes.is_none() {
             self.poll();
+        } else {
+            self.due_at_ticks += clock::ticks().saturating_sub(self.stopped_at_ticks);
         }
     }
 
     /// Ends a phase of the plan.
     pub fn stop(&mut self) {
         self.temp_blocks += temp_blocks_so_far();
-        self.poll();
+        self.stopped_at_ticks = clock::ticks();
     }
 
     /// Updates the peak, and schedules the next poll. Returns the ticks at which it finished, so
@@ -71,11 +83,12 @@ impl MemoryTracker {
         let baseline = *self.baseline_bytes.get_or_insert(used.overhead);
         self.peak_bytes = self.peak_bytes.max(used.total.saturating_sub(baseline));
         let ended = clock::ticks();
-        let ticks_per_microsecond = clock::ticks_per_microsecond();
-        let interval = (ended.saturating_sub(began) * POLL_INTERVAL_FACTOR).clamp(
-            MIN_POLL_INTERVAL_MICROSECONDS * ticks_per_microsecond,
-            MAX_POLL_INTERVAL_MICROSECONDS * ticks_per_microsecond,
-        );
+        // One poll may be slow only because the process was descheduled, so it takes two in a row
+        // to put the next one off.
+        let took = ended.saturating_sub(began);
+        let interval = (took.min(std::mem::replace(&mut self.poll_ticks, took))
+            * POLL_INTERVAL_FACTOR)
+            .max(MIN_POLL_INTERVAL_MICROSECONDS * clock::ticks_per_microsecond());
         self.due_at_ticks = ended + interval;
         ended
     }

@@ -153,16 +153,19 @@ impl Meter {
                 (*estate).es_instrument = parallel::WORKER_OPTIONS;
             }
         }
-        wrapper::register(meter);
+        wrapper::register(estate, meter);
         Some(meter)
     }
 
     /// # Safety
     /// `meter` came from [`Meter::new`] and is not used again, and no node of its plan runs again.
     pub unsafe fn free(meter: NonNull<Self>) {
-        wrapper::unregister(meter);
         // SAFETY: `new` leaked both the meter and its node meters from boxes.
-        unsafe { drop(Box::from_raw(Box::from_raw(meter.as_ptr()).nodes.as_ptr())) };
+        unsafe {
+            let meter = Box::from_raw(meter.as_ptr());
+            wrapper::unregister(meter.estate);
+            drop(Box::from_raw(meter.nodes.as_ptr()));
+        }
     }
 
     /// Points each node meter at its plan node, and at the node meters that follow it.
@@ -230,10 +233,16 @@ impl Meter {
     ///
     /// # Safety
     /// `meter` is live and has been resumed, and none of its nodes is running.
-    pub unsafe fn pause(meter: NonNull<Self>) {
+    pub unsafe fn pause(meter: NonNull<Self>, phase: Phase) {
         wrapper::clear_running();
         // SAFETY: `resume` started the timer, and no wrapper is using the meter.
-        unsafe { (*meter.as_ptr()).timer.stop() };
+        unsafe {
+            let timer = &mut (*meter.as_ptr()).timer;
+            timer.stop();
+            if phase == Phase::Finish {
+                timer.memory.poll();
+            }
+        }
     }
 
     fn node(&self, id: usize) -> *mut NodeMeter {

@@ -6,6 +6,7 @@
 //! of its own.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
@@ -19,22 +20,22 @@ use crate::pg::ffi::compat;
 static RUNNING: AtomicPtr<Meter> = AtomicPtr::new(ptr::null_mut());
 
 thread_local! {
-    /// Every live meter of this backend.
-    static METERS: RefCell<Vec<NonNull<Meter>>> = const { RefCell::new(Vec::new()) };
+    /// Every live meter of this backend, by its executor state.
+    static METERS: RefCell<BTreeMap<*mut pg_sys::EState, NonNull<Meter>>> = const { RefCell::new(BTreeMap::new()) };
 }
 
 /// The one address by which the wrapper is recognised, however often the compiler emits it.
 static WRAPPER: ExecProcNode = exec_metered;
 
 /// Lets the wrapper find `meter` by its executor state.
-pub fn register(meter: NonNull<Meter>) {
-    METERS.with_borrow_mut(|meters| meters.push(meter));
+pub fn register(estate: *mut pg_sys::EState, meter: NonNull<Meter>) {
+    METERS.with_borrow_mut(|meters| meters.insert(estate, meter));
 }
 
-pub fn unregister(meter: NonNull<Meter>) {
+pub fn unregister(estate: *mut pg_sys::EState) {
     clear_running();
     // Thread-locals may be gone by the time that an exiting process frees its executor state.
-    let _ = METERS.try_with(|meters| meters.borrow_mut().retain(|&other| other != meter));
+    let _ = METERS.try_with(|meters| meters.borrow_mut().remove(&estate));
 }
 
 /// Makes the wrapper look its meter up again. It must be called whenever a meter stops.
@@ -176,10 +177,8 @@ unsafe fn node_meter(meter: *mut Meter, state: *mut PlanState) -> *mut NodeMeter
 /// A meter for `estate` is registered.
 #[cold]
 unsafe fn find_meter(estate: *mut pg_sys::EState) -> *mut Meter {
-    // SAFETY: every meter in `METERS` is live, and one of them is for `estate`.
-    METERS.with_borrow(|meters| unsafe {
-        meters.iter().rfind(|meter| (*meter.as_ptr()).estate == estate).unwrap_unchecked().as_ptr()
-    })
+    // SAFETY: one of the meters is for `estate`.
+    METERS.with_borrow(|meters| unsafe { meters.get(&estate).unwrap_unchecked().as_ptr() })
 }
 
 /// Checks the stack depth, as `ExecProcNodeFirst` does, and installs the wrapper again on the
