@@ -36,7 +36,7 @@ impl DropReason {
                 "its plan has more than 10000 nodes, or is parallel with more than 2000"
             }
             Self::WorkersNotMeasured => {
-                "its parallel workers could not be measured, as when auto_explain also instruments them"
+                "its parallel workers could not be measured, as when auto_explain also instruments them or they prune other partitions than their leader"
             }
             Self::Internal => "an internal check failed while its plan was read",
         }

@@ -11,9 +11,9 @@ use super::{StatementInfo, chain, explain, installed, mode};
 use crate::pg::ffi::clock;
 use crate::pg::ffi::compat::{Run, RunHook};
 use crate::pg::ffi::node::{Ref, follow};
-use crate::pg::instrument::StartedQuery;
 use crate::pg::instrument::meter::{self, Phase};
 use crate::pg::instrument::recording::{self, Recipient};
+use crate::pg::instrument::{StartedQuery, diverged};
 use crate::pg::ipc::slots;
 use crate::pg::plan::Naming;
 
@@ -199,13 +199,17 @@ pub unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
     // This frame holds nothing to drop.
     unsafe {
         let previous = move || chain!(prev_finish(query));
-        if !recording::any_is_active() {
+        if !recording::any_is_active() && !diverged::has_diverged(query) {
             return nested(previous);
         }
         guarded(move || {
-            recording::meter_phase(&mut StartedQuery::new(query), Phase::Finish, || {
+            let mut started = StartedQuery::new(query);
+            recording::meter_phase(&mut started, Phase::Finish, || {
                 nested(|| pg_guard_ffi_boundary(previous))
-            })
+            });
+            if diverged::has_diverged(query) {
+                diverged::report_nothing(&started);
+            }
         });
     }
 }

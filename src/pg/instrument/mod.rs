@@ -6,9 +6,11 @@
 //! - [`query`] holds [`StartedQuery`], the checked handle on a `QueryDesc` that the hooks pass in.
 //! - [`recording`] follows one statement from `ExecutorStart` to `ExecutorEnd`: it reads the plan,
 //!   attaches a meter, and delivers the sample.
+//! - [`diverged`] stops the measuring in a parallel worker whose plan differs from its leader's.
 //! - [`meter`] measures the CPU time, logical reads and rows of each plan node.
 //! - [`receiver`] stands in for the client when a function runs a statement only to measure it.
 
+pub(super) mod diverged;
 pub(super) mod meter;
 mod query;
 pub(super) mod receiver;

@@ -13,8 +13,8 @@ use pgrx::pg_sys;
 use resource_model::plan::{Attribute, Operator};
 use resource_model::{Origin, RawSample};
 
-use super::meter::{COUNT_ROWS, Meter, Phase};
-use super::{StartedQuery, receiver};
+use super::meter::{COUNT_ROWS, Meter, Phase, is_metered_worker};
+use super::{StartedQuery, diverged, receiver};
 use crate::error::DropReason;
 use crate::pg::ffi::node::follow;
 use crate::pg::ffi::{catch_panic, clock, compat, memory, server};
@@ -93,6 +93,10 @@ pub fn invalidate_running() {
 /// # Safety
 /// No node of the plan has run yet, and this is the first call for the query.
 pub unsafe fn begin(query: &StartedQuery, startup_cpu_ns: u64, recipient: Option<Recipient>) {
+    if recipient.is_none() && diverged::detect(query) {
+        // SAFETY: no node has run, and the query has no meter.
+        return unsafe { uninstrument(query) };
+    }
     // SAFETY: this is the first call for the query, so it has no meter, and no node has run.
     let outcome = catch_panic(|| unsafe { attach(query, startup_cpu_ns, recipient) })
         .unwrap_or(Err(DropReason::Internal));
@@ -115,7 +119,9 @@ pub unsafe fn begin(query: &StartedQuery, startup_cpu_ns: u64, recipient: Option
 /// No node of the plan has run yet, and the query has no meter.
 unsafe fn uninstrument(query: &StartedQuery) {
     let view = query.view();
-    let top = follow!(view, planstate).filter(|_| view.instrument_options == COUNT_ROWS);
+    let is_ours =
+        view.instrument_options == COUNT_ROWS || is_metered_worker(view.instrument_options);
+    let top = follow!(view, planstate).filter(|_| is_ours);
     let Some(nodes) = top.and_then(|top| tree::flatten(top, usize::MAX)) else { return };
     let states: Vec<_> = nodes.into_iter().map(|node| node.state.as_ptr()).collect();
     let query = query.as_ptr();
