@@ -153,6 +153,11 @@ fn drain(shared: SharedState, ring: Ring) -> bool {
 
 /// Inserts a batch, and thins the table to the `max_samples` of the batch's newest sample.
 fn write(batch: &[Message]) {
+    // The samples were captured in a transaction that created the extension and has not committed,
+    // or before the extension was dropped. Neither is a failure.
+    if !samples::table_exists() {
+        return;
+    }
     let max_samples =
         batch.last().map_or(i64::MAX, |message| message.writer_settings().max_samples);
     let captures: crate::error::Result<Vec<_>> =
