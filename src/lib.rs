@@ -49,7 +49,6 @@ extern "C-unwind" fn _PG_init() {
     settings::define();
     capture::reserve_shared_memory();
     pg::hooks::install(pg::hooks::Callbacks {
-        needs_path_info: || capture::is_enabled() || settings::limits().is_some(),
         on_planned: admission::invalidate_for_new_plan,
         may_capture: capture::may_capture,
         must_check: admission::must_check,

@@ -35,7 +35,7 @@ use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 pub use queue::{enqueue, flush};
-pub use sampling::{confirm_capture, is_enabled, may_capture};
+pub use sampling::{confirm_capture, may_capture};
 pub use status::{record_error, status};
 
 use crate::pg::ffi::server;

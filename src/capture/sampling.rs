@@ -29,11 +29,6 @@ thread_local! {
     ));
 }
 
-/// Returns whether the library is preloaded and `track` is not `none`.
-pub fn is_enabled() -> bool {
-    settings::tracks(false) && SharedState::get().is_some()
-}
-
 /// Returns whether `track`, the budget and `sample_rate` allow the statement to be captured. It
 /// runs unguarded before every statement, so it must neither raise an error nor panic.
 pub fn may_capture(info: &StatementInfo) -> bool {

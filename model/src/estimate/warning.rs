@@ -40,7 +40,7 @@ pub enum WarningKind {
     OpaqueFunction,
     /// The node reads or modifies a foreign table.
     ForeignTable,
-    /// The node's row count has a high variance.
+    /// The node's row count has a high variance, or the rows before its filter are unknown.
     UncertainRows,
     /// The node is assumed to return no rows, and the plan uses much more if it returns some.
     LikelyEmpty,
@@ -78,7 +78,11 @@ impl WarningKind {
                 Self::ForeignTable,
                 ctx.operator() == Operator::ForeignScan || ctx.node().has(Attribute::ForeignTable),
             ),
-            (Self::UncertainRows, is_major && row_variance > UNCERTAIN_ROWS_VARIANCE),
+            (
+                Self::UncertainRows,
+                (is_major && row_variance > UNCERTAIN_ROWS_VARIANCE)
+                    || ctx.node().has(Attribute::ExaminedRowsUnknown),
+            ),
         ]
         .into_iter()
         .filter_map(move |(kind, applies)| (runs && applies).then_some(kind))

@@ -26,6 +26,10 @@ use steps::{StepCounter, SubPlanUse};
 /// The length of an array that the plan does not show. Derived from `estimate_array_length`.
 const UNKNOWN_ARRAY_LENGTH: f64 = 10.0;
 
+/// The least that the planner charges for a row that a filter examines. Derived from the defaults
+/// of `cpu_tuple_cost` and `cpu_operator_cost`.
+const FILTERED_ROW_COST: f64 = 0.0125;
+
 impl PlanFacts {
     /// Returns the plan with all guesses filled in.
     pub fn interpret(&self) -> Plan {
@@ -46,6 +50,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
     let input_rows = input_rows(&plan);
     for (at, facts) in facts.iter().enumerate() {
         let node = &mut plan.nodes[at];
+        bound_examined_rows(node);
         conditions::interpret(&facts.details, catalog, node);
         keys::interpret(&facts.details, catalog, node);
         indexes::interpret(&facts.details, catalog, node);
@@ -61,6 +66,17 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         place_subplan(node, usage);
     }
     plan
+}
+
+/// Gives a scan whose examined rows are unknown the most that its cost and its table allow, so that
+/// missing knowledge does not lower the estimate.
+fn bound_examined_rows(node: &mut Node) {
+    if node.has(Attribute::ExaminedRowsUnknown) && !node.operator.is_join() {
+        let run_cost = node.get(Attribute::TotalCost) - node.get(Attribute::StartupCost);
+        let most =
+            if node.operator.reads_table() { node.get(Attribute::TableRows) } else { f64::MAX };
+        node.attributes.set(Attribute::ExaminedRows, (run_cost / FILTERED_ROW_COST).min(most));
+    }
 }
 
 /// Returns the planned rows of each node's outer and inner side, with 1 for a side that it lacks.

@@ -173,6 +173,9 @@ named_enum! {
         PartitionKeys = "partition_keys",
         /// The [`Access`] of the role that asks for an estimate. No sample stores it.
         Access = "access",
+        /// The node has a filter, and the plan lacks the path info that gives `ExaminedRows`. That
+        /// happens when another extension has made the node or changed its costs.
+        ExaminedRowsUnknown = "examined_rows_unknown",
     }
 }
 

@@ -147,7 +147,8 @@ tagged! {
     ScanState: T_SeqScanState | T_SampleScanState | T_IndexScanState | T_IndexOnlyScanState
         | T_BitmapHeapScanState | T_TidScanState | T_TidRangeScanState,
 
-    RestrictInfo: T_RestrictInfo, IndexPath: T_IndexPath,
+    PlanInvalItem: T_PlanInvalItem, MinMaxAggInfo: T_MinMaxAggInfo, MinMaxAggPath: T_MinMaxAggPath,
+    CustomPath: T_CustomPath, RestrictInfo: T_RestrictInfo, IndexPath: T_IndexPath,
     JoinPath: T_NestPath | T_MergePath | T_HashPath, MergePath: T_MergePath, HashPath: T_HashPath,
     AppendPath: T_AppendPath, MergeAppendPath: T_MergeAppendPath, MaterialPath: T_MaterialPath,
     MemoizePath: T_MemoizePath, UniquePath: T_UniquePath, GatherPath: T_GatherPath,

@@ -53,10 +53,8 @@ pub struct StatementInfo {
 
 /// The functions that the hooks call in the rest of the extension.
 ///
-/// The first four run unguarded, so they must neither raise an error nor panic.
+/// The first three run unguarded, so they must neither raise an error nor panic.
 pub struct Callbacks {
-    /// Returns whether the plan being made may be read later, and so needs its path info saved.
-    pub needs_path_info: fn() -> bool,
     /// Is called for each plan that the planner makes.
     pub on_planned: fn(planner_cost: f64),
     /// Makes the cheap first test of whether to capture a statement.
@@ -129,6 +127,9 @@ pub fn install(callbacks: Callbacks) {
     });
 
     nesting::watch_subtransactions();
+    // SAFETY: this only marks cached plans as invalid. Those that were made before the library was
+    // loaded lack their path info.
+    unsafe { pg_sys::ResetPlanCache() };
 
     // An application's error crosses a guarded hook as a panic. pgrx would record a backtrace for
     // every crossing whenever RUST_BACKTRACE is set, and never use it.

@@ -12,8 +12,6 @@ use crate::pg::instrument::recording::{self, Recipient};
 /// How the hooks treat the statements that start inside [`with_mode`].
 #[derive(Clone, Copy, Default)]
 pub struct HookMode {
-    /// The planner hook saves path info, whatever the settings say.
-    pub needs_path_info: bool,
     /// Admission limits do not apply.
     pub unlimited: bool,
     /// Statements that start at this level are captured for this recipient.
@@ -64,9 +62,8 @@ pub fn with_mode<T>(change: impl FnOnce(&mut HookMode), work: impl FnOnce() -> T
 /// it runs nor the statement that called it become samples of the workload.
 pub fn in_own_function<T>(work: impl FnOnce() -> T) -> T {
     recording::invalidate_running();
-    let reset = |mode: &mut HookMode| {
-        *mode = HookMode { needs_path_info: true, unlimited: mode.unlimited, ..HookMode::default() }
-    };
+    let reset =
+        |mode: &mut HookMode| *mode = HookMode { unlimited: mode.unlimited, ..HookMode::default() };
     with_mode(reset, work)
 }
 

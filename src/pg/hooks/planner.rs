@@ -5,7 +5,7 @@ use std::ffi::{c_char, c_void};
 use pgrx::pg_sys::{self, panic::pgrx_extern_c_guard};
 
 use super::nesting::nested;
-use super::{chain, installed, mode};
+use super::{chain, installed};
 use crate::pg::ffi::catch_panic;
 use crate::pg::ffi::node::{Ref, follow};
 use crate::pg::plan::path_info;
@@ -29,7 +29,8 @@ pub unsafe extern "C-unwind" fn plan(
 }
 
 /// Implements `create_upper_paths_hook`. At the final stage of a query level, it saves the path
-/// info of the paths from which the planner will choose.
+/// info of the paths from which the planner will choose. It does so whatever the settings are,
+/// because a cached plan can outlive them.
 pub unsafe extern "C-unwind" fn upper_paths(
     root: *mut pg_sys::PlannerInfo,
     stage: pg_sys::UpperRelationKind::Type,
@@ -42,8 +43,6 @@ pub unsafe extern "C-unwind" fn upper_paths(
         unsafe { previous(root, stage, input, output, extra) };
     }
     if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL
-        && (mode::current().is_some_and(|mode| mode.needs_path_info)
-            || (installed().callbacks.needs_path_info)())
         // SAFETY: the planner may pick any of the final relation's paths, so all are complete.
         && let Some((root, output)) = unsafe { Ref::new(root).zip(Ref::new(output)) }
     {

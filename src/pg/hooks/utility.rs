@@ -58,7 +58,6 @@ pub unsafe extern "C-unwind" fn process(
                     installed().callbacks.annotate,
                     |statement, dest, with_resources| {
                         let enter = |mode: &mut HookMode| {
-                            mode.needs_path_info |= with_resources;
                             mode.explained_level = with_resources.then(NestingLevel::one_deeper);
                         };
                         with_mode(enter, || {

@@ -11,6 +11,7 @@ use resource_model::plan::KeyKind;
 use super::catalog_facts::{CatalogFacts, data_type};
 use super::constant::digest_datum;
 use super::environment::Environment;
+use super::path_info::PathInfos;
 use super::tree::TreeNode;
 use crate::SCHEMA;
 use crate::pg::ffi::catalog::{self, Column};
@@ -33,6 +34,7 @@ pub struct Scope<'s, 'a> {
     statement: Ref<'a, pg_sys::PlannedStmt>,
     parameters: Option<Ref<'a, pg_sys::ParamListInfoData>>,
     pub environment: Environment,
+    pub path_infos: PathInfos,
     /// The expression that each executor parameter is set from.
     pub sources: HashMap<i32, Node<'a>>,
     /// The plan uses a table of this extension.
@@ -57,6 +59,7 @@ impl<'s, 'a> Scope<'s, 'a> {
             statement,
             parameters,
             environment: Environment::current(),
+            path_infos: PathInfos::of(statement),
             sources: HashMap::new(),
             uses_own_table: false,
             names: HashMap::new(),

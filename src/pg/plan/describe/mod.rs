@@ -87,7 +87,14 @@ impl Describer<'_, '_, '_> {
         };
         self.set(Attribute::MemoryLimitBytes, memory_limit);
         if plan.cast::<pg_sys::Scan>().is_some() || matches!(operator, HashJoin | MergeJoin) {
-            let info = path_info::find(plan);
+            let scope = &self.reader.scope;
+            let entry = plan.cast::<pg_sys::Scan>().and_then(|scan| scope.entry(scan.scanrelid));
+            let info = scope.path_infos.find(plan, entry);
+            let has_filter = !plan.qual.is_null()
+                || plan.cast::<pg_sys::Join>().is_some_and(|join| !join.joinqual.is_null());
+            let is_missing = info.is_none() && path_info::is_always_saved(plan.type_);
+            self.flag(Attribute::ExaminedRowsUnknown, has_filter && is_missing);
+            let info = info.unwrap_or_default();
             self.set(Attribute::ExaminedRows, plan.plan_rows * info.examined_per_row);
             self.set(Attribute::InverseUnclampedRows, info.inverse_unclamped_rows);
             self.set(Attribute::OuterUnread, info.unread_shares[0]);

@@ -1,21 +1,15 @@
-//! Keeps what the planner knew about a path and the finished plan does not, such as the rows before
-//! a node's filter.
-//!
-//! A plan has no room for an extension's data, and may be copied into the plan cache. So the
-//! information is kept in a bounded table, under the costs and rows that a path hands on to its
-//! plan node. A plan whose entries have been evicted is read as if its filters rejected nothing.
+//! What the planner knew about a path and the finished plan does not, such as the rows before a
+//! node's filter. This file reads it from a path, and `store` keeps it with the plan.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
+mod store;
 
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 
+pub use store::{PathInfos, save};
+
 use crate::pg::ffi::node::{Node, Ref, follow, list, members};
 
-/// The table has a young and an old generation of this many entries each. Guessed.
-const GENERATION_ENTRIES: usize = 2048;
-
-/// An index scan gets an entry only if it examines over this many rows for each that it returns.
+/// An index scan is taken to reject rows only if it examines over this many for each that it returns.
 /// Less can come from rounding alone, and most index scans have no filter. Guessed.
 const MIN_EXAMINED_PER_ROW: f64 = 1.01;
 /// A scan gets an entry for its unclamped rows only if their inverse is over this. Guessed.
@@ -33,110 +27,50 @@ pub struct PathInfo {
     pub inverse_unclamped_rows: f64,
 }
 
-/// A node's type, run cost and rows. The planner later adds InitPlans to both the start-up and the
-/// total cost, so only their difference is the same in the path and in the plan.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Key(NodeTag, u32, u32);
-
-impl Key {
-    fn new(tag: NodeTag, startup_cost: f64, total_cost: f64, rows: f64) -> Self {
-        Self(tag, ((total_cost - startup_cost) as f32).to_bits(), (rows as f32).to_bits())
-    }
-}
-
-thread_local! {
-    static PATH_INFOS: RefCell<[HashMap<Key, PathInfo>; 2]> = RefCell::default();
-}
-
-/// Returns the entry for a plan node, or zeros if there is none.
-pub fn find(plan: Ref<pg_sys::Plan>) -> PathInfo {
-    let key = Key::new(plan.type_, plan.startup_cost, plan.total_cost, plan.plan_rows);
-    PATH_INFOS.with_borrow_mut(|generations| {
-        let info = generations.iter().find_map(|infos| infos.get(&key)).copied();
-        // Moving the entry to the young generation keeps it for a cached plan that is still in use.
-        info.inspect(|&info| insert(generations, key, info)).unwrap_or_default()
-    })
-}
-
-fn insert(generations: &mut [HashMap<Key, PathInfo>; 2], key: Key, info: PathInfo) {
-    if generations[0].len() >= GENERATION_ENTRIES {
-        generations.swap(0, 1);
-        generations[0].clear();
-    }
-    generations[0].insert(key, info);
-}
-
-/// Records the finished paths of one query level. The hook has already run for its subqueries.
-pub fn save(root: Ref<pg_sys::PlannerInfo>, final_relation: Ref<pg_sys::RelOptInfo>) {
-    let tops = list!(final_relation, pathlist).chain(list!(final_relation, partial_pathlist));
-    let mut pending: Vec<Node> = tops.collect();
-    while let Some(node) = pending.pop() {
-        // SAFETY: path lists and the sub-path fields below hold paths.
-        let path = unsafe { node.assume::<pg_sys::Path>() };
-        // A projection that needs no node of its own puts its costs on the node below.
-        let below = path
-            .cast::<pg_sys::ProjectionPath>()
-            .and_then(|projection| follow!(projection, subpath));
-        let subject = below.unwrap_or(path);
-        let info = match (filter_info(subject), inverse_unclamped_rows(root, subject)) {
+impl PathInfo {
+    /// Returns `None` if the path's plan node shows all that there is to know.
+    fn of(root: Ref<pg_sys::PlannerInfo>, path: Ref<pg_sys::Path>) -> Option<Self> {
+        match (filter_info(path), inverse_unclamped_rows(root, path)) {
             (info, Some(inverse_unclamped_rows)) => {
-                Some(PathInfo { inverse_unclamped_rows, ..info.unwrap_or_default() })
+                Some(Self { inverse_unclamped_rows, ..info.unwrap_or_default() })
             }
             (info, None) => info,
-        };
-        if let Some(info) = info {
-            let key = Key::new(subject.pathtype, path.startup_cost, path.total_cost, path.rows);
-            PATH_INFOS.with_borrow_mut(|generations| insert(generations, key, info));
         }
-        push_inputs(path, &mut pending);
+    }
+
+    /// Describes a scan, whose filter is taken to reject nothing unless `per_row` is over `least`.
+    fn examining(per_row: f64, least: f64) -> Self {
+        Self { examined_per_row: if per_row > least { per_row } else { 0.0 }, ..Self::default() }
     }
 }
 
-fn push_inputs<'a>(path: Ref<'a, pg_sys::Path>, pending: &mut Vec<Node<'a>>) {
-    macro_rules! single {
-        ($($kind:ident),+) => {
-            $(if let Some(path) = path.cast::<pg_sys::$kind>() {
-                return pending.extend(follow!(path, subpath).map(Ref::node));
-            })+
-        };
-    }
-    if let Some(join) = path.cast::<pg_sys::JoinPath>() {
-        let sides = [follow!(join, outerjoinpath), follow!(join, innerjoinpath)];
-        pending.extend(sides.into_iter().flatten().map(Ref::node));
-    } else if let Some(append) = path.cast::<pg_sys::AppendPath>() {
-        pending.extend(list!(append, subpaths));
-    } else if let Some(append) = path.cast::<pg_sys::MergeAppendPath>() {
-        pending.extend(list!(append, subpaths));
-    }
-    single!(
-        ProjectionPath,
-        SortPath,
-        AggPath,
-        LimitPath,
-        MaterialPath,
-        MemoizePath,
-        GatherPath,
-        GatherMergePath,
-        UniquePath,
-        UpperUniquePath,
-        GroupPath,
-        GroupingSetsPath,
-        WindowAggPath,
-        ProjectSetPath,
-        LockRowsPath,
-        ModifyTablePath
-    );
+/// Returns whether [`save`] always stores the rows that a node of this type examines.
+pub fn is_always_saved(tag: NodeTag) -> bool {
+    use NodeTag::*;
+    matches!(tag, T_IndexScan | T_IndexOnlyScan | T_HashJoin | T_MergeJoin) || scans_all_tuples(tag)
+}
+
+/// Returns whether the scan examines all the tuples of something whose size only the planner knows.
+fn scans_all_tuples(tag: NodeTag) -> bool {
+    use NodeTag::*;
+    matches!(
+        tag,
+        T_FunctionScan
+            | T_TableFuncScan
+            | T_ValuesScan
+            | T_WorkTableScan
+            | T_NamedTuplestoreScan
+            | T_SampleScan
+    )
 }
 
 /// Returns how many rows the path examines, for the kinds of path whose plan node does not show it.
 fn filter_info(path: Ref<pg_sys::Path>) -> Option<PathInfo> {
-    use NodeTag::*;
     if let Some(scan) = path.cast::<pg_sys::IndexPath>() {
         let table = follow!(path, parent)?;
         let rows = follow!(path, param_info).map_or(table.rows, |info| info.ppi_rows);
         let examined_per_row = scan.indexselectivity * table.tuples / rows.max(1.0);
-        (examined_per_row > MIN_EXAMINED_PER_ROW)
-            .then_some(PathInfo { examined_per_row, ..PathInfo::default() })
+        Some(PathInfo::examining(examined_per_row, MIN_EXAMINED_PER_ROW))
     } else if let Some(merge) = path.cast::<pg_sys::MergePath>() {
         let examined_per_row = examined_per_row(path.cast()?, list!(merge, path_mergeclauses));
         Some(PathInfo {
@@ -144,17 +78,9 @@ fn filter_info(path: Ref<pg_sys::Path>) -> Option<PathInfo> {
             unread_shares: unread_shares(merge).unwrap_or_default(),
             inverse_unclamped_rows: 0.0,
         })
-    } else if matches!(
-        path.pathtype,
-        T_FunctionScan
-            | T_TableFuncScan
-            | T_ValuesScan
-            | T_WorkTableScan
-            | T_NamedTuplestoreScan
-            | T_SampleScan
-    ) {
+    } else if scans_all_tuples(path.pathtype) {
         let examined_per_row = follow!(path, parent)?.tuples / path.rows.max(1.0);
-        (examined_per_row > 1.0).then_some(PathInfo { examined_per_row, ..PathInfo::default() })
+        Some(PathInfo::examining(examined_per_row, 1.0))
     } else {
         let hash = path.cast::<pg_sys::HashPath>()?;
         Some(PathInfo {
