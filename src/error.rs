@@ -158,6 +158,15 @@ impl Failure {
         )
     }
 
+    pub fn deadlock_in_queue() -> Self {
+        Self::new(
+            ERRCODE_T_R_DEADLOCK_DETECTED,
+            "deadlock detected",
+            "The statement waits for a slot in the queue, and every holder of one waits for a lock of this transaction.",
+            "Run the transaction again.",
+        )
+    }
+
     pub fn no_such_role(oid: u32) -> Self {
         Self::new(
             ERRCODE_UNDEFINED_OBJECT,

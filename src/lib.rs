@@ -55,6 +55,7 @@ extern "C-unwind" fn _PG_init() {
         confirm_capture: capture::confirm_capture,
         on_captured: capture::enqueue,
         admit: admission::admit,
+        admit_rows: admission::admit_rows,
         annotate: report::annotate,
         on_dropping_database: capture::wait_for_workers_to_leave,
     });

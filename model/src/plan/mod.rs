@@ -188,6 +188,13 @@ impl Plan {
         self.nodes.iter().rposition(|node| node.operator == operator)
     }
 
+    /// Records that only the first `rows` of the result are fetched, which acts as a LIMIT.
+    pub fn stop_after(&mut self, rows: u64) {
+        if let Some(output) = self.position(Operator::Output) {
+            self.nodes[output].attributes.set(Attribute::LimitRows, rows as f64);
+        }
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         intact(!self.nodes.is_empty(), "its plan is empty")?;
         for (at, node) in self.nodes.iter().enumerate() {

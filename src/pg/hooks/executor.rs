@@ -7,14 +7,14 @@ use pgrx::pg_sys::{
 };
 
 use super::nesting::{self, NestingLevel, nested};
-use super::{StatementInfo, chain, explain, installed, mode};
+use super::{StatementInfo, admitted, chain, explain, installed, mode};
 use crate::pg::ffi::clock;
 use crate::pg::ffi::compat::{Run, RunHook};
 use crate::pg::ffi::node::{Ref, follow};
 use crate::pg::instrument::meter::{self, Phase};
+use crate::pg::instrument::query::{is_run_by_function, sends_to};
 use crate::pg::instrument::recording::{self, Recipient};
 use crate::pg::instrument::{StartedQuery, diverged};
-use crate::pg::ipc::slots;
 use crate::pg::plan::Naming;
 
 /// What the `ExecutorStart` hook has to do for a statement, besides starting it.
@@ -58,20 +58,24 @@ impl StartActions {
 }
 
 fn will_run(flags: i32) -> bool {
-    flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0
+    flags as u32 & (pg_sys::EXEC_FLAG_EXPLAIN_ONLY | pg_sys::EXEC_FLAG_WITH_NO_DATA) == 0
+}
+
+/// Returns whether this is the server's own query that validates a foreign key for ALTER TABLE.
+/// Like the scan that validates a CHECK constraint, it belongs to a command that limits do not
+/// apply to.
+///
+/// Only the server's foreign key queries ask SPI to skip triggers, and those that check a single
+/// row have parameters.
+fn validates_foreign_key(query: Ref<QueryDesc>, flags: i32) -> bool {
+    flags as u32 & pg_sys::EXEC_FLAG_SKIP_TRIGGERS != 0
+        && query.params.is_null()
+        && sends_to(query, &[CommandDest::DestSPI])
 }
 
 /// Returns whether this is the part of a plan that a parallel worker runs for its leader.
 fn is_worker_plan(query: Ref<QueryDesc>) -> bool {
     sends_to(query, &[CommandDest::DestTupleQueue])
-}
-
-fn is_run_by_function(query: Ref<QueryDesc>) -> bool {
-    sends_to(query, &[CommandDest::DestSPI, CommandDest::DestSQLFunction])
-}
-
-fn sends_to(query: Ref<QueryDesc>, kinds: &[CommandDest::Type]) -> bool {
-    follow!(query, dest).is_some_and(|dest| kinds.contains(&dest.mydest))
 }
 
 #[inline(always)]
@@ -154,8 +158,8 @@ unsafe fn start_guarded(
 
         // An estimate reveals something about the data, so it follows the permission checks that
         // the start makes.
-        if actions.must_check {
-            (callbacks.admit)(info, &query);
+        if actions.must_check && !validates_foreign_key(query.view(), flags) {
+            admitted::begin(&query, (callbacks.admit)(info, &query));
         }
         if actions.is_explained {
             explain::collect_plan(&query);
@@ -179,15 +183,17 @@ impl RunHook for ExecutorRun {
         // `prev_run` is never `None`, and this frame holds nothing to drop.
         unsafe {
             let previous = move || run.call(installed().prev_run.unwrap_unchecked());
-            if !recording::any_is_active() {
+            if !recording::any_is_active() && !admitted::any_is_followed() {
                 return nested(previous);
             }
             guarded(move || {
                 let mut query = StartedQuery::new(run.query);
+                admitted::before_run(&query, run.count);
                 recording::meter_phase(&mut query, Phase::Run, || {
                     nested(|| pg_guard_ffi_boundary(previous))
                 });
                 recording::after_run(&query, run.direction, run.count);
+                admitted::after_run(&query, run.direction, run.count);
             });
         }
     }
@@ -219,11 +225,11 @@ pub unsafe extern "C-unwind" fn end(query: *mut QueryDesc) {
     // SAFETY: the query is started, and its executor state is freed only by the last call here.
     // This frame holds nothing to drop.
     unsafe {
-        if recording::any_is_active() || slots::any_is_held() {
+        if recording::any_is_active() || admitted::any_is_followed() {
             guarded(move || {
                 let query = StartedQuery::new(query);
                 recording::end(&query);
-                slots::release(&query);
+                admitted::end(&query);
             });
         }
         chain!(prev_end(query));

@@ -7,6 +7,8 @@
 //! - [`planner`] saves the path info that a finished plan lacks, and reports each new plan.
 //! - [`executor`] checks admission limits at `ExecutorStart`, and records a captured statement
 //!   from there to `ExecutorEnd`.
+//! - [`admitted`] follows a statement that is over a limit: its queue slot, or its deferred
+//!   verdict.
 //! - [`utility`] tracks nesting, and passes two commands on to the next two files.
 //! - [`drop_database`] lets the background workers leave a database before it is dropped.
 //! - [`explain`] implements `EXPLAIN (RESOURCES)`.
@@ -20,6 +22,7 @@
 //! *unguarded*. An error does a `longjmp` over an unguarded frame, which must therefore hold
 //! nothing to drop, and must not panic.
 
+mod admitted;
 mod drop_database;
 mod executor;
 pub mod explain;
@@ -51,6 +54,19 @@ pub struct StatementInfo {
     pub plan_address: usize,
 }
 
+/// What admission control says of a statement that it does not reject.
+#[derive(Clone, Copy)]
+pub enum Verdict {
+    /// As much of the statement as was checked is within the limits.
+    Within,
+    /// The whole statement is over a limit, but its caller may ask for only a part of it.
+    Deferred,
+    /// It runs without further checks, because it has been warned of or has no estimate.
+    Proceed,
+    /// It has to wait for one of this many slots.
+    Queue { slots: u32 },
+}
+
 /// The functions that the hooks call in the rest of the extension.
 ///
 /// The first three run unguarded, so they must neither raise an error nor panic.
@@ -66,8 +82,11 @@ pub struct Callbacks {
     pub confirm_capture: fn(&StatementInfo) -> bool,
     /// Receives the sample of a captured statement, or the reason why there is none.
     pub on_captured: fn(Result<Capture, DropReason>),
-    /// Checks a statement for which `must_check` returned true. It may wait, or raise an error.
-    pub admit: fn(&StatementInfo, &StartedQuery),
+    /// Checks a statement for which `must_check` returned true. It may raise an error.
+    pub admit: fn(&StatementInfo, &StartedQuery) -> Verdict,
+    /// Checks a deferred statement for its first rows, or with `None` for all. It may raise an
+    /// error.
+    pub admit_rows: fn(&StartedQuery, rows: Option<u64>) -> Verdict,
     /// Adds estimates to the output of `EXPLAIN (RESOURCES)`.
     pub annotate: Annotator,
     /// Is called once DROP DATABASE has passed its permission check and locked the database.

@@ -12,7 +12,7 @@
 
 pub(super) mod diverged;
 pub(super) mod meter;
-mod query;
+pub(super) mod query;
 pub(super) mod receiver;
 pub(super) mod recording;
 

@@ -39,6 +39,20 @@ impl StartedQuery {
         follow!(self.view(), plannedstmt).is_some_and(|statement| statement.parallelModeNeeded)
     }
 
+    /// Returns whether the query is a SELECT without a data-modifying CTE, so that it does no more
+    /// work than its rows are fetched for.
+    pub fn only_reads(&self) -> bool {
+        follow!(self.view(), plannedstmt).is_some_and(|statement| {
+            statement.commandType == pg_sys::CmdType::CMD_SELECT && !statement.hasModifyingCTE
+        })
+    }
+
+    /// Returns whether a function runs the query, and may ask for only its first rows. A cursor or
+    /// a client's portal is expected to be read to its end.
+    pub fn may_stop_early(&self) -> bool {
+        self.only_reads() && is_run_by_function(self.view())
+    }
+
     /// Reads the plan, for an estimate. Returns `None` if a part of the plan is missing.
     pub fn describe(&self) -> Option<DescribedPlan> {
         let query = self.view();
@@ -54,4 +68,13 @@ impl StartedQuery {
         destination.mark(&mut described.facts.reported);
         Some(described)
     }
+}
+
+/// Returns whether SPI or a SQL function runs the query.
+pub(in crate::pg) fn is_run_by_function(query: Ref<QueryDesc>) -> bool {
+    sends_to(query, &[CommandDest::DestSPI, CommandDest::DestSQLFunction])
+}
+
+pub(in crate::pg) fn sends_to(query: Ref<QueryDesc>, kinds: &[CommandDest::Type]) -> bool {
+    follow!(query, dest).is_some_and(|dest| kinds.contains(&dest.mydest))
 }

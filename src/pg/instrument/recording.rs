@@ -10,7 +10,6 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pgrx::pg_sys;
-use resource_model::plan::{Attribute, Operator};
 use resource_model::{Origin, RawSample};
 
 use super::meter::{COUNT_ROWS, Meter, Phase, is_metered_worker};
@@ -258,8 +257,8 @@ pub fn end(query: &StartedQuery) {
         let plan = &mut facts.reported;
         destination.mark(plan);
         // A cursor that was closed early acts as a LIMIT on its plan.
-        if let (Some(output), Some(rows)) = (plan.position(Operator::Output), fetched_rows) {
-            plan.nodes[output].attributes.set(Attribute::LimitRows, rows as f64);
+        if let Some(rows) = fetched_rows {
+            plan.stop_after(rows);
         }
         // SAFETY: the meter outlives `query`, and is paused because the recording is not running.
         // `attach` read `plan` from the nodes that it made the meter for.

@@ -9,8 +9,8 @@ pub use store::{PathInfos, save};
 
 use crate::pg::ffi::node::{Node, Ref, follow, list, members};
 
-/// An index scan is taken to reject rows only if it examines over this many for each that it returns.
-/// Less can come from rounding alone, and most index scans have no filter. Guessed.
+/// An index scan is taken to reject rows only if it examines over this many for each that it
+/// returns. Less can come from rounding alone, and most index scans have no filter. Guessed.
 const MIN_EXAMINED_PER_ROW: f64 = 1.01;
 /// A scan gets an entry for its unclamped rows only if their inverse is over this. Guessed.
 const MIN_INVERSE_ROWS: f64 = 1.5;
