@@ -47,7 +47,7 @@ impl Cardinality {
         match node.operator {
             Sort | IncrementalSort | Hash | Materialize | Memoize | Gather | GatherMerge
             | Append | MergeAppend | LockRows | BitmapOr => Some(Self::unfiltered(input)),
-            Result if node.has(Attribute::OneTimeFalse) => Some(Self::default()),
+            Result | Limit if node.has(Attribute::OneTimeFalse) => Some(Self::default()),
             Limit => {
                 let limit = node.get(if node.has(Attribute::LimitRows) {
                     Attribute::LimitRows

@@ -130,7 +130,9 @@ impl Walk<'_> {
         }
         let share = match above.operator {
             operator if operator.blocks() => 1.0,
-            Operator::Result if above.has(Attribute::OneTimeFalse) => return Demand::default(),
+            Operator::Result | Operator::Limit if above.has(Attribute::OneTimeFalse) => {
+                return Demand::default();
+            }
             Operator::Memoize => return Demand { runs: self.cache_misses(parent), share },
             Operator::Limit => {
                 let wanted = share * self.cardinalities[parent].rows;

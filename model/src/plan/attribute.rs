@@ -85,8 +85,8 @@ named_enum! {
         PartialAggregate = "partial_aggregate",
         CombinesAggregates = "combines_aggregates",
 
-        /// The count of a Limit if it is a constant. On Output, the rows fetched from a cursor that
-        /// was not read to its end.
+        /// The count of a Limit, if it is a constant or a bound parameter. On Output, the rows that
+        /// are fetched from a query that is not read to its end.
         LimitRows = "limit_rows",
         OffsetRows = "offset_rows",
         /// The memory that the node may hold before it spills. On Startup it is `work_mem`.
@@ -150,7 +150,8 @@ named_enum! {
         RowOverheadBytes = "row_overhead_bytes",
         /// The window has no order, so it holds each partition whole.
         WholePartitions = "whole_partitions",
-        /// The one-time filter of this Result is the constant false, so its input never runs.
+        /// The node's input never runs: it is a Result whose one-time filter is the constant false,
+        /// or a LIMIT 0.
         OneTimeFalse = "one_time_false",
         /// The rows that one call of a set-returning function is likely to return.
         SetRows = "set_rows",

@@ -37,8 +37,8 @@ thread_local! {
         const { RefCell::new(BTreeMap::new()) };
 }
 
-/// Whether [`STATES`] has an entry. Every statement reads this, and a static is cheaper to read than
-/// a thread-local.
+/// Whether [`STATES`] has an entry. Every statement reads this, and a static is cheaper to read
+/// than a thread-local.
 static ANY_FOLLOWED: AtomicBool = AtomicBool::new(false);
 
 /// Returns whether any statement of this backend is followed. It can be called unguarded.
@@ -70,8 +70,9 @@ pub fn before_run(query: &StartedQuery, count: u64) {
     apply(query, verdict, State::Deferred { fetched: wanted, allowed });
 }
 
-/// Frees the slot of a query that has returned its last row and cannot run again. Under the extended
-/// protocol, `ExecutorEnd` comes only with the next statement or the end of the transaction.
+/// Frees the slot of a query that has returned its last row and cannot run again. Under the
+/// extended protocol, `ExecutorEnd` comes only with the next statement or the end of the
+/// transaction.
 pub fn after_run(query: &StartedQuery, direction: ScanDirection::Type, count: u64) {
     let estate = query.estate();
     let is_at_end = direction == ScanDirection::ForwardScanDirection
@@ -128,8 +129,8 @@ fn set(estate: *mut pg_sys::EState, state: Option<State>) {
     });
 }
 
-/// Forgets a statement. It is the reset callback of the executor's context, so it also runs after an
-/// error, when the abort releases the lock.
+/// Forgets a statement. It is the reset callback of the executor's context, so it also runs after
+/// an error, when the abort releases the lock.
 unsafe extern "C-unwind" fn forget(estate: *mut c_void) {
     set(estate.cast(), None);
 }

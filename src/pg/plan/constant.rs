@@ -8,9 +8,13 @@ use crate::pg::ffi::node::{Node, Ref, follow};
 
 pub fn integer_constant(expression: Option<Node>) -> Option<i64> {
     let constant = expression?.cast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
-    match constant.consttype {
-        pg_sys::INT4OID => Some(i64::from(constant.constvalue.value() as i32)),
-        pg_sys::INT8OID => Some(constant.constvalue.value() as i64),
+    integer_datum(constant.constvalue, constant.consttype)
+}
+
+pub fn integer_datum(value: pg_sys::Datum, type_oid: pg_sys::Oid) -> Option<i64> {
+    match type_oid {
+        pg_sys::INT4OID => Some(i64::from(value.value() as i32)),
+        pg_sys::INT8OID => Some(value.value() as i64),
         _ => None,
     }
 }

@@ -9,14 +9,14 @@ use resource_model::facts::DataType;
 use resource_model::plan::KeyKind;
 
 use super::catalog_facts::{CatalogFacts, data_type};
-use super::constant::digest_datum;
+use super::constant::{digest_datum, integer_constant, integer_datum};
 use super::environment::Environment;
 use super::path_info::PathInfos;
 use super::tree::TreeNode;
 use crate::SCHEMA;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::compat;
-use crate::pg::ffi::node::{Node, Ref, follow, nth};
+use crate::pg::ffi::node::{Node, Ref, follow, list, nth};
 
 /// The digest of an expression that is not a table's column. Stored models are keyed by it.
 const NOT_A_COLUMN: Digest = Digest(1);
@@ -163,12 +163,35 @@ impl<'s, 'a> Scope<'s, 'a> {
             .unwrap_or(expression)
     }
 
+    /// Returns the value of an integer constant or of a bound `$n`, through a cast to `bigint`.
+    pub fn integer(&self, mut expression: Node) -> Option<i64> {
+        if let Some(call) = expression.cast::<pg_sys::FuncExpr>() {
+            let widens = call.funcid == pg_sys::F_INT8_INT4.into();
+            expression = list!(call, args).next().filter(|_| widens)?;
+        }
+        match expression.cast::<pg_sys::Param>() {
+            Some(parameter) if parameter.paramkind == pg_sys::ParamKind::PARAM_EXTERN => {
+                let bound = self.bound(parameter.paramid)?;
+                integer_datum(bound.value, bound.ptype)
+            }
+            _ => integer_constant(Some(expression)),
+        }
+    }
+
     /// Digests the value that is bound to `$number`.
     pub fn parameter(&self, number: i32) -> Digest {
-        let Some(list) = self.parameters.filter(|list| (1..=list.numParams).contains(&number))
-        else {
-            return Digest::default();
+        let digest = |bound: pg_sys::ParamExternData| {
+            let (length, by_value) =
+                catalog::type_of(bound.ptype, |form| (i32::from(form.typlen), form.typbyval))?;
+            // SAFETY: the value is not NULL, and the layout is that of its type `ptype`.
+            Some(unsafe { digest_datum(bound.value, length, by_value) })
         };
+        self.bound(number).and_then(digest).unwrap_or_default()
+    }
+
+    /// Returns the value that is bound to `$number`, unless it is NULL.
+    fn bound(&self, number: i32) -> Option<pg_sys::ParamExternData> {
+        let list = self.parameters.filter(|list| (1..=list.numParams).contains(&number))?;
         let mut workspace = pg_sys::ParamExternData::default();
         // SAFETY: `number` is in range. A speculative fetch raises no error and has no effect, and
         // what it returns is the workspace or part of the list.
@@ -180,12 +203,7 @@ impl<'s, 'a> Scope<'s, 'a> {
                 None => *list.params.as_ptr().add(number as usize - 1),
             }
         };
-        let layout = catalog::type_of(bound.ptype, |form| (i32::from(form.typlen), form.typbyval));
-        match layout.filter(|_| !bound.isnull) {
-            // SAFETY: the value is not NULL, and the layout is that of its type `ptype`.
-            Some((length, by_value)) => unsafe { digest_datum(bound.value, length, by_value) },
-            None => Digest::default(),
-        }
+        Some(bound).filter(|bound| !bound.isnull)
     }
 }
 

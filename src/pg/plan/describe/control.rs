@@ -8,7 +8,6 @@ use resource_model::plan::Attribute;
 use super::Describer;
 use crate::pg::ffi::compat;
 use crate::pg::ffi::node::{Ref, flattened, follow};
-use crate::pg::plan::constant::integer_constant;
 use crate::pg::plan::table;
 
 impl Describer<'_, '_, '_> {
@@ -20,8 +19,10 @@ impl Describer<'_, '_, '_> {
             self.gather(merge.num_workers, false);
         } else if let Some(limit) = plan.cast::<pg_sys::Limit>() {
             let (count, offset) = (follow!(limit, limitCount), follow!(limit, limitOffset));
-            self.set(Attribute::LimitRows, integer_constant(count).unwrap_or(0) as f64);
-            self.set(Attribute::OffsetRows, integer_constant(offset).unwrap_or(0) as f64);
+            let [rows, skipped] = [count, offset].map(|value| self.reader.scope.integer(value?));
+            self.set(Attribute::LimitRows, rows.unwrap_or(0) as f64);
+            self.set(Attribute::OffsetRows, skipped.unwrap_or(0) as f64);
+            self.flag(Attribute::OneTimeFalse, rows == Some(0));
             self.condition = self.reader.read(count.into_iter().chain(offset), Branch::Seldom);
         } else if let Some(result) = plan.cast::<pg_sys::Result>() {
             let filter = follow!(result, resconstantqual);
