@@ -100,8 +100,10 @@ pub fn queue_slots() -> u32 {
 
 /// Registers every setting, and reserves their prefix.
 pub fn define() {
-    define_for_learning();
-    define_for_admission();
+    crate::pg::ffi::define_over_placeholders(crate::SCHEMA, || {
+        define_for_learning();
+        define_for_admission();
+    });
     crate::pg::ffi::server::reserve_setting_prefix(crate::SCHEMA);
 }
 

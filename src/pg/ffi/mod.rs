@@ -6,6 +6,7 @@
 //! - `clock`: CPU time and buffer counters.
 //! - `memory`: memory contexts.
 //! - `server`: the backend's identity, time, settings and latch.
+//! - `placeholders`: restores settings that a client overrode before the library was loaded.
 //! - `rights`: which tables the current user may read.
 //! - `restricted`: runs code as another role, read-only.
 //! - `text`: text in the database's encoding.
@@ -20,6 +21,7 @@ pub(super) mod compat;
 pub(super) mod memory;
 pub(super) mod node;
 mod panic;
+mod placeholders;
 mod raise;
 mod restricted;
 pub(super) mod rights;
@@ -29,5 +31,6 @@ pub mod table;
 pub(super) mod text;
 
 pub use panic::catch_panic;
+pub use placeholders::define_over_placeholders;
 pub use restricted::as_role_read_only;
 pub use text::Text;

@@ -17,7 +17,7 @@ use resource_model::plan::JoinKind;
 
 use super::node::{Ref, array};
 pub use executor_run::{Run, RunHook, executor_run_hook, standard_ExecutorRun};
-pub use settings::replace_read_only_reset_value;
+pub use settings::{all_settings, replace_read_only_reset_value};
 
 /// Declarations that pgrx lacks. Calls that can raise an error need `pg_guard_ffi_boundary`.
 mod raw {

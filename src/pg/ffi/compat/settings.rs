@@ -4,29 +4,39 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, config_generic};
 
-/// Returns the record of a setting or of a placeholder, which lasts until that is redefined.
-pub fn find_setting(name: &CStr) -> Option<*mut config_generic> {
-    // SAFETY: the array has that many records, each with a C string for a name.
-    #[cfg(feature = "pg15")]
-    return unsafe {
-        let count = pg_sys::GetNumConfigOptions() as usize;
-        let all = std::slice::from_raw_parts(pg_sys::get_guc_variables(), count);
-        all.iter().copied().find(|&record| {
-            CStr::from_ptr((*record).name).to_bytes().eq_ignore_ascii_case(name.to_bytes())
-        })
+/// Lists the records of all settings and placeholders, with their names in lower case. A record
+/// lasts until its setting is defined anew.
+pub fn all_settings() -> impl Iterator<Item = (Vec<u8>, *mut config_generic)> {
+    // SAFETY: the array has that many records, and is not changed before it has been copied.
+    let records = unsafe {
+        #[cfg(feature = "pg15")]
+        let (count, records) = (pg_sys::GetNumConfigOptions(), pg_sys::get_guc_variables());
+        #[cfg(not(feature = "pg15"))]
+        let (count, records) = {
+            let mut count = 0;
+            let records = pg_sys::get_guc_variables(&raw mut count);
+            (count, records)
+        };
+        std::slice::from_raw_parts(records, count as usize).to_vec()
     };
-    // SAFETY: the name is a C string, and with these arguments a missing setting is no error.
-    #[cfg(not(feature = "pg15"))]
-    return Some(unsafe { pg_sys::find_option(name.as_ptr(), false, true, pg_sys::ERROR as i32) })
-        .filter(|record| !record.is_null());
+    records.into_iter().map(|record| {
+        // SAFETY: a record's name is a C string.
+        (unsafe { CStr::from_ptr((*record).name) }.to_bytes().to_ascii_lowercase(), record)
+    })
 }
 
 /// Sets the value that `RESET transaction_read_only` gives, and returns the previous one.
 ///
-/// PostgreSQL 15 lets that command make a read-only transaction writable. Later versions refuse it.
+/// PostgreSQL 15 lets that command make a read-only transaction writable. Later versions refuse it,
+/// so there this does nothing.
 pub fn replace_read_only_reset_value(value: bool) -> bool {
-    find_setting(c"transaction_read_only").is_some_and(|record| {
-        // SAFETY: the setting is a boolean, so its record is a `config_bool`.
-        unsafe { (&raw mut (*record.cast::<pg_sys::config_bool>()).reset_val).replace(value) }
-    })
+    cfg!(feature = "pg15")
+        && all_settings().find(|(name, _)| name == b"transaction_read_only").is_some_and(
+            |(_, record)| {
+                // SAFETY: the setting is a boolean, so its record is a `config_bool`.
+                unsafe {
+                    (&raw mut (*record.cast::<pg_sys::config_bool>()).reset_val).replace(value)
+                }
+            },
+        )
 }
