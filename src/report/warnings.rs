@@ -68,6 +68,9 @@ fn message(kind: WarningKind, subjects: &str) -> String {
         WarningKind::LikelyEmpty => format!(
             "probably no rows (from {subjects}): if there are some, expect the high end of the range; run ANALYZE if the data has changed"
         ),
+        WarningKind::UnknownNode => format!(
+            "node of another extension ({subjects}): its work is guessed from its rows; run queries like this one and train again"
+        ),
         WarningKind::ForeignTable => format!(
             "foreign table ({subjects}): remote work is not counted; estimate it on the remote server"
         ),

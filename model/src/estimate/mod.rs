@@ -24,7 +24,7 @@ use crate::learn::operator_models::OperatorEstimate;
 use crate::sample::metrics::ratio_error;
 use crate::sample::{Resource, Usage};
 use interval::{Confidence, WorkloadMatch};
-use warning::Warning;
+use warning::{Warning, WarningKind};
 
 /// The estimated usage of one plan.
 #[derive(Clone, Debug, PartialEq)]
@@ -44,8 +44,12 @@ pub struct Estimate<'a> {
 }
 
 impl Estimate<'_> {
-    /// Returns the confidence level of the resource whose interval reaches furthest up.
+    /// Returns the confidence level of the resource whose interval reaches furthest up. It is low
+    /// for a plan with an unknown node, whose share of the usage is unknown too.
     pub fn confidence(&self) -> Confidence {
+        if self.warnings.iter().any(|warning| warning.kind == WarningKind::UnknownNode) {
+            return Confidence::Low;
+        }
         let factors = Resource::each(|r| ratio_error(r, self.high[r], self.usage[r]));
         Confidence::of(factors.into_iter().fold(1.0, f64::max))
     }

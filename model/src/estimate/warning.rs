@@ -40,6 +40,8 @@ pub enum WarningKind {
     OpaqueFunction,
     /// The node reads or modifies a foreign table.
     ForeignTable,
+    /// The node is a Custom Scan, or of a type that is not known here.
+    UnknownNode,
     /// The node's row count has a high variance, or the rows before its filter are unknown.
     UncertainRows,
     /// The node is assumed to return no rows, and the plan uses much more if it returns some.
@@ -67,6 +69,7 @@ impl WarningKind {
                     && (operator.out_ratio > MAX_OUT_RATIO
                         || operator.size_ratio > MAX_SIZE_FACTOR),
             ),
+            (Self::UnknownNode, ctx.operator() == Operator::CustomScan),
             (Self::NeverAnalyzed, ctx.node().has(Attribute::NeverAnalyzed)),
             (
                 Self::OpaqueFunction,
@@ -94,7 +97,9 @@ impl WarningKind {
         match (self, resource) {
             (Self::TooFewSamples, Resource::Cpu) => TOO_FEW_SAMPLES_CPU_VARIANCE,
             (Self::OutOfRange, Resource::Cpu) => OUT_OF_RANGE_CPU_VARIANCE,
-            (Self::OpaqueFunction | Self::ForeignTable, _) => OPAQUE_WORK_VARIANCE,
+            (Self::OpaqueFunction | Self::ForeignTable | Self::UnknownNode, _) => {
+                OPAQUE_WORK_VARIANCE
+            }
             _ => 0.0,
         }
     }
