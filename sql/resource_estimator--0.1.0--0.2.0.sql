@@ -45,3 +45,18 @@ COMMENT ON FUNCTION resource_estimator.try_estimate(text, oid) IS
 
 GRANT EXECUTE ON FUNCTION resource_estimator.estimate_as, resource_estimator.try_estimate(text, oid)
 TO PUBLIC;
+
+-- Parallel safety ---------------------------------------------------------------------------------
+
+-- These read only their arguments and the active model.
+ALTER FUNCTION resource_estimator.sample_operators PARALLEL SAFE;
+ALTER FUNCTION resource_estimator.name_features PARALLEL SAFE;
+ALTER FUNCTION resource_estimator.sample_estimate PARALLEL SAFE;
+ALTER FUNCTION resource_estimator.active_operator_models PARALLEL SAFE;
+
+-- These read the state of the calling backend, or wait for background workers.
+ALTER FUNCTION resource_estimator.capture_status PARALLEL RESTRICTED;
+ALTER FUNCTION resource_estimator.flush PARALLEL RESTRICTED;
+
+-- The rest stay PARALLEL UNSAFE. They write, or change the current user, or plan a statement, which
+-- can run any function that is marked IMMUTABLE or STABLE.
