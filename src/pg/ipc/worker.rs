@@ -151,7 +151,11 @@ pub fn database_of(proc_number: u32) -> u32 {
         if proc_number >= all.allProcCount {
             return 0;
         }
-        (&raw const (*all.allProcs.add(proc_number as usize)).databaseId).read_volatile().to_u32()
+        // A PGPROC keeps its fields after its process has left the process array.
+        let process = all.allProcs.add(proc_number as usize);
+        let is_live =
+            pg_sys::BackendPidGetProc((&raw const (*process).pid).read_volatile()) == process;
+        if is_live { (&raw const (*process).databaseId).read_volatile().to_u32() } else { 0 }
     }
 }
 
