@@ -5,8 +5,10 @@
 //!
 //! - `stat_extensions` reads a statement's usage from pg_stat_statements and pg_stat_kcache.
 //! - `executor_clock` reads its CPU time from the kernel, on servers with or without those.
+//! - `pooler` puts PgBouncer in front of a cluster.
 
 pub mod executor_clock;
+pub mod pooler;
 pub mod stat_extensions;
 
 use std::fs;
@@ -188,8 +190,12 @@ impl Cluster {
     }
 
     fn server_command(&self, program: &str) -> Command {
-        let program = self.bindir.join(program);
-        let mut command = Command::new(if self.as_root { Path::new("runuser") } else { &program });
+        self.command_as_server(&self.bindir.join(program))
+    }
+
+    /// Returns a command that runs under the server's account, in the cluster's folder.
+    fn command_as_server(&self, program: &Path) -> Command {
+        let mut command = Command::new(if self.as_root { Path::new("runuser") } else { program });
         if self.as_root {
             command.args(["-u", "postgres", "--"]).arg(program);
         }
@@ -227,6 +233,20 @@ pub fn run(command: &mut Command) -> Result<String> {
         [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes).into_owned());
     ensure!(output.status.success(), "{command:?} failed:\n{out}{errors}");
     Ok(out)
+}
+
+/// Compiles one of this folder's C files into a server module in `folder`, and returns its path.
+pub fn build_module(name: &str, folder: &Path) -> Result<PathBuf> {
+    let headers = std::env::var_os("SERVER_INCLUDEDIR")
+        .context("SERVER_INCLUDEDIR is not set: run this through make")?;
+    let source = format!("{}/src/{name}.c", env!("CARGO_MANIFEST_DIR"));
+    let library = folder.join(format!("{name}.so"));
+    let mut compiler = Command::new("cc");
+    compiler.args(["-shared", "-fPIC", "-D_GNU_SOURCE", &source, "-I"]).arg(headers);
+    run(compiler.arg("-o").arg(&library))?;
+    // The server may run under another account.
+    fs::set_permissions(&library, fs::Permissions::from_mode(0o755))?;
+    Ok(library)
 }
 
 /// Reads a figure in kB from `/proc/PID/status`, such as `RssAnon`, the process's private memory.

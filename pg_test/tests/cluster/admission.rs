@@ -5,13 +5,13 @@ use std::sync::{Arc, Mutex};
 use postgres::error::SqlState;
 use postgres::{Client, NoTls};
 
-use crate::support::{PARALLEL, Sql, preloaded};
+use crate::support::{PARALLEL, Sql, preloaded, start};
 
-const REFUSED: SqlState = SqlState::CONFIGURATION_LIMIT_EXCEEDED;
-const HEAVY: &str = "SELECT max(note) FROM items";
-const LIGHT: &str = "SELECT note FROM items WHERE id = 7";
+pub const REFUSED: SqlState = SqlState::CONFIGURATION_LIMIT_EXCEEDED;
+pub const HEAVY: &str = "SELECT max(note) FROM items";
+pub const LIGHT: &str = "SELECT note FROM items WHERE id = 7";
 /// Sets a limit that lies between the logical reads of `LIGHT` and `HEAVY`.
-const LIMIT: &str = "SET resource_estimator.max_logical_reads = 100;
+pub const LIMIT: &str = "SET resource_estimator.max_logical_reads = 100;
     SET resource_estimator.over_limit_low_confidence = reject";
 
 #[test]
@@ -167,4 +167,100 @@ fn limits_hold_on_a_standby_and_without_the_extension() {
         assert_eq!(client.fails(HEAVY), REFUSED);
         client.run(&format!("{LIGHT}; SET resource_estimator.over_limit = queue; {HEAVY}"));
     }
+}
+
+#[test]
+fn only_the_rows_that_are_asked_for_count() {
+    let (_cluster, mut client) = preloaded(&[]);
+    client.create_tables(50_000);
+    client.run(&format!(
+        "CREATE FUNCTION first_note() RETURNS text LANGUAGE sql AS 'SELECT note FROM items';
+         CREATE FUNCTION notes() RETURNS SETOF text LANGUAGE sql AS 'SELECT note FROM items';
+         CREATE MATERIALIZED VIEW kept AS TABLE items WITH NO DATA; CREATE TABLE orders AS TABLE items;
+         PREPARE whole AS TABLE items; PREPARE page (int) AS SELECT * FROM items LIMIT $1;
+         SET plan_cache_mode = force_generic_plan; {LIMIT}"
+    ));
+    let block = |body: &str| format!("DO $$ DECLARE x text; BEGIN {body}; END $$");
+    for light in [
+        "SELECT * FROM items ORDER BY note LIMIT 0",
+        "SELECT count(*) FROM (SELECT * FROM items ORDER BY note LIMIT 0) s",
+        "EXECUTE page(0); EXECUTE page(5)",
+        "SELECT first_note()",
+        "SELECT notes() LIMIT 50",
+        &block("SELECT note INTO x FROM items"),
+        "CREATE TABLE e1 AS TABLE items WITH NO DATA; CREATE TABLE e2 AS EXECUTE whole WITH NO DATA",
+        "EXPLAIN ANALYZE CREATE TABLE e3 AS TABLE items WITH NO DATA; REFRESH MATERIALIZED VIEW kept WITH NO DATA",
+        "ALTER TABLE orders ADD FOREIGN KEY (id) REFERENCES items ON DELETE CASCADE",
+    ] {
+        client.run(light);
+    }
+    assert!(client.value::<bool>("SELECT logical_reads = 0 FROM estimate_resources('CREATE TABLE e4 AS EXECUTE whole WITH NO DATA')"));
+    for heavy in [
+        "EXECUTE page(40000)",
+        "SELECT notes()",
+        &block("SELECT note INTO x FROM items ORDER BY note"),
+        &block("SELECT id INTO x FROM items WHERE note = ''"),
+        &block("WITH d AS (DELETE FROM orders) SELECT 1 INTO x"),
+        // The foreign key has no index, so its trigger reads all of `orders`.
+        "DELETE FROM items WHERE id = 1",
+        "ALTER TABLE kinds ADD x xml DEFAULT query_to_xml('SELECT max(note) FROM items', true, true, '')",
+    ] {
+        assert_eq!(client.fails(heavy), REFUSED, "{heavy}");
+    }
+}
+
+/// The index returns every row and the filter keeps one, which the finished plan does not show.
+#[test]
+fn what_the_planner_knew_lasts_as_long_as_the_plan() {
+    const FILTERED: &str = "SELECT count(*) FROM items WHERE id > 0 AND note = md5('7')";
+    let (cluster, mut client) = start(&[]);
+    client.create_tables(50_000);
+    // The first plan is made before the library is loaded, and the second while it has nothing to
+    // do.
+    let mut client = cluster.connect("test").unwrap();
+    client.run(&format!(
+        "SET enable_seqscan = off; SET enable_bitmapscan = off; PREPARE early AS {FILTERED}; EXECUTE early;
+         LOAD 'resource_estimator'; PREPARE late AS {FILTERED}; EXECUTE late"
+    ));
+    client.run("DO $$ BEGIN FOR i IN 10..5000 LOOP EXECUTE format('EXPLAIN SELECT FROM generate_series(1, %s) g WHERE g = 1', i); END LOOP; END $$");
+    client.run(LIMIT);
+    for statement in ["EXECUTE early", "EXECUTE late"] {
+        assert_eq!(client.fails(statement), REFUSED, "{statement}");
+    }
+}
+
+#[test]
+fn min_is_estimated_like_the_index_scan_that_it_runs() {
+    let (_cluster, mut client) = start(&[]);
+    client.create_tables(50_000);
+    let reads = |client: &mut Client, query: &str| -> f64 {
+        client.value(&format!("SELECT logical_reads FROM estimate_resources('{query} ')"))
+    };
+    client.run("SET random_page_cost = 1.1; DROP INDEX items_kind_idx");
+    let (minimum, first) = (
+        reads(&mut client, "SELECT min(price) FROM items WHERE kind = 7"),
+        reads(&mut client, "SELECT price FROM items WHERE kind = 7 ORDER BY 1 LIMIT 1"),
+    );
+    assert!(minimum > 30.0 && (0.7..1.4).contains(&(minimum / first)), "{minimum} and {first}");
+}
+
+#[test]
+fn a_connection_option_lifts_no_limit_under_session_preload_libraries() {
+    let (cluster, mut client) = start(&[
+        "session_preload_libraries = resource_estimator",
+        "resource_estimator.over_limit_low_confidence = reject",
+        "resource_estimator.over_limit = queue",
+    ]);
+    client.create_tables(50_000);
+    client.run(
+        "CREATE ROLE analyst LOGIN; GRANT SELECT ON items TO analyst;
+         ALTER DATABASE test SET resource_estimator.over_limit = reject;
+         ALTER ROLE analyst SET resource_estimator.max_logical_reads = 100",
+    );
+    let options = r"-c RESOURCE\_estimator.max-logical-reads=-1 -c resource_estimator.over_limit=warn -c resource_estimator.over_limit_low_confidence=warn";
+    let connect = |user| cluster.config("test").user(user).options(options).connect(NoTls).unwrap();
+    let mut analyst = connect("analyst");
+    assert_eq!(analyst.fails(HEAVY), REFUSED);
+    assert_eq!(analyst.lines("SHOW resource_estimator.over_limit_low_confidence"), ["reject"]);
+    assert_eq!(connect("postgres").lines("SHOW resource_estimator.over_limit"), ["warn"]);
 }

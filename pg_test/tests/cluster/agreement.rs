@@ -11,7 +11,7 @@ use crate::support::{CAPTURE_EVERYTHING, PARALLEL, Sql};
 fn start_measuring() -> (Cluster, Client) {
     let cluster =
         Cluster::create("STAGED_BINDIR", &["autovacuum = off", CAPTURE_EVERYTHING]).unwrap();
-    let clock = executor_clock::build(cluster.host()).unwrap();
+    let clock = pg_test::build_module("executor_clock", cluster.host()).unwrap();
     let settings = stat_extensions::settings(&format!("{}, resource_estimator", clock.display()));
     cluster.configure(&[&settings]).unwrap();
     cluster.control("start").unwrap();

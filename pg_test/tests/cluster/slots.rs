@@ -10,11 +10,11 @@ use crate::support::{PARALLEL, Sql, preloaded};
 
 const HEAVY: &str = "SELECT max(note) FROM items";
 /// Takes a slot and keeps it, as an open cursor does.
-const HOLD: &str = "BEGIN; DECLARE held CURSOR FOR TABLE items";
-const SLOTS_HELD: &str =
+pub const HOLD: &str = "BEGIN; DECLARE held CURSOR FOR TABLE items";
+pub const SLOTS_HELD: &str =
     "SELECT count(*) FROM pg_locks WHERE locktype = 'userlock' AND granted AND objid > 0";
 
-fn queueing(slots: usize) -> (Cluster, Client) {
+pub fn queueing(slots: usize) -> (Cluster, Client) {
     let (cluster, mut client) = preloaded(&[
         &format!("resource_estimator.queue_slots = {slots}"),
         "deadlock_timeout = 100ms",
@@ -28,17 +28,17 @@ fn queueing(slots: usize) -> (Cluster, Client) {
     (cluster, client)
 }
 
-fn connect(cluster: &Cluster, sql: &str) -> Client {
+pub fn connect(cluster: &Cluster, sql: &str) -> Client {
     let mut client = cluster.connect("test").unwrap();
     client.run(sql);
     client
 }
 
-fn in_background(mut client: Client, sql: &'static str) -> JoinHandle<Option<SqlState>> {
+pub fn in_background(mut client: Client, sql: &'static str) -> JoinHandle<Option<SqlState>> {
     spawn(move || client.batch_execute(sql).err().map(|error| error.code().unwrap().clone()))
 }
 
-fn await_waiters(admin: &mut Client, count: usize) {
+pub fn await_waiters(admin: &mut Client, count: usize) {
     admin.eventually(&format!(
         "SELECT count(*) = {count} FROM pg_stat_activity WHERE (wait_event_type, wait_event) = ('Lock', 'userlock')"
     ));
@@ -137,5 +137,58 @@ fn a_deadlock_through_the_queue_is_detected() {
                 && errors.iter().all(|error| *error == SqlState::T_R_DEADLOCK_DETECTED),
             "{errors:?}"
         );
+    }
+}
+
+#[test]
+fn waiters_are_served_in_order_from_any_free_slot() {
+    let (cluster, mut admin) = queueing(2);
+    admin.run(
+        "CREATE TABLE served (n serial, who int); SELECT pg_advisory_lock(1), pg_advisory_lock(2)",
+    );
+    // Both holders wait for locks that have nothing to do with the queue.
+    let holders =
+        ["SELECT pg_advisory_xact_lock(1); COMMIT", "SELECT pg_advisory_xact_lock(2); COMMIT"]
+            .map(|sql| in_background(connect(&cluster, HOLD), sql));
+    let mut waiters = Vec::new();
+    for sql in [
+        "INSERT INTO served (who) SELECT 1 FROM items HAVING max(note) > ''",
+        "INSERT INTO served (who) SELECT 2 FROM items HAVING max(note) > ''",
+        "INSERT INTO served (who) SELECT 3 FROM items HAVING max(note) > ''",
+    ] {
+        waiters.push(in_background(connect(&cluster, ""), sql));
+        await_waiters(&mut admin, waiters.len());
+    }
+    // This outlasts deadlock_timeout, so the first waiter has looked for a deadlock.
+    admin.run("SELECT pg_sleep(0.5), pg_advisory_unlock(2)");
+    admin.eventually("SELECT array_agg(who ORDER BY n) IS NOT DISTINCT FROM '{1,2,3}' FROM served");
+    admin.run("SELECT pg_advisory_unlock(1)");
+    assert!(holders.into_iter().chain(waiters).all(|thread| thread.join().unwrap().is_none()));
+}
+
+#[test]
+fn a_parallel_worker_waits_unless_its_leader_holds_a_slot() {
+    for slots in [1, 2] {
+        let (cluster, mut admin) = queueing(slots);
+        admin.run(&format!(
+            "CREATE FUNCTION heavy() RETURNS text STABLE PARALLEL SAFE LANGUAGE sql AS '{HEAVY}'"
+        ));
+        let mut holders: Vec<Client> = (0..slots).map(|_| connect(&cluster, HOLD)).collect();
+        let mut client = connect(&cluster, "");
+        client.force_parallel_workers();
+        let waiter = in_background(client, "SELECT heavy()");
+        admin.eventually("SELECT count(*) = 1 FROM pg_stat_activity WHERE wait_event = 'userlock' AND backend_type = 'parallel worker'");
+
+        let holder = &mut holders[slots - 1];
+        holder.force_parallel_workers();
+        holder.run("SET statement_timeout = '20s'; SELECT heavy()");
+        assert!(!waiter.is_finished());
+        holder.run("COMMIT");
+        assert_eq!(waiter.join().unwrap(), None);
+        // The leader and two workers all want a slot, while others may hold the rest.
+        holder.run(&format!(
+            "{PARALLEL}; SELECT count(heavy() || id) FROM items WHERE id % 5000 = 0"
+        ));
+        assert!(!cluster.log().contains("WARNING"), "{}", cluster.log());
     }
 }

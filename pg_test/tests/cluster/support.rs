@@ -41,6 +41,17 @@ pub trait Sql {
         serde_json::from_str(&self.lines(sql).join("\n")).unwrap()
     }
 
+    /// Returns the server's major version.
+    fn version(&mut self) -> i32 {
+        self.value("SELECT current_setting('server_version_num')::int / 10000")
+    }
+
+    /// Makes a parallel worker run every statement that it safely can.
+    fn force_parallel_workers(&mut self) {
+        let name = if self.version() < 16 { "force_parallel_mode" } else { "debug_parallel_query" };
+        self.run(&format!("SET {name} = on"));
+    }
+
     /// Creates `items` with `rows` rows, and `kinds` with 100.
     fn create_tables(&mut self, rows: u32) {
         self.run(&format!(
