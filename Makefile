@@ -14,6 +14,7 @@
 # make bench-admission       a CPU limit beside a limit on planner cost, and the queue under a flood
 # make bench-speed           what capture, estimation and training cost, beside their peers
 # make soak                  ten minutes of mixed load with everything captured
+# make server-suites         PostgreSQL's regression and isolation suites from SOURCE, with and without us
 # make fuzz                  fuzz the decoders of samples and models, with cargo-fuzz
 # make builtin-model         measure data/builtin.model anew
 # make test-samples          renew the model crate's stored samples from those of the last run
@@ -50,7 +51,7 @@ REGRESS_OUTPUT ?= $(or $(TMPDIR),/tmp)/$(EXTENSION)-regress-$(shell id -u)
 
 .PHONY: all setup install uninstall package installcheck tools demo test lint clean
 .PHONY: bench-accuracy bench-accuracy-quick bench-misses builtin-model test-samples
-.PHONY: test-all soak fuzz bench-admission bench-speed
+.PHONY: test-all server-suites soak fuzz bench-admission bench-speed
 .NOTPARALLEL:
 
 all: $(LIBRARY)
@@ -92,12 +93,17 @@ demo: setup
 	@$(MAKE) --no-print-directory all tools
 	@scripts/staged.sh $(TOOLS)/resource_bench demo
 
-test: setup
+test:
+	@scripts/setup.sh pgbouncer
 	@$(MAKE) --no-print-directory all tools lint
 	@TOOLS=$(TOOLS) VENV=$(VENV) CARGO_TOOLS='$(CARGO_TOOLS)' scripts/staged.sh scripts/test.sh
 
 test-all: setup $(VENV)/installed
 	@CACHE=$(CACHE) VENV=$(VENV) CARGO_TOOLS='$(CARGO_TOOLS)' scripts/test_all.sh $(VERSIONS)
+
+server-suites: setup
+	@$(MAKE) --no-print-directory all tools
+	@TOOLS=$(TOOLS) scripts/staged.sh scripts/server_suites.sh '$(SOURCE)'
 
 soak: setup
 	@$(MAKE) --no-print-directory all tools
