@@ -55,7 +55,7 @@ pub struct Actual {
 impl<'a> PlanEstimate<'a> {
     fn of(model: &'a Model, facts: &PlanFacts, labels: &'a Labels) -> Self {
         let mut plan = facts.interpret();
-        labels.mark_access(&mut plan);
+        labels.mark_access(&mut plan, &model.corrections.sources);
         Self { estimate: model.estimate(&plan), plan, labels, schedule: OnceCell::new(), run: None }
     }
 
@@ -75,7 +75,7 @@ impl<'a> StatementEstimate<'a> {
     pub fn of_runs(stored: &'a StoredModel, captures: &'a [Capture]) -> Self {
         let plans = captures.iter().map(|Capture { sample: raw, labels, .. }| {
             let mut sample = raw.clone().interpret();
-            labels.mark_access(&mut sample.plan);
+            labels.mark_access(&mut sample.plan, &stored.model.corrections.sources);
             let with_true_rows = stored.model.estimator().estimate_with_true_rows(&sample);
             let run = Some(Run { sample, with_true_rows });
             PlanEstimate { run, ..PlanEstimate::of(&stored.model, &raw.facts, labels) }

@@ -5,16 +5,20 @@
 //! 1. `usage.rs` corrects single operators, first by node and then by plan shape.
 //! 2. `history.rs` corrects the total of a statement that has run before with the same constants.
 //!
+//! `sources.rs` lists the tables that they were learned on.
+//!
 //! Row counts are corrected before the operator models, in [`crate::cardinality`]. [`Corrections`]
 //! holds all kinds, and `train/corrections.rs` fits them. Each kind is bounded in size, is keyed by
 //! names and not by OIDs, and loses weight as tables move away from the size that it was fitted at.
 
 mod history;
+mod sources;
 mod usage;
 
 use serde::{Deserialize, Serialize};
 
 pub use history::History;
+pub use sources::Sources;
 pub use usage::{Scope, UsageCorrections, UsageKeys};
 
 use crate::cardinality::RowCorrections;
@@ -29,6 +33,9 @@ pub struct Corrections {
     /// error.
     pub plans: UsageCorrections,
     pub history: History,
+    /// It is stored in a section of its own.
+    #[serde(skip)]
+    pub sources: Sources,
 }
 
 impl Corrections {

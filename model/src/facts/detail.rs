@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Bounds, ColumnId, FunctionId};
-use crate::util::named_enum;
+use crate::util::{Digest, named_enum};
 
 /// One fact about a node. Those of one kind are listed in the order that the plan has them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +54,8 @@ pub enum Detail {
         start: FrameEdge,
         end: FrameEdge,
     },
+    /// The name of the schema that the node's table is in.
+    Schema(Digest),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -138,6 +140,7 @@ impl Detail {
             Self::FilterCondition { columns, constant_comparison, .. } => {
                 has_columns(columns) && constant_comparison.iter().all(|id| bounds.has_function(id))
             }
+            Self::Schema(_) => true,
             Self::IndexCondition { columns } | Self::ScannedIndex { keys: columns, .. } => {
                 has_columns(columns)
             }

@@ -50,6 +50,11 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
     let input_rows = input_rows(&plan);
     for (at, facts) in facts.iter().enumerate() {
         let node = &mut plan.nodes[at];
+        for detail in &facts.details {
+            if let Detail::Schema(schema) = *detail {
+                node.schema = schema;
+            }
+        }
         bound_examined_rows(node);
         conditions::interpret(&facts.details, catalog, node);
         keys::interpret(&facts.details, catalog, node);

@@ -61,6 +61,9 @@ pub struct Node {
     /// The name of the table that the node reads or writes. Tables of one name in several schemas
     /// are taken to be alike. For a temporary table, its owner's name is included.
     pub relation: Digest,
+    /// The name of that table's schema. It is stored as a fact, and format 1 lacks it.
+    #[serde(skip)]
+    pub schema: Digest,
     /// The name of the index that the node scans.
     pub index: Digest,
     /// The node's index conditions, join clauses or grouping columns, without their literals.
@@ -82,6 +85,7 @@ impl Node {
             attributes: Values::default(),
             steps: Values::default(),
             relation: Digest::default(),
+            schema: Digest::default(),
             index: Digest::default(),
             condition: Digest::default(),
             filter: Digest::default(),

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use crate::cardinality::RowCorrections;
-use crate::correction::{Corrections, History, Scope, UsageCorrections};
+use crate::correction::{Corrections, History, Scope, Sources, UsageCorrections};
 use crate::error::Result;
 use crate::estimate::{Estimate, Estimator, Model};
 use crate::monitor::Monitor;
@@ -36,6 +36,7 @@ pub fn corrections(
 
     let mut corrections = Corrections {
         rows: RowCorrections::learn(until_cancelled(&recent, monitor)),
+        sources: Sources::of(&recent),
         ..Corrections::default()
     };
 

@@ -169,4 +169,6 @@ fn learned_row_counts_go_only_to_roles_that_may_read_the_table() {
     assert_eq!(estimated(&mut client, "reader", "hr.staff", "y"), 5000.0);
     client.run("ALTER TABLE hr.staff DISABLE ROW LEVEL SECURITY; ALTER TABLE hr.staff ADD pay int; GRANT SELECT (id, flag) ON hr.staff TO clerk");
     assert_eq!(estimated(&mut client, "clerk", "hr.staff", "y"), 5000.0);
+    client.run("ALTER TABLE hr.staff RENAME TO former_staff");
+    assert_eq!(estimated(&mut client, "spy", "spy.staff", "q"), 5000.0);
 }

@@ -80,7 +80,8 @@ fn a_caught_error_leaves_the_nesting_depth_right() {
     assert_eq!(lines(&mut client, "catches()"), lines(&mut client, "1"));
 }
 
-/// The leader prunes at Bind, and its workers at Execute, when `statement_timestamp()` has moved on.
+/// The leader prunes at Bind, and its workers at Execute, when `statement_timestamp()` has moved
+/// on.
 #[test]
 fn a_worker_that_prunes_differently_costs_only_the_sample() {
     let (_cluster, mut client) = preloaded(&[]);

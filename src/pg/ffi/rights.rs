@@ -1,7 +1,6 @@
 //! Says which tables the current user may read in full.
 
 use pgrx::pg_sys::{self, AclResult::ACLCHECK_OK, Oid, SysCacheIdentifier};
-use resource_model::plan::Access;
 
 use super::node::{Ref, oids};
 use super::{catalog, compat, server};
@@ -16,19 +15,8 @@ pub fn may_read_all_tables() -> bool {
     }
 }
 
-/// Returns the current user's access to one table, if it lacks [`may_read_all_tables`].
-pub fn access_to(table: Oid) -> Access {
-    if !may_read(table) {
-        Access::Nothing
-    } else if namesakes(table).into_iter().all(may_read) {
-        Access::Namesakes
-    } else {
-        Access::OwnTable
-    }
-}
-
 /// Returns whether the user may read the table itself, or a partitioned table that it is a part of.
-fn may_read(table: Oid) -> bool {
+pub fn may_read(table: Oid) -> bool {
     let ancestors = || {
         // SAFETY: the result is a new list of OIDs.
         oids(unsafe { Ref::new(compat::partition_ancestors(table)) })
@@ -56,7 +44,7 @@ fn may_select_all(table: Oid) -> bool {
 
 /// Lists the other tables with this one's name. A temporary table has none and is none, because
 /// what is learned on it is kept under its owner's name too.
-fn namesakes(table: Oid) -> Vec<Oid> {
+pub fn namesakes(table: Oid) -> Vec<Oid> {
     use pg_sys::{
         RELKIND_FOREIGN_TABLE, RELKIND_MATVIEW, RELKIND_PARTITIONED_TABLE, RELKIND_RELATION,
     };

@@ -4,9 +4,10 @@
 use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, Oid};
+use resource_model::correction::Sources;
 use resource_model::plan::{Access, Attribute, Plan};
 
-use super::scope::Scope;
+use super::scope::{Name, Scope};
 use super::tree::TreeNode;
 use crate::pg::ffi::node::{Ref, bytes, follow, members};
 use crate::pg::ffi::text::decode;
@@ -53,7 +54,7 @@ impl Labels {
 
     /// Marks each node with the current user's access to it, which decides how much of what was
     /// learned from other roles' statements goes into its estimate.
-    pub fn mark_access(&self, plan: &mut Plan) {
+    pub fn mark_access(&self, plan: &mut Plan, sources: &Sources) {
         if rights::may_read_all_tables() {
             return;
         }
@@ -63,7 +64,7 @@ impl Labels {
         }
         let mut known = HashMap::new();
         for &(at, table) in &self.tables {
-            let access = *known.entry(table).or_insert_with(|| rights::access_to(table));
+            let access = *known.entry(table).or_insert_with(|| access_to(table, sources));
             plan.nodes[at].attributes.raise(Attribute::Access, number(access));
         }
     }
@@ -71,6 +72,23 @@ impl Labels {
     /// Returns the name of the table or the CTE that the node reads or writes.
     pub fn relation(&self, at: usize) -> Option<&str> {
         self.relations.get(at)?.as_deref()
+    }
+}
+
+/// Returns the access to one table of a user who may not read all tables.
+fn access_to(table: Oid, sources: &Sources) -> Access {
+    if !rights::may_read(table) {
+        return Access::Nothing;
+    }
+    let namesakes = rights::namesakes(table);
+    let schemas =
+        || namesakes.iter().chain([&table]).map(|&own| Name::of(own).schema).collect::<Vec<_>>();
+    if namesakes.iter().copied().all(rights::may_read)
+        && sources.are_among(Name::of(table).relation, &schemas())
+    {
+        Access::Namesakes
+    } else {
+        Access::OwnTable
     }
 }
 

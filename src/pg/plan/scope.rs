@@ -28,6 +28,31 @@ pub struct Name {
     pub schema: Digest,
 }
 
+impl Name {
+    pub fn of(relation: Oid) -> Self {
+        let named = catalog::class(relation, |form| {
+            let is_temporary = form.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP;
+            let name = Digest::default().bytes(catalog::name_bytes(&form.relname));
+            (name, form.relnamespace, is_temporary.then_some(form.relowner))
+        });
+        let qualified = named.and_then(|(name, namespace, temporary_owner)| {
+            match temporary_owner {
+                // Each connection has a temporary schema of its own number, so the owner takes
+                // its place. Any role can give such a table any name.
+                Some(owner) => catalog::role_name(owner, |owner| Self {
+                    relation: name.bytes(owner),
+                    schema: Digest::default().bytes(b"pg_temp"),
+                }),
+                None => catalog::namespace(namespace, |schema| Self {
+                    relation: name,
+                    schema: Digest::default().bytes(schema),
+                }),
+            }
+        });
+        qualified.unwrap_or_default()
+    }
+}
+
 /// What the nodes of one plan share while they are read.
 pub struct Scope<'s, 'a> {
     nodes: &'s [TreeNode<'a>],
@@ -98,26 +123,9 @@ impl<'s, 'a> Scope<'s, 'a> {
 
     pub fn name(&mut self, relation: Oid) -> Name {
         *self.names.entry(relation).or_insert_with(|| {
-            let named = catalog::class(relation, |form| {
-                let is_temporary = form.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP;
-                let name = Digest::default().bytes(catalog::name_bytes(&form.relname));
-                (name, form.relnamespace, is_temporary.then_some(form.relowner))
-            });
-            let qualified = named.and_then(|(name, namespace, temporary_owner)| {
-                match temporary_owner {
-                    // Each connection has a temporary schema of its own number, so the owner takes
-                    // its place. Any role can give such a table any name.
-                    Some(owner) => catalog::role_name(owner, |owner| Name {
-                        relation: name.bytes(owner),
-                        schema: Digest::default().bytes(b"pg_temp"),
-                    }),
-                    None => catalog::namespace(namespace, |schema| {
-                        self.uses_own_table |= schema == SCHEMA.to_bytes();
-                        Name { relation: name, schema: Digest::default().bytes(schema) }
-                    }),
-                }
-            });
-            qualified.unwrap_or_default()
+            let name = Name::of(relation);
+            self.uses_own_table |= name.schema == Digest::default().bytes(SCHEMA.to_bytes());
+            name
         })
     }
 

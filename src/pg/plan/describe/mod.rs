@@ -62,6 +62,7 @@ impl Describer<'_, '_, '_> {
     fn name_table(&mut self, table: Oid) {
         let name = self.reader.scope.name(table);
         (self.reader.node.relation, self.reader.node.literals) = (name.relation, name.schema);
+        self.report([Detail::Schema(name.schema)]);
     }
 
     fn common(&mut self) {
