@@ -8,7 +8,7 @@
 set -euo pipefail
 
 if [[ ${1:-} == --run ]]; then
-    tests=$(dirname "$("$PGRX_PG_CONFIG_PATH" --pgxs)")/../test
+    tests=$STAGED_PKGLIBDIR/pgxs/src/test
     # Both runs create the extension, so that their catalogs are the same. A test that fails in both
     # is no concern of ours.
     common=(--bindir="$STAGED_BINDIR" --load-extension=resource_estimator)
