@@ -47,7 +47,7 @@ run() {
 
 run without
 run with "shared_preload_libraries = resource_estimator" "resource_estimator.track = all" \
-    "resource_estimator.max_samples_per_second = -1" "resource_estimator.max_cpu_ms = 1e15"
+    "resource_estimator.max_samples_per_second = -1" "resource_estimator.max_cpu_ms = 1000000000000"
 grep -A2 '^ preloaded' "$work/with.log"
 
 differs=0

@@ -189,7 +189,7 @@ impl RunHook for ExecutorRun {
             guarded(move || {
                 let mut query = StartedQuery::new(run.query);
                 admitted::before_run(&query, run.count);
-                recording::meter_phase(&mut query, Phase::Run, || {
+                recording::meter_phase(&mut query, Phase::Run, run.count > 0, || {
                     nested(|| pg_guard_ffi_boundary(previous))
                 });
                 recording::after_run(&query, run.direction, run.count);
@@ -210,7 +210,7 @@ pub unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
         }
         guarded(move || {
             let mut started = StartedQuery::new(query);
-            recording::meter_phase(&mut started, Phase::Finish, || {
+            recording::meter_phase(&mut started, Phase::Finish, false, || {
                 nested(|| pg_guard_ffi_boundary(previous))
             });
             if diverged::has_diverged(query) {

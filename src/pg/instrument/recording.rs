@@ -202,7 +202,12 @@ unsafe extern "C-unwind" fn detach(estate: *mut std::ffi::c_void) {
 
 /// Calls `execute`, which runs one phase of the query, and meters it if the query is recorded.
 /// After an error the recording stays marked as running, which keeps it from giving a sample.
-pub fn meter_phase(query: &mut StartedQuery, phase: Phase, execute: impl FnOnce()) {
+pub fn meter_phase(
+    query: &mut StartedQuery,
+    phase: Phase,
+    is_partial: bool,
+    execute: impl FnOnce(),
+) {
     let meter = with_recording(query, |recording| {
         recording.invalid |= std::mem::replace(&mut recording.running, true);
         (recording.meter, recording.pending.is_none())
@@ -211,7 +216,7 @@ pub fn meter_phase(query: &mut StartedQuery, phase: Phase, execute: impl FnOnce(
     // SAFETY: the meter lives as long as the executor state, which outlives `query`. The server
     // does not enter a running query again, so the plan's nodes run only inside `execute`.
     unsafe {
-        Meter::resume(meter, phase);
+        Meter::resume(meter, phase, is_partial);
         execute();
         Meter::pause(meter, phase);
         if is_worker && phase == Phase::Finish {

@@ -1,8 +1,8 @@
 //! Measures a process's peak working memory, and what it writes to temporary files.
 //!
 //! Everything that a plan's nodes hold is in or below the executor's memory context. Adding that up
-//! takes a walk over its blocks, so it is polled at intervals of the plan's running time, and at
-//! its end. A call of the executor that fetches one row of a cursor makes no poll of its own.
+//! takes a walk over its blocks, so it is polled at intervals while the plan runs, and at its end.
+//! A call of the executor that fetches only some rows, as FETCH does, is never held up by a poll.
 
 use std::ptr::null_mut;
 
@@ -30,8 +30,6 @@ pub struct MemoryTracker {
     pub due_at_ticks: u64,
     /// How long the last poll took.
     poll_ticks: u64,
-    /// When the last phase ended.
-    stopped_at_ticks: u64,
     temp_blocks: i64,
 }
 
@@ -53,25 +51,23 @@ impl MemoryTracker {
             peak_bytes: 0,
             due_at_ticks: 0,
             poll_ticks: 0,
-            stopped_at_ticks: 0,
             temp_blocks: 0,
         }
     }
 
     /// Begins a phase of the plan. The first call takes the baseline.
-    pub fn start(&mut self) {
+    pub fn start(&mut self, may_poll: bool) {
         self.temp_blocks -= temp_blocks_so_far();
         if self.baseline_bytes.is_none() {
             self.poll();
-        } else {
-            self.due_at_ticks += clock::ticks().saturating_sub(self.stopped_at_ticks);
         }
+        let first = MIN_POLL_INTERVAL_MICROSECONDS * clock::ticks_per_microsecond();
+        self.due_at_ticks = if may_poll { clock::ticks() + first } else { u64::MAX };
     }
 
     /// Ends a phase of the plan.
     pub fn stop(&mut self) {
         self.temp_blocks += temp_blocks_so_far();
-        self.stopped_at_ticks = clock::ticks();
     }
 
     /// Updates the peak, and schedules the next poll. Returns the ticks at which it finished, so

@@ -207,11 +207,12 @@ impl Meter {
         }
     }
 
-    /// Starts the timer for a call of `ExecutorRun` or `ExecutorFinish`.
+    /// Starts the timer for a call of `ExecutorRun` or `ExecutorFinish`. A partial call fetches
+    /// only some of the rows.
     ///
     /// # Safety
     /// `meter` is live, and none of its nodes is running.
-    pub unsafe fn resume(meter: NonNull<Self>, phase: Phase) {
+    pub unsafe fn resume(meter: NonNull<Self>, phase: Phase, is_partial: bool) {
         let meter = meter.as_ptr();
         // SAFETY: no wrapper is using the meter. `order` lists only connected node meters, and all
         // node meters last as long as the timer.
@@ -225,7 +226,7 @@ impl Meter {
                 }
             }
             let pseudo_node = (*meter).node((*meter).pseudo_node_id(phase));
-            (*meter).timer.start(&raw mut (*pseudo_node).counters);
+            (*meter).timer.start(&raw mut (*pseudo_node).counters, !is_partial);
         }
     }
 

@@ -171,8 +171,8 @@ impl Timer {
     ///
     /// # Safety
     /// `first` stays valid until the timer is stopped.
-    pub unsafe fn start(&mut self, first: *mut NodeCounters) {
-        self.memory.start();
+    pub unsafe fn start(&mut self, first: *mut NodeCounters, may_poll: bool) {
+        self.memory.start(may_poll);
         self.jit_ns_seen = self.jit_ns();
         self.reads_seen = clock::reads_so_far();
         self.last_reading = ClockReading::now();
