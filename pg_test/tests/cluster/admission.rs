@@ -198,6 +198,7 @@ fn only_the_rows_that_are_asked_for_count() {
     for heavy in [
         "EXECUTE page(40000)",
         "SELECT notes()",
+        "EXPLAIN ANALYZE CREATE TABLE e5 AS WITH d AS (DELETE FROM orders RETURNING 1) TABLE d WITH NO DATA",
         &block("SELECT note INTO x FROM items ORDER BY note"),
         &block("SELECT id INTO x FROM items WHERE note = ''"),
         &block("WITH d AS (DELETE FROM orders) SELECT 1 INTO x"),

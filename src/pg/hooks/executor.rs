@@ -46,9 +46,9 @@ impl StartActions {
         Self {
             requested_by: mode
                 .capture_request
-                .filter(|(requested_level, _)| will_run(flags) && *requested_level == level)
+                .filter(|(requested_level, _)| will_run(query, flags) && *requested_level == level)
                 .map(|(_, recipient)| recipient),
-            must_check: will_run(flags)
+            must_check: will_run(query, flags)
                 && !mode.unlimited
                 && (installed().callbacks.must_check)(info),
             is_explained: mode.explained_level == Some(level),
@@ -57,8 +57,13 @@ impl StartActions {
     }
 }
 
-fn will_run(flags: i32) -> bool {
-    flags as u32 & (pg_sys::EXEC_FLAG_EXPLAIN_ONLY | pg_sys::EXEC_FLAG_WITH_NO_DATA) == 0
+/// Returns whether any of the plan will run. EXPLAIN ANALYZE runs a data-modifying CTE even under
+/// WITH NO DATA.
+fn will_run(query: Ref<QueryDesc>, flags: i32) -> bool {
+    let has = |flag: u32| flags as u32 & flag != 0;
+    let modifies =
+        || follow!(query, plannedstmt).is_some_and(|statement| statement.hasModifyingCTE);
+    !has(pg_sys::EXEC_FLAG_EXPLAIN_ONLY) && (!has(pg_sys::EXEC_FLAG_WITH_NO_DATA) || modifies())
 }
 
 /// Returns whether this is the server's own query that validates a foreign key for ALTER TABLE.
@@ -99,7 +104,7 @@ pub unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
         if mode::is_set() || is_worker_plan(view) {
             return start_for_worker_or_mode(query, flags, &info);
         }
-        if will_run(flags) {
+        if will_run(view, flags) {
             let (may_capture, must_check) =
                 ((callbacks.may_capture)(&info), (callbacks.must_check)(&info));
             if may_capture || must_check {
