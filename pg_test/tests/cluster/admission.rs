@@ -265,3 +265,14 @@ fn a_connection_option_lifts_no_limit_under_session_preload_libraries() {
     assert_eq!(analyst.lines("SHOW resource_estimator.over_limit_low_confidence"), ["reject"]);
     assert_eq!(connect("postgres").lines("SHOW resource_estimator.over_limit"), ["warn"]);
 }
+
+#[test]
+fn a_standby_uses_the_built_in_model_if_the_models_are_unlogged() {
+    let (primary, mut client) = preloaded(&[]);
+    client.create_tables(50_000);
+    client.run("ALTER TABLE resource_estimator.models SET UNLOGGED");
+    let standby = primary.standby().unwrap();
+    let mut client = standby.connect("test").unwrap();
+    client.run(&format!("{LIMIT}; {LIGHT}"));
+    assert_eq!(client.fails(HEAVY), REFUSED);
+}

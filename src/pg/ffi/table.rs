@@ -95,6 +95,12 @@ impl Table {
         // SAFETY: the table is open, and each row is only used before the scan moves on. Given no
         // snapshot, `systable_beginscan` takes a catalog snapshot.
         let scan = |table: catalog::Relation| unsafe {
+            // A standby has no files for an unlogged table, which is empty after a promotion.
+            let is_logged =
+                (*table.rd_rel).relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT;
+            if !is_logged && pg_sys::RecoveryInProgress() {
+                return None;
+            }
             let scan = pg_sys::systable_beginscan(
                 table.as_ptr(),
                 pg_sys::InvalidOid,
