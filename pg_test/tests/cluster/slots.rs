@@ -192,3 +192,16 @@ fn a_parallel_worker_waits_unless_its_leader_holds_a_slot() {
         assert!(!cluster.log().contains("WARNING"), "{}", cluster.log());
     }
 }
+
+#[test]
+fn a_deadlock_fails_its_cause_and_nobody_ahead_of_it() {
+    let (cluster, mut admin) = queueing(2);
+    let holders = [(); 2].map(|()| connect(&cluster, HOLD));
+    let bystanders = [(); 2].map(|()| in_background(connect(&cluster, ""), HEAVY));
+    await_waiters(&mut admin, 2);
+    let cause = in_background(connect(&cluster, "BEGIN; LOCK kinds"), HEAVY);
+    await_waiters(&mut admin, 3);
+    let holders = holders.map(|holder| in_background(holder, "TABLE kinds; COMMIT"));
+    assert_eq!(cause.join().unwrap(), Some(SqlState::T_R_DEADLOCK_DETECTED));
+    assert!(holders.into_iter().chain(bystanders).all(|thread| thread.join().unwrap().is_none()));
+}

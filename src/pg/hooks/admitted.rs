@@ -97,20 +97,17 @@ fn apply(query: &StartedQuery, verdict: Verdict, deferred: State) {
         Verdict::Within | Verdict::Deferred => Some(deferred),
         Verdict::Proceed => None,
         Verdict::Queue { slots } => {
-            let slot = slots::acquire(slots, own_slot()).unwrap_or_else(|failure| failure.raise());
+            let slot =
+                slots::acquire(slots, any_is_holding()).unwrap_or_else(|failure| failure.raise());
             Some(State::Holding { slot })
         }
     };
     set(query.view().estate, state);
 }
 
-fn own_slot() -> Option<u32> {
-    STATES.with_borrow(|all| {
-        all.values().find_map(|state| match *state {
-            State::Holding { slot } => Some(slot),
-            State::Deferred { .. } => None,
-        })
-    })
+/// A cursor that has failed stays in this state until it is closed, though its slot is free.
+fn any_is_holding() -> bool {
+    STATES.with_borrow(|all| all.values().any(|state| matches!(state, State::Holding { .. })))
 }
 
 fn state(query: &StartedQuery) -> Option<State> {
