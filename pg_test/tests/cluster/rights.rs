@@ -172,3 +172,19 @@ fn learned_row_counts_go_only_to_roles_that_may_read_the_table() {
     client.run("ALTER TABLE hr.staff RENAME TO former_staff");
     assert_eq!(estimated(&mut client, "spy", "spy.staff", "q"), 5000.0);
 }
+
+#[test]
+fn the_learned_rows_of_a_function_are_not_given_to_other_roles() {
+    let (_cluster, mut client) = preloaded(&[]);
+    client.run("CREATE ROLE spy; CREATE FUNCTION secrets() RETURNS SETOF int LANGUAGE plpgsql AS 'BEGIN RETURN QUERY SELECT generate_series(1, 70); END'");
+    let queries = ["SELECT * FROM secrets()", "SELECT secrets()"];
+    client.run(&format!("{};", queries.join(";")).repeat(30));
+    client.run("SELECT resource_estimator.train(iterations => 20)");
+    for (role, rows) in [("postgres", 100.0), ("spy", 1000.0)] {
+        client.run(&format!("SET ROLE {role}"));
+        for query in queries {
+            let estimated: f64 = client.value(&format!("SELECT ceil(rows / 100) * 100 FROM resource_estimator.operators('{query}') WHERE node_id = 0"));
+            assert_eq!(estimated, rows, "{role}: {query}");
+        }
+    }
+}

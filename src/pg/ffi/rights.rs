@@ -35,11 +35,16 @@ fn may_select_all(table: Oid) -> bool {
     let is_granted = unsafe {
         let every_column = pg_sys::AclMaskHow::ACLMASK_ALL;
         (pg_sys::pg_class_aclcheck_ext(table, user, select, &raw mut is_missing) == ACLCHECK_OK
-            || pg_sys::pg_attribute_aclcheck_all(table, user, select, every_column) == ACLCHECK_OK)
+            || (!is_missing
+                && pg_sys::pg_attribute_aclcheck_all(table, user, select, every_column)
+                    == ACLCHECK_OK))
             && pg_sys::check_enable_rls(table, pg_sys::InvalidOid, true)
                 != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
     };
-    is_granted && compat::may_use_schema(schema, user)
+    // The table is not locked, and a schema that was dropped meanwhile would be an error.
+    is_granted
+        && catalog::namespace(schema, |_| ()).is_some()
+        && compat::may_use_schema(schema, user)
 }
 
 /// Lists the other tables with this one's name. A temporary table has none and is none, because

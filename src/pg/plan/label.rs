@@ -9,7 +9,7 @@ use resource_model::plan::{Access, Attribute, Plan};
 
 use super::scope::{Name, Scope};
 use super::tree::TreeNode;
-use crate::pg::ffi::node::{Ref, bytes, follow, members};
+use crate::pg::ffi::node::{Ref, bytes, follow, list, members};
 use crate::pg::ffi::text::decode;
 use crate::pg::ffi::{catalog, rights};
 
@@ -28,6 +28,8 @@ pub struct Labels {
     relations: Vec<Option<String>>,
     /// The tables that each node reads or writes, with the node's position.
     tables: Vec<(usize, Oid)>,
+    /// The nodes that return the rows of a function that is not built in. It may read any table.
+    function_scans: Vec<usize>,
     /// What `EXPLAIN (COSTS OFF)` prints.
     pub explained: String,
 }
@@ -48,6 +50,9 @@ impl Labels {
                 .flat_map(|(at, &source)| entries(source).map(move |entry| (at, entry)))
                 .filter_map(|(at, entry)| Some((at, scope.table(entry)?)))
                 .collect(),
+            function_scans: (0..sources.len())
+                .filter(|&at| returns_function_rows(sources[at]))
+                .collect(),
             explained: if naming == Naming::Explained { explained(query) } else { String::new() },
         }
     }
@@ -61,6 +66,9 @@ impl Labels {
         let number = |access: Access| f64::from(access as u8);
         for node in &mut plan.nodes {
             node.attributes.set(Attribute::Access, number(Access::Namesakes));
+        }
+        for &at in &self.function_scans {
+            plan.nodes[at].attributes.set(Attribute::Access, number(Access::Nothing));
         }
         let mut known = HashMap::new();
         for &(at, table) in &self.tables {
@@ -90,6 +98,18 @@ fn access_to(table: Oid, sources: &Sources) -> Access {
     } else {
         Access::OwnTable
     }
+}
+
+fn returns_function_rows(source: TreeNode) -> bool {
+    let scanned = source.plan.cast::<pg_sys::FunctionScan>().into_iter();
+    let scanned = scanned
+        .flat_map(|scan| list!(scan, functions))
+        .filter_map(|call| follow!(call.cast::<pg_sys::RangeTblFunction>()?, funcexpr));
+    let projected = list!(source.plan, targetlist)
+        .take_while(|_| source.plan.type_ == pg_sys::NodeTag::T_ProjectSet)
+        .filter_map(|entry| Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node()));
+    let mut calls = scanned.chain(projected).filter_map(Ref::cast::<pg_sys::FuncExpr>);
+    calls.any(|call| call.funcretset && call.funcid.to_u32() >= pg_sys::FirstNormalObjectId)
 }
 
 /// Lists the range table entries of a node. A foreign or custom scan may stand for a join.
