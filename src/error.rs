@@ -158,6 +158,15 @@ impl Failure {
         )
     }
 
+    pub fn connection_option_refused(name: &str) -> Self {
+        Self::new(
+            ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("a connection option cannot set parameter \"{name}\""),
+            "The role may not set it, or the value is not valid.",
+            "Connect without that option.",
+        )
+    }
+
     pub fn deadlock_in_queue() -> Self {
         Self::new(
             ERRCODE_T_R_DEADLOCK_DETECTED,

@@ -264,6 +264,12 @@ fn a_connection_option_lifts_no_limit_under_session_preload_libraries() {
     assert_eq!(analyst.fails(HEAVY), REFUSED);
     assert_eq!(analyst.lines("SHOW resource_estimator.over_limit_low_confidence"), ["reject"]);
     assert_eq!(connect("postgres").lines("SHOW resource_estimator.over_limit"), ["warn"]);
+    let unset = cluster
+        .config("test")
+        .user("analyst")
+        .options("-c resource_estimator.max_cpu_ms=1")
+        .connect(NoTls);
+    assert_eq!(unset.err().unwrap().code(), Some(&SqlState::INSUFFICIENT_PRIVILEGE));
 }
 
 #[test]

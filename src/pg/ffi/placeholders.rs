@@ -10,6 +10,7 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, GucSource, Oid, ffi::pg_guard_ffi_boundary};
 
 use super::compat;
+use crate::error::Failure;
 
 /// Derived from pg_db_role_setting.h, which pgrx has no bindings for.
 const DB_ROLE_SETTING_RELATION: u32 = 2964;
@@ -27,18 +28,22 @@ unsafe extern "C-unwind" {
 /// Runs `define`, which defines the settings that start with `prefix`. If a connection option has
 /// set one of them, it then applies the administrator's settings again. Those do not replace a
 /// client's value that was allowed, because they rank lower.
+///
+/// If a refused value leaves its setting at the default, it may have replaced one that cannot be
+/// read again, from the postmaster's command line. The connection is then refused, as under
+/// `shared_preload_libraries`.
 pub fn define_over_placeholders(prefix: &CStr, define: impl FnOnce()) {
-    // SAFETY: the variables belong to this process, and each record is read before `define` runs.
-    let was_set_by_client = unsafe {
+    // SAFETY: the variables belong to this process, and the function only reads its transaction
+    // state.
+    let is_connecting = unsafe {
         pg_sys::IsUnderPostmaster
             && pg_sys::Mode == pg_sys::ProcessingMode::InitProcessing
             && pg_sys::IsTransactionState()
-            && compat::all_settings().any(|(name, record)| {
-                name.starts_with(prefix.to_bytes()) && (*record).source == GucSource::PGC_S_CLIENT
-            })
     };
+    let set_by_client =
+        if is_connecting { names_from(GucSource::PGC_S_CLIENT, prefix) } else { Vec::new() };
     define();
-    if was_set_by_client {
+    if !set_by_client.is_empty() {
         // SAFETY: this is the transaction in which `InitPostgres` has just done the same, in
         // `process_settings`. The closure holds nothing to drop.
         unsafe {
@@ -59,5 +64,18 @@ pub fn define_over_placeholders(prefix: &CStr, define: impl FnOnce()) {
             pg_sys::UnregisterSnapshot(snapshot);
             pg_sys::table_close(relation, mode);
         }
+        let unset = names_from(GucSource::PGC_S_DEFAULT, prefix);
+        if let Some(name) = unset.iter().find(|name| set_by_client.contains(name)) {
+            Failure::connection_option_refused(&String::from_utf8_lossy(name)).raise();
+        }
     }
+}
+
+/// Lists the settings and placeholders that start with `prefix` and have their value from `source`.
+fn names_from(source: GucSource::Type, prefix: &CStr) -> Vec<Vec<u8>> {
+    let ours = compat::all_settings().filter(|(name, record)| {
+        // SAFETY: no setting is defined while the records are read.
+        name.starts_with(prefix.to_bytes()) && unsafe { (**record).source } == source
+    });
+    ours.map(|(name, _)| name).collect()
 }

@@ -33,7 +33,9 @@ impl Search {
         use NodeTag::*;
         let mut pending = vec![expression];
         while let Some(node) = pending.pop() {
-            if matches!(node.tag(), T_CoerceToDomain | T_CoerceViaIO | T_FuncExpr) {
+            if matches!(node.tag(), T_CoerceToDomain | T_CoerceViaIO | T_FuncExpr)
+                || compat::is_json_query(node.tag())
+            {
                 self.types.push(catalog::expression_type(node));
             }
             pending.extend(operands(node));

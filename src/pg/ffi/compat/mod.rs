@@ -72,6 +72,15 @@ pub fn can_set_role(member: pg_sys::Oid, role: pg_sys::Oid) -> bool {
     }
 }
 
+/// Returns whether the expression is JSON_VALUE or JSON_QUERY, which coerce their own result.
+pub fn is_json_query(tag: pg_sys::NodeTag) -> bool {
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    const TAGS: [pg_sys::NodeTag; 0] = [];
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    const TAGS: [pg_sys::NodeTag; 1] = [pg_sys::NodeTag::T_JsonExpr];
+    TAGS.contains(&tag)
+}
+
 pub fn may_use_schema(schema: pg_sys::Oid, role: pg_sys::Oid) -> bool {
     let usage = pg_sys::ACL_USAGE as pg_sys::AclMode;
     // SAFETY: either function only reads the catalogs.
