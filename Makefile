@@ -135,6 +135,7 @@ lint: $(VENV)/installed
 	$(VENV)/bin/mypy --config-file bench/pyproject.toml --cache-dir $(CACHE)/mypy bench/python
 
 bench-accuracy: setup $(CACHE)/tpcds/schema.sql
+	@scripts/setup.sh bzip2 wordnet-base unicode-data libtimezonemap-data postgresql-$(PG_MAJOR)-postgis-3{,-scripts}
 	@$(MAKE) --no-print-directory all tools
 	scripts/staged.sh $(TOOLS)/resource_bench collect $(SAMPLES) $(CACHE)/tpcds $(SEED)
 	@$(MAKE) --no-print-directory bench-accuracy-quick

@@ -113,7 +113,7 @@ def write_csv(results: list[Result], path: Path) -> None:
 
 
 def confidence(scenarios: list[Scenario]) -> str:
-    tests = [t for s in scenarios if s["key"] != "seen" for t in tests_of(s["planned"])]
+    tests = [t for s in scenarios if "seen" not in s["key"] for t in tests_of(s["planned"])]
     rows = []
     for level in CONFIDENCES:
         at_level = [test for test in tests if test["confidence"] == level]
@@ -172,11 +172,12 @@ def fill(page: Path, sections: dict[str, str]) -> None:
 def main(export: Path, docs: Path) -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)
     scenarios: list[Scenario] = json.loads(export.read_text())
-    for scenario in scenarios:
+    compared = [scenario for scenario in scenarios if scenario["has_baselines"]]
+    for scenario in compared:
         print(f"fitting the other baselines: {scenario['title']}", flush=True)
         for fold in scenario["planned"] + scenario["true"]:
             baselines.add_estimates(fold)
-    results = score_techniques(scenarios)
+    results = score_techniques(compared)
     write_csv(results, docs / "techniques.csv")
     sections = {
         "confidence": confidence(scenarios),
@@ -185,7 +186,7 @@ def main(export: Path, docs: Path) -> None:
     }
     for resource in FLOORS:
         sections[f"summary {resource}"] = summary(scenarios, resource)
-        plot(scenarios, resource, docs / f"accuracy-{resource}.png")
+        plot(compared, resource, docs / f"accuracy-{resource}.png")
         print(f"\n{RESOURCE_NAMES[resource]}\n{sections[f'summary {resource}']}")
     fill(docs / "benchmarks.md", sections)
 

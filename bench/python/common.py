@@ -50,6 +50,7 @@ class Memory(TypedDict):
 class Scenario(TypedDict):
     key: str
     title: str
+    has_baselines: bool
     timed_out: int
     memory: Memory | None
     planned: list[Fold]

@@ -1,7 +1,7 @@
 //! The demo and the benchmarks. Run them through `make`, which stages a server for them.
 //!
 //! - `demo`, `accuracy`, `admission`, `speed`, `soak` and `builtin` each serve a make target.
-//! - `tpch`, `tpcds`, `adhoc` and `oltp` are the workloads that those use.
+//! - `tpch`, `tpcds`, `adhoc`, `real` and `oltp` are the workloads that those use.
 //! - `oracle` lets the scripts in `python/` compare our MART with LightGBM.
 
 mod accuracy;
@@ -11,6 +11,7 @@ mod builtin;
 mod demo;
 mod oltp;
 mod oracle;
+mod real;
 mod soak;
 mod speed;
 mod tpcds;
@@ -18,13 +19,16 @@ mod tpch;
 
 use anyhow::{Result, bail};
 
+/// Pairs of a label and a statement.
+type Statements = Vec<(String, String)>;
+
 const USAGE: &str = "usage: resource_bench demo
        resource_bench soak SECONDS
        resource_bench speed TPCDS [lookups|capture|estimation|training]...
        resource_bench admission SEED
        resource_bench memory-misses SAMPLES COUNT
        resource_bench builtin-model FILE
-       resource_bench collect SAMPLES TPCDS SEED [calibration|adhoc|tpch|tpcds]...
+       resource_bench collect SAMPLES TPCDS SEED [calibration|adhoc|real|catalog|search|spatial|tpch|tpcds]...
        resource_bench export SAMPLES
        resource_bench fixtures SAMPLES FOLDER
        resource_bench mart <TASK

@@ -32,3 +32,17 @@ fn files(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
     files.sort();
     Ok(files)
 }
+
+/// Tells the ad-hoc generator how the sales and returns refer to the dimensions.
+pub const REFERENCES: &str = "
+    DO $$ DECLARE command text; BEGIN
+        FOR command IN
+            SELECT format('ALTER TABLE %I ADD FOREIGN KEY (%I) REFERENCES %I NOT VALID', table_name, column_name, parent)
+            FROM information_schema.columns,
+                 (VALUES ('item', 'item'), ('date', 'date_dim'), ('time', 'time_dim'), ('customer', 'customer'),
+                         ('cdemo', 'customer_demographics'), ('hdemo', 'household_demographics'),
+                         ('addr', 'customer_address'), ('store', 'store'), ('promo', 'promotion'),
+                         ('warehouse', 'warehouse')) v (suffix, parent)
+            WHERE table_name ~ '_sales$|_returns$|^inventory$' AND column_name ~ ('_' || suffix || '_sk$')
+        LOOP EXECUTE command; END LOOP;
+    END $$";

@@ -12,7 +12,8 @@ use rand_pcg::Pcg64Mcg;
 use resource_model::Usage;
 
 use super::records::{self, Record};
-use crate::{adhoc, oltp, tpcds, tpch};
+use crate::real::{self, catalog, templates};
+use crate::{Statements, adhoc, oltp, tpcds, tpch};
 
 /// Each TPC-H scale, with its rounds of the 22 queries for training and for testing.
 pub const TPCH_SCALES: [(f64, usize, usize); 5] =
@@ -23,9 +24,6 @@ const ADHOC_TESTS: usize = 150;
 const MEMORY_SCALE: f64 = 0.1;
 const WORK_MEMS: [&str; 7] = ["64kB", "128kB", "256kB", "512kB", "1MB", "4MB", "32MB"];
 const TIMEOUT: &str = "3s";
-
-/// Pairs of a label and a statement.
-type Statements = Vec<(String, String)>;
 
 struct Collector<'a> {
     cluster: Cluster,
@@ -53,6 +51,33 @@ pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> 
     if wanted("adhoc") {
         adhoc::SCHEMAS.iter().try_for_each(|(name, script)| collector.adhoc(name, script, seed))?;
     }
+    for dataset in real::ADHOC.iter().filter(|dataset| wanted("real") || wanted(dataset.name)) {
+        let mut client = collector.database(dataset.name)?;
+        dataset.load(&mut client)?;
+        let statements = generated(&mut client, ADHOC_TRAINING + ADHOC_TESTS, seed)?;
+        collector.split_and_run(&mut client, dataset.name, statements)?;
+    }
+    if wanted(catalog::DATABASE) {
+        let mut client = collector.database(catalog::DATABASE)?;
+        client.batch_execute(catalog::SCHEMA)?;
+        client.batch_execute("VACUUM ANALYZE")?;
+        let statements = catalog::statements(&collector.cluster, &mut client, seed)?;
+        collector.split_and_run(&mut client, catalog::DATABASE, statements)?;
+    }
+    for (name, dataset, script, queries) in [
+        ("search", real::WORDNET, templates::SEARCH_INDEXES, templates::SEARCH),
+        ("spatial", real::PLACES, "", templates::SPATIAL),
+    ] {
+        if wanted(name) {
+            let mut client = collector.database(name)?;
+            dataset.load(&mut client)?;
+            client.batch_execute(script)?;
+            client.batch_execute("VACUUM ANALYZE")?;
+            let statements =
+                templates::fill(&mut client, queries, ADHOC_TRAINING + ADHOC_TESTS, seed)?;
+            collector.split_and_run(&mut client, name, statements)?;
+        }
+    }
     if wanted("tpch") {
         TPCH_SCALES.iter().try_for_each(|&(scale, training, tests)| {
             collector.tpch(scale, training, tests, seed)
@@ -61,10 +86,23 @@ pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> 
     if wanted("tpcds") {
         let mut client = collector.database("tpcds")?;
         tpcds::load(&mut client, tpcds)?;
-        collector.run_sets(&mut client, "tpcds", [("test", tpcds::queries(tpcds)?)])?;
+        client.batch_execute(tpcds::REFERENCES)?;
+        let training = generated(&mut client, ADHOC_TRAINING, seed)?;
+        collector.run_sets(
+            &mut client,
+            "tpcds",
+            [("train", training), ("test", tpcds::queries(tpcds)?)],
+        )?;
         collector.memory_set(&mut client, "tpcds", tpcds::queries(tpcds)?, seed)?;
     }
     Ok(())
+}
+
+/// Returns ad-hoc queries on the client's database.
+fn generated(client: &mut Client, count: usize, seed: u64) -> Result<Statements> {
+    let schema = adhoc::Schema::read(client)?;
+    let mut generator = adhoc::Generator::new(&schema, seed);
+    Ok((0..count).map(|_| generator.query()).map(|(label, sql)| (label.to_owned(), sql)).collect())
 }
 
 impl Collector<'_> {
@@ -84,6 +122,7 @@ impl Collector<'_> {
             sql: String::new(),
             sample: row.get(0),
             runs: vec![],
+            later: None,
         };
         self.save("calibration", &rows.iter().map(record).collect::<Vec<_>>())
     }
@@ -110,18 +149,12 @@ impl Collector<'_> {
     fn adhoc(&self, name: &str, script: &str, seed: u64) -> Result<()> {
         let mut client = self.database(name)?;
         client.batch_execute(script)?;
-        client.batch_execute("VACUUM ANALYZE")?;
-        let schema = adhoc::Schema::read(&mut client)?;
-        let mut generator = adhoc::Generator::new(&schema, seed);
-        let labelled = |(label, sql): (&str, String)| (format!("{name} {label}"), sql);
-        let mut draw = |count: usize| (0..count).map(|_| labelled(generator.query())).collect();
-        self.run_sets(
-            &mut client,
-            name,
-            [("train", draw(ADHOC_TRAINING)), ("test", draw(ADHOC_TESTS))],
-        )?;
-        self.memory_set(&mut client, name, draw(ADHOC_TESTS), seed)?;
+        let mut statements = generated(&mut client, ADHOC_TRAINING + 2 * ADHOC_TESTS, seed)?;
+        let varied = statements.split_off(ADHOC_TRAINING + ADHOC_TESTS);
+        self.split_and_run(&mut client, name, statements)?;
+        self.memory_set(&mut client, name, varied, seed)?;
         if name == "shop" {
+            let labelled = |(label, sql): (&str, String)| (label.to_owned(), sql);
             let draw =
                 |seed, rounds| oltp::statements(seed, rounds).into_iter().map(labelled).collect();
             self.run_sets(
@@ -131,6 +164,12 @@ impl Collector<'_> {
             )?;
         }
         Ok(())
+    }
+
+    /// Runs the first statements for training, and the rest as tests.
+    fn split_and_run(&self, client: &mut Client, name: &str, mut all: Statements) -> Result<()> {
+        let tests = all.split_off(ADHOC_TRAINING.min(all.len()));
+        self.run_sets(client, name, [("train", all), ("test", tests)])
     }
 
     /// Runs each statement once, under random memory settings.
@@ -154,7 +193,8 @@ impl Collector<'_> {
 
     /// Runs and saves sets of statements. The sets are interleaved, because a shared machine
     /// changes speed from one second to the next. A test statement first runs three times with
-    /// capture off, and then every statement runs once with capture on.
+    /// capture off, and then every statement runs once with capture on. When all are done, each test
+    /// statement runs once more.
     fn run_sets<const N: usize>(
         &self,
         client: &mut Client,
@@ -181,6 +221,9 @@ impl Collector<'_> {
             records.extend(record.map(|record| (purpose, record)));
         }
         client.batch_execute("RESET statement_timeout")?;
+        for (_, record) in records.iter_mut().filter(|(_, record)| !record.runs.is_empty()) {
+            record.later = Some(stat_extensions::measure(client, &record.sql)?);
+        }
         attach_samples(client, records.iter_mut().map(|(_, record)| record))?;
         sets.iter().try_for_each(|(purpose, _)| {
             let set =
@@ -207,8 +250,9 @@ fn record(
     sql: &str,
     uncaptured: usize,
 ) -> Result<Option<Record>> {
-    let record =
-        |sample, runs| Some(Record { label: label.to_owned(), sql: sql.to_owned(), sample, runs });
+    let record = |sample, runs| {
+        Some(Record { label: label.to_owned(), sql: sql.to_owned(), sample, runs, later: None })
+    };
     let error = match measure(client, sql, uncaptured) {
         Ok(runs) => return Ok(record(Some(Vec::new()), runs)),
         Err(error) => error,

@@ -21,11 +21,16 @@ pub fn run(folder: &Path) -> Result<()> {
     for scenario in scenario::all() {
         println!("scoring {}", scenario.title);
         let folds = scenario.train(folder, &base)?;
-        let with =
-            |counts| folds.iter().map(|fold| export(fold, counts)).collect::<Result<Vec<_>>>();
+        let with = |counts| {
+            folds
+                .iter()
+                .map(|fold| export(fold, counts, scenario.has_baselines))
+                .collect::<Result<Vec<_>>>()
+        };
         scenarios.push(json!({
             "key": scenario.key,
             "title": scenario.title,
+            "has_baselines": scenario.has_baselines,
             "timed_out": folds.iter().map(|fold| fold.tests.timed_out).sum::<usize>(),
             "memory": super::memory::scores(folder, &folds)?,
             "planned": with(RowCounts::Planned)?,
@@ -35,20 +40,16 @@ pub fn run(folder: &Path) -> Result<()> {
     Ok(fs::write(folder.join("scenarios.json"), Value::from(scenarios).to_string())?)
 }
 
-fn export(fold: &Fold, counts: RowCounts) -> Result<Value> {
-    let training = fold.training.samples();
-    let baselines = Baselines::fit(
-        &training,
-        counts,
-        &fold.model.swept_forms,
-        &Options::default(),
-        &mut NoMonitor,
-    )?;
+fn export(fold: &Fold, counts: RowCounts, has_baselines: bool) -> Result<Value> {
+    let training = if has_baselines { fold.training.samples() } else { Vec::new() };
+    let (forms, options) = (&fold.model.swept_forms, Options::default());
+    let fit = || Baselines::fit(&training, counts, forms, &options, &mut NoMonitor);
+    let baselines = has_baselines.then(fit).transpose()?;
     let tests = fold.tests.cases.iter().map(|case| {
         let estimate = fold.model.estimator().estimate_sample(&case.sample, counts);
-        let others = Baseline::ALL
-            .iter()
-            .map(|&baseline| (baseline.name(), baselines.estimate(baseline, &case.sample)));
+        let others = Baseline::ALL.iter().filter_map(|&baseline| {
+            Some((baseline.name(), baselines.as_ref()?.estimate(baseline, &case.sample)))
+        });
         let estimates: Map<_, _> = others
             .chain([("default", estimate.usage)])
             .map(|(name, usage)| (name.to_owned(), json!(usage)))

@@ -24,12 +24,13 @@ struct Prediction<'a> {
 pub fn run(folder: &Path, worst: usize, only: &[&str]) -> Result<()> {
     let base = scenario::base_model(folder)?;
     for scenario in
-        scenario::all().iter().filter(|scenario| only.is_empty() || only.contains(&scenario.key))
+        scenario::all().iter().filter(|scenario| only.is_empty() || only.contains(&&*scenario.key))
     {
         let folds = scenario.train(folder, &base)?;
         let mut predictions: Vec<Prediction> = folds.iter().flat_map(predictions).collect();
         for &resource in Resource::ALL {
-            print_scores(scenario.key, resource, &predictions)?;
+            print_scores(&scenario.key, resource, &predictions)?;
+            let worst = if scenario.key.starts_with(crate::real::UNIHAN.name) { 0 } else { worst };
             if worst > 0 {
                 print_operator_errors(resource, &predictions);
             }
@@ -86,7 +87,7 @@ fn print_scores(key: &str, resource: Resource, predictions: &[Prediction]) -> Re
         Some(format!(" {} {}: {:.2}", scores.queries, level.name(), scores.median_ratio))
     });
     println!(
-        "{key:9}{:14}within 1.5x {:3.0}%  median {:.2}  p90 {:5.2} | true rows {:3.0}% | rerun {:3.0}% | in range {:3.0}% |{}",
+        "{key:14}{:14}within 1.5x {:3.0}%  median {:.2}  p90 {:5.2} | true rows {:3.0}% | rerun {:3.0}% | in range {:3.0}% |{}",
         resource.name(),
         100.0 * planned.within_1_5,
         planned.median_ratio,

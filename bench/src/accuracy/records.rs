@@ -15,6 +15,8 @@ pub struct Record {
     pub sample: Option<Vec<u8>>,
     /// The usage of each run with capture off. Only test statements have any.
     pub runs: Vec<Usage>,
+    /// The usage of one more such run, after all the statements of its database.
+    pub later: Option<Usage>,
 }
 
 /// A statement that ran to its end.
@@ -26,6 +28,8 @@ pub struct Case {
     pub stored: Vec<u8>,
     /// The median of the runs with capture off, or else what was captured.
     pub truth: Usage,
+    /// The usage of a run that came some time later, or else the truth.
+    pub later: Usage,
 }
 
 impl Case {
@@ -56,7 +60,7 @@ pub fn read(folder: &Path, names: &[impl AsRef<str>]) -> Result<Set> {
             format!("no samples at {}: run make bench-accuracy", path.display())
         })?;
         for line in text.lines() {
-            let Record { label, sql, sample, runs } = serde_json::from_str(line)?;
+            let Record { label, sql, sample, runs, later } = serde_json::from_str(line)?;
             let Some(stored) = sample else {
                 set.timed_out += 1;
                 continue;
@@ -65,7 +69,14 @@ pub fn read(folder: &Path, names: &[impl AsRef<str>]) -> Result<Set> {
             let truth = Usage::from_fn(|resource| {
                 median(&runs, resource).unwrap_or(sample.usage()[resource])
             });
-            set.cases.push(Case { label, sql, sample, stored, truth });
+            set.cases.push(Case {
+                label,
+                sql,
+                sample,
+                stored,
+                truth,
+                later: later.unwrap_or(truth),
+            });
         }
     }
     Ok(set)

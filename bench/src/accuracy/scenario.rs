@@ -10,12 +10,25 @@ use super::collect::TPCH_SCALES;
 use super::records::{self, Set};
 use crate::adhoc::SCHEMAS;
 
+/// The databases that are tested cold, after other queries, and on statements seen before.
+const DATABASES: [(&str, &str); 7] = [
+    ("packages", "Debian's packages"),
+    ("wordnet", "WordNet"),
+    ("unihan", "Unihan, kept aside"),
+    ("catalog", "catalog SQL"),
+    ("search", "text search and trigrams"),
+    ("spatial", "PostGIS"),
+    ("tpcds", "TPC-DS's queries"),
+];
+
 pub struct Scenario {
-    pub key: &'static str,
-    pub title: &'static str,
+    pub key: String,
+    pub title: String,
     /// The sets to train on and to test on, for each database. Their results are pooled.
     folds: Vec<(Vec<String>, Vec<String>)>,
     pub has_memory_sets: bool,
+    /// Whether the other techniques are scored on it too.
+    pub has_baselines: bool,
 }
 
 pub fn all() -> Vec<Scenario> {
@@ -40,13 +53,14 @@ pub fn all() -> Vec<Scenario> {
     let (training, tests) = (tpch("train", 0.0, 1.0), tpch("test", 0.0, 1.0));
     let mut seen = adhoc(&["train", "test"]);
     seen.push(([&training[..], &tests].concat(), tests.clone()));
-    let scenario = |key, title, folds| Scenario {
-        key,
-        title,
+    let scenario = |key: &str, title: &str, folds| Scenario {
+        key: key.to_owned(),
+        title: title.to_owned(),
+        has_baselines: true,
         folds,
         has_memory_sets: matches!(key, "tpch" | "tpcds" | "adhoc" | "adhoc200"),
     };
-    vec![
+    let mut all = vec![
         scenario("tpch", "TPC-H → unseen parameters", vec![(training.clone(), tests)]),
         scenario(
             "larger",
@@ -76,7 +90,20 @@ pub fn all() -> Vec<Scenario> {
             "… after 210 other such statements",
             vec![(sets(&["calibration", "oltp-train"]), sets(&["oltp-test"]))],
         ),
-    ]
+    ];
+    for (name, title) in DATABASES {
+        let [train, test] = ["train", "test"].map(|purpose| format!("{name}-{purpose}"));
+        let rows = [
+            ("0", format!("calibration alone → {title}"), sets(&["calibration"])),
+            ("200", "… after 200 other queries there".to_owned(), sets(&["calibration", &train])),
+            ("-seen", "… seen before".to_owned(), sets(&["calibration", &train, &test])),
+        ];
+        all.extend(rows.map(|(suffix, title, training)| Scenario {
+            has_baselines: false,
+            ..scenario(&format!("{name}{suffix}"), &title, vec![(training, sets(&[&test]))])
+        }));
+    }
+    all
 }
 
 pub struct Fold {
@@ -110,8 +137,15 @@ impl Scenario {
                 .and_then(|set| set.split('-').next())
                 .filter(|_| self.has_memory_sets);
             let memory_set = database.map(|database| format!("{database}-memory"));
-            let (training, tests) =
+            let is_repeated = tests.iter().all(|set| training.contains(set));
+            let (training, mut tests) =
                 (records::read(folder, training)?, records::read(folder, tests)?);
+            if is_repeated {
+                // The estimate is judged by a run that came after those that it learned from.
+                for case in &mut tests.cases {
+                    std::mem::swap(&mut case.truth, &mut case.later);
+                }
+            }
             let model =
                 train(&training.samples(), base, &Options::default(), &mut NoMonitor)?.model;
             Ok(Fold { training, tests, model, memory_set })

@@ -70,11 +70,9 @@ impl<'a> Generator<'a> {
                 schema.references.iter().filter(|key| leads_on(&key.child, &key.parent)).collect();
             let Some(key) = options.choose(&mut self.random) else { break };
             let added = if tables.contains(&key.child) { key.parent } else { key.child };
-            let [name, child, parent] =
-                [added, key.child, key.parent].map(|at| &schema.tables[at].name);
             let kind = self.pick(&["", "", "", "", "LEFT"]);
             from +=
-                &format!(" {kind} JOIN {name} ON {child}.{} = {parent}.{}", key.column, key.key);
+                &format!(" {kind} JOIN {} ON {}", schema.tables[added].name, key.clause(schema));
             tables.push(added);
         }
         (tables, from)
@@ -88,14 +86,12 @@ impl<'a> Generator<'a> {
             .filter(|key| tables.contains(&key.parent) && !tables.contains(&key.child))
             .collect();
         let key = options.choose(&mut self.random)?;
-        let [child, parent] = [key.child, key.parent].map(|at| &schema.tables[at].name);
-        let (outer, condition) = (format!("{parent}.{}", key.key), self.condition(&[key.child]));
-        let matching =
-            format!("FROM {child} WHERE {child}.{} = {outer} AND {condition}", key.column);
+        let (child, condition) = (&schema.tables[key.child].name, self.condition(&[key.child]));
+        let matching = format!("FROM {child} WHERE {} AND {condition}", key.clause(schema));
         Some(match self.random.random_range(0..4) {
             0 => format!("EXISTS (SELECT {matching})"),
             1 => format!("NOT EXISTS (SELECT {matching})"),
-            2 => format!("{outer} IN (SELECT {} FROM {child} WHERE {condition})", key.column),
+            2 => key.membership(schema, &condition),
             _ => format!("(SELECT count(*) {matching}) > 1"),
         })
     }
@@ -107,12 +103,14 @@ impl<'a> Generator<'a> {
         let span = (values.len() as f64).powf(self.random.random()) as usize;
         let (value, further) = (&values[at], &values[(at + span).min(values.len() - 1)]);
         let other = &values[self.random.random_range(0..values.len())];
-        let word: String = value.chars().filter(|&c| c != '\'').collect();
+        let word: Vec<char> = value.chars().filter(|c| !"'\\".contains(*c)).collect();
+        let [start, end] = [&word[..word.len().min(2)], &word[word.len().saturating_sub(2)..]]
+            .map(String::from_iter);
         match (column.kind, self.random.random_range(0..8)) {
             (Kind::Other, _) | (_, 0) => format!("{name} = {value}"),
             (_, 1) => format!("{name} IN ({value}, {further}, {other})"),
-            (Kind::Text, 2) => format!("{name} LIKE '{}%'", &word[..word.len().min(2)]),
-            (Kind::Text, 3) => format!("{name} LIKE '%{}%'", &word[word.len().saturating_sub(2)..]),
+            (Kind::Text, 2) => format!("{name} LIKE '{start}%'"),
+            (Kind::Text, 3) => format!("{name} LIKE '%{end}%'"),
             (Kind::Text, 4) => format!("lower({name}) = lower({value})"),
             (Kind::Text, 5) => format!("{name} <> {value}"),
             (Kind::Text, _) => format!("{name} = {value}"),
