@@ -22,6 +22,7 @@ record! {
 pub fn measure(query: Text) -> Result<MeasurementRow> {
     let captures = statement::execute(&query.0, Naming::None)?;
     samples::insert(&captures, Source::Measure, settings::writer_settings().max_samples)?;
+    capture::speed::record(&captures);
     let runs: Vec<Sample> =
         captures.into_iter().map(|capture| capture.sample.interpret()).collect();
     let usage: Usage = runs.iter().map(Sample::usage).sum();

@@ -14,9 +14,10 @@
 //! - [`writer`] is the background worker that moves samples from a ring into the table.
 //! - [`trainer`] is the background worker that a writer starts when training is due.
 //!
-//! Three files support them:
+//! Four files support them:
 //!
 //! - [`shared`] lays out the shared memory.
+//! - [`speed`] follows the machine's speed from the samples.
 //! - [`worker_slot`] makes sure that one worker at a time has each job.
 //! - [`status`](mod@status) supplies the figures and the last error that the `status` view shows.
 
@@ -26,6 +27,7 @@ mod queue;
 mod ring;
 mod sampling;
 mod shared;
+pub mod speed;
 mod status;
 mod trainer;
 mod worker_slot;

@@ -26,7 +26,8 @@ const TRAINER_DATABASE: usize = 20;
 const LAST_TRAINING_FAILURE: usize = 21;
 /// The last error, in ASCII, cut or padded with zeros to fit.
 const ERROR_TEXT: std::ops::Range<usize> = 24..64;
-const HEADER_WORDS: usize = ERROR_TEXT.end;
+const SPEED_VOTES: std::ops::Range<usize> = ERROR_TEXT.end..ERROR_TEXT.end + super::speed::WORDS;
+const HEADER_WORDS: usize = SPEED_VOTES.end.next_multiple_of(16);
 
 /// A handle on the shared memory.
 #[derive(Clone, Copy)]
@@ -43,6 +44,10 @@ impl SharedState {
     /// Returns the count of samples in the current second, which `Budget` keeps.
     pub fn budget_counter(self) -> &'static AtomicU64 {
         &self.0[BUDGET_COUNTER]
+    }
+
+    pub fn speed_votes(self) -> &'static [AtomicU64] {
+        &self.0[SPEED_VOTES]
     }
 
     pub fn trainer(self) -> WorkerSlot {

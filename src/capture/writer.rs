@@ -162,9 +162,10 @@ fn write(batch: &[Message]) {
         batch.last().map_or(i64::MAX, |message| message.writer_settings().max_samples);
     let captures: crate::error::Result<Vec<_>> =
         batch.iter().map(|message| Ok(message.decode()?)).collect();
-    captures
-        .and_then(|captures| samples::insert(&captures, Source::Workload, max_samples))
+    let captures = captures.unwrap_or_else(|failure| failure.raise());
+    samples::insert(&captures, Source::Workload, max_samples)
         .unwrap_or_else(|failure| failure.raise());
+    super::speed::record(&captures);
 }
 
 /// Releases the worker slot and the ring. It runs however the writer exits, short of a crash.

@@ -9,15 +9,16 @@ mod breakdown;
 use std::cell::OnceCell;
 
 use resource_model::cost::Footprint;
-use resource_model::estimate::Estimate;
 use resource_model::estimate::interval::Confidence;
 use resource_model::estimate::schedule::Schedule;
+use resource_model::estimate::{Estimate, Estimator};
 use resource_model::facts::PlanFacts;
 use resource_model::plan::Plan;
-use resource_model::{Model, Sample, Usage};
+use resource_model::{Sample, Usage};
 
 pub use breakdown::{OperatorLine, Pipeline};
 
+use crate::capture::speed;
 use crate::pg::instrument::Capture;
 use crate::pg::plan::{DescribedPlan, Labels};
 use crate::store::models::StoredModel;
@@ -52,11 +53,21 @@ pub struct Actual {
     pub with_true_rows: Usage,
 }
 
+fn estimator(stored: &StoredModel) -> Estimator<'_, '_> {
+    Estimator { speed: speed::current(stored), ..stored.model.estimator() }
+}
+
 impl<'a> PlanEstimate<'a> {
-    fn of(model: &'a Model, facts: &PlanFacts, labels: &'a Labels) -> Self {
+    fn of(estimator: Estimator<'a, 'a>, facts: &PlanFacts, labels: &'a Labels) -> Self {
         let mut plan = facts.interpret();
-        labels.mark_access(&mut plan, &model.corrections.sources);
-        Self { estimate: model.estimate(&plan), plan, labels, schedule: OnceCell::new(), run: None }
+        labels.mark_access(&mut plan, &estimator.corrections.sources);
+        Self {
+            estimate: estimator.estimate(&plan),
+            plan,
+            labels,
+            schedule: OnceCell::new(),
+            run: None,
+        }
     }
 
     fn schedule(&self) -> &Schedule {
@@ -67,7 +78,7 @@ impl<'a> PlanEstimate<'a> {
 impl<'a> StatementEstimate<'a> {
     pub fn of(stored: &'a StoredModel, plans: &'a [DescribedPlan]) -> Self {
         let plans =
-            plans.iter().map(|plan| PlanEstimate::of(&stored.model, &plan.facts, &plan.labels));
+            plans.iter().map(|plan| PlanEstimate::of(estimator(stored), &plan.facts, &plan.labels));
         Self { model_id: stored.model_id, plans: plans.collect() }
     }
 
@@ -76,9 +87,9 @@ impl<'a> StatementEstimate<'a> {
         let plans = captures.iter().map(|Capture { sample: raw, labels, .. }| {
             let mut sample = raw.clone().interpret();
             labels.mark_access(&mut sample.plan, &stored.model.corrections.sources);
-            let with_true_rows = stored.model.estimator().estimate_with_true_rows(&sample);
+            let with_true_rows = estimator(stored).estimate_with_true_rows(&sample);
             let run = Some(Run { sample, with_true_rows });
-            PlanEstimate { run, ..PlanEstimate::of(&stored.model, &raw.facts, labels) }
+            PlanEstimate { run, ..PlanEstimate::of(estimator(stored), &raw.facts, labels) }
         });
         Self { model_id: stored.model_id, plans: plans.collect() }
     }

@@ -20,7 +20,13 @@ pub fn warnings(estimate: &StatementEstimate) -> Vec<String> {
             let relation = labels.relation(warning.at).unwrap_or(operator);
             let subject = if matches!(
                 warning.kind,
-                WarningKind::NeverAnalyzed | WarningKind::ForeignTable | WarningKind::LikelyEmpty
+                WarningKind::NeverAnalyzed
+                    | WarningKind::ForeignTable
+                    | WarningKind::LikelyEmpty
+                    | WarningKind::DeadRows
+                    | WarningKind::StaleStatistics
+                    | WarningKind::Recursion
+                    | WarningKind::CompressedValues
             ) {
                 relation
             } else {
@@ -58,7 +64,7 @@ fn message(kind: WarningKind, subjects: &str) -> String {
         }
         WarningKind::OpaqueFunction => {
             format!(
-                "opaque function (in {subjects}): its work is guessed from its declared COST; set that with ALTER FUNCTION"
+                "opaque function (in {subjects}): its work is guessed from its declared COST; run queries that call it and train again"
             )
         }
         WarningKind::UncertainRows => format!(
@@ -68,6 +74,25 @@ fn message(kind: WarningKind, subjects: &str) -> String {
         WarningKind::LikelyEmpty => format!(
             "probably no rows (from {subjects}): if there are some, expect the high end of the range; run ANALYZE if the data has changed"
         ),
+        WarningKind::EarlyStop => format!(
+            "stops early (at {subjects}): if the matching rows come late or are missing, expect the high end of the range; an index that has them first would make it certain"
+        ),
+        WarningKind::UnknownValue => format!(
+            "unknown value (at {subjects}): the work depends on a parameter, such as a LIMIT or the end of a range; pass the values in params"
+        ),
+        WarningKind::DeadRows => format!(
+            "many dead rows ({subjects}): if the scan meets them all, expect the high end of the range; end old transactions and run VACUUM"
+        ),
+        WarningKind::StaleStatistics => format!(
+            "changed since ANALYZE ({subjects}): the statistics do not cover the new rows; run ANALYZE"
+        ),
+        WarningKind::Recursion => format!(
+            "recursive CTE ({subjects}): the plan does not show how deep it goes; run it and train again"
+        ),
+        WarningKind::CompressedValues => format!(
+            "compressed values ({subjects}): their full size is guessed; run queries that read them and train again"
+        ),
+        WarningKind::ConcurrentRefresh => "concurrent refresh: the comparison with the old contents is guessed, and writing the differences is left out".to_owned(),
         WarningKind::UnknownNode => format!(
             "node of another extension ({subjects}): its work is guessed from its rows; run queries like this one and train again"
         ),

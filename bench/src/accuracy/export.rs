@@ -45,13 +45,14 @@ fn export(fold: &Fold, counts: RowCounts, has_baselines: bool) -> Result<Value> 
     let (forms, options) = (&fold.model.swept_forms, Options::default());
     let fit = || Baselines::fit(&training, counts, forms, &options, &mut NoMonitor);
     let baselines = has_baselines.then(fit).transpose()?;
-    let tests = fold.tests.cases.iter().map(|case| {
-        let estimate = fold.model.estimator().estimate_sample(&case.sample, counts);
+    let tests = fold.tests.cases.iter().zip(fold.estimators()).map(|(case, estimator)| {
+        let fixed = fold.model.estimator().estimate_sample(&case.sample, counts);
+        let estimate = estimator.estimate_sample(&case.sample, counts);
         let others = Baseline::ALL.iter().filter_map(|&baseline| {
             Some((baseline.name(), baselines.as_ref()?.estimate(baseline, &case.sample)))
         });
         let estimates: Map<_, _> = others
-            .chain([("default", estimate.usage)])
+            .chain([("default", estimate.usage), ("fixed", fixed.usage)])
             .map(|(name, usage)| (name.to_owned(), json!(usage)))
             .collect();
         json!({

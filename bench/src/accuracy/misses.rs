@@ -9,6 +9,7 @@ use resource_model::estimate::Estimate;
 use resource_model::estimate::interval::Confidence;
 use resource_model::eval::coverage;
 use resource_model::sample::metrics::{Scores, ratio_error};
+use resource_model::stats::median;
 use resource_model::{Resource, Usage};
 
 use super::records::Case;
@@ -53,10 +54,10 @@ pub fn run(folder: &Path, worst: usize, only: &[&str]) -> Result<()> {
 }
 
 fn predictions(fold: &Fold) -> impl Iterator<Item = Prediction<'_>> {
-    fold.tests.cases.iter().map(|case| Prediction {
+    fold.tests.cases.iter().zip(fold.estimators()).map(|(case, estimator)| Prediction {
         case,
-        planned: fold.model.estimate(&case.sample.plan),
-        with_true_rows: fold.model.estimator().estimate_with_true_rows(&case.sample),
+        planned: estimator.estimate(&case.sample.plan),
+        with_true_rows: estimator.estimate_with_true_rows(&case.sample),
     })
 }
 
@@ -86,8 +87,15 @@ fn print_scores(key: &str, resource: Resource, predictions: &[Prediction]) -> Re
             })?;
         Some(format!(" {} {}: {:.2}", scores.queries, level.name(), scores.median_ratio))
     });
+    let is_far_off = |own: &&Prediction| {
+        own.planned.confidence() == Confidence::High
+            && ratio_error(resource, own.planned.usage[resource], own.case.truth[resource]) > 3.0
+    };
+    let span = |own: &Prediction| {
+        ratio_error(resource, own.planned.high[resource], own.planned.low[resource])
+    };
     println!(
-        "{key:14}{:14}within 1.5x {:3.0}%  median {:.2}  p90 {:5.2} | true rows {:3.0}% | rerun {:3.0}% | in range {:3.0}% |{}",
+        "{key:14}{:14}within 1.5x {:3.0}%  median {:.2}  p90 {:5.2} | true rows {:3.0}% | rerun {:3.0}% | in range {:3.0}% of {:4.1}x |{}, {} over 3x off",
         resource.name(),
         100.0 * planned.within_1_5,
         planned.median_ratio,
@@ -95,7 +103,9 @@ fn print_scores(key: &str, resource: Resource, predictions: &[Prediction]) -> Re
         100.0 * exact.within_1_5,
         100.0 * rerun.within_1_5,
         100.0 * coverage(resource, &estimates, &truths),
+        median(predictions.iter().map(span)).unwrap_or_default(),
         by_confidence.collect::<String>(),
+        predictions.iter().filter(is_far_off).count(),
     );
     Ok(())
 }

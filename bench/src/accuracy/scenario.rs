@@ -3,11 +3,13 @@
 use std::path::Path;
 
 use anyhow::Result;
+use resource_model::estimate::Estimator;
+use resource_model::estimate::speed::{Speed, VOTES, Vote};
 use resource_model::train::{Options, train};
 use resource_model::{Model, NoMonitor, Sample};
 
 use super::collect::TPCH_SCALES;
-use super::records::{self, Set};
+use super::records::{self, Case, Set};
 use crate::adhoc::SCHEMAS;
 
 /// The databases that are tested cold, after other queries, and on statements seen before.
@@ -112,6 +114,26 @@ pub struct Fold {
     pub model: Model,
     /// The name of the set that ran on the same database under varied memory settings.
     pub memory_set: Option<String>,
+}
+
+impl Fold {
+    /// Returns the estimator for each test statement. It follows the machine's speed from the runs
+    /// of the test statements before that one, as the extension does from those that it captures.
+    pub fn estimators(&self) -> Vec<Estimator<'_, '_>> {
+        let (mut votes, mut count) = ([None; VOTES], 0);
+        let next = |case: &Case| {
+            let speed = Speed::from_votes(votes.into_iter().flatten());
+            if let Some(vote) = Vote::of(&self.model, &case.sample) {
+                // The run that counts is the one that the statement is judged by.
+                let log_ratio =
+                    vote.log_ratio + (case.truth.cpu_ms / case.sample.usage().cpu_ms).ln();
+                votes[vote.position(count)] = Some(log_ratio);
+                count += 1;
+            }
+            Estimator { speed, ..self.model.estimator() }
+        };
+        self.tests.cases.iter().map(next).collect()
+    }
 }
 
 impl Set {

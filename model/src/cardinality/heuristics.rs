@@ -6,10 +6,13 @@
 //! | `bucketed_groups_factor` | a group per column value | `BucketedKeys`, `KeysDistinct` |
 //! | `default_equality_factor` | a fixed selectivity for an equality | `GuessFactor` |
 //! | `key_containment_factor` | a filter is independent of a join | `KeyCoverage` |
+//! | `unmatched_pattern_factor` | a pattern that no statistic matches is very rare | `UnmatchedPattern` |
+//! | `with_known_values` | a default for a value that it lacked | `ExaminedFactor`, `FilterFactor` |
+//! | `with_whole_key` | the columns of a join key are independent | `PairSelectivity` |
 
 use super::Cardinality;
-use crate::plan::{Attribute, JoinKind, PlanTree};
-use crate::stats::ratio;
+use crate::plan::{Attribute, JoinKind, Operator, PlanTree};
+use crate::stats::{bounded, ratio};
 
 // The planner's defaults.
 
@@ -39,6 +42,11 @@ const MIN_KEY_ORDER_CORRELATION: f64 = 0.9;
 /// may come from other conditions. Guessed.
 const MAX_CONTAINED_SHARE: f64 = 0.5;
 
+/// The share of its rows that a filter keeps whose pattern matches none of the statistics. Guessed.
+const UNMATCHED_PATTERN_SHARE: f64 = 5e-4;
+/// What the planner takes that share to be. Derived from `patternsel_common`.
+const PLANNED_PATTERN_SHARE: f64 = 1e-4;
+
 impl Cardinality {
     /// Returns the planner's row counts for every node, with the heuristics applied.
     pub(super) fn with_heuristics(tree: &PlanTree) -> Vec<Self> {
@@ -55,15 +63,84 @@ impl Cardinality {
             let scale = set_returning_factor(tree, &planned, at)
                 * bucketed_groups_factor(tree, examined, at);
             let (rows, examined) = (rows * scale, examined * scale);
-            let factor = containment[at] * default_equality_factor(tree, planned[at], at);
+            let factor = containment[at]
+                * default_equality_factor(tree, planned[at], at)
+                * unmatched_pattern_factor(tree, at);
             // A join finds more pairs, whereas a scan keeps more of the rows that it examines.
             all[at] = if tree.node(at).operator.is_join() {
                 Self { rows: rows * factor, examined: examined * factor }
             } else {
                 Self { rows: (rows * factor).min(examined), examined }
             };
+            all[at] = all[at]
+                .with_known_values(tree, at)
+                .with_whole_key(tree, &all, at)
+                .within_bounds(tree, &all, at);
         }
         all
+    }
+
+    /// Applies the factors that come from bound parameters, or from an assumption about them.
+    fn with_known_values(self, tree: &PlanTree, at: usize) -> Self {
+        let node = tree.node(at);
+        let factor = node.factor(Attribute::ExaminedFactor);
+        let examined = match node.operator {
+            operator if operator.is_seek() => {
+                (self.examined * factor).min(node.get(Attribute::TableRows).max(self.examined))
+            }
+            Operator::WorkTableScan => bounded(self.examined * factor),
+            _ => self.examined,
+        };
+        let factor = ratio(examined, self.examined) * node.factor(Attribute::FilterFactor);
+        if factor == 1.0 {
+            self
+        } else {
+            Self { rows: (self.rows * factor).min(examined), examined }
+        }
+    }
+
+    /// Raises the rows of a join on a key of several columns, or of the scan that looks it up.
+    fn with_whole_key(self, tree: &PlanTree, all: &[Self], at: usize) -> Self {
+        let node = tree.node(at);
+        let selectivity = node.get(Attribute::PairSelectivity);
+        if let Some((outer, inner)) = tree.outer(at).zip(tree.inner(at)) {
+            let looks_up = node.operator == Operator::NestedLoop
+                && tree.node(inner).has(Attribute::ParamSource);
+            let scan = tree.below(inner, Operator::reads_table).filter(|_| looks_up);
+            let pairs = all[outer].rows * all[inner].rows;
+            let factor = match node.join_kind() {
+                JoinKind::Inner
+                    if scan.is_some_and(|scan| scan.has(Attribute::PairSelectivity))
+                        && !node.has(Attribute::Conditions) =>
+                {
+                    ratio(pairs, self.examined)
+                }
+                JoinKind::Inner | JoinKind::Left | JoinKind::Right if !looks_up => {
+                    ratio(pairs * selectivity, self.examined).max(1.0)
+                }
+                _ => 1.0,
+            };
+            return Self {
+                rows: bounded(self.rows * factor),
+                examined: bounded(self.examined * factor),
+            };
+        }
+        if selectivity == 0.0 {
+            return self;
+        }
+        // A Bitmap Index Scan has its filter on the heap scan above it.
+        let scan =
+            node.parent.filter(|_| node.operator.builds_bitmap()).map_or(node, |at| tree.node(at));
+        let rows = node.get(Attribute::TableRows) * scan.get(Attribute::TableShare) * selectivity;
+        let examined = match node.operator {
+            operator if !operator.is_seek() => self.examined,
+            _ if scan.has(Attribute::Conditions) => {
+                self.examined.max(node.get(Attribute::KeyMatches))
+            }
+            _ => self.examined.max(rows),
+        };
+        let rows = if node.has(Attribute::Conditions) { self.rows.max(rows) } else { examined };
+        Self { rows: rows.min(examined), examined }
     }
 }
 
@@ -112,6 +189,16 @@ fn default_equality_factor(tree: &PlanTree, planned: Cardinality, at: usize) -> 
     // `GuessFactor` applies to the rows before the planner clamped them to at least one.
     let unclamped_rows = planned.rows.min(selectivity * planned.examined);
     (node.get(Attribute::GuessFactor) * ratio(unclamped_rows, planned.rows)).max(1.0)
+}
+
+fn unmatched_pattern_factor(tree: &PlanTree, at: usize) -> f64 {
+    let node = tree.node(at);
+    if !node.has(Attribute::UnmatchedPattern) {
+        return 1.0;
+    }
+    // The factor applies to the rows before the planner clamped them to at least one.
+    let factor = UNMATCHED_PATTERN_SHARE / PLANNED_PATTERN_SHARE;
+    (factor / node.factor(Attribute::InverseUnclampedRows)).max(1.0)
 }
 
 /// Corrects a join to a filtered table of which only a few keys are referenced. Returns the node

@@ -45,6 +45,10 @@ impl Cardinality {
         use Operator::*;
         let node = tree.node(at);
         match node.operator {
+            // The members' rows are those of a run that is not pruned.
+            Append | MergeAppend if !node.has(Attribute::PruningBounds) => {
+                Some(Self::unfiltered(input * tree.unpruned_share(at)))
+            }
             Sort | IncrementalSort | Hash | Materialize | Memoize | Gather | GatherMerge
             | Append | MergeAppend | LockRows | BitmapOr => Some(Self::unfiltered(input)),
             Result | Limit if node.has(Attribute::OneTimeFalse) => Some(Self::default()),
@@ -99,6 +103,28 @@ impl Cardinality {
             _ => outer,
         };
         Self { rows: bounded(own.rows * factor), examined: bounded(own.examined * factor) }
+    }
+
+    /// Lowers a join's counts to the most that its inputs can give. A parameterized inner side is
+    /// left out, because the join's own count is often the better of the two.
+    pub(super) fn within_bounds(self, tree: &PlanTree, all: &[Self], at: usize) -> Self {
+        let node = tree.node(at);
+        let sides = tree.outer(at).zip(tree.inner(at)).filter(|_| node.operator.is_join());
+        let Some((outer, inner)) = sides else { return self };
+        if tree.node(inner).link(Attribute::ParamSource) == Some(inner) {
+            return self;
+        }
+        let (outer, inner) = (all[outer].rows, all[inner].rows);
+        let pairs = outer * if node.has(Attribute::InnerUnique) { inner.min(1.0) } else { inner };
+        let most = match node.join_kind() {
+            JoinKind::Inner => pairs,
+            JoinKind::Left => pairs + outer * (1.0 - inner).max(0.0),
+            JoinKind::Right => pairs + inner,
+            JoinKind::Full => pairs + outer + inner,
+            JoinKind::Semi | JoinKind::Anti => outer,
+            JoinKind::RightSemi | JoinKind::RightAnti => inner,
+        };
+        Self { rows: self.rows.min(most), examined: self.examined.min(most) }
     }
 }
 

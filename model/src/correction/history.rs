@@ -39,7 +39,7 @@ struct Entry {
     log_table_size: f32,
 }
 
-/// The history of each statement, by [`Plan::statement_id`].
+/// The history of each statement, by [`key`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct History(DigestMap<Entry>);
 
@@ -60,7 +60,7 @@ impl History {
     ) -> Self {
         let mut builder: Builder<Vec<&Sample>> = Builder::default();
         for sample in samples {
-            let runs = builder.entry(sample.plan.statement_id());
+            let runs = builder.entry(key(&sample.plan));
             if runs.last().is_some_and(|last| {
                 let change = log_table_size(&last.plan) - log_table_size(&sample.plan);
                 change.abs() > SAME_SIZE_LOG_CHANGE
@@ -85,12 +85,12 @@ impl History {
     /// Returns an identifier that runs of one statement share if their tables are about the same
     /// size.
     pub fn rerun_id(plan: &Plan) -> Digest {
-        plan.statement_id().number((log_table_size(plan) / SAME_SIZE_LOG_CHANGE) as u64)
+        key(plan).number((log_table_size(plan) / SAME_SIZE_LOG_CHANGE) as u64)
     }
 
     /// Returns the correction for a plan, if the statement has run with that plan before.
     pub fn lookup(&self, plan: &Plan) -> Option<HistoryMatch> {
-        let entry = self.0.get(plan.statement_id())?;
+        let entry = self.0.get(key(plan))?;
         let change = log_table_size(plan) - f64::from(entry.log_table_size);
         let weight = 1.0 / (1.0 + (change / HALF_WEIGHT_LOG_CHANGE).powi(WEIGHT_DECAY_EXPONENT));
         let log_factors = entry.log_factors.map(|factor| weight * f64::from(factor));
@@ -103,6 +103,11 @@ impl History {
                 && entry.log_factors.iter().all(|factor| factor.abs() <= MAX_STORED_LOG_FACTOR)
         })
     }
+}
+
+/// Identifies a statement, in the state that its tables are in.
+fn key(plan: &Plan) -> Digest {
+    plan.statement_id().with(plan.state_id())
 }
 
 /// Returns log(median of the runs / `estimated`), shrunk towards zero as far as the noise between

@@ -2,8 +2,9 @@
 //!
 //! They apply after the operator models, in this order:
 //!
-//! 1. `usage.rs` corrects single operators, first by node and then by plan shape.
-//! 2. `history.rs` corrects the total of a statement that has run before with the same constants.
+//! 1. `functions.rs` prices the calls of each function, which are added to their operator.
+//! 2. `usage.rs` corrects single operators, first by node and then by plan shape.
+//! 3. `history.rs` corrects the total of a statement that has run before with the same constants.
 //!
 //! `sources.rs` lists the tables that they were learned on.
 //!
@@ -11,12 +12,14 @@
 //! holds all kinds, and `train/corrections.rs` fits them. Each kind is bounded in size, is keyed by
 //! names and not by OIDs, and loses weight as tables move away from the size that it was fitted at.
 
+mod functions;
 mod history;
 mod sources;
 mod usage;
 
 use serde::{Deserialize, Serialize};
 
+pub use functions::{CallEstimate, CallingNode, FunctionFactors};
 pub use history::History;
 pub use sources::Sources;
 pub use usage::{Scope, UsageCorrections, UsageKeys};
@@ -33,9 +36,11 @@ pub struct Corrections {
     /// error.
     pub plans: UsageCorrections,
     pub history: History,
-    /// It is stored in a section of its own.
+    /// These two are stored in sections of their own.
     #[serde(skip)]
     pub sources: Sources,
+    #[serde(skip)]
+    pub functions: FunctionFactors,
 }
 
 impl Corrections {
@@ -45,5 +50,6 @@ impl Corrections {
             && self.nodes.is_valid()
             && self.plans.is_valid()
             && self.history.is_valid()
+            && self.functions.is_valid()
     }
 }

@@ -63,6 +63,11 @@ impl UsageKeys {
             Scope::Node => (None, operator().then(signature.context).then(node.condition)),
             Scope::Plan => (None, tree.id().number(at as u64)),
         };
+        let state = match scope {
+            Scope::Node => Digest(node.get(Attribute::TableState) as u64),
+            Scope::Plan => tree.state_id(),
+        };
+        let (general, specific) = (general.map(|key| key.with(state)), specific.with(state));
         let names_whole_plan = matches!(scope, Scope::Plan) || node.operator.is_pseudo();
         let access = signatures[if names_whole_plan { 0 } else { at }].access;
         Self {

@@ -2,8 +2,9 @@
 
 use super::RowSizes;
 use crate::flow::Flow;
-use crate::plan::{Attribute, Node, Operator, PlanTree, Slot, Step};
-use crate::stats::ratio;
+use crate::plan::{Attribute, Call, Node, Operator, PlanTree, Slot, Step};
+use crate::sample::Usage;
+use crate::stats::{bounded, ratio};
 
 /// How many nodes above a Sort are searched for the Limit that bounds it. Guessed.
 const MAX_NODES_TO_LIMIT: usize = 4;
@@ -105,6 +106,16 @@ impl<'a> NodeContext<'a> {
             }
             Slot::Output => self.flow().rows,
         }
+    }
+
+    /// Lists the node's calls that are made at all, each with what it is guessed to use in all.
+    pub fn calls(self) -> impl Iterator<Item = (&'a Call, Usage)> {
+        self.node().calls.iter().filter_map(move |call| {
+            let rows = call.slot.map_or(self.flow().loops, |slot| self.slot_rows(slot));
+            let (cpu_ms, logical_reads) =
+                (bounded(rows * call.cpu_ms), bounded(rows * call.logical_reads));
+            (cpu_ms > 0.0).then_some((call, Usage { cpu_ms, logical_reads }))
+        })
     }
 
     /// Returns how often a Function Scan calls its function. It stores the rows, and calls again

@@ -1,7 +1,9 @@
 //! The steps from a plan to its estimate.
 
+use super::assumption::{Assumption, Case};
 use super::interval::WorkloadMatch;
 use super::point::PointEstimate;
+use super::speed::Speed;
 use super::uncertainty::statement_log_stddev;
 use super::warning::{Warning, WarningKind};
 use super::{Estimate, Model};
@@ -10,16 +12,16 @@ use crate::correction::{Corrections, Scope};
 use crate::flow::variance::work_variances;
 use crate::flow::{self, Flow, RowCounts};
 use crate::plan::{Access, Plan, PlanTree, Signature};
+use crate::sample::metrics::ratio_error;
 use crate::sample::{Resource, Sample, Usage};
 use crate::stats::bounded;
 
 /// A statement counts as seen before while its history has more than this weight. Guessed.
 const SAME_STATEMENT_WEIGHT: f64 = 0.5;
-/// When a node is assumed to be empty, the interval reaches this many times the usage that the
-/// plan has if the node returns rows. Guessed.
-const NON_EMPTY_MARGIN_FACTOR: f64 = 1.5;
-/// The estimate warns of that assumption if rows would raise the usage more than this. Guessed.
-const NON_EMPTY_WARNING_FACTOR: f64 = 2.0;
+/// The interval reaches this factor beyond the best and the worst case of an assumption. Guessed.
+const EXTREME_MARGIN_FACTOR: f64 = 1.5;
+/// The estimate warns of an assumption whose failure changes the usage more than this. Guessed.
+const ASSUMPTION_WARNING_FACTOR: f64 = 2.0;
 
 /// A model, and the corrections to use with it. Training and evaluation use other corrections than
 /// the model's own.
@@ -27,12 +29,17 @@ const NON_EMPTY_WARNING_FACTOR: f64 = 2.0;
 pub struct Estimator<'m, 'c> {
     pub model: &'m Model,
     pub corrections: &'c Corrections,
+    pub speed: Speed,
 }
 
 impl Model {
     /// Returns an estimator that uses the model's own corrections.
     pub fn estimator(&self) -> Estimator<'_, '_> {
-        Estimator { model: self, corrections: &self.corrections }
+        self.estimator_with(&self.corrections)
+    }
+
+    pub fn estimator_with<'c>(&self, corrections: &'c Corrections) -> Estimator<'_, 'c> {
+        Estimator { model: self, corrections, speed: Speed::default() }
     }
 
     /// Estimates a plan with the model's own corrections.
@@ -52,6 +59,7 @@ impl<'m> Estimator<'m, '_> {
 
         // 2. Derive the row flow, run the operator models, and correct each node's usage.
         let mut point = self.point_from_rows(&tree, &signatures, &rows);
+        let assumed = point.total();
 
         // 3. Correct the usage by what plans of this shape have used.
         let is_known_shape =
@@ -73,16 +81,79 @@ impl<'m> Estimator<'m, '_> {
             }
         }
 
-        // 5. Add the interval, and widen it if a node that was assumed empty may have rows.
+        // 5. Follow the machine's speed.
+        point.scale(Resource::Cpu, self.speed.0);
+
+        // 6. Add the interval, and stretch it over the cases in which an assumption fails.
         let mut estimate = self.with_interval(point, log_stddev, workload_match);
-        if let Some(at) =
-            rows.assumed_empty.filter(|_| workload_match != WorkloadMatch::SameStatement)
-        {
-            let rows = self.corrections.rows.correct(&tree, &signatures, false);
-            let non_empty = self.point_from_rows(&tree, &signatures, &rows).total();
-            widen_for_non_empty(&mut estimate, non_empty, at);
+        if workload_match != WorkloadMatch::SameStatement {
+            self.cover_assumptions(&mut estimate, &tree, &signatures, rows.assumed_empty, assumed);
         }
         estimate
+    }
+
+    /// Stretches the interval to the best and the worst case of all assumptions together, and warns
+    /// of each kind that matters. `assumed` is the usage after step 2 if they all hold.
+    fn cover_assumptions(
+        self,
+        estimate: &mut Estimate,
+        tree: &PlanTree,
+        signatures: &[Signature],
+        assumed_empty: Option<usize>,
+        assumed: Usage,
+    ) {
+        let flows: Vec<Flow> = estimate.operators.iter().map(|operator| operator.flow).collect();
+        let mut all = Assumption::all(tree, &flows);
+        let unlearned = estimate.warnings.iter().filter(|warning| {
+            matches!(warning.kind, WarningKind::OpaqueFunction | WarningKind::CompressedValues)
+                && !tree.node(warning.at).calls.is_empty()
+        });
+        all.extend(unlearned.map(|&Warning { at, kind }| Assumption { at, kind }));
+        all.extend(assumed_empty.map(|at| Assumption { at, kind: WarningKind::LikelyEmpty }));
+        if all.is_empty() {
+            return;
+        }
+        let extremes = |chosen: &[Assumption]| {
+            [Case::Best, Case::Worst].map(|case| {
+                if !chosen.iter().any(|own| own.has_case(case)) {
+                    return assumed;
+                }
+                let mut plan = tree.plan.clone();
+                chosen.iter().for_each(|own| own.apply(case, tree, &flows, &mut plan));
+                let allow_empty = case == Case::Best
+                    || chosen.iter().all(|own| own.kind != WarningKind::LikelyEmpty);
+                let tree = PlanTree::of(&plan);
+                let rows = self.corrections.rows.correct(&tree, signatures, allow_empty);
+                self.point_from_rows(&tree, signatures, &rows).total()
+            })
+        };
+        let matters = |extremes: [Usage; 2]| extremes.iter().any(|&usage| is_far(assumed, usage));
+        // A narrower range is the worst case for a LIMIT, so either case may give either end.
+        let [best, worst] = extremes(&all);
+        let end = |r: Resource, extreme: f64, margin: f64| {
+            if extreme == assumed[r] { estimate.usage[r] } else { bounded(extreme * margin) }
+        };
+        let least = Usage::from_fn(|r| {
+            end(r, best[r].min(worst[r]).min(assumed[r]), 1.0 / EXTREME_MARGIN_FACTOR)
+        });
+        let most = Usage::from_fn(|r| {
+            end(r, best[r].max(worst[r]).max(assumed[r]), EXTREME_MARGIN_FACTOR)
+        });
+        estimate.low = Usage::from_fn(|r| estimate.low[r].min(least[r]));
+        estimate.high = Usage::from_fn(|r| estimate.high[r].max(most[r]));
+        if !matters([best, worst]) {
+            return;
+        }
+        estimate.extremes = Some([least, most]);
+        all.sort_by_key(|own| own.kind as u8);
+        let is_alone = all.first().map(|own| own.kind) == all.last().map(|own| own.kind);
+        for kind in
+            all.chunk_by(|a, b| a.kind == b.kind).filter(|kind| is_alone || matters(extremes(kind)))
+        {
+            let warnings = kind.iter().map(|&Assumption { at, kind }| Warning { at, kind });
+            let new: Vec<_> = warnings.filter(|own| !estimate.warnings.contains(own)).collect();
+            estimate.warnings.extend(new);
+        }
     }
 
     /// Estimates a sample's plan from its planned or its actual row counts.
@@ -99,7 +170,9 @@ impl<'m> Estimator<'m, '_> {
         let tree = PlanTree::of(&sample.plan);
         let flows = RowCounts::Actual.flows(&tree, sample);
         let row_variances = vec![0.0; flows.len()];
-        let point = self.point_from_flows(&tree, &Signature::all(&tree), &flows, &row_variances);
+        let mut point =
+            self.point_from_flows(&tree, &Signature::all(&tree), &flows, &row_variances);
+        point.scale(Resource::Cpu, self.speed.0);
         let log_stddev = point.log_stddev();
         self.with_interval(point, log_stddev, WorkloadMatch::New)
     }
@@ -122,7 +195,13 @@ impl<'m> Estimator<'m, '_> {
         flows: &[Flow],
         row_variances: &[f64],
     ) -> PointEstimate<'m> {
-        let mut point = PointEstimate::new(&self.model.operators, tree, flows, row_variances);
+        let mut point = PointEstimate::new(
+            &self.model.operators,
+            &self.corrections.functions,
+            tree,
+            flows,
+            row_variances,
+        );
         point.correct(&self.corrections.nodes, tree, signatures, Scope::Node);
         point
     }
@@ -150,6 +229,7 @@ impl<'m> Estimator<'m, '_> {
             usage,
             low: Usage::from_fn(|r| low[r].min(usage[r])),
             high: Usage::from_fn(|r| high[r].max(usage[r])),
+            extremes: None,
             workload_match,
             log_stddev,
             operators: point.operators,
@@ -158,14 +238,7 @@ impl<'m> Estimator<'m, '_> {
     }
 }
 
-/// Raises the interval's upper end to cover `non_empty`, which is the plan's usage if no node is
-/// assumed to be empty. Warns about the node at `at` if the difference is large.
-fn widen_for_non_empty(estimate: &mut Estimate, non_empty: Usage, at: usize) {
-    let is_far_higher =
-        |&r: &Resource| non_empty[r] > NON_EMPTY_WARNING_FACTOR * estimate.usage[r] + r.floor();
-    if Resource::ALL.iter().any(is_far_higher) {
-        estimate.warnings.push(Warning { at, kind: WarningKind::LikelyEmpty });
-    }
-    estimate.high =
-        Usage::from_fn(|r| estimate.high[r].max(NON_EMPTY_MARGIN_FACTOR * non_empty[r]));
+/// Returns whether `other` is far from `usage` in either resource.
+fn is_far(usage: Usage, other: Usage) -> bool {
+    Resource::ALL.iter().any(|&r| ratio_error(r, usage[r], other[r]) > ASSUMPTION_WARNING_FACTOR)
 }

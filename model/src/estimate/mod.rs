@@ -4,15 +4,19 @@
 //! - `estimator.rs` runs the steps from a plan to an [`Estimate`], in order.
 //! - `point.rs` holds the usage of each operator while corrections are applied to it.
 //! - `warning.rs` finds the reasons to trust an estimate less.
+//! - `assumption.rs` finds what only the data could tell, and gives its best and worst case.
+//! - `speed.rs` follows the machine's speed.
 //! - `uncertainty.rs` holds the variances that do not come from row counts.
 //! - `interval.rs` turns the total variance into a prediction interval and a confidence level.
 //! - `schedule.rs` splits a finished estimate into pipelines, and adds memory and temporary files.
 
+mod assumption;
 mod estimator;
 pub mod interval;
 mod model;
 mod point;
 pub mod schedule;
+pub mod speed;
 mod uncertainty;
 pub mod warning;
 
@@ -35,6 +39,8 @@ pub struct Estimate<'a> {
     pub low: Usage,
     /// The upper end of the 90% prediction interval.
     pub high: Usage,
+    /// The usage in the best and in the worst case of the estimate's assumptions, if it has any.
+    pub extremes: Option<[Usage; 2]>,
     pub workload_match: WorkloadMatch,
     /// The standard deviation of log usage, before [`interval::Intervals`] calibrates it.
     pub log_stddev: Usage,
@@ -44,6 +50,11 @@ pub struct Estimate<'a> {
 }
 
 impl Estimate<'_> {
+    /// Returns whether a node does work that neither the plan nor any sample shows.
+    fn has_unknown_work(&self) -> bool {
+        self.warnings.iter().any(|warning| warning.kind.is_unknown_work())
+    }
+
     /// Returns the confidence level of the resource whose interval reaches furthest up. It is low
     /// for a plan with an unknown node, whose share of the usage is unknown too.
     pub fn confidence(&self) -> Confidence {

@@ -2,7 +2,7 @@
 
 use super::uncertainty::MODEL_VARIANCE;
 use super::warning::{Warning, WarningKind};
-use crate::correction::{Scope, UsageCorrections, UsageKeys};
+use crate::correction::{CallEstimate, FunctionFactors, Scope, UsageCorrections, UsageKeys};
 use crate::cost::NodeContext;
 use crate::flow::Flow;
 use crate::learn::operator_models::{OperatorEstimate, OperatorModels};
@@ -24,19 +24,36 @@ pub(super) struct PointEstimate<'m> {
 }
 
 impl<'m> PointEstimate<'m> {
-    /// Runs the operator models on `flows`, and collects the warnings about each node.
+    /// Runs the operator models on `flows`, adds the calls of functions, and collects the warnings
+    /// about each node.
     pub fn new(
         models: &'m OperatorModels,
+        functions: &FunctionFactors,
         tree: &PlanTree,
         flows: &[Flow],
         row_variances: &[f64],
     ) -> Self {
-        let operators = models.estimate(tree, flows);
+        let mut operators = models.estimate(tree, flows);
+        let calls: Vec<Vec<CallEstimate>> =
+            NodeContext::all(tree, flows).map(|ctx| functions.estimate(ctx).collect()).collect();
+        for (operator, calls) in
+            operators.iter_mut().zip(&calls).filter(|(_, calls)| !calls.is_empty())
+        {
+            let usage: Usage = calls.iter().map(|call| call.usage).sum();
+            operator.usage = Usage::from_fn(|r| bounded(operator.usage[r] + usage[r]));
+        }
         let total = operators.iter().map(|operator| operator.usage).sum();
         let (mut warnings, mut variances) = (Vec::new(), Vec::with_capacity(operators.len()));
         for (ctx, &rows) in NodeContext::all(tree, flows).zip(row_variances) {
-            let mut model = MODEL_VARIANCE;
-            for kind in WarningKind::of(ctx, &operators[ctx.at], total, rows) {
+            let (operator, calls) = (&operators[ctx.at], &calls[ctx.at]);
+            let mut model = Resource::each(|r| {
+                let of_call = |call: &CallEstimate| {
+                    ratio(call.usage[r], operator.usage[r] + r.floor()).powi(2)
+                        * call.variance[r as usize]
+                };
+                MODEL_VARIANCE[r as usize] + calls.iter().map(of_call).sum::<f64>()
+            });
+            for kind in WarningKind::of(ctx, operator, calls, total, rows) {
                 model = Resource::each(|r| model[r as usize] + kind.variance(r));
                 warnings.push(Warning { at: ctx.at, kind });
             }
@@ -77,6 +94,9 @@ impl<'m> PointEstimate<'m> {
     /// Scales the total of one resource, and every operator in proportion. If the total was zero,
     /// the top node gets all of the new one.
     pub fn scale(&mut self, resource: Resource, log_factor: f64) {
+        if log_factor == 0.0 {
+            return;
+        }
         let before = self.total()[resource];
         let after = scaled(before, resource, log_factor);
         if before > 0.0 {

@@ -14,7 +14,7 @@ pub mod report;
 pub mod validation;
 
 use crate::error::Result;
-use crate::estimate::{Estimate, Estimator, Model};
+use crate::estimate::{Estimate, Model};
 use crate::flow::RowCounts;
 use crate::monitor::Monitor;
 use crate::sample::metrics::Scores;
@@ -102,7 +102,7 @@ pub fn evaluate(
         for sample in test_set {
             monitor.checkpoint()?;
             actuals.push(sample.usage());
-            estimates.push(Estimator { model, corrections }.estimate_sample(sample, counts));
+            estimates.push(model.estimator_with(corrections).estimate_sample(sample, counts));
             Baseline::ALL.iter().for_each(|&baseline| {
                 baseline_usages[baseline as usize].push(baselines.estimate(baseline, sample))
             });

@@ -62,13 +62,30 @@ named_enum! {
         Correlation = "correlation",
         /// The column's storage is EXTENDED or EXTERNAL, and its table has TOAST pages.
         Toastable = "toastable",
+        /// The column's order is the reverse of the table's.
+        CorrelationIsNegative = "correlation_is_negative",
+        /// ANALYZE kept none of the column's values, which it does when all are over 1 kB long.
+        TooWideToKeep = "too_wide_to_keep",
     }
 }
 
+/// A column with this share of distinct values counts as a unique key. Guessed.
+const UNIQUE_SHARE: f64 = 0.99;
+
 impl Column {
+    pub fn is_unique(&self) -> bool {
+        self.facts.get(ColumnFact::DistinctShare) >= UNIQUE_SHARE
+    }
+
     /// Returns a fact from `pg_statistic`, or `None` if the column has no row there.
     pub fn statistic(&self, fact: ColumnFact) -> Option<f64> {
         self.facts.has(ColumnFact::HasStatistics).then(|| self.facts.get(fact))
+    }
+
+    /// Returns the correlation between the column's order and the table's, with its sign.
+    pub fn correlation(&self) -> f64 {
+        let sign = if self.facts.has(ColumnFact::CorrelationIsNegative) { -1.0 } else { 1.0 };
+        sign * self.facts.get(ColumnFact::Correlation)
     }
 
     /// Returns the distinct values in a table of `rows` rows, or zero if that is unknown.
@@ -86,6 +103,18 @@ pub struct Function {
     pub cost: f32,
     pub arguments: Vec<DataType>,
     pub result: DataType,
+    pub language: Language,
+    /// A digest of `prosrc`, which is the body of a function or the symbol of a compiled one.
+    pub source: Digest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Language {
+    /// The function is a part of the server's executable.
+    Internal,
+    C,
+    /// SQL or a procedural language.
+    Interpreted,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -148,9 +177,13 @@ impl DataType {
 impl Catalog {
     /// Returns the column's distinct values when its table was last analyzed, if that is known.
     pub fn distinct(&self, column: ColumnId) -> Option<f64> {
-        let column = &self[column];
-        let rows = self[column.table].get(TableFact::AnalyzedRows);
-        Some(column.distinct_among(rows)).filter(|&distinct| distinct > 0.0)
+        Some(self[column].distinct_among(self.table_rows(column)))
+            .filter(|&distinct| distinct > 0.0)
+    }
+
+    /// Returns the rows that the column's table had when it was last analyzed.
+    pub fn table_rows(&self, column: ColumnId) -> f64 {
+        self[self[column].table].get(TableFact::AnalyzedRows)
     }
 
     pub(super) fn validate(&self) -> Result<()> {

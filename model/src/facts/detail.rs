@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Bounds, ColumnId, FunctionId};
+use super::{Bounds, ColumnId, Comparison, FunctionId};
+use crate::plan::IndexMethod;
 use crate::util::{Digest, named_enum};
 
 /// One fact about a node. Those of one kind are listed in the order that the plan has them.
@@ -20,6 +21,8 @@ pub enum Detail {
     /// An index condition that does not depend on the outer side of a nested loop.
     IndexCondition {
         columns: Vec<ColumnId>,
+        /// The function of its operator.
+        function: Option<FunctionId>,
     },
     /// A join clause or an index condition of the form `column OP column`.
     JoinClause {
@@ -38,12 +41,21 @@ pub enum Detail {
         keys: Vec<ColumnId>,
         /// The length of each array in the index conditions, where it is known.
         array_lengths: Vec<Option<u32>>,
+        method: IndexMethod,
+        /// The name of the type that the index stores for its first key, unless it is a B-tree.
+        stored_type: Digest,
+        /// The name of the type that the first key's operator class takes, likewise.
+        input_type: Digest,
+        leaves: Option<LeafSample>,
     },
     /// An index of the table that the node modifies, with its size in `pg_class`.
     ModifiedIndex {
         is_partitioned: bool,
         pages: u32,
         rows: f32,
+        method: IndexMethod,
+        /// For a GIN index, the first column that it has.
+        column: Option<ColumnId>,
     },
     /// The row-level AFTER triggers for the node's command that are enabled and not deferred.
     AfterTriggers {
@@ -56,6 +68,73 @@ pub enum Detail {
     },
     /// The name of the schema that the node's table is in.
     Schema(Digest),
+    Comparison(Comparison),
+    /// A column that is compared for equality, and the others of a unique key that it is a part of.
+    PartOfKey {
+        column: ColumnId,
+        others: Vec<ColumnId>,
+    },
+    /// A condition with a parameter that the planner had no value for, other than a [`Comparison`].
+    Parameter {
+        is_index_condition: bool,
+        function: FunctionId,
+        value: ParameterValue,
+    },
+    Referrer(Referrer),
+    /// An OR in the filter has an operand with no column and a `$n` that has no value, as in
+    /// `$1 IS NULL OR a = $1`. Given the value, the planner would remove the operand or the OR.
+    UnboundSwitch,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ParameterValue {
+    /// A `$n` that has no value.
+    Unbound,
+    /// The result of an InitPlan.
+    Computed,
+    /// The array of `= ANY`, with its length if it is bound.
+    Array(Option<u32>),
+}
+
+/// What some leaf pages of an index say about the table pages that their entries point to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LeafSample {
+    /// The entries that follow another on their leaf.
+    pub pairs: u32,
+    /// Those that point to another table page than the entry before.
+    pub page_changes: u32,
+    /// Those that point to a table page that no earlier entry of their leaf does.
+    pub new_pages: u32,
+    /// `pairs` and `page_changes` among the first few entries of each key.
+    pub equal_pairs: u32,
+    pub equal_page_changes: u32,
+}
+
+/// A foreign key that refers to rows which the node deletes, or whose key it updates.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Referrer {
+    /// The position among the node's referrers of the one that deletes those rows in turn, or
+    /// `None` if the node does so itself.
+    pub cascades_from: Option<u32>,
+    pub action: ReferentialAction,
+    /// The size of the referring table, with all of its partitions.
+    pub pages: f32,
+    pub rows: f32,
+    /// The rows of the table that it refers to.
+    pub referred_rows: f32,
+    /// Its first column that refers.
+    pub column: ColumnId,
+    /// One of its indexes starts with a column that refers.
+    pub has_index: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ReferentialAction {
+    /// NO ACTION or RESTRICT.
+    Check,
+    Delete,
+    /// SET NULL, SET DEFAULT, or ON UPDATE CASCADE.
+    Update,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -140,10 +219,16 @@ impl Detail {
             Self::FilterCondition { columns, constant_comparison, .. } => {
                 has_columns(columns) && constant_comparison.iter().all(|id| bounds.has_function(id))
             }
-            Self::Schema(_) => true,
-            Self::IndexCondition { columns } | Self::ScannedIndex { keys: columns, .. } => {
-                has_columns(columns)
+            Self::Schema(_) | Self::UnboundSwitch => true,
+            Self::IndexCondition { columns, function } => {
+                has_columns(columns) && function.iter().all(|id| bounds.has_function(id))
             }
+            Self::ScannedIndex { keys, .. } => has_columns(keys),
+            Self::Comparison(Comparison { column, .. })
+            | Self::Referrer(Referrer { column, .. }) => bounds.has_column(column),
+            Self::PartOfKey { column, others } => bounds.has_column(column) && has_columns(others),
+            Self::Parameter { function, .. } => bounds.has_function(function),
+            Self::ModifiedIndex { column, .. } => has_columns(column.as_slice()),
             Self::JoinClause { function, sides } => {
                 bounds.has_function(function)
                     && sides.iter().all(|JoinSide { column, scan }| {
@@ -157,9 +242,7 @@ impl Detail {
                         _ => true,
                     }
             }
-            Self::ModifiedIndex { .. } | Self::AfterTriggers { .. } | Self::WindowFrame { .. } => {
-                true
-            }
+            Self::AfterTriggers { .. } | Self::WindowFrame { .. } => true,
         }
     }
 }

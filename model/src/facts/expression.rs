@@ -22,7 +22,7 @@ pub enum Branch {
     EveryInputRow,
     /// Evaluated for every row that the node returns.
     EveryOutputRow,
-    /// Evaluated for few rows or none, as a bitmap's recheck or the count of a LIMIT is.
+    /// Evaluated for few rows or none, as the count of a LIMIT is.
     Seldom,
     /// The keys of a hash or merge join, those of both sides.
     JoinKeys,
@@ -47,6 +47,10 @@ pub enum Branch {
     /// The first rows of a VALUES list. The operations of its other rows are not reported, so that
     /// a sample does not grow with the list.
     ValuesRows { reported: u32, total: u32 },
+    /// The conditions of an index, evaluated again on each row if the index is not exact.
+    Recheck,
+    /// One of `count` actions of a MERGE or an ON CONFLICT, of which a row takes at most one.
+    Action { count: u32 },
 }
 
 impl Branch {
@@ -59,8 +63,9 @@ impl Branch {
             | Self::ScanArguments
             | Self::ValuesRows { .. }
             | Self::FilteredAggregate
+            | Self::Action { .. }
             | Self::SetReturningCall { .. } => Some(Slot::Input),
-            Self::Filter { .. } => Some(Slot::Filter),
+            Self::Filter { .. } | Self::Recheck => Some(Slot::Filter),
             Self::EveryOutputRow | Self::OneTimeFilter => Some(Slot::Output),
             Self::AndOperand { .. }
             | Self::OrOperand { .. }
@@ -150,6 +155,12 @@ pub enum Operation {
         column: ColumnId,
         data_type: DataType,
     },
+    /// Calls a trigger's function: once for the statement, or else once for each row.
+    Trigger {
+        function: FunctionId,
+        is_for_each_row: bool,
+        is_after: bool,
+    },
 }
 
 /// An argument, as far as the work of a function depends on it.
@@ -178,7 +189,9 @@ impl Operation {
             | Self::Transition { function, arguments, .. } => {
                 bounds.has_function(function) && arguments.iter().all(has_value)
             }
-            Self::ArrayComparison { function, .. } => bounds.has_function(function),
+            Self::ArrayComparison { function, .. } | Self::Trigger { function, .. } => {
+                bounds.has_function(function)
+            }
             Self::CastThroughText { value, .. } => has_value(value),
             Self::SubPlan { top, .. } => top.iter().all(|top| bounds.has_node(top)),
             Self::Format { value, .. } => value.iter().all(has_value),

@@ -7,21 +7,27 @@
 //!   calls.
 //! - `expression` holds what each node evaluates.
 //! - `detail` holds a node's conditions, keys, indexes and triggers.
+//! - `comparison` holds where a condition's value lies among its column's statistics.
 //!
 //! Every enum here is stored by position, so a new variant goes at the end. That is how a new fact
 //! is added without a new format: a sample that was stored before it simply has none.
 
 mod catalog;
+mod comparison;
 mod detail;
 mod expression;
 
 use serde::{Deserialize, Serialize};
 
 pub use catalog::{
-    Catalog, Column, ColumnFact, ColumnId, DataType, Function, FunctionId, FunctionName, TableFact,
-    TableId,
+    Catalog, Column, ColumnFact, ColumnId, DataType, Function, FunctionId, FunctionName, Language,
+    TableFact, TableId,
 };
-pub use detail::{Computation, DateField, Detail, FrameEdge, JoinSide, KeyArgument};
+pub use comparison::{Comparison, Rank, Relation};
+pub use detail::{
+    Computation, DateField, Detail, FrameEdge, JoinSide, KeyArgument, LeafSample, ParameterValue,
+    ReferentialAction, Referrer,
+};
 pub use expression::{Branch, BranchId, Operation, Value};
 
 use crate::error::{Result, intact};

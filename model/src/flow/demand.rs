@@ -17,6 +17,9 @@ const READ_UNTIL_MATCH_SHARE: f64 = 0.5;
 /// The planner's count of a Memoize's keys is taken to be capped by its count of lookups when it
 /// reaches this share of them. Guessed.
 const CAPPED_KEYS_SHARE: f64 = 0.9;
+/// The planner caps the combinations of several columns at this share of their table's rows.
+/// Derived from the tenth in `estimate_num_groups`, with room for rounding.
+const CAPPED_COMBINATIONS_SHARE: f64 = 0.09;
 
 /// Returns the flow of every node, given the rows of a complete run of each.
 pub fn derive(tree: &PlanTree, cardinalities: &[Cardinality]) -> Vec<Flow> {
@@ -68,13 +71,21 @@ impl Walk<'_> {
         };
         let (runs, share) = (bounded(demand.runs), bounded(demand.share).min(1.0));
         let Cardinality { rows, examined } = self.cardinalities[at];
+        let returned = bounded(runs * share * rows);
+        // Rows that lie together are read without the others between them, but after all before.
+        let share = match node.get(Attribute::LeadInShare) {
+            lead_in if lead_in > 0.0 && share < 1.0 => {
+                (lead_in + share * ratio(rows, examined)).min(1.0)
+            }
+            _ => share,
+        };
         let examined = bounded(runs * share * examined);
         let not_all_visible = 1.0 - node.get(Attribute::AllVisibleShare).min(1.0);
         self.flows[at] = Flow {
             runs,
             loops: bounded(runs * self.tree.sharers(at)),
             share,
-            rows: bounded(runs * share * rows).max(self.replayed_rows(at)),
+            rows: returned.max(self.replayed_rows(at)),
             examined,
             heap_fetches: if node.operator == Operator::IndexOnlyScan {
                 examined * not_all_visible
@@ -186,24 +197,32 @@ impl Walk<'_> {
     /// Returns how often a Memoize runs its input: once for each distinct key in each process.
     fn cache_misses(&self, at: usize) -> f64 {
         let (node, lookups) = (self.tree.node(at), self.flows[at].loops);
-        let planned_lookups = node
-            .parent
-            .and_then(|join| self.tree.outer(join))
-            .map_or(0.0, |outer| self.tree.node(outer).get(Attribute::Rows));
-        // The planner caps the keys at the lookups, which it may have underestimated. Column
-        // statistics are then the better source.
-        let capped = node.get(Attribute::Groups) >= CAPPED_KEYS_SHARE * planned_lookups
-            || !node.has(Attribute::Groups);
-        let keys = match node.get(if capped { Attribute::KeysDistinct } else { Attribute::Groups })
-        {
+        let outer = node.parent.and_then(|join| self.tree.outer(join)).map(|at| self.tree.node(at));
+        let (planned_keys, table_rows) =
+            (node.get(Attribute::Groups), node.get(Attribute::KeyTableRows));
+        // The planner caps the keys at the lookups, which it may have underestimated, and those of
+        // several columns at a part of their table. Column statistics are then the better source.
+        let capped = planned_keys
+            >= CAPPED_KEYS_SHARE * outer.map_or(0.0, |outer| outer.get(Attribute::Rows))
+            || planned_keys == 0.0
+            || (node.get(Attribute::Keys) > 1.0
+                && table_rows > 0.0
+                && planned_keys >= CAPPED_COMBINATIONS_SHARE * table_rows);
+        let keys = match if capped { node.get(Attribute::KeysDistinct) } else { planned_keys } {
             0.0 => return lookups,
+            keys if table_rows > 0.0 => keys.min(table_rows),
             keys => keys,
         };
         // Processes that divide up a table in key order meet different keys.
         let overlap = 1.0 - node.get(Attribute::LeadingKeyCorrelation).min(1.0).powi(2);
         let keys = keys * (1.0 + (self.tree.processes(at) - 1.0) * overlap);
-        // This is the expected number of distinct keys among that many uniform draws.
-        keys * -(-lookups / keys).exp_m1()
+        // This is the expected number of distinct keys among that many uniform draws. A scan of the
+        // keys' own table draws each row only once.
+        if lookups <= table_rows && outer.is_some_and(|outer| outer.operator.reads_table()) {
+            (keys * (1.0 - (1.0 - lookups / table_rows).powf(table_rows / keys))).min(lookups)
+        } else {
+            keys * -(-lookups / keys).exp_m1()
+        }
     }
 
     /// Returns whether the given side of a join has no rows, and the join then has none either.
@@ -263,9 +282,7 @@ impl Walk<'_> {
         let share = self.flows[at].share;
         let stops_early = node.operator == Operator::Append && share < 1.0;
         let mut wanted = share * self.cardinalities[at].rows;
-        // Pruning by a parameter is nearly always an equality, which leaves one partition.
-        let unpruned_share =
-            if node.has(Attribute::RuntimePruning) { 1.0 / members().count() as f64 } else { 1.0 };
+        let unpruned_share = tree.unpruned_share(at);
         for member in members() {
             let runs = unpruned_share
                 * if node.has(Attribute::ParallelAware) {

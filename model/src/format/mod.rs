@@ -3,7 +3,7 @@
 //! | value | sections of format 1 | added by format 2 |
 //! | --- | --- | --- |
 //! | sample | plan, measurements, origin | node facts, catalog |
-//! | model | model | row sizes, the sources of corrections |
+//! | model | model | row sizes, the sources of corrections, functions' factors |
 //!
 //! A body may end before any added section, which then takes its default. So format 1 needs no
 //! conversion, and format 2 can take further sections at its end. `envelope` has the bytes.
@@ -55,7 +55,12 @@ impl Sample {
 
 impl Model {
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
-        MODEL.seal(&(self, self.operators.row_sizes, &self.corrections.sources))
+        MODEL.seal(&(
+            self,
+            self.operators.row_sizes,
+            &self.corrections.sources,
+            &self.corrections.functions,
+        ))
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
@@ -63,6 +68,7 @@ impl Model {
             let mut model: Self = sections.required()?;
             model.operators.row_sizes = sections.optional()?;
             model.corrections.sources = sections.optional()?;
+            model.corrections.functions = sections.optional()?;
             Ok(model)
         })?;
         model.operators.validate()?;

@@ -1,6 +1,7 @@
 //! Guesses how often each branch of a node's expressions is evaluated.
 
-use crate::facts::Branch;
+use super::comparisons;
+use crate::facts::{Branch, Catalog, NodeFacts};
 use crate::plan::{Attribute, Node, Operator, Slot};
 
 /// The share of evaluations that go on past one operand of AND, one operand of OR, and one WHEN.
@@ -25,9 +26,16 @@ pub struct Frequency {
     pub per_row: f64,
 }
 
-/// Returns the frequency of each of the node's `branches`. `input_rows` are the planned rows of its
-/// outer and its inner side.
-pub fn frequencies(branches: &[Branch], node: &Node, input_rows: [f64; 2]) -> Vec<Frequency> {
+/// Returns the frequency of each of the node's branches. `input_rows` are the planned rows of its
+/// outer and its inner side, and `rechecks` says whether its index is inexact.
+pub fn frequencies(
+    facts: &NodeFacts,
+    catalog: &Catalog,
+    node: &Node,
+    input_rows: [f64; 2],
+    rechecks: bool,
+) -> Vec<Frequency> {
+    let branches = &facts.branches;
     let past = |share: f64, count: u32| share.powi(count.try_into().unwrap_or(i32::MAX));
     let rows = node.get(Attribute::Rows).max(1.0);
     let mut past_condition = None;
@@ -46,10 +54,12 @@ pub fn frequencies(branches: &[Branch], node: &Node, input_rows: [f64; 2]) -> Ve
             Branch::OneTimeFilter => 1.0 / rows,
             Branch::FilteredAggregate => AGGREGATE_FILTER_SHARE,
             Branch::Filter { position } => {
-                let share =
-                    past_condition.get_or_insert_with(|| past_condition_share(node, input_rows));
-                past(*share, position)
+                let shares: &Vec<f64> = past_condition
+                    .get_or_insert_with(|| reaching_shares(facts, catalog, node, input_rows));
+                shares.get(position as usize).copied().unwrap_or(0.0)
             }
+            Branch::Recheck => f64::from(u8::from(rechecks)),
+            Branch::Action { count } => 1.0 / f64::from(count.max(1)),
             Branch::AndOperand { position, .. } => past(PAST_AND_SHARE, position),
             Branch::OrOperand { position, .. } => past(PAST_OR_SHARE, position),
             Branch::CaseCondition { position, .. } => past(PAST_WHEN_SHARE, position),
@@ -66,11 +76,28 @@ pub fn frequencies(branches: &[Branch], node: &Node, input_rows: [f64; 2]) -> Ve
     all
 }
 
-/// Returns the share of rows that pass one condition of the node's filter. All its conditions are
-/// taken to be equally selective.
-fn past_condition_share(node: &Node, input_rows: [f64; 2]) -> f64 {
+/// Returns the share of the rows that reach each condition of the node's filter. A comparison has
+/// the selectivity that its statistics give, and the other conditions share what is left equally.
+fn reaching_shares(
+    facts: &NodeFacts,
+    catalog: &Catalog,
+    node: &Node,
+    input_rows: [f64; 2],
+) -> Vec<f64> {
+    let mut known =
+        vec![None; (node.get(Attribute::Conditions) as usize).min(facts.details.len()).max(1)];
+    for comparison in comparisons::all(&facts.details) {
+        if let Some(share) = comparison.filter_position.and_then(|at| known.get_mut(at as usize)) {
+            *share = Some(comparison.selectivity(catalog).max(MIN_FILTER_SHARE));
+        }
+    }
     let selectivity = node.get(Attribute::Rows) / rows_before_filter(node, input_rows).max(1.0);
-    selectivity.clamp(MIN_FILTER_SHARE, 1.0).powf(1.0 / node.get(Attribute::Conditions))
+    let rest = (selectivity / known.iter().flatten().product::<f64>()).clamp(MIN_FILTER_SHARE, 1.0);
+    let each = rest.powf(1.0 / known.iter().filter(|share| share.is_none()).count().max(1) as f64);
+    let next = |reached: &mut f64, share: &Option<f64>| {
+        Some(std::mem::replace(reached, *reached * share.unwrap_or(each)))
+    };
+    known.iter().scan(1.0, next).collect()
 }
 
 /// Returns roughly how many rows the planner expects the filter to be evaluated for in one loop.

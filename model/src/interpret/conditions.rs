@@ -3,8 +3,10 @@
 //!
 //! [`crate::cardinality`] corrects row counts with the attributes that are set here.
 
+use super::comparisons;
 use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, Function, JoinSide};
-use crate::plan::{Attribute, Node};
+use crate::plan::{Attribute, Node, Operator};
+use crate::stats::ratio;
 
 /// The planner takes an equality without statistics to match one row in this many. Derived from
 /// `DEFAULT_NUM_DISTINCT`.
@@ -13,11 +15,12 @@ const PLANNER_DISTINCT_VALUES: f64 = 200.0;
 const LIKELY_DISTINCT_VALUES: f64 = 20.0;
 /// An expression that a query compares with a constant has at least this many values. Guessed.
 const MIN_DISTINCT_VALUES: f64 = 2.0;
-/// A column with this share of distinct values counts as a unique key. Guessed.
-const UNIQUE_SHARE: f64 = 0.99;
 /// A key is sparsely referenced if it has over this many times the values of the column that
 /// refers to it. Guessed.
 const SPARSE_REFERENCE_FACTOR: f64 = 4.0;
+/// The planner takes a pattern that matches none of a column's statistics to keep one row in
+/// 10,000. Derived from `patternsel_common`, with room for rounding.
+const UNMATCHED_PATTERN_SHARE: f64 = 1.5e-4;
 
 pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     for detail in details {
@@ -26,6 +29,9 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                 node.attributes.add(Attribute::Conditions, 1.0);
                 if *has_statistics {
                     note_correlation(columns, catalog, node);
+                    if constant_comparison.is_some_and(|function| is_pattern(&catalog[function])) {
+                        note_unmatched_pattern(details, catalog, node);
+                    }
                     continue;
                 }
                 node.attributes.add(Attribute::GuessedConditions, 1.0);
@@ -33,7 +39,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                     note_guessed_equality(columns, catalog, node);
                 }
             }
-            Detail::IndexCondition { columns } => note_correlation(columns, catalog, node),
+            Detail::IndexCondition { columns, .. } => note_correlation(columns, catalog, node),
             Detail::JoinClause { function, sides } if is_equality(&catalog[*function]) => {
                 note_sparse_reference(*sides, catalog, node);
             }
@@ -43,9 +49,28 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
 }
 
 /// Tells an equality operator by the name of its function, such as `int4eq` or `citext_eq`.
-fn is_equality(function: &Function) -> bool {
+pub fn is_equality(function: &Function) -> bool {
     let name = function.compiled_name();
     name.ends_with("eq") && !name.ends_with("regexeq")
+}
+
+fn is_pattern(function: &Function) -> bool {
+    let name = function.compiled_name();
+    (name.ends_with("like") && !name.ends_with("nlike")) || name.ends_with("regexeq")
+}
+
+/// Notes a pattern that the planner takes to match nearly nothing, only because it matches none of
+/// the hundred or so values that the statistics have.
+fn note_unmatched_pattern(details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    let rows = match node.get(Attribute::InverseUnclampedRows) {
+        0.0 => (node.get(Attribute::Rows) - 0.5).max(0.0),
+        inverse => 1.0 / inverse,
+    };
+    let others: f64 = comparisons::all(details).map(|own| own.selectivity(catalog)).product();
+    let share = ratio(rows, others * node.get(Attribute::TableRows));
+    if node.operator == Operator::SeqScan && share > 0.0 && share <= UNMATCHED_PATTERN_SHARE {
+        node.attributes.flag(Attribute::UnmatchedPattern, true);
+    }
 }
 
 fn note_correlation(columns: &[ColumnId], catalog: &Catalog, node: &mut Node) {
@@ -77,7 +102,7 @@ fn note_sparse_reference(sides: [JoinSide; 2], catalog: &Catalog, node: &mut Nod
     };
     let ((key, key_values), (_, referenced_values)) =
         if left.1 >= right.1 { (left, right) } else { (right, left) };
-    let is_unique = catalog[key.column].facts.get(ColumnFact::DistinctShare) >= UNIQUE_SHARE;
+    let is_unique = catalog[key.column].is_unique();
     if is_unique && SPARSE_REFERENCE_FACTOR * referenced_values < key_values {
         node.attributes.set(Attribute::KeyCoverage, referenced_values / key_values);
         // A Bitmap Heap Scan has the same clause as the index scans below it, and stands for them.

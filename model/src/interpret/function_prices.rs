@@ -1,7 +1,8 @@
 //! What one call of a function takes.
 //!
 //! A price only fixes a function's weight within its kind of [`Step`]. What each kind costs on a
-//! server is learned there.
+//! server is learned there. A function that is not built in, or that is costly or runs queries, has
+//! a price of its own to learn instead.
 //!
 //! The times of the common functions were measured, as what each added to a scan of short and of
 //! long values on a loaded machine. The others are guessed from functions like them.
@@ -10,15 +11,23 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use super::value_sizes::Size;
-use crate::facts::{DataType, Function, FunctionName};
-use crate::plan::Step;
+use crate::facts::{DataType, Function, FunctionName, Language};
+use crate::plan::{CallKind, Step};
 use crate::util::Digest;
 
-/// The `procost` that one [`Step::Opaque`] stands for. Derived from the default COST of a function
-/// in SQL or a procedural language.
-const OPAQUE_STEP_COST: f64 = 100.0;
-/// What a compiled function with a COST above the default takes besides that COST. Guessed.
+/// What a function in SQL or a procedural language takes for each unit of its COST, which is 100 by
+/// default. Guessed.
+const INTERPRETED_COST_NS: f64 = 20.0;
+/// What a call of such a function reads. Guessed.
+const INTERPRETED_READS: f64 = 0.2;
+/// A compiled function with a COST above the default is taken to need this, and
+/// [`COMPILED_COST_NS`] times the square root of that COST. Authors declare a COST to steer the
+/// planner, and the times of their functions differ far less. Both are guessed.
 const COSTED_CALL_NS: f64 = 80.0;
+const COMPILED_COST_NS: f64 = 15.0;
+/// What a call of a compiled function is taken to read, which only has to be above zero for a
+/// factor on it to be learned. Guessed.
+const COMPILED_READS: f64 = 1e-3;
 /// The `Fixed` steps of printing or parsing a value of fixed length, such as an integer. Guessed.
 const FIXED_TYPE_IO_STEPS: f64 = 4.0;
 /// A process remembers the prices of this many functions, and then starts afresh. Guessed.
@@ -31,6 +40,17 @@ const BYTES_PER_RETURNED_ROW: [(&str, f64); 4] = [
     ("*_each* *_object_keys", 20.0),
     ("*_array_elements*", 35.0),
     ("*_recordset", 80.0),
+];
+
+/// The built-in functions that run queries or read files, with the microseconds and the reads of
+/// one call. All are guessed.
+const QUERYING_FUNCTIONS: [(&str, f64, f64); 6] = [
+    ("pg_get_viewdef pg_get_ruledef", 150.0, 8.0),
+    ("pg_get_constraintdef pg_get_triggerdef pg_get_serial_sequence", 10.0, 3.0),
+    ("pg_get_*def* pg_get_expr pg_get_function_* pg_describe_object pg_identify_object*", 4.0, 0.2),
+    ("*_description", 8.0, 3.0),
+    ("pg_*_size", 15.0, 0.2),
+    ("*_to_xml* ts_stat ts_rewrite pg_ls_* pg_read_* lo_* loread lowrite pg_sleep*", 1000.0, 100.0),
 ];
 
 pub const NEXTVAL: Price = call_ns(Step::Builtin, 320.0);
@@ -68,8 +88,11 @@ impl Price {
 
     /// Returns how many steps of its kind a call on arguments of this size is worth.
     pub fn steps(self, size: Size) -> f64 {
-        (self.call_ns + self.byte_ns * size.bytes + self.field_ns * size.fields)
-            / self.step.nominal_ns()
+        self.nanoseconds(size) / self.step.nominal_ns()
+    }
+
+    pub fn nanoseconds(self, size: Size) -> f64 {
+        self.call_ns + self.byte_ns * size.bytes + self.field_ns * size.fields
     }
 }
 
@@ -81,6 +104,15 @@ pub struct FunctionCosts {
     pub transition: Option<Price>,
     /// Set for a function that takes its argument apart into rows.
     pub bytes_per_returned_row: Option<f64>,
+    /// Set for a function whose price is learned by itself, and for which `call` is only a prior.
+    pub learned: Option<LearnedFunction>,
+}
+
+#[derive(Clone, Copy)]
+pub struct LearnedFunction {
+    pub key: Digest,
+    pub kind: CallKind,
+    pub reads_per_call: f64,
 }
 
 impl FunctionCosts {
@@ -90,27 +122,50 @@ impl FunctionCosts {
             /// interpreting a small plan.
             static CACHE: RefCell<HashMap<Digest, FunctionCosts>> = RefCell::default();
         }
-        let FunctionName::Compiled(name) = &function.name else {
-            let call = Price::of_steps(Step::Opaque, f64::from(function.cost) / OPAQUE_STEP_COST);
-            return Self { call, transition: None, bytes_per_returned_row: None };
+        let name = match &function.name {
+            FunctionName::Compiled(name) => Digest::default().bytes(name),
+            FunctionName::Interpreted(name) => *name,
         };
+        let name = name.then(function.source).number(function.language as u64);
         let key = types(function)
-            .fold(Digest(function.cost.to_bits().into()).bytes(name), |key, data_type| {
+            .fold(name.number(function.cost.to_bits().into()), |key, data_type| {
                 key.number(data_type as u64)
             });
         CACHE.with_borrow_mut(|cache| {
             if cache.len() >= MAX_CACHED_FUNCTIONS {
                 cache.clear();
             }
-            *cache.entry(key).or_insert_with(|| Self::of_compiled(function))
+            *cache.entry(key).or_insert_with(|| Self::guess(function, key))
         })
     }
 
-    fn of_compiled(function: &Function) -> Self {
-        let name = function.compiled_name();
+    fn guess(function: &Function, key: Digest) -> Self {
+        let (name, cost) = (function.compiled_name(), f64::from(function.cost));
+        let querying = QUERYING_FUNCTIONS.iter().find(|(patterns, ..)| matches(name, patterns));
+        let (call, learned) = match (function.language, querying) {
+            (Language::Internal | Language::Interpreted, Some(&(_, microseconds, reads))) => {
+                (call_ns(Step::Opaque, 1e3 * microseconds), Some((CallKind::Querying, reads)))
+            }
+            (Language::Interpreted, None) => (
+                call_ns(Step::Opaque, INTERPRETED_COST_NS * cost),
+                Some((CallKind::Opaque, INTERPRETED_READS)),
+            ),
+            (Language::C, _) => {
+                (compiled_call(function), Some((CallKind::Compiled, COMPILED_READS)))
+            }
+            (Language::Internal, None) => (
+                compiled_call(function),
+                (cost > 1.0).then_some((CallKind::Measured, COMPILED_READS)),
+            ),
+        };
         let returned = BYTES_PER_RETURNED_ROW.iter().find(|(patterns, _)| matches(name, patterns));
         Self {
-            call: compiled_call(function),
+            call,
+            learned: learned.map(|(kind, reads_per_call)| LearnedFunction {
+                key,
+                kind,
+                reads_per_call,
+            }),
             transition: transition(name),
             bytes_per_returned_row: returned.map(|&(_, bytes)| bytes),
         }
@@ -121,10 +176,14 @@ fn types(function: &Function) -> impl Iterator<Item = DataType> {
     function.arguments.iter().copied().chain([function.result])
 }
 
-/// Tests `name` against patterns that are separated by spaces, and may start or end with `*`.
+/// Tests `name` against patterns that are separated by spaces, and may start or end with `*`, or
+/// have one inside.
 fn matches(name: &str, patterns: &str) -> bool {
     patterns.split(' ').any(|pattern| {
         let core = pattern.trim_matches('*');
+        if let Some((start, end)) = core.split_once('*') {
+            return name.strip_prefix(start).is_some_and(|rest| rest.contains(end));
+        }
         match (pattern.starts_with('*'), pattern.ends_with('*')) {
             (true, true) => name.contains(core),
             (true, false) => name.ends_with(core),
@@ -147,8 +206,11 @@ fn compiled_call(function: &Function) -> Price {
             call_ns(Regex, 200.0).byte_ns(110.0)
         }
         () if is("*to_tsquery") => call_ns(Regex, 1500.0),
-        // The unit of `procost` is the cheapest operator.
-        () if cost > 1.0 => call_ns(Builtin, COSTED_CALL_NS + cost * Fixed.nominal_ns()),
+        // These look in the system caches.
+        () if is("has_*_privilege pg_has_role *_is_visible pg_get_userbyid format_type") => {
+            call_ns(Builtin, 200.0)
+        }
+        () if cost > 1.0 => call_ns(Builtin, COSTED_CALL_NS + COMPILED_COST_NS * cost.sqrt()),
         () if is("regexp_split* regexp_matches") => call_ns(Regex, 200.0).byte_ns(45.0),
         () if is("regexp_replace") => call_ns(Regex, 550.0).byte_ns(15.0),
         () if is("*regex* similar*") => call_ns(Regex, 350.0).byte_ns(7.0),
@@ -216,6 +278,10 @@ fn json_call(name: &str) -> Price {
         }
         () if is("jsonb_set* jsonb_insert jsonb_delete* *strip_nulls *elements* *each*") => {
             call_ns(Json, 150.0).byte_ns(4.0)
+        }
+        // A key is found by binary search.
+        () if is("jsonb_object_field* jsonb_array_element* jsonb_extract_path* jsonb_exists") => {
+            call_ns(Json, 130.0)
         }
         () if is("jsonb_path_*") => call_ns(Json, 300.0).byte_ns(1.0),
         () => call_ns(Json, 100.0).byte_ns(0.5),

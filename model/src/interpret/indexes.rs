@@ -1,8 +1,10 @@
 //! Describes the index that a node scans, and the indexes that a modifying node has to update.
 
 use super::UNKNOWN_ARRAY_LENGTH;
-use crate::facts::{Catalog, ColumnFact, ColumnId, Detail};
-use crate::plan::{Attribute, Node};
+use super::conditions::is_equality;
+use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, LeafSample, NodeFacts};
+use crate::plan::{Attribute, IndexMethod, Node, Plan};
+use crate::util::Digest;
 
 /// A hypothetical index is taken for a B-tree with this many rows on a leaf. Derived by rounding
 /// down the 366 integer keys, of 20 bytes each, that fill a page to 90%.
@@ -15,11 +17,33 @@ const MAX_FANOUT: f64 = 300.0;
 const PARTITION_INDEX_HEIGHT: f64 = 2.0;
 /// A key with a higher correlation than this counts as following the table's order. Guessed.
 const TABLE_ORDER_CORRELATION: f64 = 0.95;
+/// A sample of an index's leaves counts if it has this many pairs of entries. Guessed.
+const MIN_SAMPLED_PAIRS: u32 = 30;
+
+/// The types in which contrib's and the server's GiST operator classes store a fixed-size bitmap of
+/// hashed keys. The bitmaps of inner pages have most bits set, so a search skips few pages.
+const SIGNATURE_TYPES: [&str; 5] = ["gtrgm", "gtsvector", "ghstore", "intbig_gkey", "ltree_gist"];
+/// The share of such an index that a search for matches visits, and one for the nearest values.
+/// Both are guessed.
+const SIGNATURE_SEARCH_SHARE: f64 = 0.6;
+const SIGNATURE_NEAREST_SHARE: f64 = 0.95;
+/// The types whose GIN operator classes usually answer without a look at the row.
+const EXACT_GIN_TYPES: [&str; 2] = ["tsvector", "anyarray"];
+/// The bytes of a value for each key that a GIN index takes from it. Guessed.
+const INVERTED_KEY_BYTES: f64 = 10.0;
 
 pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     for detail in details {
         match detail {
-            Detail::ScannedIndex { is_hypothetical, keys, array_lengths } => {
+            Detail::ScannedIndex {
+                is_hypothetical,
+                keys,
+                array_lengths,
+                method,
+                stored_type,
+                leaves,
+                ..
+            } => {
                 if *is_hypothetical {
                     size_hypothetical_index(node);
                 }
@@ -28,8 +52,27 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                     .map(|length| length.map_or(UNKNOWN_ARRAY_LENGTH, f64::from));
                 node.attributes.set(Attribute::IndexDescents, lengths.product());
                 describe_key_order(keys, catalog, node);
+                node.attributes.set(Attribute::IndexMethod, f64::from(*method as u8));
+                if is_one_of(*stored_type, &SIGNATURE_TYPES) {
+                    let is_nearest = node.has(Attribute::OrdersByDistance);
+                    let share =
+                        if is_nearest { SIGNATURE_NEAREST_SHARE } else { SIGNATURE_SEARCH_SHARE };
+                    node.attributes.set(Attribute::IndexVisitedShare, share);
+                }
+                if *method == IndexMethod::Brin {
+                    // It selects whole ranges of pages.
+                    node.attributes.set(Attribute::IndexCorrelation, 1.0);
+                }
+                if let Some(leaves) = leaves {
+                    describe_locality(leaves, equalities(details, catalog) >= keys.len(), node);
+                }
             }
-            &Detail::ModifiedIndex { is_partitioned, pages, rows } => {
+            &Detail::ModifiedIndex { is_partitioned, pages, rows, method, column } => {
+                if method == IndexMethod::Gin {
+                    let width = column.and_then(|id| catalog[id].statistic(ColumnFact::WidthBytes));
+                    let keys = width.unwrap_or(0.0) / INVERTED_KEY_BYTES;
+                    node.attributes.add(Attribute::InvertedKeys, keys.max(1.0));
+                }
                 let height = if is_partitioned {
                     PARTITION_INDEX_HEIGHT
                 } else {
@@ -40,6 +83,59 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
             }
             _ => {}
         }
+    }
+}
+
+/// Returns for each node whether it evaluates its index conditions again on the table's rows.
+pub fn rechecks(plan: &Plan, facts: &[NodeFacts]) -> Vec<bool> {
+    let is_inexact = |detail: &Detail| match *detail {
+        Detail::ScannedIndex { method: IndexMethod::Gin, input_type, .. } => {
+            !is_one_of(input_type, &EXACT_GIN_TYPES)
+        }
+        Detail::ScannedIndex { method: IndexMethod::Gist, stored_type, .. } => {
+            is_one_of(stored_type, &SIGNATURE_TYPES)
+        }
+        Detail::ScannedIndex { method, .. } => {
+            matches!(method, IndexMethod::Brin | IndexMethod::Hash)
+        }
+        _ => false,
+    };
+    let mut all: Vec<bool> = facts.iter().map(|own| own.details.iter().any(is_inexact)).collect();
+    for (at, node) in plan.nodes.iter().enumerate().take(all.len()).rev() {
+        if let Some(parent) = node.parent.filter(|_| node.operator.builds_bitmap()) {
+            all[parent] |= all[at];
+        }
+    }
+    all
+}
+
+fn is_one_of(type_name: Digest, names: &[&str]) -> bool {
+    type_name != Digest::default()
+        && names.iter().any(|name| Digest::default().bytes(name.as_bytes()) == type_name)
+}
+
+/// Counts the index conditions that are equalities.
+fn equalities(details: &[Detail], catalog: &Catalog) -> usize {
+    let functions = details.iter().filter_map(|detail| match *detail {
+        Detail::IndexCondition { function, .. } => function,
+        Detail::JoinClause { function, .. } => Some(function),
+        _ => None,
+    });
+    functions.filter(|&function| is_equality(&catalog[function])).count()
+}
+
+/// Notes how often a scan of the index moves to another table page. A look-up of a whole key meets
+/// only the entries of that key, which are in table order.
+fn describe_locality(leaves: &LeafSample, is_look_up: bool, node: &mut Node) {
+    let (pairs, changes, new_pages) = if is_look_up {
+        (leaves.equal_pairs, leaves.equal_page_changes, leaves.equal_page_changes)
+    } else {
+        (leaves.pairs, leaves.page_changes, leaves.new_pages)
+    };
+    if pairs >= MIN_SAMPLED_PAIRS {
+        let share = |count: u32| (f64::from(count.max(1)) / f64::from(pairs)).min(1.0);
+        node.attributes.set(Attribute::PageChangeShare, share(changes));
+        node.attributes.set(Attribute::NewPageShare, share(new_pages));
     }
 }
 

@@ -17,11 +17,13 @@ const UNKNOWN_FRAME_OFFSET_ROWS: f64 = 10.0;
 
 pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     let (mut combinations, mut is_leading) = (Some(1.0), true);
+    let mut tables = Vec::new();
     for detail in details {
         match *detail {
             Detail::Key { column, computation } => {
                 let buckets = computation.and_then(|computation| buckets(computation, catalog));
                 let column = column.filter(|_| buckets.is_none());
+                tables.push(column.map(|id| (catalog[id].table, catalog.table_rows(id))));
                 let distinct = buckets.or_else(|| catalog.distinct(column?));
                 combinations = combinations.zip(distinct).map(|(before, own)| before * own);
                 node.attributes.set(Attribute::KeysDistinct, combinations.unwrap_or(0.0));
@@ -43,6 +45,11 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
             }
             _ => {}
         }
+    }
+    if let [Some((_, rows)), others @ ..] = &tables[..]
+        && others.iter().all(|other| *other == tables[0])
+    {
+        node.attributes.set(Attribute::KeyTableRows, *rows);
     }
     if node.has(Attribute::PartitionKeys) {
         // A window is taken to have one partition for each value of its first key.

@@ -4,18 +4,25 @@
 //! steps and its [inferred](Attribute::is_inferred) attributes.
 //!
 //! - `conditions` judges filters and join clauses by their columns' statistics.
+//! - `comparisons` judges a scan's conditions by where their values lie in those statistics.
+//! - `joins` estimates joins on keys of several columns.
 //! - `keys` counts the distinct values of keys, and sizes window frames.
 //! - `indexes` describes the indexes that a node scans or has to update.
+//! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
 //! - `branches` guesses how often each part of an expression is evaluated.
 //! - `steps` turns the operations of expressions into steps, with the help of `function_prices`
 //!   and of `value_sizes`.
 
 mod branches;
+mod comparisons;
 mod conditions;
 mod function_prices;
 mod indexes;
+mod joins;
 mod keys;
 mod steps;
+mod table_state;
+mod triggers;
 mod value_sizes;
 
 use crate::facts::{Catalog, Detail, NodeFacts, PlanFacts};
@@ -29,6 +36,14 @@ const UNKNOWN_ARRAY_LENGTH: f64 = 10.0;
 /// The least that the planner charges for a row that a filter examines. Derived from the defaults
 /// of `cpu_tuple_cost` and `cpu_operator_cost`.
 const FILTERED_ROW_COST: f64 = 0.0125;
+
+/// The count of a LIMIT that the plan does not show, and the rows that such an OFFSET skips. The
+/// planner takes a tenth of the rows for each, but applications ask for a page. Both are guessed.
+const UNKNOWN_LIMIT_ROWS: f64 = 20.0;
+const UNKNOWN_OFFSET_ROWS: f64 = 40.0;
+/// The share of the partitions that one bound of a range leaves, and that two do. Both are guessed.
+const ONE_BOUND_PARTITION_SHARE: f64 = 0.5;
+const TWO_BOUNDS_PARTITION_SHARE: f64 = 0.1;
 
 impl PlanFacts {
     /// Returns the plan with all guesses filled in.
@@ -48,6 +63,8 @@ impl RawSample {
 fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
     let mut counter = StepCounter::new(catalog, facts.len());
     let input_rows = input_rows(&plan);
+    let rechecks = indexes::rechecks(&plan, facts);
+    let all_facts = facts;
     for (at, facts) in facts.iter().enumerate() {
         let node = &mut plan.nodes[at];
         for detail in &facts.details {
@@ -56,19 +73,29 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
             }
         }
         bound_examined_rows(node);
+        guess_unknown_values(node);
         conditions::interpret(&facts.details, catalog, node);
+        comparisons::interpret(&facts.details, catalog, node);
+        joins::interpret(all_facts, at, catalog, node);
         keys::interpret(&facts.details, catalog, node);
         indexes::interpret(&facts.details, catalog, node);
         if node.operator.modifies() {
             // No estimate depends on the statistics of the table that is written to.
             node.attributes.flag(Attribute::NeverAnalyzed, false);
         }
-        let frequencies = branches::frequencies(&facts.branches, node, input_rows[at]);
+        let frequencies = branches::frequencies(facts, catalog, node, input_rows[at], rechecks[at]);
         counter.count(&facts.operations, &frequencies, node);
-        count_after_triggers(&facts.details, at, &mut plan);
+        if node.operator.modifies() {
+            triggers::interpret(&facts.details, catalog, at, &mut plan);
+        }
     }
-    for (node, usage) in plan.nodes.iter_mut().zip(counter.into_subplan_uses()) {
+    let (subplan_uses, after_triggers) = counter.finish();
+    for (node, usage) in plan.nodes.iter_mut().zip(subplan_uses) {
         place_subplan(node, usage);
+        table_state::interpret(node);
+        if node.operator == Operator::Triggers {
+            node.calls.extend(&after_triggers);
+        }
     }
     plan
 }
@@ -82,6 +109,22 @@ fn bound_examined_rows(node: &mut Node) {
             if node.operator.reads_table() { node.get(Attribute::TableRows) } else { f64::MAX };
         node.attributes.set(Attribute::ExaminedRows, (run_cost / FILTERED_ROW_COST).min(most));
     }
+}
+
+/// Fills in what a Limit or a pruning Append would do with the values that the plan lacks.
+fn guess_unknown_values(node: &mut Node) {
+    if node.has(Attribute::LimitUnknown) {
+        node.attributes.set(Attribute::LimitRows, UNKNOWN_LIMIT_ROWS);
+    }
+    if node.has(Attribute::OffsetUnknown) {
+        node.attributes.set(Attribute::OffsetRows, UNKNOWN_OFFSET_ROWS);
+    }
+    let share = match node.get(Attribute::PruningBounds) {
+        0.0 => 0.0,
+        1.0 => ONE_BOUND_PARTITION_SHARE,
+        _ => TWO_BOUNDS_PARTITION_SHARE,
+    };
+    node.attributes.set(Attribute::UnprunedShare, share);
 }
 
 /// Returns the planned rows of each node's outer and inner side, with 1 for a side that it lacks.
@@ -105,22 +148,5 @@ fn place_subplan(top: &mut Node, usage: Option<SubPlanUse>) {
             usage.unwrap_or(SubPlanUse { slot: Slot::Input, calls_per_row: 1.0 });
         top.attributes.set(Attribute::ParentSlot, slot as usize as f64);
         top.attributes.set(Attribute::CallsPerRow, calls_per_row);
-    }
-}
-
-/// Puts the AFTER triggers of the node at `at` on the Triggers pseudo-operator. That is charged for
-/// the rows of all modifying nodes together, so it keeps the largest count of any of them.
-fn count_after_triggers(details: &[Detail], at: usize, plan: &mut Plan) {
-    for detail in details {
-        let &Detail::AfterTriggers { foreign_key, user } = detail else { continue };
-        // An update checks a foreign key only if it changes the key, and keys are usually indexed.
-        let checks_keys = matches!(plan.nodes[at].operator, Operator::Insert | Operator::Delete)
-            || plan.nodes[at].has(Attribute::UpdatesIndexedColumn);
-        let Some(triggers) = plan.position(Operator::Triggers) else { return };
-        let triggers = &mut plan.nodes[triggers].attributes;
-        triggers.raise(Attribute::UserTriggers, f64::from(user));
-        if checks_keys {
-            triggers.raise(Attribute::ForeignKeyTriggers, f64::from(foreign_key));
-        }
     }
 }

@@ -2,10 +2,11 @@
 
 use super::UNKNOWN_ARRAY_LENGTH;
 use super::branches::{Frequency, PAST_OR_SHARE};
-use super::function_prices::{self, FunctionCosts, Price};
+use super::function_prices::{self, FunctionCosts, LearnedFunction, Price};
 use super::value_sizes::{Size, Toasted, ValueSizes};
 use crate::facts::{BranchId, Catalog, DataType, Operation, Value};
-use crate::plan::{Attribute, Node, Slot, SlotStep, Step};
+use crate::plan::{Attribute, Call, CallKind, Node, Slot, SlotStep, Step};
+use crate::stats::bounded;
 
 /// The `Fixed` steps that comparing with an array takes besides one for each element. Guessed.
 const ARRAY_SETUP_STEPS: f64 = 2.0;
@@ -19,6 +20,8 @@ const ARRAY_HEADER_BYTES: f64 = 20.0;
 /// Added to the length of a series before it is rounded down, because the server's months are not
 /// all of the mean length. Guessed.
 const SERIES_SLACK_STEPS: f64 = 0.1;
+/// The time of decompressing one byte with pglz. Guessed.
+const DECOMPRESSED_BYTE_NS: f64 = 1.0;
 
 /// Where a SubPlan is called from.
 #[derive(Clone, Copy)]
@@ -34,6 +37,8 @@ pub struct StepCounter<'a> {
     sizes: ValueSizes<'a>,
     /// One entry for each node of the plan, which is set if a SubPlan starts there.
     subplans: Vec<Option<SubPlanUse>>,
+    /// The calls of AFTER triggers, which belong to the Triggers pseudo-operator.
+    after_triggers: Vec<Call>,
 }
 
 impl<'a> StepCounter<'a> {
@@ -42,6 +47,7 @@ impl<'a> StepCounter<'a> {
             functions: catalog.functions.iter().map(FunctionCosts::of).collect(),
             sizes: ValueSizes::new(catalog),
             subplans: vec![None; nodes],
+            after_triggers: Vec::new(),
         }
     }
 
@@ -57,15 +63,16 @@ impl<'a> StepCounter<'a> {
         }
     }
 
-    pub fn into_subplan_uses(self) -> Vec<Option<SubPlanUse>> {
-        self.subplans
+    /// Returns where each node is called from if it is a SubPlan, and the calls of AFTER triggers.
+    pub fn finish(self) -> (Vec<Option<SubPlanUse>>, Vec<Call>) {
+        (self.subplans, self.after_triggers)
     }
 
     fn count_one(&mut self, operation: &Operation, steps: &mut Steps) {
         match *operation {
             Operation::Simple => steps.add(Step::Plain, 1.0),
             Operation::Call { function, ref arguments, uses_locale, has_anchored_pattern } => {
-                let price = self.functions[function.index()].call;
+                let FunctionCosts { call: price, learned, .. } = self.functions[function.index()];
                 let compares_bytes = match price.step {
                     Step::CollatedCompare => !uses_locale,
                     // An anchored pattern fails on the first byte or two.
@@ -73,12 +80,27 @@ impl<'a> StepCounter<'a> {
                     _ => false,
                 };
                 let price = if compares_bytes { Price::one(Step::TextCompare) } else { price };
-                self.call(price, arguments, steps);
+                let size = self.fetch_arguments(price, arguments, steps);
+                match learned {
+                    Some(learned) => steps.add_call(learned, price.nanoseconds(size), 1.0),
+                    None => steps.add_priced(price, size),
+                }
+            }
+            Operation::Trigger { function, is_for_each_row, is_after } => {
+                let FunctionCosts { call, learned, .. } = self.functions[function.index()];
+                let slot = is_for_each_row.then_some(Slot::Input);
+                let calls = if is_after { &mut self.after_triggers } else { &mut steps.node.calls };
+                if let Some(learned) = learned {
+                    add_call(calls, learned, slot, 1.0, call.nanoseconds(Size::default()));
+                }
             }
             Operation::ArrayComparison { function, length, is_hashed } => {
-                let price = self.functions[function.index()].call;
+                let FunctionCosts { call: price, learned, .. } = self.functions[function.index()];
                 let per_element = price.steps(Size::default());
-                if is_hashed {
+                if let Some(learned) = learned.filter(|_| !is_hashed) {
+                    let calls = length.map_or(UNKNOWN_ARRAY_LENGTH, f64::from) * PAST_OR_SHARE;
+                    steps.add_call(learned, price.nanoseconds(Size::default()), calls);
+                } else if is_hashed {
                     steps.add(Step::HashProbe, 1.0);
                     steps.add(price.step, per_element);
                 } else {
@@ -95,7 +117,8 @@ impl<'a> StepCounter<'a> {
             Operation::Transition { function, ref arguments, input, state, result } => {
                 steps.node.attributes.add(aggregate_class(input, state, result), 1.0);
                 if let Some(price) = self.functions[function.index()].transition {
-                    self.call(price, arguments, steps);
+                    let size = self.fetch_arguments(price, arguments, steps);
+                    steps.add_priced(price, size);
                 }
             }
             Operation::WindowFunction { is_aggregate, is_invertible, result } => {
@@ -130,7 +153,7 @@ impl<'a> StepCounter<'a> {
             }
             Operation::SeriesSpan { steps: span } => {
                 let rows = (span + (1.0 + SERIES_SLACK_STEPS)).floor();
-                steps.node.attributes.set(Attribute::SetRows, rows.max(1.0));
+                steps.node.attributes.raise(Attribute::SetRows, rows.max(1.0));
             }
             Operation::SetSource { function, column, data_type } => {
                 // A value of fixed length is a key that the set is looked up by, and not its
@@ -148,8 +171,9 @@ impl<'a> StepCounter<'a> {
         }
     }
 
-    /// Counts a call, by the longest of its arguments and the fields in all of them.
-    fn call(&self, price: Price, arguments: &[Value], steps: &mut Steps) {
+    /// Counts the fetching of a call's arguments. Returns the bytes of the longest, and the fields
+    /// in all of them.
+    fn fetch_arguments(&self, price: Price, arguments: &[Value], steps: &mut Steps) -> Size {
         use Step::*;
         // An equality of texts compares their lengths first, so it seldom fetches a long value.
         let ignores_size = matches!(
@@ -161,13 +185,19 @@ impl<'a> StepCounter<'a> {
             let Size { bytes, fields } = self.fetch(argument, steps);
             all = Size { bytes: all.bytes.max(bytes), fields: all.fields + fields };
         }
-        steps.add_priced(price, all);
+        all
     }
 
     /// Counts the fetching of `value` from its TOAST table, and returns its size.
     fn fetch(&self, value: Value, steps: &mut Steps) -> Size {
         if let Some(toasted) = self.sizes.toasted(value) {
             steps.add_detoasting(toasted);
+        } else if let Some(bytes) = self.sizes.decompressed_bytes(value) {
+            // The price is learned for each table, and for each width of its columns.
+            let key = steps.node.relation.number(bytes.log2() as u64);
+            let learned =
+                LearnedFunction { key, kind: CallKind::Decompression, reads_per_call: 0.0 };
+            steps.add_call(learned, DECOMPRESSED_BYTE_NS * bytes, 1.0);
         }
         self.sizes.size(value)
     }
@@ -206,10 +236,39 @@ impl Steps<'_> {
         self.add(price.step, price.steps(size));
     }
 
+    /// Adds `count` calls for each evaluation of the branch, each of which is guessed to take `ns`.
+    fn add_call(&mut self, function: LearnedFunction, ns: f64, count: f64) {
+        let Frequency { slot, per_row } = self.frequency;
+        add_call(&mut self.node.calls, function, Some(slot), per_row * count, ns);
+        self.add(Step::Plain, 1.0);
+    }
+
     /// Detoasting is part of another step, so it does not count in `ExpressionSteps`.
-    fn add_detoasting(&mut self, Toasted { share, pages_per_value }: Toasted) {
+    fn add_detoasting(&mut self, Toasted { share, pages_per_value, visits_per_value }: Toasted) {
         let Frequency { slot, per_row } = self.frequency;
         self.node.steps.add(SlotStep(slot, Step::Detoast), per_row * share);
         self.node.steps.add(SlotStep(slot, Step::ToastPage), per_row * share * pages_per_value);
+        self.node.steps.add(SlotStep(slot, Step::ToastVisit), per_row * share * visits_per_value);
     }
+}
+
+fn add_call(
+    calls: &mut Vec<Call>,
+    learned: LearnedFunction,
+    slot: Option<Slot>,
+    per_row: f64,
+    ns: f64,
+) {
+    let LearnedFunction { key: function, kind, reads_per_call } = learned;
+    if per_row <= 0.0 {
+        return;
+    }
+    let known = calls.iter().position(|call| (call.function, call.slot) == (function, slot));
+    let at = known.unwrap_or_else(|| {
+        calls.push(Call { function, kind, slot, cpu_ms: 0.0, logical_reads: 0.0 });
+        calls.len() - 1
+    });
+    let call = &mut calls[at];
+    call.cpu_ms = bounded(call.cpu_ms + per_row * ns / 1e6);
+    call.logical_reads = bounded(call.logical_reads + per_row * reads_per_call);
 }

@@ -18,6 +18,13 @@ const TOAST_POINTER_BYTES: f64 = 18.0;
 /// The least that an out-of-line value is taken to fill. Derived from `TOAST_TUPLE_THRESHOLD`,
 /// which is about a quarter of a page.
 const MIN_TOASTED_PAGES: f64 = 0.25;
+/// The entries on a page of a TOAST index. Derived from the 366 keys of 20 bytes that fill 90%.
+const TOAST_INDEX_FANOUT: f64 = 366.0;
+/// ANALYZE keeps no value that is longer than this once it is decompressed. Derived from
+/// `WIDTH_THRESHOLD`.
+const MAX_ANALYZED_BYTES: f64 = 1024.0;
+/// How many times longer a compressed value is once it is decompressed. Guessed.
+const COMPRESSION_FACTOR: f64 = 10.0;
 
 /// How much a function is given to work on.
 #[derive(Clone, Copy, Default)]
@@ -33,6 +40,8 @@ pub struct Toasted {
     /// The share of the table's rows whose value is out of line.
     pub share: f64,
     pub pages_per_value: f64,
+    /// The pages that fetching one value visits, those of the TOAST index included.
+    pub visits_per_value: f64,
 }
 
 pub struct ValueSizes<'a> {
@@ -63,6 +72,19 @@ impl<'a> ValueSizes<'a> {
         self.toasted[column?.index()]
     }
 
+    /// Returns the full size of a value that is stored compressed in its row. That shows in a
+    /// column that is narrow although its values are too long for ANALYZE.
+    pub fn decompressed_bytes(&self, value: Value) -> Option<f64> {
+        let Value::Scalar { column, .. } = value else { return None };
+        let column = &self.catalog[column?].facts;
+        let width = column.get(ColumnFact::WidthBytes);
+        (column.has(ColumnFact::TooWideToKeep)
+            && width > 2.0 * TOAST_POINTER_BYTES
+            && width < MAX_ANALYZED_BYTES
+            && self.toasted(value).is_none())
+        .then(|| (COMPRESSION_FACTOR * width).max(MIN_TOASTED_PAGES * PAGE_BYTES))
+    }
+
     pub fn size(&self, value: Value) -> Size {
         match value {
             Value::Constant => Size { bytes: 0.0, fields: 1.0 },
@@ -74,8 +96,8 @@ impl<'a> ValueSizes<'a> {
                 let width =
                     column.and_then(|id| self.catalog[id].statistic(ColumnFact::WidthBytes));
                 let out_of_line = self.toasted(value).map(|own| own.share * own.pages_per_value);
-                let bytes =
-                    width.unwrap_or(UNKNOWN_VALUE_BYTES) + out_of_line.unwrap_or(0.0) * PAGE_BYTES;
+                let bytes = self.decompressed_bytes(value).or(width).unwrap_or(UNKNOWN_VALUE_BYTES)
+                    + out_of_line.unwrap_or(0.0) * PAGE_BYTES;
                 let fields = if data_type == DataType::Jsonb { bytes / FIELD_BYTES } else { 1.0 };
                 Size { bytes, fields: fields.max(1.0) }
             }
@@ -99,11 +121,16 @@ fn share_toast_table(columns: &[ColumnId], catalog: &Catalog) -> Vec<(ColumnId, 
     let table = &catalog[catalog[columns[0]].table];
     let rows = table.get(TableFact::AnalyzedRows).max(table.get(TableFact::CurrentRows)).max(1.0);
     let pages_per_row = table.get(TableFact::ToastPages) / rows / owners.clone().count() as f64;
+    let chunks = table.get(TableFact::ToastPages) / MIN_TOASTED_PAGES;
+    let index_levels = chunks.log(TOAST_INDEX_FANOUT).ceil().max(1.0);
     let storage = |&id: &ColumnId| {
         let not_null = 1.0 - catalog[id].facts.get(ColumnFact::NullShare);
         let most = if not_null > 0.0 { not_null } else { 1.0 };
         let share = (pages_per_row / MIN_TOASTED_PAGES).min(most);
-        (id, Toasted { share, pages_per_value: pages_per_row / share })
+        let pages_per_value = pages_per_row / share;
+        // A value usually starts in the middle of a page, after the first of that page's chunks.
+        let visits_per_value = index_levels + pages_per_value + 1.0 - MIN_TOASTED_PAGES;
+        (id, Toasted { share, pages_per_value, visits_per_value })
     };
     owners.map(storage).collect()
 }

@@ -177,6 +177,76 @@ named_enum! {
         /// The node has a filter, and the plan lacks the path info that gives `ExaminedRows`. That
         /// happens when another extension has made the node or changed its costs.
         ExaminedRowsUnknown = "examined_rows_unknown",
+
+        /// The table's dead rows, and the rows that have changed since it was last analyzed. Both
+        /// are from the cumulative statistics, with this backend's own pending changes.
+        /// Interpretation drops a count that is usual for a table in service.
+        DeadRows = "dead_rows",
+        ChangedRows = "changed_rows",
+        /// A hash of what is unusual about the node's table, or zero if nothing is. What was
+        /// learned in one state is not trusted in another.
+        TableState = "table_state",
+        /// The share of its table's rows that a parameterized scan's own conditions keep.
+        TableShare = "table_share",
+        /// The index is read from its highest leading key to its lowest.
+        Descending = "descending",
+        /// The index returns the nearest neighbours of a value, by an `ORDER BY` operator.
+        OrdersByDistance = "orders_by_distance",
+        /// The pages in a GIN index's pending list, all of which every search reads.
+        PendingPages = "pending_pages",
+        /// The planner's cost of a search of a GIN index, in units of `random_page_cost`.
+        CostPages = "cost_pages",
+        /// The [`IndexMethod`] of the scanned index.
+        IndexMethod = "index_method",
+        /// The share of its pages that one search of the index visits whatever it looks for.
+        IndexVisitedShare = "index_visited_share",
+        /// In a sample of the index, the share of entries that point to another table page than
+        /// the one before, and the share that point to a page that their leaf has not yet named.
+        PageChangeShare = "page_change_share",
+        NewPageShare = "new_page_share",
+        /// The plan does not show the count of a Limit, or its offset.
+        LimitUnknown = "limit_unknown",
+        OffsetUnknown = "offset_unknown",
+        /// How many ends of a range of partitions parameters set. It is zero for an equality.
+        PruningBounds = "pruning_bounds",
+        /// The share of an Append's members that are left after pruning by a range.
+        UnprunedShare = "unpruned_share",
+        /// The share of a run that the node reads before it finds its first row.
+        LeadInShare = "lead_in_share",
+        /// Factors on the rows that the node examines and on the share that its filter keeps, from
+        /// values that the planner did not have. Zero is no factor.
+        ExaminedFactor = "examined_factor",
+        FilterFactor = "filter_factor",
+        /// An index condition compares with an array of unknown length.
+        UnknownArray = "unknown_array",
+        /// An index condition or the filter takes a range whose end has no value yet.
+        UnknownIndexRange = "unknown_index_range",
+        UnknownFilterRange = "unknown_filter_range",
+        /// For a condition on values beyond those that ANALYZE saw: the rows changed since.
+        MayMatchNewRows = "may_match_new_rows",
+        /// The filter has a pattern that matches none of the column's statistics.
+        UnmatchedPattern = "unmatched_pattern",
+        /// The dead rows that one scan of an index meets, for each row of the table that it reads.
+        DeadRowsPerRow = "dead_rows_per_row",
+        /// The dead rows that one scan of an index meets before its first row.
+        LeadingDeadRows = "leading_dead_rows",
+        /// The share of all pairs of rows that a join on several columns matches.
+        PairSelectivity = "pair_selectivity",
+        /// For a scan that looks up such a key: the rows that the index has for one.
+        KeyMatches = "key_matches",
+        /// The rows of the table that all of the node's keys come from.
+        KeyTableRows = "key_table_rows",
+        /// On Triggers, for each modified row: the pages and rows that foreign keys scan for lack
+        /// of an index, and the rows that they delete or update in turn.
+        ReferrerPages = "referrer_pages",
+        ReferrerRows = "referrer_rows",
+        CascadedRows = "cascaded_rows",
+        /// The keys that one written row adds to GIN indexes.
+        InvertedKeys = "inverted_keys",
+        /// On Output: the rows are compared with a materialized view's old contents.
+        ComparesRows = "compares_rows",
+        /// A value that is missing switches a condition of the filter on or off.
+        UnknownSwitch = "unknown_switch",
     }
 }
 
@@ -212,6 +282,30 @@ impl Attribute {
                 | FrameRows
                 | RestartingAggregates
                 | BucketedKeys
+                | TableState
+                | IndexMethod
+                | IndexVisitedShare
+                | PageChangeShare
+                | NewPageShare
+                | UnprunedShare
+                | LeadInShare
+                | ExaminedFactor
+                | FilterFactor
+                | UnknownArray
+                | UnknownIndexRange
+                | UnknownFilterRange
+                | MayMatchNewRows
+                | UnmatchedPattern
+                | DeadRowsPerRow
+                | LeadingDeadRows
+                | PairSelectivity
+                | KeyMatches
+                | KeyTableRows
+                | ReferrerPages
+                | ReferrerRows
+                | CascadedRows
+                | InvertedKeys
+                | UnknownSwitch
         )
     }
 }
@@ -242,6 +336,19 @@ impl Access {
     #[must_use]
     pub fn least(self, other: Self) -> Self {
         if self.allows(other) { other } else { self }
+    }
+}
+
+named_enum! {
+    /// An index's access method. A sample of format 1 has `Other` for all.
+    pub enum IndexMethod {
+        Other = "other",
+        Btree = "btree",
+        Hash = "hash",
+        Gist = "gist",
+        SpGist = "spgist",
+        Gin = "gin",
+        Brin = "brin",
     }
 }
 

@@ -1,11 +1,12 @@
 //! A query plan as plain data, with no tie to the server that made it.
 //!
 //! - `operator` lists the kinds of node, `attribute` the numbers that describe one, and `step` the
-//!   kinds of work in its expressions.
+//!   kinds of work in its expressions. `call` has the functions that are priced one by one.
 //! - `tree` indexes a plan's parents, children and parallel parts.
 //! - `signature` computes the keys by which learned corrections recognise a node.
 
 mod attribute;
+mod call;
 mod operator;
 mod signature;
 mod step;
@@ -13,7 +14,8 @@ mod tree;
 
 use serde::{Deserialize, Serialize};
 
-pub use attribute::{Access, Attribute, JoinKind, KeyKind};
+pub use attribute::{Access, Attribute, IndexMethod, JoinKind, KeyKind};
+pub use call::{Call, CallKind};
 pub use operator::Operator;
 pub use signature::Signature;
 pub use step::{Slot, SlotStep, Step};
@@ -58,6 +60,9 @@ pub struct Node {
     pub attributes: Values<Attribute>,
     /// The steps that the node's expressions take for each row.
     pub steps: Values<SlotStep>,
+    /// They follow from the node's facts, so they are not stored.
+    #[serde(skip)]
+    pub calls: Vec<Call>,
     /// The name of the table that the node reads or writes. Tables of one name in several schemas
     /// are taken to be alike. For a temporary table, its owner's name is included.
     pub relation: Digest,
@@ -84,6 +89,7 @@ impl Node {
             role,
             attributes: Values::default(),
             steps: Values::default(),
+            calls: Vec::new(),
             relation: Digest::default(),
             schema: Digest::default(),
             index: Digest::default(),
@@ -123,6 +129,19 @@ impl Node {
 
     pub fn sorting_key(&self) -> KeyKind {
         self.choice(Attribute::SortingKey, KeyKind::ALL)
+    }
+
+    pub fn index_method(&self) -> IndexMethod {
+        self.choice(Attribute::IndexMethod, IndexMethod::ALL)
+    }
+
+    /// Reads an attribute that holds a factor, and is zero for none.
+    pub fn factor(&self, attribute: Attribute) -> f64 {
+        if self.has(attribute) { self.get(attribute) } else { 1.0 }
+    }
+
+    pub fn multiply(&mut self, attribute: Attribute, factor: f64) {
+        self.attributes.set(attribute, self.factor(attribute) * factor);
     }
 
     pub fn access(&self) -> Access {
@@ -180,6 +199,12 @@ impl Plan {
         self.nodes
             .iter()
             .fold(self.shape_id(), |digest, node| digest.then(node.literals).then(node.output))
+    }
+
+    /// Identifies what is unusual about the plan's tables. It is zero if nothing is.
+    pub fn state_id(&self) -> Digest {
+        let states = self.nodes.iter().map(|node| Digest(node.get(Attribute::TableState) as u64));
+        states.fold(Digest::default(), Digest::with)
     }
 
     /// Returns the planner's cost of the whole statement.

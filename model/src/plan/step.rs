@@ -34,7 +34,8 @@ named_enum! {
         Convert = "convert",
         /// Any other compiled function.
         Builtin = "builtin",
-        /// A function in SQL or a procedural language, per 100 units of `procost`.
+        /// A function in SQL or a procedural language, per 100 units of `procost`. Only a sample
+        /// of format 1 has these steps; later ones have a [`Call`](super::Call).
         Opaque = "opaque",
         /// A look-up in a hashed SubPlan or a hashed IN list.
         HashProbe = "hash_probe",
@@ -42,6 +43,9 @@ named_enum! {
         Detoast = "detoast",
         /// The pages that those values fill.
         ToastPage = "toast_page",
+        /// The pages of the TOAST table and of its index that fetching them visits. A sample of
+        /// format 1 has none.
+        ToastVisit = "toast_visit",
     }
 }
 
@@ -79,6 +83,7 @@ impl Step {
             Self::HashProbe => 50.0,
             Self::Detoast => 4000.0,
             Self::ToastPage => 3000.0,
+            Self::ToastVisit => 100.0,
         }
     }
 }

@@ -22,6 +22,7 @@ pub struct PlanTree<'a> {
     /// The first two inputs of each node.
     sides: Vec<[Option<usize>; 2]>,
     id: OnceCell<Digest>,
+    state_id: OnceCell<Digest>,
     /// The Gather above each node.
     gather: Vec<Option<usize>>,
     partial: Vec<bool>,
@@ -69,12 +70,26 @@ impl<'a> PlanTree<'a> {
                 partial[parent] = true;
             }
         }
-        Self { plan, children, first_child, sides, id: OnceCell::new(), gather, partial }
+        Self {
+            plan,
+            children,
+            first_child,
+            sides,
+            id: OnceCell::new(),
+            state_id: OnceCell::new(),
+            gather,
+            partial,
+        }
     }
 
     /// Returns the plan's [`Plan::shape_id`].
     pub fn id(&self) -> Digest {
         *self.id.get_or_init(|| self.plan.shape_id())
+    }
+
+    /// Returns the plan's [`Plan::state_id`].
+    pub fn state_id(&self) -> Digest {
+        *self.state_id.get_or_init(|| self.plan.state_id())
     }
 
     pub fn node(&self, at: usize) -> &'a Node {
@@ -132,6 +147,16 @@ impl<'a> PlanTree<'a> {
     /// Returns how many processes divide one run of the node among them.
     pub fn sharers(&self, at: usize) -> f64 {
         if self.partial[at] { self.processes(at) } else { 1.0 }
+    }
+
+    /// Returns the share of an Append's members that are expected to run. Pruning by an equality
+    /// leaves one.
+    pub fn unpruned_share(&self, at: usize) -> f64 {
+        let node = self.node(at);
+        if !node.has(Attribute::RuntimePruning) {
+            return 1.0;
+        }
+        node.get(Attribute::UnprunedShare).max(1.0 / self.inputs(at).count().max(1) as f64).min(1.0)
     }
 
     /// Returns what the planner divided a partial node's rows by, as in `get_parallel_divisor`.

@@ -1,16 +1,21 @@
 //! Fits all of a model's [`Corrections`] to the workload's samples.
 //!
-//! Each kind is fitted to the error that the kinds before it leave: rows, usage by node, usage by
+//! Each kind is fitted to the error that the kinds before it leave: rows, functions, usage by node, usage by
 //! plan shape, and then history.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
 
 use crate::cardinality::RowCorrections;
-use crate::correction::{Corrections, History, Scope, Sources, UsageCorrections};
+use crate::correction::{
+    CallingNode, Corrections, FunctionFactors, History, Scope, Sources, UsageCorrections,
+};
+use crate::cost::NodeContext;
 use crate::error::Result;
-use crate::estimate::{Estimate, Estimator, Model};
+use crate::estimate::{Estimate, Model};
+use crate::flow::RowCounts;
 use crate::monitor::Monitor;
+use crate::plan::PlanTree;
 use crate::sample::{Origin, Sample, Usage};
 
 /// Row and usage corrections use at most this many of the latest samples of a plan shape. Guessed.
@@ -34,24 +39,27 @@ pub fn corrections(
     let mut recent: Vec<&Sample> = workload().rev().filter(is_recent).take(MAX_SAMPLES).collect();
     recent.reverse();
 
+    let calling: Vec<_> =
+        until_cancelled(&recent, monitor).flat_map(|sample| calling_nodes(model, sample)).collect();
     let mut corrections = Corrections {
+        functions: FunctionFactors::learn(&calling),
         rows: RowCorrections::learn(until_cancelled(&recent, monitor)),
         sources: Sources::of(&recent),
         ..Corrections::default()
     };
 
-    let estimator = Estimator { model, corrections: &corrections };
+    let estimator = model.estimator_with(&corrections);
     let with_true_rows = until_cancelled(&recent, monitor)
         .map(|sample| (sample, usage_by_operator(&estimator.estimate_with_true_rows(sample))));
     corrections.nodes = UsageCorrections::learn(with_true_rows, Scope::Node);
 
-    let estimator = Estimator { model, corrections: &corrections };
+    let estimator = model.estimator_with(&corrections);
     let with_corrected_rows = until_cancelled(&recent, monitor)
         .map(|sample| (sample, usage_by_operator(&estimator.estimate(&sample.plan))));
     corrections.plans = UsageCorrections::learn(with_corrected_rows, Scope::Plan);
     monitor.checkpoint()?;
 
-    let estimator = Estimator { model, corrections: &corrections };
+    let estimator = model.estimator_with(&corrections);
     let monitor = RefCell::new(monitor);
     corrections.history = History::learn(workload(), |plan| {
         // After a cancel the estimates are skipped, and the checkpoint below returns the error.
@@ -60,6 +68,23 @@ pub fn corrections(
     });
     monitor.into_inner().checkpoint()?;
     Ok(corrections)
+}
+
+/// Lists the nodes of a sample that call functions whose prices are learned.
+fn calling_nodes(model: &Model, sample: &Sample) -> Vec<CallingNode> {
+    if sample.plan.nodes.iter().all(|node| node.calls.is_empty()) {
+        return Vec::new();
+    }
+    let tree = PlanTree::of(&sample.plan);
+    let flows = RowCounts::Actual.flows(&tree, sample);
+    let operators = model.operators.estimate(&tree, &flows);
+    let nodes = NodeContext::all(&tree, &flows).map(|ctx| CallingNode {
+        place: tree.id().number(ctx.at as u64),
+        actual: sample.measurements[ctx.at].usage,
+        operator: operators[ctx.at].usage,
+        calls: ctx.calls().map(|(call, guess)| (*call, guess)).collect(),
+    });
+    nodes.filter(|node| !node.calls.is_empty()).collect()
 }
 
 fn usage_by_operator(estimate: &Estimate) -> Vec<Usage> {

@@ -28,7 +28,8 @@ pub struct OperatorExamples {
 }
 
 /// Makes an example of every plan node that ran, and groups the examples by operator. `counts` says
-/// whether features and work come from planned or actual rows.
+/// whether features and work come from planned or actual rows. A node that calls a function with a price of its own
+/// is left out, since its usage does not show what its operator takes.
 pub fn collect_examples(
     samples: &[&Sample],
     counts: RowCounts,
@@ -42,7 +43,9 @@ pub fn collect_examples(
         let tree = PlanTree::of(&sample.plan);
         let flows = counts.flows(&tree, sample);
         let (statement, held_out) = (sample.usage(), Subset::of(sample, seed) != Subset::Train);
-        for ctx in NodeContext::all(&tree, &flows).filter(|ctx| ctx.flow().loops > 0.0) {
+        for ctx in NodeContext::all(&tree, &flows)
+            .filter(|ctx| ctx.flow().loops > 0.0 && ctx.calls().next().is_none())
+        {
             let kept = operators.entry(ctx.operator()).or_default();
             kept.seen += 1;
             let slot = if kept.seen <= MAX_EXAMPLES {

@@ -1,32 +1,37 @@
 //! Computes the nonconformity scores from which split conformal prediction sets the width of
 //! prediction intervals.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::correction::{Corrections, History};
 use crate::estimate::interval::WorkloadMatch;
-use crate::estimate::warning::WarningKind;
-use crate::estimate::{Estimate, Estimator, Model, RERUN_VARIANCE};
+use crate::estimate::{Estimate, Model, RERUN_VARIANCE};
 use crate::sample::metrics::ratio_error;
 use crate::sample::{Origin, Resource, Sample, Usage};
 use crate::stats::median;
+use crate::util::Digest;
 
 /// The kind of an estimate, and its log ratio error for each resource in standard deviations.
 type Score = (WorkloadMatch, [f64; Resource::COUNT]);
 
 /// Returns the scores of one sample of the test set, for which `estimate` was made.
 ///
-/// A sample whose plan shape is known is scored a second time without corrections, so that it also
-/// stands for a new statement. Calibration's samples give no scores, because their tables are too
-/// regular to show the errors on a real database.
-pub fn test_scores(model: &Model, estimate: &Estimate, sample: &Sample) -> Vec<Score> {
+/// The first sample of each known plan shape is scored a second time without corrections, so that it
+/// also stands for a new statement. `shapes` has those that were. Calibration's samples give no
+/// scores, because their tables are too regular to show the errors on a real database.
+pub fn test_scores(
+    model: &Model,
+    estimate: &Estimate,
+    sample: &Sample,
+    shapes: &mut HashSet<Digest>,
+) -> Vec<Score> {
     if sample.origin != Origin::Workload {
         return Vec::new();
     }
     let mut scores = vec![score(estimate, sample)];
-    if estimate.workload_match != WorkloadMatch::New {
-        let uncorrected = Estimator { model, corrections: &Corrections::default() };
-        scores.push(score(&uncorrected.estimate(&sample.plan), sample));
+    if estimate.workload_match != WorkloadMatch::New && shapes.insert(sample.plan.shape_id()) {
+        let uncorrected = model.estimator_with(&Corrections::default()).estimate(&sample.plan);
+        scores.push(score(&uncorrected, sample));
     }
     scores
 }
@@ -34,12 +39,10 @@ pub fn test_scores(model: &Model, estimate: &Estimate, sample: &Sample) -> Vec<S
 fn score(estimate: &Estimate, sample: &Sample) -> Score {
     let actual = sample.usage();
     let score = |r| {
-        // An interval that was widened for a node that may be empty covers such a sample at any
-        // width, so the sample must not widen the others.
-        let widened =
-            estimate.warnings.iter().any(|warning| warning.kind == WarningKind::LikelyEmpty);
-        let covered = widened && (estimate.usage[r]..=estimate.high[r]).contains(&actual[r]);
-        if covered {
+        // An interval that was stretched over an assumption covers such a sample at any width, so
+        // the sample must not widen the others.
+        if estimate.extremes.is_some_and(|[least, most]| (least[r]..=most[r]).contains(&actual[r]))
+        {
             0.0
         } else {
             ratio_error(r, estimate.usage[r], actual[r]).ln() / estimate.log_stddev[r]

@@ -25,9 +25,11 @@ pub use operators::{Method, fit_operators};
 pub use options::Options;
 pub use split::TrainTestSplit;
 
+use std::collections::HashSet;
+
 use crate::error::Result;
+use crate::estimate::Model;
 use crate::estimate::interval::Intervals;
-use crate::estimate::{Estimator, Model};
 use crate::flow::RowCounts;
 use crate::monitor::Monitor;
 use crate::sample::{Sample, Usage};
@@ -74,13 +76,13 @@ pub fn train<'a>(
 
     // The test set shows the real error only under corrections that have not seen it.
     let train_set_corrections = corrections(&model, &train_set, monitor)?;
-    let estimator = Estimator { model: &model, corrections: &train_set_corrections };
-    let (mut held_out, mut scores) = (Vec::new(), Vec::new());
+    let estimator = model.estimator_with(&train_set_corrections);
+    let (mut held_out, mut scores, mut shapes) = (Vec::new(), Vec::new(), HashSet::new());
     for &sample in &test_set {
         monitor.checkpoint()?;
         let estimate = estimator.estimate(&sample.plan);
         held_out.push(TestEstimate { sample, estimate: estimate.usage });
-        scores.extend(intervals::test_scores(&model, &estimate, sample));
+        scores.extend(intervals::test_scores(&model, &estimate, sample, &mut shapes));
     }
     scores.extend(intervals::rerun_scores(samples));
     model.intervals = Intervals::fit(&scores);

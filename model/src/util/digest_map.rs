@@ -36,6 +36,10 @@ impl<T> DigestMap<T> {
             .map(|(_, value)| value)
     }
 
+    pub fn entries(&self) -> &[(Digest, T)] {
+        &self.0
+    }
+
     pub fn values(&self) -> impl Iterator<Item = &T> {
         self.0.iter().map(|(_, value)| value)
     }

@@ -5,6 +5,7 @@ use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
 use resource_model::facts::*;
+use resource_model::plan::IndexMethod;
 use resource_model::{Digest, RawSample, Sample};
 
 use crate::properties::{amount, any_sample};
@@ -44,16 +45,33 @@ fn catalog() -> impl Strategy<Value = Catalog> {
         1 => Just(FunctionName::Interpreted(Digest(1))),
     ];
     let cost = select(&[1.0, 1.0, 100.0, -1.0, f32::INFINITY]);
-    let function = (name, cost, vec(data_type(), 0..3), data_type())
-        .prop_map(|(name, cost, arguments, result)| Function { name, cost, arguments, result });
+    let language = select(&[Language::Internal, Language::C, Language::Interpreted]);
+    let function = (name, cost, vec(data_type(), 0..3), data_type(), language).prop_map(
+        |(name, cost, arguments, result, language)| Function {
+            name,
+            cost,
+            arguments,
+            result,
+            language,
+            source: Digest(2),
+        },
+    );
     (vec(table, TABLES as usize), vec(column, COLUMNS as usize), vec(function, FUNCTIONS as usize))
         .prop_map(|(tables, columns, functions)| Catalog { tables, columns, functions })
 }
 
 fn node_facts(nodes: usize) -> impl Strategy<Value = NodeFacts> {
     let operations = vec(((0..BRANCHES).prop_map(BranchId), operation(nodes)), 0..5);
-    (vec(detail(nodes), 0..4), (0..BRANCHES).map(branch).collect::<Vec<_>>(), operations)
-        .prop_map(|(details, branches, operations)| NodeFacts { details, branches, operations })
+    (
+        vec(prop_oneof![detail(nodes), value_detail()], 0..6),
+        (0..BRANCHES).map(branch).collect::<Vec<_>>(),
+        operations,
+    )
+        .prop_map(|(details, branches, operations)| NodeFacts {
+            details,
+            branches,
+            operations,
+        })
 }
 
 fn data_type() -> impl Strategy<Value = DataType> {
@@ -72,10 +90,14 @@ fn count() -> impl Strategy<Value = u32> {
     select(&[0, 1, 2, 1000, u32::MAX])
 }
 
+fn float() -> impl Strategy<Value = f32> {
+    select(&[-1.0, 0.0, 0.25, 1.0, 1e6, f32::INFINITY])
+}
+
 /// Generates the branch at position `at`, whose parent is one before it.
 fn branch(at: u32) -> impl Strategy<Value = Branch> {
     use Branch::*;
-    (0..at.max(1), count(), 0..if at == 0 { 9 } else { 14usize }).prop_map(
+    (0..at.max(1), count(), 0..if at == 0 { 11 } else { 16usize }).prop_map(
         |(parent, position, kind)| {
             let parent = BranchId(parent);
             [
@@ -88,6 +110,8 @@ fn branch(at: u32) -> impl Strategy<Value = Branch> {
                 FilteredAggregate,
                 ValuesRows { reported: parent.0, total: position },
                 Filter { position },
+                Recheck,
+                Action { count: position },
                 AndOperand { parent, position },
                 OrOperand { parent, position },
                 CaseCondition { parent, position },
@@ -113,7 +137,7 @@ fn operation(nodes: usize) -> impl Strategy<Value = Operation> {
         (option::of(count()), option::of(0..nodes), select(&[-1e300, 0.0, 7.5, f64::INFINITY]));
     let parts =
         (function(), column(), vec(value(), 1..3), data_type(), data_type(), any::<[bool; 2]>());
-    (parts, numbers, 0..13usize).prop_map(|(parts, (length, top, steps), kind)| {
+    (parts, numbers, 0..14usize).prop_map(|(parts, (length, top, steps), kind)| {
         let (function, column, arguments, from, to, [a, b]) = parts;
         let value = arguments[0];
         [
@@ -135,6 +159,7 @@ fn operation(nodes: usize) -> impl Strategy<Value = Operation> {
             Format { data_type: to, value: a.then_some(value) },
             SeriesSpan { steps },
             SetSource { function, column, data_type: to },
+            Trigger { function, is_for_each_row: a, is_after: b },
         ][kind]
             .clone()
     })
@@ -158,25 +183,112 @@ fn detail(nodes: usize) -> impl Strategy<Value = Detail> {
             .prop_map(|(function, argument)| Computation::Call { function, argument }),
     ];
     let columns = || vec(column(), 0..3);
+    let method = || select(IndexMethod::ALL);
+    let leaves = [count(), count(), count(), count(), count()].prop_map(
+        |[pairs, page_changes, new_pages, equal_pairs, equal_page_changes]| LeafSample {
+            pairs,
+            page_changes,
+            new_pages,
+            equal_pairs,
+            equal_page_changes,
+        },
+    );
     prop_oneof![
         (columns(), any::<bool>(), option::of(function())).prop_map(
             |(columns, has_statistics, constant_comparison)| {
                 FilterCondition { columns, has_statistics, constant_comparison }
             }
         ),
-        columns().prop_map(|columns| IndexCondition { columns }),
+        (columns(), option::of(function()))
+            .prop_map(|(columns, function)| IndexCondition { columns, function }),
         (function(), [side(), side()]).prop_map(|(function, sides)| JoinClause { function, sides }),
         (option::of(column()), option::of(computation))
             .prop_map(|(column, computation)| Key { column, computation }),
-        (any::<bool>(), columns(), vec(option::of(count()), 0..3)).prop_map(
-            |(is_hypothetical, keys, array_lengths)| {
-                ScannedIndex { is_hypothetical, keys, array_lengths }
+        (any::<bool>(), columns(), vec(option::of(count()), 0..3), method(), option::of(leaves))
+            .prop_map(|(is_hypothetical, keys, array_lengths, method, leaves)| {
+                let (stored_type, input_type) = (Digest(1), Digest(u64::from(is_hypothetical)));
+                ScannedIndex {
+                    is_hypothetical,
+                    keys,
+                    array_lengths,
+                    method,
+                    stored_type,
+                    input_type,
+                    leaves,
+                }
+            }),
+        (any::<bool>(), count(), float(), method(), option::of(column())).prop_map(
+            |(is_partitioned, pages, rows, method, column)| ModifiedIndex {
+                is_partitioned,
+                pages,
+                rows,
+                method,
+                column
             }
-        ),
-        (any::<bool>(), count(), select(&[-1.0, 1e6, f32::INFINITY])).prop_map(
-            |(is_partitioned, pages, rows)| ModifiedIndex { is_partitioned, pages, rows }
         ),
         (count(), count()).prop_map(|(foreign_key, user)| AfterTriggers { foreign_key, user }),
         (edge(), edge()).prop_map(|(start, end)| WindowFrame { start, end }),
+    ]
+}
+
+/// Generates the details about a condition's value, and about foreign keys.
+fn value_detail() -> impl Strategy<Value = Detail> {
+    use Relation::*;
+    let rank = ([count(), count(), count()], [float(), float(), float(), float(), float()])
+        .prop_map(
+            |(
+                [common_count, bounds, bounds_below],
+                [common_below, common_equal, common_moments @ ..],
+            )| {
+                Rank {
+                    common_count,
+                    common_moments,
+                    common_below,
+                    common_equal,
+                    bounds,
+                    bounds_below,
+                }
+            },
+        );
+    let relation = select(&[Less, AtMost, Equal, AtLeast, Greater, Unequal]);
+    let comparison = (option::of(count()), column(), relation, any::<bool>(), rank).prop_map(
+        |(filter_position, column, relation, is_parameter, rank)| Comparison {
+            filter_position,
+            column,
+            relation,
+            is_parameter,
+            value: Digest(3),
+            rank,
+        },
+    );
+    let value = prop_oneof![
+        select(&[ParameterValue::Unbound, ParameterValue::Computed]),
+        option::of(count()).prop_map(ParameterValue::Array),
+    ];
+    let action =
+        select(&[ReferentialAction::Check, ReferentialAction::Delete, ReferentialAction::Update]);
+    let referrer =
+        (option::of(count()), action, [float(), float(), float()], column(), any::<bool>())
+            .prop_map(
+                |(cascades_from, action, [pages, rows, referred_rows], column, has_index)| {
+                    Referrer {
+                        cascades_from,
+                        action,
+                        pages,
+                        rows,
+                        referred_rows,
+                        column,
+                        has_index,
+                    }
+                },
+            );
+    prop_oneof![
+        3 => comparison.prop_map(Detail::Comparison),
+        1 => referrer.prop_map(Detail::Referrer),
+        1 => (column(), vec(column(), 0..3)).prop_map(|(column, others)| Detail::PartOfKey { column, others }),
+        1 => (any::<bool>(), function(), value).prop_map(|(is_index_condition, function, value)| {
+            Detail::Parameter { is_index_condition, function, value }
+        }),
+        1 => Just(Detail::UnboundSwitch),
     ]
 }

@@ -8,7 +8,9 @@ use proptest::test_runner::TestRunner;
 use resource_model::cost::work::Term;
 use resource_model::facts::{ColumnFact, DataType, DateField, TableFact};
 use resource_model::learn::features::Feature;
-use resource_model::plan::{Attribute, JoinKind, KeyKind, Node, Operator, Role, Slot, Step};
+use resource_model::plan::{
+    Attribute, IndexMethod, JoinKind, KeyKind, Node, Operator, Role, Slot, Step,
+};
 use resource_model::{Counter, Error, MAX_SAMPLE_BYTES, Model, RawSample, Sample, Values};
 
 use crate::any_facts::{any_raw_sample, without_facts};
@@ -73,8 +75,10 @@ proptest! {
 
     #[test]
     fn any_facts_give_a_sane_estimate(sample in any_raw_sample()) {
-        let sample = sample.interpret();
+        let mut sample = sample.interpret();
         assert_sane(&Model::nominal(), &sample.plan);
+        // Calls are never stored.
+        sample.plan.nodes.iter_mut().for_each(|node| node.calls.clear());
         // Whatever is guessed is within the bounds that decoding insists on.
         prop_assert_eq!(Sample::from_bytes(&without_facts(&sample).to_bytes().unwrap()), Ok(sample));
     }
@@ -159,8 +163,21 @@ fn stored_positions_never_move() {
         };
     }
     let current = names!(
-        Operator, Role, Attribute, Slot, Step, JoinKind, KeyKind, Counter, Feature, Term,
-        TableFact, ColumnFact, DataType, DateField
+        Operator,
+        Role,
+        Attribute,
+        Slot,
+        Step,
+        JoinKind,
+        KeyKind,
+        Counter,
+        Feature,
+        Term,
+        TableFact,
+        ColumnFact,
+        DataType,
+        DateField,
+        IndexMethod
     );
     assert_eq!(current.concat(), include_str!("../samples/positions.txt"));
 }

@@ -2,7 +2,9 @@
 
 use resource_model::Digest;
 use resource_model::facts::*;
-use resource_model::plan::{Attribute, Node, Operator, Plan, Role, Slot, SlotStep, Step};
+use resource_model::plan::{
+    Attribute, CallKind, IndexMethod, Node, Operator, Plan, Role, Slot, SlotStep, Step,
+};
 
 use crate::synthetic::assert_within;
 
@@ -50,6 +52,8 @@ impl Facts {
             cost: 1.0,
             arguments: vec![argument],
             result,
+            language: Language::Internal,
+            source: Digest(0),
         });
         FunctionId(self.0.catalog.functions.len() as u32 - 1)
     }
@@ -126,7 +130,7 @@ fn a_function_is_priced_by_its_name_its_types_and_its_argument() {
         ("textregexeq", Text, Boolean, Step::Regex, 350.0 + 700.0),
         ("to_tsvector", Text, OtherVariable, Step::Regex, 200.0 + 11_000.0),
         ("md5", Text, Text, Step::Builtin, 1000.0 + 200.0),
-        ("jsonb_object_field", Jsonb, Jsonb, Step::Json, 100.0 + 50.0),
+        ("jsonb_object_field", Jsonb, Jsonb, Step::Json, 130.0),
         ("json_object_field", Json, Json, Step::Json, 200.0 + 600.0),
         ("to_jsonb", Jsonb, Jsonb, Step::Json, 5.0 * 300.0),
         ("date_trunc", Timestamp, Timestamp, Step::Convert, 100.0),
@@ -142,12 +146,19 @@ fn a_function_is_priced_by_its_name_its_types_and_its_argument() {
 }
 
 #[test]
-fn a_declared_cost_prices_a_function_that_no_name_does() {
-    let mut facts = calling("st_area", DataType::OtherVariable, DataType::Double, 100.0);
-    facts.0.catalog.functions[0].cost = 50.0;
-    assert_close(facts.nanoseconds(), 80.0 + 50.0 * 6.0);
-    facts.0.catalog.functions[0].name = FunctionName::Interpreted(Digest(1));
-    assert_close(facts.steps(Slot::Input, Step::Opaque), 0.5);
+fn a_declared_cost_is_only_a_first_guess() {
+    let call = |name, language, cost| {
+        let mut facts = calling(name, DataType::OtherVariable, DataType::Double, 100.0);
+        (facts.0.catalog.functions[0].language, facts.0.catalog.functions[0].cost) =
+            (language, cost);
+        let top = facts.top();
+        assert_eq!((top.calls.len(), facts.steps(Slot::Input, Step::Builtin)), (1, 0.0));
+        (top.calls[0].kind, (1e6 * top.calls[0].cpu_ms).round())
+    };
+    assert_eq!(call("st_area", Language::C, 100.0), (CallKind::Compiled, 230.0));
+    assert_eq!(call("st_area", Language::C, 10_000.0), (CallKind::Compiled, 1580.0));
+    assert_eq!(call("mine", Language::Interpreted, 100.0), (CallKind::Opaque, 2000.0));
+    assert_eq!(call("pg_get_viewdef", Language::Internal, 1.0), (CallKind::Querying, 150_000.0));
 }
 
 #[test]
@@ -394,7 +405,7 @@ fn conditions_with_statistics_report_their_highest_correlation() {
         constant_comparison: None,
     });
     assert_eq!(facts.top().get(Attribute::FilterCorrelation), 0.25);
-    facts.detail(Detail::IndexCondition { columns: vec![high, low] });
+    facts.detail(Detail::IndexCondition { columns: vec![high, low], function: None });
     let top = facts.top();
     assert_eq!(top.get(Attribute::FilterCorrelation), 0.75);
     assert_eq!((top.get(Attribute::Conditions), top.get(Attribute::GuessedConditions)), (1.0, 0.0));
@@ -475,6 +486,10 @@ fn an_index_keeps_table_order_within_its_leading_keys() {
             is_hypothetical: true,
             keys: keys.into(),
             array_lengths: vec![Some(3), None],
+            method: IndexMethod::Btree,
+            stored_type: Digest(0),
+            input_type: Digest(0),
+            leaves: None,
         });
         facts.top()
     };
@@ -498,7 +513,13 @@ fn a_write_updates_its_indexes_and_checks_the_keys_that_it_changes() {
         for (is_partitioned, pages, rows) in
             [(false, 2, 10.0), (false, 30_000, 1e7), (true, 0, -1.0)]
         {
-            facts.detail(Detail::ModifiedIndex { is_partitioned, pages, rows });
+            facts.detail(Detail::ModifiedIndex {
+                is_partitioned,
+                pages,
+                rows,
+                method: IndexMethod::Btree,
+                column: None,
+            });
         }
         facts.detail(Detail::AfterTriggers { foreign_key: 2, user: 1 });
         let nodes = facts.0.interpret().nodes;

@@ -5,6 +5,7 @@
 use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier as Cache};
+use resource_model::Digest;
 
 use super::compat;
 use super::node::{Ref, array, follow, oids};
@@ -13,7 +14,7 @@ use super::node::{Ref, array, follow, oids};
 ///
 /// # Safety
 /// The rows of `cache` are `Form`s, found by that many keys.
-unsafe fn with_row<Form, T>(
+pub(super) unsafe fn with_row<Form, T>(
     cache: Cache::Type,
     keys: &[Datum],
     read: impl FnOnce(&Form, pg_sys::HeapTuple) -> T,
@@ -79,18 +80,44 @@ pub fn function_name(oid: Oid) -> Option<String> {
     function(oid, |form, _| String::from_utf8_lossy(name_bytes(&form.proname)).into_owned())
 }
 
-/// Returns whether the aggregate can take a row out of its state again.
-pub fn has_inverse_transition(aggregate: Oid) -> bool {
-    /// Derived from pg_aggregate.h, which pgrx has no bindings for.
-    const AGGMINVTRANSFN: i16 = 10;
+/// Returns a digest of the function's `prosrc`.
+pub fn function_source(function: Oid) -> Digest {
     let mut is_null = false;
-    // SAFETY: AGGFNOID holds pg_aggregate by its function, and that column is passed by value.
-    let inverse = unsafe {
-        with_row(Cache::AGGFNOID, &[aggregate.into()], |(), tuple| {
-            pg_sys::SysCacheGetAttr(Cache::AGGFNOID as i32, tuple, AGGMINVTRANSFN, &raw mut is_null)
+    // SAFETY: PROCOID holds pg_proc by OID. `prosrc` is text, which is flat once detoasted.
+    let digest = unsafe {
+        with_row(Cache::PROCOID, &[function.into()], |(), tuple| {
+            let column = pg_sys::Anum_pg_proc_prosrc as i16;
+            let source =
+                pg_sys::SysCacheGetAttr(Cache::PROCOID as i32, tuple, column, &raw mut is_null);
+            let flat = (!is_null).then(|| pg_sys::pg_detoast_datum_packed(source.cast_mut_ptr()));
+            flat.map(|text| Digest::default().bytes(pgrx::varlena_to_byte_slice(text)))
         })
     };
-    inverse.is_some_and(|function| function.value() != 0)
+    digest.flatten().unwrap_or_default()
+}
+
+/// The support functions of an aggregate, by their columns in pg_aggregate. Derived from
+/// pg_aggregate.h, which pgrx has no bindings for.
+#[derive(Clone, Copy)]
+pub enum AggregateSupport {
+    Transition = 4,
+    Final = 5,
+    InverseTransition = 10,
+}
+
+pub fn aggregate_support(aggregate: Oid, which: AggregateSupport) -> Option<Oid> {
+    let mut is_null = false;
+    // SAFETY: AGGFNOID holds pg_aggregate by its function, and those columns are passed by value.
+    let function = unsafe {
+        with_row(Cache::AGGFNOID, &[aggregate.into()], |(), tuple| {
+            pg_sys::SysCacheGetAttr(Cache::AGGFNOID as i32, tuple, which as i16, &raw mut is_null)
+        })
+    };
+    Some(Oid::from(function?.value() as u32)).filter(|&oid| oid != pg_sys::InvalidOid)
+}
+
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstNormalObjectId
 }
 
 pub fn type_of<T>(type_oid: Oid, read: impl FnOnce(&pg_sys::FormData_pg_type) -> T) -> Option<T> {
@@ -103,46 +130,6 @@ pub fn type_of<T>(type_oid: Oid, read: impl FnOnce(&pg_sys::FormData_pg_type) ->
 pub struct Column {
     pub relation: Oid,
     pub number: i16,
-}
-
-/// A row of `pg_statistic`, with the meanings that `pg_stats` documents.
-pub struct ColumnStatistics {
-    pub width: f64,
-    pub null_share: f64,
-    pub n_distinct: f64,
-    /// Zero for a type that has no order.
-    pub correlation: f64,
-}
-
-impl Column {
-    pub fn statistics(self) -> Option<ColumnStatistics> {
-        let read = |form: &pg_sys::FormData_pg_statistic, tuple| {
-            let mut slot = pg_sys::AttStatsSlot::default();
-            let (kind, wanted) = (pg_sys::STATISTIC_KIND_CORRELATION, pg_sys::ATTSTATSSLOT_NUMBERS);
-            // SAFETY: `tuple` is a pg_statistic row, and the slot is read only if it was filled.
-            let correlation = unsafe {
-                let found = pg_sys::get_attstatsslot(
-                    &raw mut slot,
-                    tuple,
-                    kind as i32,
-                    pg_sys::InvalidOid,
-                    wanted as i32,
-                );
-                let correlation = if found && slot.nnumbers > 0 { *slot.numbers } else { 0.0 };
-                pg_sys::free_attstatsslot(&raw mut slot);
-                correlation
-            };
-            ColumnStatistics {
-                width: f64::from(form.stawidth),
-                null_share: f64::from(form.stanullfrac),
-                n_distinct: f64::from(form.stadistinct),
-                correlation: f64::from(correlation),
-            }
-        };
-        let keys = [self.relation.into(), self.number.into(), false.into()];
-        // SAFETY: STATRELATTINH holds pg_statistic by relation, column and inheritance.
-        unsafe { with_row(Cache::STATRELATTINH, &keys, read) }
-    }
 }
 
 /// An open relation.
@@ -218,8 +205,16 @@ pub fn attributes(relation: Relation<'_>) -> &[pg_sys::FormData_pg_attribute] {
     follow!(relation, rd_att).map_or(&[], compat::attributes)
 }
 
-pub fn triggers(table: Relation<'_>) -> &[pg_sys::Trigger] {
-    follow!(table, trigdesc).map_or(&[], |desc| array!(desc, triggers, numtriggers))
+/// Returns copies of the table's triggers for `event` that are enabled and not deferred. Their
+/// pointers must not be followed, since the relation cache may free what they point to.
+pub fn firing_triggers(table: Relation, event: u32) -> Vec<pg_sys::Trigger> {
+    let all = follow!(table, trigdesc).map_or(&[][..], |desc| array!(desc, triggers, numtriggers));
+    let fires = |own: &pg_sys::Trigger| {
+        own.tgenabled as u8 != pg_sys::TRIGGER_DISABLED
+            && own.tgtype as u32 & event != 0
+            && !own.tginitdeferred
+    };
+    all.iter().copied().filter(fires).collect()
 }
 
 pub fn indexes(table: Relation) -> Vec<Oid> {
@@ -236,6 +231,23 @@ pub fn index_columns(index: Oid) -> Vec<i16> {
         })
     };
     columns.unwrap_or_default()
+}
+
+pub fn is_unique_index(index: Oid) -> bool {
+    // SAFETY: INDEXRELID holds pg_index by OID.
+    unsafe {
+        with_row(Cache::INDEXRELID, &[index.into()], |form: &pg_sys::FormData_pg_index, _| {
+            form.indisunique
+        }) == Some(true)
+    }
+}
+
+/// Returns the pages of a table that its visibility map marks as all-visible.
+pub fn all_visible_pages(table: Relation) -> f64 {
+    let mut pages = 0;
+    // SAFETY: the table is open, and a missing map counts as empty.
+    unsafe { pg_sys::visibilitymap_count(table.as_ptr(), &raw mut pages, std::ptr::null_mut()) };
+    f64::from(pages)
 }
 
 /// Returns the levels above the leaves, if the index is a B-tree.

@@ -3,6 +3,9 @@
 //! - `compat`: everything that differs between major versions.
 //! - `node`: read-only views of parse, plan and executor trees.
 //! - `catalog`: look-ups in the system catalogs.
+//! - `statistics`: a column's row of `pg_statistic`.
+//! - `index`: an index's metadata, and a sample of its pages.
+//! - `constraints`: the expressions and foreign keys that the catalogs attach to a table or a type.
 //! - `clock`: CPU time and buffer counters.
 //! - `memory`: memory contexts.
 //! - `server`: the backend's identity, time, settings and latch.
@@ -18,6 +21,8 @@
 pub(super) mod catalog;
 pub(super) mod clock;
 pub(super) mod compat;
+pub(super) mod constraints;
+pub(super) mod index;
 pub(super) mod memory;
 pub(super) mod node;
 mod panic;
@@ -27,6 +32,7 @@ mod restricted;
 pub(super) mod rights;
 pub mod server;
 pub mod spi;
+pub(super) mod statistics;
 pub mod table;
 pub(super) mod text;
 

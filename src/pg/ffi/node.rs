@@ -115,14 +115,17 @@ tagged! {
     List: T_List | T_IntList, RawStmt: T_RawStmt, Query: T_Query, PlannedStmt: T_PlannedStmt,
     RangeTblEntry: T_RangeTblEntry, ExplainStmt: T_ExplainStmt, ExecuteStmt: T_ExecuteStmt,
     CreateTableAsStmt: T_CreateTableAsStmt, DeclareCursorStmt: T_DeclareCursorStmt,
-    RefreshMatViewStmt: T_RefreshMatViewStmt, CopyStmt: T_CopyStmt, DefElem: T_DefElem,
+    RefreshMatViewStmt: T_RefreshMatViewStmt, CopyStmt: T_CopyStmt, PrepareStmt: T_PrepareStmt,
+    String: T_String, DefElem: T_DefElem,
 
     Var: T_Var, Const: T_Const, Param: T_Param, TargetEntry: T_TargetEntry, FuncExpr: T_FuncExpr,
     OpExpr: T_OpExpr | T_DistinctExpr | T_NullIfExpr, ScalarArrayOpExpr: T_ScalarArrayOpExpr,
     BoolExpr: T_BoolExpr, RelabelType: T_RelabelType, CaseExpr: T_CaseExpr, CaseWhen: T_CaseWhen,
     ArrayExpr: T_ArrayExpr, Aggref: T_Aggref, WindowFunc: T_WindowFunc, SubPlan: T_SubPlan,
     NullTest: T_NullTest, NestLoopParam: T_NestLoopParam, RangeTblFunction: T_RangeTblFunction,
-    CoerceViaIO: T_CoerceViaIO, RowExpr: T_RowExpr,
+    CoerceViaIO: T_CoerceViaIO, RowExpr: T_RowExpr, CoerceToDomain: T_CoerceToDomain,
+    MergeAction: T_MergeAction, WithCheckOption: T_WithCheckOption, TableFunc: T_TableFunc,
+    ForeignKeyCacheInfo: T_ForeignKeyCacheInfo,
 
     Scan: T_SeqScan | T_SampleScan | T_IndexScan | T_IndexOnlyScan | T_BitmapIndexScan
         | T_BitmapHeapScan | T_TidScan | T_TidRangeScan | T_SubqueryScan | T_FunctionScan
@@ -136,7 +139,8 @@ tagged! {
     Group: T_Group, Agg: T_Agg, WindowAgg: T_WindowAgg, Unique: T_Unique, SetOp: T_SetOp,
     Gather: T_Gather, GatherMerge: T_GatherMerge, Limit: T_Limit, Result: T_Result,
     Append: T_Append, SubqueryScan: T_SubqueryScan, CustomScan: T_CustomScan, ForeignScan: T_ForeignScan,
-    PartitionedRelPruneInfo: T_PartitionedRelPruneInfo,
+    PartitionedRelPruneInfo: T_PartitionedRelPruneInfo, PartitionPruneInfo: T_PartitionPruneInfo,
+    PartitionPruneStepOp: T_PartitionPruneStepOp, TableFuncScan: T_TableFuncScan,
     MergeAppend: T_MergeAppend, RecursiveUnion: T_RecursiveUnion, ModifyTable: T_ModifyTable,
 
     SubPlanState: T_SubPlanState, AppendState: T_AppendState, MergeAppendState: T_MergeAppendState,
@@ -244,6 +248,16 @@ pub fn operands(expression: Node<'_>) -> Vec<Node<'_>> {
         pg_sys::expression_tree_walker(expression.as_ptr(), Some(collect), (&raw mut found).cast())
     };
     found
+}
+
+/// Lists an expression and all the expressions inside it, each before its operands.
+pub fn descendants(expression: Node<'_>) -> impl Iterator<Item = Node<'_>> {
+    let mut pending = vec![expression];
+    std::iter::from_fn(move || {
+        let next = pending.pop()?;
+        pending.extend(operands(next));
+        Some(next)
+    })
 }
 
 /// Returns the items of a list, or else the node itself.

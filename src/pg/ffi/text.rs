@@ -40,7 +40,7 @@ impl IntoDatum for Text {
     }
 }
 
-pub(super) fn is_utf8() -> bool {
+pub(in crate::pg) fn is_utf8() -> bool {
     // SAFETY: `GetDatabaseEncoding` only reads a backend variable, which is always set.
     unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_UTF8 as i32 }
 }

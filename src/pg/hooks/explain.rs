@@ -87,7 +87,7 @@ pub(super) unsafe fn run(
         let output = annotate(options.format, &rows.join("\n"), &plans)
             .unwrap_or_else(|failure| failure.raise());
         match options.format {
-            Format::Text => send(output.split('\n'), columns, dest),
+            Format::Text => send(output.split_terminator('\n'), columns, dest),
             _ => send([output.as_str()], columns, dest),
         }
     }

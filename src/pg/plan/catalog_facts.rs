@@ -5,15 +5,16 @@ use std::collections::{HashMap, HashSet};
 
 use pgrx::pg_sys::{self, Oid};
 use resource_model::facts::{
-    self, Catalog, ColumnFact, ColumnId, DataType, Function, FunctionId, FunctionName, TableFact,
-    TableId,
+    self, Catalog, ColumnFact, ColumnId, DataType, Function, FunctionId, FunctionName, Language,
+    TableFact, TableId,
 };
 use resource_model::{Digest, Values};
 
 use crate::pg::ffi::catalog::{self, Column};
 
 /// The OIDs of the languages `internal` and `c`. Derived from pg_language.dat.
-const COMPILED_LANGUAGES: [u32; 2] = [12, 13];
+const INTERNAL_LANGUAGE: u32 = 12;
+const C_LANGUAGE: u32 = 13;
 
 #[derive(Default)]
 pub struct CatalogFacts {
@@ -44,6 +45,11 @@ impl CatalogFacts {
                 (ColumnFact::DistinctValues, statistics.n_distinct),
                 (ColumnFact::DistinctShare, -statistics.n_distinct),
                 (ColumnFact::Correlation, statistics.correlation.abs()),
+                (ColumnFact::CorrelationIsNegative, f64::from(statistics.correlation < 0.0)),
+                (
+                    ColumnFact::TooWideToKeep,
+                    f64::from(!statistics.has_slots && statistics.n_distinct < 0.0),
+                ),
             ])
         });
         let (table, id) =
@@ -66,6 +72,11 @@ impl CatalogFacts {
         self.catalog[id].facts.has(ColumnFact::HasStatistics)
     }
 
+    /// Returns whether the statistics say that no two rows have the same value in the column.
+    pub fn is_unique(&self, column: ColumnId) -> bool {
+        self.catalog[column].is_unique()
+    }
+
     pub fn function(&mut self, function: Oid) -> FunctionId {
         self.named_function(function).0
     }
@@ -86,6 +97,11 @@ impl CatalogFacts {
 
     pub fn compiled_name(&self, function: FunctionId) -> &str {
         self.catalog[function].compiled_name()
+    }
+
+    pub fn is_interpreted(&mut self, function: Oid) -> bool {
+        let id = self.function(function);
+        self.catalog[id].language == Language::Interpreted
     }
 
     pub fn result_type(&self, function: FunctionId) -> DataType {
@@ -132,11 +148,18 @@ fn cached_function(oid: Oid) -> Function {
     if let Some(function) = BUILT_IN.with_borrow(|known| known.get(&oid).cloned()) {
         return function;
     }
-    let is_built_in = oid.to_u32() < pg_sys::FirstNormalObjectId;
+    let is_built_in = catalog::is_built_in(oid);
     let function = catalog::function(oid, |form, arguments| {
         let name = catalog::name_bytes(&form.proname);
+        let language = match form.prolang.to_u32() {
+            INTERNAL_LANGUAGE => Language::Internal,
+            C_LANGUAGE => Language::C,
+            _ => Language::Interpreted,
+        };
         Function {
-            name: if is_built_in || COMPILED_LANGUAGES.contains(&form.prolang.to_u32()) {
+            language,
+            source: if is_built_in { Digest::default() } else { catalog::function_source(oid) },
+            name: if is_built_in || language != Language::Interpreted {
                 FunctionName::Compiled(name.to_vec())
             } else {
                 FunctionName::Interpreted(Digest::default().bytes(name))
@@ -152,6 +175,8 @@ fn cached_function(oid: Oid) -> Function {
         cost: 1.0,
         arguments: Vec::new(),
         result: DataType::OtherVariable,
+        language: Language::Internal,
+        source: Digest::default(),
     });
     if is_built_in {
         BUILT_IN.with_borrow_mut(|known| known.insert(oid, function.clone()));

@@ -23,12 +23,21 @@ pub fn filter_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> D
 /// An index condition that uses a parameter of a nested loop is that join's clause. Any other
 /// narrows the scan.
 pub fn index_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<Detail> {
-    let is_outer_value = |side: Node<'a>| scope.source_of(side).as_ptr() != side.as_ptr();
-    if direct_operands(condition).into_iter().any(is_outer_value) {
+    if has_outer_value(condition, scope) {
         join_clause(condition, scope)
     } else {
-        Some(Detail::IndexCondition { columns: columns(condition, scope) })
+        let array = condition.cast::<pg_sys::ScalarArrayOpExpr>().map(|test| test.opfuncid);
+        let function = array.or(binary_operator(condition).map(|(function, _)| function));
+        let function = function.map(|function| scope.catalog.function(function));
+        Some(Detail::IndexCondition { columns: columns(condition, scope), function })
     }
+}
+
+/// Returns whether an operand of the condition comes from the outer side of a loop.
+pub fn has_outer_value<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
+    direct_operands(condition)
+        .into_iter()
+        .any(|side| scope.source_of(side).as_ptr() != side.as_ptr())
 }
 
 /// Returns `None` unless the clause compares one table column with another.

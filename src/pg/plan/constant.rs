@@ -58,13 +58,19 @@ pub fn array_length(mut array: Node) -> Option<u32> {
     let constant = array
         .cast::<pg_sys::Const>()
         .filter(|constant| !constant.constisnull && constant.constlen == -1)?;
-    // SAFETY: the right operand of ANY or ALL is an array, and its dimensions follow its header.
+    // SAFETY: the right operand of ANY or ALL is an array, and this one is not NULL.
+    Some(unsafe { array_datum_length(constant.constvalue) })
+}
+
+/// # Safety
+/// `value` is an array that is not NULL.
+pub unsafe fn array_datum_length(value: pg_sys::Datum) -> u32 {
+    // SAFETY: an array's dimensions follow its header, once it is detoasted.
     unsafe {
-        let array = pg_sys::pg_detoast_datum(constant.constvalue.cast_mut_ptr())
-            .cast::<pg_sys::ArrayType>();
+        let array = pg_sys::pg_detoast_datum(value.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
         let dimensions =
             std::slice::from_raw_parts(array.add(1).cast::<i32>(), (*array).ndim as usize);
-        Some(dimensions.iter().map(|&length| length as u32).product())
+        dimensions.iter().map(|&length| length as u32).reduce(|all, own| all * own).unwrap_or(0)
     }
 }
 
@@ -82,4 +88,10 @@ pub fn text_constant(expression: Node<'_>) -> Option<&[u8]> {
 pub fn date_field(expression: Node) -> Option<DateField> {
     let text = text_constant(expression)?;
     DateField::ALL.iter().copied().find(|field| text.eq_ignore_ascii_case(field.name().as_bytes()))
+}
+
+/// Returns the `n` of a plain `$n`.
+pub fn external_parameter(expression: Node) -> Option<i32> {
+    let parameter = expression.cast::<pg_sys::Param>()?;
+    (parameter.paramkind == pg_sys::ParamKind::PARAM_EXTERN).then_some(parameter.paramid)
 }

@@ -11,6 +11,7 @@ pub struct Environment {
     pub shared_pages: f64,
     pub temp_pages: f64,
     pub leader_participates: bool,
+    pub random_page_cost: f64,
 }
 
 impl Environment {
@@ -24,6 +25,7 @@ impl Environment {
                 shared_pages: f64::from(pg_sys::NBuffers),
                 temp_pages: f64::from(pg_sys::num_temp_buffers),
                 leader_participates: pg_sys::parallel_leader_participation,
+                random_page_cost: pg_sys::random_page_cost,
             }
         }
     }

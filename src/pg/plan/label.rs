@@ -109,7 +109,7 @@ fn returns_function_rows(source: TreeNode) -> bool {
         .take_while(|_| source.plan.type_ == pg_sys::NodeTag::T_ProjectSet)
         .filter_map(|entry| Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node()));
     let mut calls = scanned.chain(projected).filter_map(Ref::cast::<pg_sys::FuncExpr>);
-    calls.any(|call| call.funcretset && call.funcid.to_u32() >= pg_sys::FirstNormalObjectId)
+    calls.any(|call| call.funcretset && !catalog::is_built_in(call.funcid))
 }
 
 /// Lists the range table entries of a node. A foreign or custom scan may stand for a join.

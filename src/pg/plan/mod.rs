@@ -4,8 +4,9 @@
 //! Capture and estimation both come through [`read`], so their features cannot drift apart.
 //!
 //! - `tree` lists the plan's nodes, and `operator` says which operator each is.
-//! - `describe` reports one node. It uses `table` for tables and indexes, `condition` for filters
-//!   and join clauses, and `expression` for what the node evaluates.
+//! - `describe` reports one node. It uses `table`, `index` and `referrers` for tables, indexes and
+//!   foreign keys, `condition` and `comparison` for filters and join clauses, and `expression` for
+//!   what the node evaluates.
 //! - `links` ties nodes to the loops that rerun them and to the CTEs that they read.
 //! - `scope` resolves the columns and parameters in expressions, and `catalog_facts` collects their
 //!   statistics and the functions that are called.
@@ -14,15 +15,18 @@
 //! - `label` collects the names that reports show, and the tables whose privileges apply.
 
 mod catalog_facts;
+mod comparison;
 mod condition;
 mod constant;
 mod describe;
 mod environment;
 mod expression;
+mod index;
 mod label;
 mod links;
 mod operator;
 pub(super) mod path_info;
+mod referrers;
 mod scope;
 mod series;
 mod table;
@@ -59,10 +63,15 @@ pub(super) fn read<'a>(
         sources.iter().map(|&source| describe::describe(source, &mut scope)).unzip();
     links::link(sources, &scope, &mut nodes);
 
+    // The compiler starts with the first expression that it is given.
+    let has_expressions = facts.iter().any(|own| !own.operations.is_empty())
+        || nodes.iter().any(|node| {
+            node.has(Attribute::Projects) || node.operator.groups() || node.operator.hashes()
+        });
     let pseudo_operators = [
         Some(startup(&scope)),
         Some(output(*sources.first()?, &mut scope)),
-        jit(jit_flags as u32),
+        jit(jit_flags as u32).filter(|_| has_expressions),
         nodes.iter().any(|node| node.operator.modifies()).then(|| pseudo(Operator::Triggers, [])),
     ];
     for (node, own_facts) in pseudo_operators.into_iter().flatten() {
@@ -124,6 +133,8 @@ pub(super) enum Destination {
     /// They are formatted for a client or a file.
     Text,
     NewTable,
+    /// They go to a new table, which is then compared with a materialized view.
+    ComparedTable,
     /// They are handed on as they are, to a function or to a cursor's tuple store.
     Caller,
 }
@@ -133,7 +144,12 @@ impl Destination {
     pub fn mark(self, plan: &mut Plan) {
         if let Some(output) = plan.position(Operator::Output) {
             plan.nodes[output].attributes.flag(Attribute::Formats, self == Self::Text);
-            plan.nodes[output].attributes.flag(Attribute::StoresRows, self == Self::NewTable);
+            plan.nodes[output]
+                .attributes
+                .flag(Attribute::StoresRows, matches!(self, Self::NewTable | Self::ComparedTable));
+            plan.nodes[output]
+                .attributes
+                .flag(Attribute::ComparesRows, self == Self::ComparedTable);
         }
     }
 }

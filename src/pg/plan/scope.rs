@@ -9,14 +9,16 @@ use resource_model::facts::DataType;
 use resource_model::plan::KeyKind;
 
 use super::catalog_facts::{CatalogFacts, data_type};
-use super::constant::{digest_datum, integer_constant, integer_datum};
+use super::constant::{
+    array_datum_length, digest_datum, external_parameter, integer_constant, integer_datum,
+};
 use super::environment::Environment;
 use super::path_info::PathInfos;
 use super::tree::TreeNode;
 use crate::SCHEMA;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::compat;
-use crate::pg::ffi::node::{Node, Ref, follow, list, nth};
+use crate::pg::ffi::node::{Node, Ref, descendants, follow, list, nth};
 
 /// The digest of an expression that is not a table's column. Stored models are keyed by it.
 const NOT_A_COLUMN: Digest = Digest(1);
@@ -56,8 +58,9 @@ impl Name {
 /// What the nodes of one plan share while they are read.
 pub struct Scope<'s, 'a> {
     nodes: &'s [TreeNode<'a>],
-    statement: Ref<'a, pg_sys::PlannedStmt>,
+    pub statement: Ref<'a, pg_sys::PlannedStmt>,
     parameters: Option<Ref<'a, pg_sys::ParamListInfoData>>,
+    has_join: bool,
     pub environment: Environment,
     pub path_infos: PathInfos,
     /// The expression that each executor parameter is set from.
@@ -83,6 +86,7 @@ impl<'s, 'a> Scope<'s, 'a> {
             nodes,
             statement,
             parameters,
+            has_join: nodes.iter().any(|node| node.plan.cast::<pg_sys::Join>().is_some()),
             environment: Environment::current(),
             path_infos: PathInfos::of(statement),
             sources: HashMap::new(),
@@ -92,6 +96,15 @@ impl<'s, 'a> Scope<'s, 'a> {
             subplans: nodes.iter().enumerate().filter_map(subplan).collect(),
             scans: OnceCell::new(),
         }
+    }
+
+    pub fn has_join(&self) -> bool {
+        self.has_join
+    }
+
+    /// Returns the planner's cost of the whole statement.
+    pub fn total_cost(&self) -> f64 {
+        self.nodes.first().map_or(0.0, |top| top.plan.total_cost)
     }
 
     pub fn subplan_position(&self, plan_id: i32) -> Option<usize> {
@@ -186,6 +199,23 @@ impl<'s, 'a> Scope<'s, 'a> {
         }
     }
 
+    /// Returns whether every parameter in the expression is a `$n` with a value, which may be NULL.
+    pub fn is_known(&self, expression: Node) -> bool {
+        let is_bound = |parameter: Ref<pg_sys::Param>| {
+            parameter.paramkind == pg_sys::ParamKind::PARAM_EXTERN
+                && self.fetch(parameter.paramid).is_some_and(|own| own.ptype != pg_sys::InvalidOid)
+        };
+        descendants(expression).filter_map(Ref::cast).all(is_bound)
+    }
+
+    /// Returns the length of the array that is bound to `array`, if that is a `$n`.
+    pub fn bound_array_length(&self, array: Node) -> Option<u32> {
+        let bound = self.bound(external_parameter(array)?)?;
+        // SAFETY: the value is an array, and is not NULL.
+        (data_type(bound.ptype) == DataType::Array)
+            .then(|| unsafe { array_datum_length(bound.value) })
+    }
+
     /// Digests the value that is bound to `$number`.
     pub fn parameter(&self, number: i32) -> Digest {
         let digest = |bound: pg_sys::ParamExternData| {
@@ -198,7 +228,11 @@ impl<'s, 'a> Scope<'s, 'a> {
     }
 
     /// Returns the value that is bound to `$number`, unless it is NULL.
-    fn bound(&self, number: i32) -> Option<pg_sys::ParamExternData> {
+    pub fn bound(&self, number: i32) -> Option<pg_sys::ParamExternData> {
+        self.fetch(number).filter(|bound| !bound.isnull)
+    }
+
+    fn fetch(&self, number: i32) -> Option<pg_sys::ParamExternData> {
         let list = self.parameters.filter(|list| (1..=list.numParams).contains(&number))?;
         let mut workspace = pg_sys::ParamExternData::default();
         // SAFETY: `number` is in range. A speculative fetch raises no error and has no effect, and
@@ -211,7 +245,7 @@ impl<'s, 'a> Scope<'s, 'a> {
                 None => *list.params.as_ptr().add(number as usize - 1),
             }
         };
-        Some(bound).filter(|bound| !bound.isnull)
+        Some(bound)
     }
 }
 

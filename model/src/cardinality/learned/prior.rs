@@ -33,6 +33,8 @@ const MAX_GUESSED_CONDITIONS: f64 = 2.0;
 const UNSELECTIVE_FILTER_VARIANCE: f64 = 0.1;
 /// Added for a filter or an index condition on a table that was never analyzed. Guessed.
 const NEVER_ANALYZED_VARIANCE: f64 = 2.0;
+/// Added likewise if a large part of the table has changed since it was analyzed. Guessed.
+const STALE_VARIANCE: f64 = 0.5;
 
 // Index conditions.
 
@@ -121,7 +123,7 @@ impl Prior {
                 };
                 let non_btree =
                     if node.has(Attribute::IndexNotBtree) { NON_BTREE_VARIANCE } else { 0.0 };
-                (reference_rows, variance + non_btree + never_analyzed_variance(node))
+                (reference_rows, variance + non_btree + statistics_variance(node))
             }
             operator if operator.is_join() => {
                 let is_complex = node.join_kind() >= JoinKind::Semi
@@ -156,13 +158,14 @@ impl Prior {
         let variance = FILTER_VARIANCE
             + EXTRA_CONDITION_VARIANCE * (conditions - guessed - 1.0).max(0.0)
             + GUESSED_CONDITION_VARIANCE * guessed.min(MAX_GUESSED_CONDITIONS)
-            + never_analyzed_variance(node);
+            + statistics_variance(node);
         // A filter that is expected to keep most rows has little room to keep more.
         let variance =
             variance.min(UNSELECTIVE_FILTER_VARIANCE + ratio(rows, examined).ln().powi(2));
         // The result is likely empty if unclamped rows × `GuessFactor` < `LIKELY_EMPTY_ROWS`.
         let is_likely_empty = node.get(Attribute::InverseUnclampedRows) * LIKELY_EMPTY_ROWS
-            > node.get(Attribute::GuessFactor).max(1.0);
+            > node.get(Attribute::GuessFactor).max(1.0)
+            && !node.has(Attribute::UnmatchedPattern);
         let (likely_rows, variance) = if is_likely_empty {
             (rows.min(EMPTY_RESULT_ROWS), variance + LIKELY_EMPTY_VARIANCE)
         } else {
@@ -172,6 +175,10 @@ impl Prior {
     }
 }
 
-fn never_analyzed_variance(node: &Node) -> f64 {
-    if node.has(Attribute::NeverAnalyzed) { NEVER_ANALYZED_VARIANCE } else { 0.0 }
+fn statistics_variance(node: &Node) -> f64 {
+    match (node.has(Attribute::NeverAnalyzed), node.has(Attribute::ChangedRows)) {
+        (true, _) => NEVER_ANALYZED_VARIANCE,
+        (_, true) => STALE_VARIANCE,
+        _ => 0.0,
+    }
 }

@@ -63,6 +63,7 @@ pub(crate) fn bottom_up(
                 }
             }
         }
+        current[at] = current[at].within_bounds(tree, &current, at);
         // A parameterized node keeps a fraction of a row, which is its average over many runs.
         if allow_empty
             && planned[at].rows >= LIKELY_EMPTY_ROWS

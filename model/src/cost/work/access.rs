@@ -9,8 +9,6 @@ use crate::stats::ratio;
 /// A scan uses a ring buffer if its table is larger than the buffer pool divided by this. Derived
 /// from `initscan` in PostgreSQL's heapam.c.
 const RING_BUFFER_DIVISOR: f64 = 4.0;
-/// Pages read in one search of an index that is not a B-tree, whose height is unknown. Guessed.
-const OTHER_INDEX_DESCENT_PAGES: f64 = 3.0;
 /// The size of a relation at which half of its page visits miss the last-level cache. Guessed.
 const LAST_LEVEL_CACHE_BYTES: f64 = 32e6;
 
@@ -32,6 +30,7 @@ impl WorkCounter {
         let pages = flow.runs * per_run.max(table_pages.min(1.0));
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::ScannedTuple, flow.examined);
+        self.add(Term::DeadTuple, ctx.get(Attribute::DeadRows) * ratio(pages, table_pages));
         self.add(Term::ScannedPage, pages);
         self.cpu_cache_misses(pages, table_pages);
         if RING_BUFFER_DIVISOR * table_pages > ctx.get(Attribute::CachePages) {
@@ -46,10 +45,14 @@ impl WorkCounter {
         let (node, flow) = (ctx.node(), ctx.flow());
         let descents = flow.runs * node.get(Attribute::IndexDescents).max(1.0);
         let index_pages = node.get(Attribute::IndexPages);
+        // Sizes for each live row already allow for the space of the dead ones.
+        let leading_dead =
+            flow.runs * node.get(Attribute::LeadingDeadRows).min(node.get(Attribute::TableRows));
         let leaves = if node.has(Attribute::IndexUnbounded) {
             flow.runs * flow.share * index_pages
         } else {
-            flow.examined * ratio(index_pages, node.get(Attribute::TableRows)).min(1.0)
+            (flow.examined + leading_dead)
+                * ratio(index_pages, node.get(Attribute::TableRows)).min(1.0)
         };
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::Descent, descents);
@@ -57,8 +60,7 @@ impl WorkCounter {
         self.cpu_cache_misses(descents + leaves, index_pages);
         self.add(Term::ScannedPage, leaves);
         if node.has(Attribute::IndexNotBtree) {
-            self.add(Term::OtherIndexTuple, flow.examined);
-            self.add(Term::OtherIndexRead, OTHER_INDEX_DESCENT_PAGES * descents + leaves);
+            self.other_index(ctx, descents, leaves);
         } else {
             let unbounded = node.has(Attribute::IndexUnbounded);
             let tuples = if unbounded {
@@ -72,7 +74,18 @@ impl WorkCounter {
         }
 
         let per_descent = ratio(flow.examined, descents);
+        let dead = flow.examined * node.get(Attribute::DeadRowsPerRow);
         let visits = descents * page_changes(node, per_descent);
+        if !node.operator.builds_bitmap() {
+            let leading = flow.runs * node.get(Attribute::LeadingDeadRows);
+            let leading_pages = page_changes(node, leading_dead)
+                .max(leading * node.get(Attribute::PageChangeShare));
+            self.heap_fetch(
+                ctx,
+                dead + leading,
+                blend_by_correlation(node, 0.0, dead) + leading_pages,
+            );
+        }
         match node.operator {
             Operator::IndexScan => self.heap_fetch(ctx, flow.examined, visits),
             Operator::IndexOnlyScan => {
@@ -132,13 +145,26 @@ fn page_changes(index: &Node, rows: f64) -> f64 {
     // The rows of one key come in table order, so they visit each of their pages once.
     let key_rows = rows.min(index.get(Attribute::IndexKeyRows).max(1.0));
     let scattered = ratio(rows, key_rows) * scattered_pages(index, key_rows);
-    blend_by_correlation(index, adjacent_pages(index, rows), scattered)
+    match index.get(Attribute::PageChangeShare) {
+        0.0 => blend_by_correlation(index, adjacent_pages(index, rows), scattered),
+        share => sampled_pages(rows, share).min(scattered),
+    }
 }
 
 /// Returns how many table pages hold `rows` rows that come from `ranges` ranges of the index.
 fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
     let ranges = ranges.max(1.0);
     let scattered = scattered_pages(table, rows);
+    if index.has(Attribute::NewPageShare) {
+        // A few entries have little chance to come back to a page, and a whole leaf has the chance
+        // that the sample shows.
+        let leaf_rows =
+            ratio(index.get(Attribute::TableRows), index.get(Attribute::IndexPages)).max(2.0);
+        let weight = (rows / ranges).log(leaf_rows).clamp(0.0, 1.0);
+        let share = index.get(Attribute::NewPageShare).powf(weight)
+            * index.get(Attribute::PageChangeShare).powf(1.0 - weight);
+        return (ranges * sampled_pages(rows / ranges, share)).min(scattered);
+    }
     blend_by_correlation(
         index,
         (ranges * adjacent_pages(table, rows / ranges)).min(scattered),
@@ -146,11 +172,17 @@ fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
     )
 }
 
+/// Returns the pages of `rows` rows, of which `share` of those after the first are on another.
+fn sampled_pages(rows: f64, share: f64) -> f64 {
+    rows.min(1.0 + (rows - 1.0).max(0.0) * share)
+}
+
 /// Returns how many pages hold `rows` rows that are next to each other in the table.
 fn adjacent_pages(table: &Node, rows: f64) -> f64 {
-    let pages_per_row =
-        ratio(table.get(Attribute::TablePages), table.get(Attribute::TableRows)).min(1.0);
-    rows.min(1.0 + (rows - 1.0).max(0.0) * pages_per_row)
+    sampled_pages(
+        rows,
+        ratio(table.get(Attribute::TablePages), table.get(Attribute::TableRows)).min(1.0),
+    )
 }
 
 /// Returns how many pages hold `rows` rows that are drawn from the table at random.

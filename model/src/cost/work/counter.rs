@@ -124,14 +124,16 @@ impl WorkCounter {
     /// Counts the evaluation of the node's expressions, and the deforming of the columns they use.
     fn expressions(&mut self, ctx: NodeContext) {
         let compiled = ctx.is_compiled() && !ctx.operator().is_pseudo();
-        for (&step, amount) in Step::ALL.iter().zip(ctx.steps()).filter(|(_, amount)| *amount > 0.0)
-        {
+        let steps = ctx.steps();
+        for (&step, amount) in Step::ALL.iter().zip(steps).filter(|(_, amount)| *amount > 0.0) {
             match step {
                 Step::Plain | Step::Fixed if compiled => self.add(Term::CompiledStep, amount),
                 _ => self.add_unit(Resource::Cpu, step.into(), amount),
             }
             match step {
                 Step::Opaque => self.add(Term::OpaqueRead, amount),
+                Step::ToastVisit => self.add(Term::ToastVisitRead, amount),
+                _ if steps[Step::ToastVisit as usize] > 0.0 => {}
                 // Each value takes a descent of the TOAST index, and then its own pages.
                 Step::Detoast => self.add(Term::ToastRead, TOAST_INDEX_PAGES * amount),
                 Step::ToastPage => self.add(Term::ToastRead, amount),

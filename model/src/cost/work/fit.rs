@@ -88,8 +88,7 @@ struct Problem<'a> {
 
 impl Problem<'_> {
     fn prices(&self, shifts: &DVector<f64>) -> Prices {
-        let mut prices = self.prior.clone();
-        prices.0.resize(Unit::COUNT, 0.0);
+        let mut prices = self.prior.times(1.0);
         for (unit, shift) in self.units.iter().zip(shifts) {
             prices.0[unit.index()] *= shift.exp() as f32;
         }

@@ -6,6 +6,7 @@
 //! - `term.rs` lists the terms and their nominal prices.
 //! - `counter.rs` counts the work that all nodes share, and dispatches on the operator.
 //! - `access.rs` counts the work of table and index scans.
+//! - `other_indexes.rs` counts the search of an index that is not a B-tree.
 //! - `buffering.rs` counts the work of operators that hold rows.
 //! - `statement.rs` counts the work of start-up, output, JIT, parallel workers and writes.
 //! - `prices.rs` holds a price for each unit, and turns counted work into usage.
@@ -15,6 +16,7 @@ mod access;
 mod buffering;
 mod counter;
 mod fit;
+mod other_indexes;
 mod prices;
 mod statement;
 mod term;

@@ -1,5 +1,7 @@
 //! The prices that turn counted work into CPU time or logical reads.
 
+use std::sync::LazyLock;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Term, Unit, Work};
@@ -10,6 +12,8 @@ use crate::stats::{MAX_VALUE, bounded};
 /// The price of each unit of work, in milliseconds or pages, indexed by [`Unit`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Prices(pub(super) Vec<f32>);
+
+static NOMINAL: LazyLock<Prices> = LazyLock::new(Prices::nominal);
 
 impl Prices {
     /// Returns the guessed prices that fitting starts from when there is no trained model.
@@ -24,16 +28,16 @@ impl Prices {
         Self(prices)
     }
 
-    /// Returns the price of `unit`. A unit that was added after these prices were stored is free,
-    /// as it was when they were fitted.
+    /// Returns the price of `unit`. A unit that was added after these prices were stored has its
+    /// nominal price.
     pub fn of(&self, unit: Unit) -> f64 {
-        self.0.get(unit.index()).map_or(0.0, |&price| f64::from(price))
+        f64::from(*self.0.get(unit.index()).unwrap_or_else(|| &NOMINAL.0[unit.index()]))
     }
 
     /// Multiplies every price by `factor`.
     #[must_use]
     pub fn times(&self, factor: f64) -> Self {
-        Self(self.0.iter().map(|price| price * factor as f32).collect())
+        Self((0..Unit::COUNT).map(|at| self.of(Unit(at as u8)) as f32 * factor as f32).collect())
     }
 
     /// Multiplies each price by the ratio of that unit's price in `after` to its price in `before`.

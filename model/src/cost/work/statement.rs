@@ -21,6 +21,9 @@ const HALF_HOT_UPDATE_ROWS: f64 = 10.0;
 /// Page visits of a HOT update: one to fetch the old version and one to update it. Any other update
 /// visits one more page, for the new version. Guessed.
 const HOT_UPDATE_PAGES: f64 = 2.0;
+/// The passes of REFRESH CONCURRENTLY over a view's rows. Derived from `refresh_by_match_merge`:
+/// ANALYZE and a search for duplicates read the new rows, and a full join reads new and old.
+const REFRESH_PASSES: f64 = 4.0;
 
 impl WorkCounter {
     /// Counts `ExecutorStart`, which initialises every node, expression and table of the plan.
@@ -54,6 +57,11 @@ impl WorkCounter {
             self.add(Term::WrittenRow, rows);
             self.add(Term::WrittenByte, bytes);
             self.add(Term::ExtensionRead, bytes / PAGE_BYTES);
+            if ctx.node().has(Attribute::ComparesRows) {
+                self.add(Term::ComparedRow, rows);
+                let pages = (bytes + rows * HEAP_TUPLE_OVERHEAD_BYTES) / PAGE_BYTES;
+                self.add(Term::TableRead, REFRESH_PASSES * pages);
+            }
         }
     }
 
@@ -111,6 +119,7 @@ impl WorkCounter {
         );
         self.add(Term::WrittenByte, rows * versions * row_bytes);
         self.add(Term::IndexEntry, rows * indexed * ctx.get(Attribute::Indexes));
+        self.add(Term::InvertedEntry, rows * indexed * ctx.get(Attribute::InvertedKeys));
         self.add(Term::WriteRead, rows * page_visits);
         self.add(Term::ExtensionRead, rows * versions * row_bytes / PAGE_BYTES);
         let levels = ctx.get(Attribute::IndexHeight) + ctx.get(Attribute::Indexes);
@@ -126,8 +135,16 @@ impl WorkCounter {
         self.add(Term::FirstCall, 1.0);
         self.add(Term::ForeignKeyCheck, rows * keys);
         self.add(Term::ForeignKeyRead, rows * keys);
-        self.add(Term::TriggerCall, rows * calls);
-        self.add(Term::TriggerRead, rows * calls);
+        self.add(Term::CascadedRow, rows * ctx.get(Attribute::CascadedRows));
+        self.add(Term::CascadedRead, rows * ctx.get(Attribute::CascadedRows));
+        self.add(Term::ReferrerRow, rows * ctx.get(Attribute::ReferrerRows));
+        self.add(Term::ScannedPage, rows * ctx.get(Attribute::ReferrerPages));
+        self.add(Term::TableRead, rows * ctx.get(Attribute::ReferrerPages));
+        // Only a sample of format 1 does not name the functions of its triggers.
+        if ctx.node().calls.is_empty() {
+            self.add(Term::TriggerCall, rows * calls);
+            self.add(Term::TriggerRead, rows * calls);
+        }
     }
 
     pub(super) fn lock_rows(&mut self, ctx: NodeContext) {

@@ -218,6 +218,28 @@ terms! {
     StoreStart = "store start", Cpu 500.0;
     /// A column of a projected row that has to be formed into a tuple before it is stored.
     FormedColumn = "formed column", Cpu 8.0;
+
+    /// A dead tuple that a sequential scan passes over.
+    DeadTuple = "dead tuple", Cpu 15.0;
+    /// An entry of a GiST, SP-GiST or BRIN page that a search tests. The next two terms count one
+    /// that holds a signature, and one whose distance is computed and queued.
+    TestedEntry = "tested entry", Cpu 30.0;
+    TestedSignature = "tested signature", Cpu 60.0;
+    RankedEntry = "ranked entry", Cpu 100.0;
+    /// A page of a GIN index that a search reads, and one of its pending list.
+    InvertedPage = "inverted page", Cpu 2000.0;
+    PendingPage = "pending page", Cpu 6000.0;
+    /// A key that is added to a GIN index.
+    InvertedEntry = "inverted entry", Cpu 400.0;
+    /// A row that a foreign key deletes or updates, and what that reads.
+    CascadedRow = "cascaded row", Cpu 1200.0;
+    CascadedRead = "cascaded read", Reads 2.2;
+    /// A row that a foreign key scans for lack of an index.
+    ReferrerRow = "referrer row", Cpu 45.0;
+    /// What one [`Step::ToastVisit`] reads.
+    ToastVisitRead = "toast visit read", Reads 1.0;
+    /// A row that REFRESH CONCURRENTLY compares with the view's old contents.
+    ComparedRow = "compared row", Cpu 2500.0;
 }
 
 /// The position of a [`Step`] or a [`Term`] in a list of prices.

@@ -1,11 +1,13 @@
 //! Everything that differs between PostgreSQL 15, 16, 17 and 18, and the server functions that
 //! pgrx does not bind. No code outside this folder tests the version.
 //!
+//! - `activity`: a table's counters in the cumulative statistics.
 //! - `executor_run`: `ExecutorRun` and its hook, which lost an argument in 18.
 //! - `settings`: the server's records of its settings.
 //! - `unbound`: starts a generic plan on 15, which lacks `EXEC_FLAG_EXPLAIN_GENERIC`.
 //! - `unguarded`: declarations of server functions without pgrx's error guard.
 
+mod activity;
 mod executor_run;
 mod settings;
 #[cfg(feature = "pg15")]
@@ -15,7 +17,8 @@ pub mod unguarded;
 use pgrx::pg_sys::{self, JoinType, ffi::pg_guard_ffi_boundary};
 use resource_model::plan::JoinKind;
 
-use super::node::{Ref, array};
+use super::node::{Ref, array, follow};
+pub use activity::dead_and_changed_rows;
 pub use executor_run::{Run, RunHook, executor_run_hook, standard_ExecutorRun};
 pub use settings::{all_settings, replace_read_only_reset_value};
 
@@ -38,6 +41,10 @@ mod raw {
         pub fn _bt_getrootheight(index: Relation) -> i32;
 
         pub fn get_partition_ancestors(table: Oid) -> *mut List;
+
+        pub fn find_inheritance_children(parent: Oid, lock_mode: i32) -> *mut List;
+
+        pub fn CreateTableAsRelExists(statement: *mut pgrx::pg_sys::CreateTableAsStmt) -> bool;
 
         pub fn die(signal: i32);
 
@@ -98,6 +105,40 @@ pub fn may_use_schema(schema: pg_sys::Oid, role: pg_sys::Oid) -> bool {
 pub fn partition_ancestors(table: pg_sys::Oid) -> *mut pg_sys::List {
     // SAFETY: the function only reads pg_inherits, and the closure holds nothing to drop.
     unsafe { pg_guard_ffi_boundary(|| raw::get_partition_ancestors(table)) }
+}
+
+/// Returns the OIDs of a table's partitions, without locking them.
+pub fn partitions(table: pg_sys::Oid) -> *mut pg_sys::List {
+    // SAFETY: the function only reads pg_inherits, and the closure holds nothing to drop.
+    unsafe {
+        pg_guard_ffi_boundary(|| raw::find_inheritance_children(table, pg_sys::NoLock as i32))
+    }
+}
+
+/// Returns whether CREATE TABLE AS has nothing to do, because its table exists. Without IF NOT
+/// EXISTS, that raises the statement's own error.
+pub fn table_to_create_exists(statement: Ref<pg_sys::CreateTableAsStmt>) -> bool {
+    // SAFETY: the function only reads the statement, and the closure holds nothing to drop.
+    unsafe { pg_guard_ffi_boundary(|| raw::CreateTableAsRelExists(statement.as_ptr())) }
+}
+
+/// Returns how an Append or a Merge Append prunes its members. From 18 on, the statement holds that.
+#[allow(unused_variables, reason = "each version needs only one argument's fields")]
+pub fn prune_info<'a>(
+    plan: Ref<'a, pg_sys::Plan>,
+    statement: Ref<'a, pg_sys::PlannedStmt>,
+) -> Option<Ref<'a, pg_sys::PartitionPruneInfo>> {
+    let (append, merge) = (plan.cast::<pg_sys::Append>(), plan.cast::<pg_sys::MergeAppend>());
+    #[cfg(not(feature = "pg18"))]
+    return append
+        .and_then(|own| follow!(own, part_prune_info))
+        .or_else(|| follow!(merge?, part_prune_info));
+    #[cfg(feature = "pg18")]
+    {
+        let index =
+            append.map(|own| own.part_prune_index).or(merge.map(|own| own.part_prune_index))?;
+        super::node::nth(follow!(statement, partPruneInfos), index.try_into().ok()?)?.cast()
+    }
 }
 
 /// The chunk header that a sort's memory context adds to each row. Derived from PostgreSQL's

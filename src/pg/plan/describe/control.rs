@@ -1,14 +1,12 @@
-//! Reports the nodes that decide which rows or processes run (Gather, Limit, Result, Append), and
-//! those that modify a table.
+//! Reports the nodes that decide which rows or processes run: Gather, Limit, Result and Append.
 
 use pgrx::pg_sys;
 use resource_model::facts::Branch;
 use resource_model::plan::Attribute;
 
 use super::Describer;
-use crate::pg::ffi::compat;
-use crate::pg::ffi::node::{Ref, flattened, follow};
-use crate::pg::plan::table;
+use crate::pg::ffi::node::{Ref, flattened, follow, list, nodes, oids};
+use crate::pg::ffi::{catalog, compat};
 
 impl Describer<'_, '_, '_> {
     pub(super) fn control(&mut self) {
@@ -22,6 +20,11 @@ impl Describer<'_, '_, '_> {
             let [rows, skipped] = [count, offset].map(|value| self.reader.scope.integer(value?));
             self.set(Attribute::LimitRows, rows.unwrap_or(0) as f64);
             self.set(Attribute::OffsetRows, skipped.unwrap_or(0) as f64);
+            for (attribute, value) in
+                [(Attribute::LimitUnknown, count), (Attribute::OffsetUnknown, offset)]
+            {
+                self.flag(attribute, value.is_some_and(|value| !self.reader.scope.is_known(value)));
+            }
             self.flag(Attribute::OneTimeFalse, rows == Some(0));
             self.condition = self.reader.read(count.into_iter().chain(offset), Branch::Seldom);
         } else if let Some(result) = plan.cast::<pg_sys::Result>() {
@@ -34,15 +37,39 @@ impl Describer<'_, '_, '_> {
             );
             self.condition = self.reader.read(filter, Branch::OneTimeFilter);
         }
-        self.flag(Attribute::RuntimePruning, self.prunes_at_run_time());
+        if self.prunes_at_run_time() {
+            self.flag(Attribute::RuntimePruning, true);
+            self.set(Attribute::PruningBounds, self.pruning_bounds());
+        }
     }
 
-    pub(super) fn modification(&mut self) {
-        let Some(modify) = self.plan.cast::<pg_sys::ModifyTable>() else { return };
-        if let Some(target) = self.state.cast().and_then(table::target_of) {
-            self.name_table(target.rd_id);
-            table::describe_target(target, modify, &mut self.reader);
+    /// Counts the ends of a range that the node's pruning steps set.
+    fn pruning_bounds(&self) -> f64 {
+        let info = compat::prune_info(self.plan, self.reader.scope.statement);
+        let tables = info
+            .into_iter()
+            .flat_map(|info| list!(info, prune_infos))
+            .flat_map(|hierarchy| nodes(hierarchy.cast()));
+        let steps =
+            tables.filter_map(Ref::cast::<pg_sys::PartitionedRelPruneInfo>).flat_map(|table| {
+                list!(table, initial_pruning_steps).chain(list!(table, exec_pruning_steps))
+            });
+        let mut ends = [false; 2];
+        for step in steps.filter_map(Ref::cast::<pg_sys::PartitionPruneStepOp>) {
+            // Hashing has the same strategy number as "less than", but its function returns bigint.
+            let result = oids(follow!(step, cmpfns))
+                .next()
+                .and_then(|own| catalog::function(own, |form, _| form.prorettype));
+            match u32::from(step.opstrategy) {
+                _ if result != Some(pg_sys::INT4OID) => {}
+                pg_sys::BTLessStrategyNumber | pg_sys::BTLessEqualStrategyNumber => ends[1] = true,
+                pg_sys::BTGreaterStrategyNumber | pg_sys::BTGreaterEqualStrategyNumber => {
+                    ends[0] = true
+                }
+                _ => {}
+            }
         }
+        ends.into_iter().map(f64::from).sum()
     }
 
     fn gather(&mut self, workers: i32, single_copy: bool) {

@@ -41,7 +41,7 @@ impl<'a> Describer<'_, '_, 'a> {
         counters.iter().for_each(|&counter| attributes.add(counter, 1.0));
 
         let scope = &mut *self.reader.scope;
-        let column = scope.column(key).map(|column| scope.catalog.column(column));
+        let column = scope.column(scope.source_of(key)).map(|column| scope.catalog.column(column));
         let computation = self.computation(definition);
         self.report([Detail::Key { column, computation }]);
     }

@@ -1,12 +1,13 @@
 //! Reports the attributes, details and expressions of one plan node.
 //!
-//! This file has what all nodes share. `scan`, `join`, `grouping` and `control` each add what one
+//! This file has what all nodes share. `scan`, `join`, `grouping`, `control` and `modify` each add what one
 //! family of nodes has, and `keys` reports the keys of any of them.
 
 mod control;
 mod grouping;
 mod join;
 mod keys;
+mod modify;
 mod scan;
 
 use pgrx::pg_sys::{self, Oid};
@@ -16,8 +17,12 @@ use resource_model::plan::{Attribute, Node as PlanNode, Operator};
 use super::expression::{Digests, Reader};
 use super::scope::Scope;
 use super::tree::{State, TreeNode};
-use super::{condition, operator, path_info};
-use crate::pg::ffi::node::{Ref, follow, list};
+use super::{comparison, condition, operator, path_info};
+use crate::pg::ffi::node::{Node, Ref, follow, list};
+
+/// Facts that take a while to read are left out where both the node and its statement cost less
+/// than this, which is about a dozen random pages. Guessed.
+const MIN_COST_TO_LOOK: f64 = 50.0;
 
 pub fn describe<'a>(source: TreeNode<'a>, scope: &mut Scope<'_, 'a>) -> (PlanNode, NodeFacts) {
     let node = PlanNode::new(operator::of(source.plan), source.parent, source.role);
@@ -26,6 +31,7 @@ pub fn describe<'a>(source: TreeNode<'a>, scope: &mut Scope<'_, 'a>) -> (PlanNod
         state: source.state,
         reader: Reader::new(scope, node),
         condition: Digests::default(),
+        actions: Digests::default(),
     };
     describer.common();
     describer.scan();
@@ -44,9 +50,28 @@ struct Describer<'r, 's, 'a> {
     reader: Reader<'r, 's, 'a>,
     /// The digests of the node's index conditions, join clauses, keys or arguments.
     condition: Digests,
+    /// The digests of what a modifying node evaluates.
+    actions: Digests,
 }
 
-impl Describer<'_, '_, '_> {
+impl<'a> Describer<'_, '_, 'a> {
+    fn is_costly(&self) -> bool {
+        self.plan.total_cost.max(self.reader.scope.total_cost()) >= MIN_COST_TO_LOOK
+    }
+
+    /// Reports the values that a condition of a table's scan compares with.
+    fn compared_values(&mut self, condition: Node<'a>, filter_position: Option<u32>) {
+        if self.reader.node.operator.reads_table() {
+            let node = &self.reader.node;
+            let matters = self.is_costly()
+                || node.operator == Operator::SeqScan
+                || node.has(Attribute::ChangedRows);
+            let details =
+                comparison::describe(condition, filter_position, matters, self.reader.scope);
+            self.report(details);
+        }
+    }
+
     fn set(&mut self, attribute: Attribute, value: f64) {
         self.reader.node.attributes.set(attribute, value);
     }
@@ -100,6 +125,7 @@ impl Describer<'_, '_, '_> {
             self.set(Attribute::InverseUnclampedRows, info.inverse_unclamped_rows);
             self.set(Attribute::OuterUnread, info.unread_shares[0]);
             self.set(Attribute::InnerUnread, info.unread_shares[1]);
+            self.set(Attribute::TableShare, info.table_share);
         }
     }
 
@@ -115,11 +141,18 @@ impl Describer<'_, '_, '_> {
             filter.literals = filter.literals.with(digests.literals);
             let detail = condition::filter_condition(own, self.reader.scope);
             self.report([detail]);
+            self.compared_values(own, Some(position));
+            if self.reader.node.operator.reads_table()
+                && condition::has_outer_value(own, self.reader.scope)
+            {
+                let detail = condition::join_clause(own, self.reader.scope);
+                self.report(detail);
+            }
         }
         let output = if self.reader.node.has(Attribute::Projects) {
             self.reader.read(list!(self.plan, targetlist), Branch::EveryOutputRow)
         } else {
-            Digests::default()
+            self.actions
         };
         let Reader { mut node, facts, .. } = self.reader;
         (node.condition, node.filter) = (self.condition.form, filter.form);

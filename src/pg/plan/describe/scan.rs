@@ -6,8 +6,8 @@ use resource_model::plan::Attribute;
 
 use super::Describer;
 use crate::pg::ffi::catalog;
-use crate::pg::ffi::node::{Node, Ref, follow, list};
-use crate::pg::plan::{condition, table};
+use crate::pg::ffi::node::{Node, Ref, follow, list, nodes};
+use crate::pg::plan::{condition, index, table};
 
 impl<'a> Describer<'_, '_, 'a> {
     pub(super) fn scan(&mut self) {
@@ -41,14 +41,20 @@ impl<'a> Describer<'_, '_, 'a> {
 
     fn index(&mut self, table: Oid) {
         let plan = self.plan;
+        let backward = pg_sys::ScanDirection::BackwardScanDirection;
+        let (mut is_backward, mut distances, mut rechecked) = (false, None, None);
         let (index, conditions) = if let Some(scan) = plan.cast::<pg_sys::IndexScan>() {
+            (is_backward, distances) =
+                (scan.indexorderdir == backward, follow!(scan, indexorderby));
+            rechecked = follow!(scan, indexqualorig);
             (Some(scan.indexid), list!(scan, indexqual))
         } else if let Some(scan) = plan.cast::<pg_sys::IndexOnlyScan>() {
+            (is_backward, distances) =
+                (scan.indexorderdir == backward, follow!(scan, indexorderby));
             (Some(scan.indexid), list!(scan, indexqual))
         } else if let Some(scan) = plan.cast::<pg_sys::BitmapIndexScan>() {
             (Some(scan.indexid), list!(scan, indexqual))
         } else if let Some(scan) = plan.cast::<pg_sys::BitmapHeapScan>() {
-            // Its conditions are seldom rechecked, but they say which rows the bitmap stands for.
             (None, list!(scan, bitmapqualorig))
         } else {
             return;
@@ -57,14 +63,24 @@ impl<'a> Describer<'_, '_, 'a> {
         for &own in &conditions {
             let detail = condition::index_condition(own, self.reader.scope);
             self.report(detail);
+            self.compared_values(own, None);
         }
+        self.flag(Attribute::Descending, is_backward);
+        self.flag(Attribute::OrdersByDistance, distances.is_some());
         if let Some(index) = index {
             self.reader.node.index = self.reader.scope.name(index).relation;
-            table::describe_index(index, table, &conditions, &mut self.reader);
+            let is_costly = self.is_costly();
+            index::describe(index, table, &conditions, is_costly, &mut self.reader);
         }
-        let branch = if index.is_some() { Branch::EveryInputRow } else { Branch::Seldom };
+        let branch = if index.is_some() { Branch::EveryInputRow } else { Branch::Recheck };
         self.condition = self.reader.read(conditions, branch);
-        // These conditions do not deform the table's rows.
+        if self.reader.node.has(Attribute::IndexNotBtree) {
+            self.reader.read(nodes(rechecked), Branch::Recheck);
+            let order = self.reader.read(nodes(distances), Branch::EveryInputRow);
+            self.condition.form = self.condition.form.with(order.form);
+            self.condition.literals = self.condition.literals.with(order.literals);
+        }
+        // These conditions seldom deform the table's rows.
         self.set(Attribute::InputLastColumn, 0.0);
     }
 
@@ -81,6 +97,11 @@ impl<'a> Describer<'_, '_, 'a> {
             return;
         } else if let Some(scan) = plan.cast::<pg_sys::ValuesScan>() {
             self.condition = self.reader.read_values(follow!(scan, values_lists));
+            return;
+        } else if let Some(call) =
+            plan.cast::<pg_sys::TableFuncScan>().and_then(|scan| follow!(scan, tablefunc))
+        {
+            self.reader.read(follow!(call, docexpr), Branch::ScanArguments);
             return;
         } else if let Some(scan) = plan.cast::<pg_sys::TidScan>() {
             list!(scan, tidquals)

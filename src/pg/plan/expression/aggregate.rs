@@ -5,8 +5,9 @@ use resource_model::facts::{Branch, Operation};
 use resource_model::plan::{Attribute, Slot};
 
 use super::{Location, Reader};
+use crate::pg::ffi::catalog::{self, AggregateSupport};
+use crate::pg::ffi::compat;
 use crate::pg::ffi::node::{Ref, follow, list, oids, operands};
-use crate::pg::ffi::{catalog, compat};
 use crate::pg::plan::catalog_facts::data_type;
 use crate::pg::plan::scope::key_kind;
 
@@ -47,6 +48,8 @@ impl<'a> Reader<'_, '_, 'a> {
             every_row
         };
         self.report(transition, aggregated);
+        self.support_call(aggregate.aggfnoid, AggregateSupport::Transition, aggregated);
+        self.support_call(aggregate.aggfnoid, AggregateSupport::Final, here);
         self.push(list!(aggregate, args), aggregated);
         self.push(filter, every_row);
     }
@@ -56,11 +59,26 @@ impl<'a> Reader<'_, '_, 'a> {
         self.digest_form(name);
         let operation = Operation::WindowFunction {
             is_aggregate: window.winagg,
-            is_invertible: window.winagg && catalog::has_inverse_transition(window.winfnoid),
+            is_invertible: catalog::aggregate_support(
+                window.winfnoid,
+                AggregateSupport::InverseTransition,
+            )
+            .is_some(),
             result: data_type(window.wintype),
         };
         let every_row = self.enter(Branch::EveryInputRow, Slot::Input);
         self.report(operation, every_row);
+        self.support_call(window.winfnoid, AggregateSupport::Transition, every_row);
+        self.support_call(window.winfnoid, AggregateSupport::Final, every_row);
         self.push(operands(window.node()), every_row);
+    }
+
+    /// Reports the call of a support function of an aggregate that is not built in.
+    fn support_call(&mut self, aggregate: pg_sys::Oid, which: AggregateSupport, here: Location) {
+        if !catalog::is_built_in(aggregate)
+            && let Some(function) = catalog::aggregate_support(aggregate, which)
+        {
+            self.bare_call(function, here);
+        }
     }
 }

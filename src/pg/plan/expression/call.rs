@@ -5,7 +5,7 @@ use resource_model::facts::{Branch, DataType, Operation, Value};
 use resource_model::plan::{Attribute, Slot};
 
 use super::{Location, Reader, form};
-use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands};
+use crate::pg::ffi::node::{Node, Ref, call_parts, descendants, flattened, follow, list, operands};
 use crate::pg::ffi::{catalog, compat};
 use crate::pg::plan::catalog_facts::data_type;
 use crate::pg::plan::constant::{array_length, text_constant};
@@ -67,6 +67,32 @@ impl<'a> Reader<'_, '_, 'a> {
         self.push(arguments, here);
     }
 
+    pub(super) fn stored_calls(&mut self, expressions: Vec<Node>, here: Location) {
+        for (function, _) in expressions.into_iter().flat_map(descendants).filter_map(call_parts) {
+            // The planner inlines the server's own functions in SQL, such as `text || integer`.
+            let is_inlined =
+                catalog::is_built_in(function) && self.scope.catalog.is_interpreted(function);
+            if !is_inlined {
+                self.bare_call(function, here);
+            }
+        }
+    }
+
+    /// Reports a call of whose arguments nothing is known.
+    pub(super) fn bare_call(&mut self, function: Oid, here: Location) {
+        let function = self.scope.catalog.function(function);
+        let arguments = vec![Value::Scalar { column: None, data_type: DataType::OtherVariable }];
+        self.report(
+            Operation::Call {
+                function,
+                arguments,
+                uses_locale: false,
+                has_anchored_pattern: false,
+            },
+            here,
+        );
+    }
+
     pub(super) fn array_comparison(
         &mut self,
         test: Ref<'a, pg_sys::ScalarArrayOpExpr>,
@@ -74,7 +100,9 @@ impl<'a> Reader<'_, '_, 'a> {
     ) {
         let (function, name) = self.scope.catalog.named_function(test.opfuncid);
         self.digest_form(name.number(u64::from(test.useOr)));
-        let length = list!(test, args).nth(1).and_then(array_length);
+        let length = list!(test, args)
+            .nth(1)
+            .and_then(|array| array_length(array).or_else(|| self.scope.bound_array_length(array)));
         let is_hashed = test.hashfuncid != pg_sys::InvalidOid;
         self.report(Operation::ArrayComparison { function, length, is_hashed }, here);
         self.push(list!(test, args), here);

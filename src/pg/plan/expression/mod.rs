@@ -14,6 +14,7 @@ use resource_model::plan::{Attribute, Node as PlanNode, Slot};
 
 use super::constant::digest_constant;
 use super::scope::Scope;
+use crate::pg::ffi::constraints;
 use crate::pg::ffi::node::{Node, Ref, follow, integers, list, nodes, operands};
 
 /// The operations of this many rows stand for those of a whole VALUES list. Guessed.
@@ -114,6 +115,20 @@ impl<'r, 's, 'a> Reader<'r, 's, 'a> {
             self.facts.operations.truncate(operations);
         }
         all
+    }
+
+    /// Reports the calls in expressions from the catalogs, which are evaluated for every input row.
+    /// Their columns are not those of the plan's range table, so nothing else is read.
+    pub fn read_stored(&mut self, expressions: Vec<Node>) {
+        if !expressions.is_empty() {
+            let here = self.enter(Branch::EveryInputRow, Slot::Input);
+            self.stored_calls(expressions, here);
+        }
+    }
+
+    pub fn report_for_each_input_row(&mut self, operation: Operation) {
+        let here = self.enter(Branch::EveryInputRow, Slot::Input);
+        self.report(operation, here);
     }
 
     /// Records that the node deforms its input row as far as `column` for the rows of `slot`.
@@ -229,6 +244,9 @@ impl<'r, 's, 'a> Reader<'r, 's, 'a> {
                 None => (Operation::Simple, form::OTHER),
             },
         };
+        if let Some(domain) = expression.cast::<pg_sys::CoerceToDomain>() {
+            self.stored_calls(constraints::domain_checks(domain.resulttype), here);
+        }
         self.digest_form(form);
         self.report(operation, here);
         self.push(operands(expression), here);

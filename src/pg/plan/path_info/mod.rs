@@ -25,17 +25,20 @@ pub struct PathInfo {
     pub unread_shares: [f64; 2],
     /// One over the rows that a scan was expected to return, if that was rounded up to one.
     pub inverse_unclamped_rows: f64,
+    /// The share of its table that a parameterized scan's conditions on that table alone keep.
+    pub table_share: f64,
 }
 
 impl PathInfo {
     /// Returns `None` if the path's plan node shows all that there is to know.
     fn of(root: Ref<pg_sys::PlannerInfo>, path: Ref<pg_sys::Path>) -> Option<Self> {
-        match (filter_info(path), inverse_unclamped_rows(root, path)) {
-            (info, Some(inverse_unclamped_rows)) => {
-                Some(Self { inverse_unclamped_rows, ..info.unwrap_or_default() })
-            }
-            (info, None) => info,
-        }
+        let inverse_unclamped_rows = inverse_unclamped_rows(root, path).unwrap_or(0.0);
+        let table =
+            follow!(path, parent).filter(|table| !path.param_info.is_null() && table.tuples > 0.0);
+        let table_share = table.map_or(0.0, |table| table.rows / table.tuples);
+        let info = filter_info(path)
+            .or((inverse_unclamped_rows + table_share > 0.0).then(Self::default))?;
+        Some(Self { inverse_unclamped_rows, table_share, ..info })
     }
 
     /// Describes a scan, whose filter is taken to reject nothing unless `per_row` is over `least`.
@@ -76,7 +79,7 @@ fn filter_info(path: Ref<pg_sys::Path>) -> Option<PathInfo> {
         Some(PathInfo {
             examined_per_row,
             unread_shares: unread_shares(merge).unwrap_or_default(),
-            inverse_unclamped_rows: 0.0,
+            ..PathInfo::default()
         })
     } else if scans_all_tuples(path.pathtype) {
         let examined_per_row = follow!(path, parent)?.tuples / path.rows.max(1.0);
@@ -129,11 +132,27 @@ fn examined_per_row<'a>(
     }
     let filters = list!(join, joinrestrictinfo)
         .filter(|clause| keys.clone().all(|key| key.as_ptr() != clause.as_ptr()));
-    let selectivities =
-        filters.filter_map(Ref::cast::<pg_sys::RestrictInfo>).map(|clause| clause.norm_selec);
-    1.0 / selectivities
-        .filter(|&selectivity| selectivity > 0.0 && selectivity <= 1.0)
-        .product::<f64>()
+    let from_filters = 1.0 / selectivity(filters);
+    let rows = |path: Option<Ref<pg_sys::Path>>| {
+        path.and_then(|path| follow!(path, parent)).map_or(1.0, |own| own.rows)
+    };
+    let returned = follow!(join, path.parent).map_or(1.0, |own| own.rows);
+    if join.jointype == JoinType::JOIN_INNER && returned > 1.0 {
+        return from_filters;
+    }
+    // The join's rows were raised, to one or to those of its preserved side. So they no longer show
+    // its filters, and the pairs follow from its keys.
+    let pairs =
+        rows(follow!(join, outerjoinpath)) * rows(follow!(join, innerjoinpath)) * selectivity(keys);
+    from_filters.min(pairs / returned).max(1.0)
+}
+
+/// Multiplies the selectivities that costing has cached on some clauses.
+fn selectivity<'a>(clauses: impl Iterator<Item = Node<'a>>) -> f64 {
+    let cached = clauses.filter_map(Ref::cast::<pg_sys::RestrictInfo>).filter_map(|clause| {
+        [clause.norm_selec, clause.outer_selec].into_iter().find(|&own| own > 0.0 && own <= 1.0)
+    });
+    cached.product()
 }
 
 /// Returns the shares of the outer and the inner side that a merge join never reads. It mirrors

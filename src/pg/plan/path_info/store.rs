@@ -18,18 +18,32 @@ impl PathInfo {
     /// The first value is always stored, and marks the path as known. The others are if not zero.
     fn to_values(self) -> [f64; VALUES] {
         let [outer, inner] = self.unread_shares;
-        [self.examined_per_row, outer, inner, self.inverse_unclamped_rows]
+        [
+            self.examined_per_row,
+            outer,
+            inner,
+            self.inverse_unclamped_rows,
+            self.table_share,
+            0.0,
+            0.0,
+            0.0,
+        ]
     }
 
     fn from_values(
-        [examined_per_row, outer, inner, inverse_unclamped_rows]: [f64; VALUES],
+        [examined_per_row, outer, inner, inverse_unclamped_rows, table_share, ..]: [f64; VALUES],
     ) -> Self {
-        Self { examined_per_row, unread_shares: [outer, inner], inverse_unclamped_rows }
+        Self {
+            examined_per_row,
+            unread_shares: [outer, inner],
+            inverse_unclamped_rows,
+            table_share,
+        }
     }
 }
 
-/// The number of values in a [`PathInfo`], which is a power of two.
-const VALUES: usize = 4;
+/// The room for the values of a [`PathInfo`], which is a power of two.
+const VALUES: usize = 8;
 
 /// Identifies a node within its plan. It is a negative `cacheId`, whose lowest bits are left free
 /// for the position of a value.

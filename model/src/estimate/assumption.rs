@@ -1,0 +1,203 @@
+//! What an estimate has to assume because only the data or a missing value could tell.
+//!
+//! The error of such an assumption is not a factor around the estimate: it is either about right or
+//! wrong by any amount. So the plan is estimated again for the assumption's best and worst case,
+//! and the interval is stretched to reach both.
+
+use super::warning::WarningKind;
+use crate::flow::Flow;
+use crate::plan::{Attribute, CallKind, Node, Operator, Plan, PlanTree, Role};
+use crate::stats::{MAX_VALUE, ratio};
+
+/// A node that keeps less than this share of its rows can hold up a Limit. Guessed.
+const SELECTIVE_SHARE: f64 = 0.9;
+/// An array of unknown length may be this many times as long as the planner's 10. Guessed.
+const LONG_ARRAY_FACTOR: f64 = 200.0;
+/// A pattern that matches none of a hundred sampled values may keep this many times the rows that
+/// it is taken to. Derived from the rule of three, which gives 3%, and from the heuristic's share.
+const UNMATCHED_PATTERN_FACTOR: f64 = 60.0;
+/// The least and the most that a range with an unknown end keeps, as factors on the planner's
+/// default. Guessed, to reach from nothing to the whole table.
+const NARROW_RANGE_FACTOR: f64 = 1e-6;
+const WIDE_RANGE_FACTOR: f64 = 200.0;
+/// The planner's work table has 100 rows over all iterations for each row that starts a recursion.
+/// Derived from `cost_recursive_union`.
+const PLANNED_RECURSION_ROWS: f64 = 100.0;
+const PLANNED_ITERATIONS: f64 = 10.0;
+/// An unknown OFFSET may skip this many rows. Guessed.
+const DEEP_OFFSET_ROWS: f64 = 100_000.0;
+/// A call whose price is not learned may take this many times its guess. Guessed.
+const COSTLY_CALL_FACTOR: f64 = 10.0;
+/// One that can do anything may take this many times: a millisecond and 100 reads at the default
+/// COST. Guessed.
+const OPAQUE_CALL_FACTOR: f64 = 500.0;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Case {
+    Best,
+    Worst,
+}
+
+/// An assumption about the node at `at`.
+#[derive(Clone, Copy)]
+pub(super) struct Assumption {
+    pub at: usize,
+    pub kind: WarningKind,
+}
+
+impl Assumption {
+    /// Lists the assumptions about the nodes that run, other than those about functions.
+    pub fn all(tree: &PlanTree, flows: &[Flow]) -> Vec<Self> {
+        use Attribute::*;
+        let mut all = Vec::new();
+        for at in tree.positions().filter(|&at| flows[at].loops > 0.0) {
+            let (node, flow) = (tree.node(at), flows[at]);
+            let has_unknown = [
+                LimitUnknown,
+                OffsetUnknown,
+                UnknownArray,
+                UnknownIndexRange,
+                UnknownFilterRange,
+                UnknownSwitch,
+                PruningBounds,
+            ];
+            let runs_once = !node.has(ParamSource);
+            let is_walk = matches!(node.operator, Operator::IndexScan | Operator::IndexOnlyScan)
+                && (flow.share < 1.0 || flow.examined > 2.0 * flow.runs);
+            let kinds = [
+                (WarningKind::UnknownValue, has_unknown.iter().any(|&own| node.has(own))),
+                (
+                    WarningKind::EarlyStop,
+                    runs_once
+                        && flow.share < 1.0
+                        && is_stopped(tree, node)
+                        && may_hold_up(tree, flows, at),
+                ),
+                (WarningKind::DeadRows, runs_once && is_walk && node.has(DeadRows)),
+                (WarningKind::StaleStatistics, runs_once && node.has(MayMatchNewRows)),
+                (WarningKind::UncertainRows, node.has(UnmatchedPattern)),
+                (WarningKind::Recursion, node.operator == Operator::WorkTableScan),
+            ];
+            all.extend(
+                kinds
+                    .into_iter()
+                    .filter(|(_, applies)| *applies)
+                    .map(|(kind, _)| Self { at, kind }),
+            );
+        }
+        all
+    }
+
+    /// Returns whether that case differs from what is assumed.
+    pub fn has_case(self, case: Case) -> bool {
+        use WarningKind::*;
+        case == Case::Worst
+            || matches!(self.kind, UnknownValue | Recursion | OpaqueFunction | CompressedValues)
+    }
+
+    /// Changes `plan`, which is a copy of that of `tree`, to one case of the assumption.
+    pub fn apply(self, case: Case, tree: &PlanTree, flows: &[Flow], plan: &mut Plan) {
+        use Attribute::*;
+        let (node, flow) = (&mut plan.nodes[self.at], flows[self.at]);
+        match (self.kind, case) {
+            (WarningKind::UnknownValue, _) => unknown_values(case, node),
+            (WarningKind::Recursion, Case::Best) => {
+                node.multiply(ExaminedFactor, 1.0 / PLANNED_RECURSION_ROWS)
+            }
+            (WarningKind::Recursion, Case::Worst) => {
+                // The recursion may reach every row of the largest table.
+                let largest =
+                    tree.plan.nodes.iter().map(|node| node.get(TableRows)).fold(0.0, f64::max);
+                let factor = ratio(largest, PLANNED_ITERATIONS * node.get(Rows));
+                node.multiply(ExaminedFactor, factor.max(PLANNED_RECURSION_ROWS));
+            }
+            (WarningKind::OpaqueFunction | WarningKind::CompressedValues, _) => {
+                for call in node.calls.iter_mut().filter(|call| call.kind != CallKind::Measured) {
+                    let factor = match (case, call.kind) {
+                        (Case::Best, _) => 1.0 / COSTLY_CALL_FACTOR,
+                        (Case::Worst, CallKind::Opaque) => OPAQUE_CALL_FACTOR,
+                        (Case::Worst, _) => COSTLY_CALL_FACTOR,
+                    };
+                    (call.cpu_ms, call.logical_reads) =
+                        (call.cpu_ms * factor, call.logical_reads * factor);
+                }
+            }
+            (_, Case::Best) => {}
+            (WarningKind::EarlyStop, _) => node.attributes.set(LeadInShare, 1.0),
+            (WarningKind::DeadRows, _) => node.attributes.set(LeadingDeadRows, node.get(DeadRows)),
+            (WarningKind::StaleStatistics, _) => {
+                let is_searched = node.operator.is_seek() && node.has(Keys);
+                let (attribute, rows) = if is_searched {
+                    (ExaminedFactor, flow.examined)
+                } else {
+                    (FilterFactor, flow.rows)
+                };
+                let whole_run = ratio(rows, flow.runs * flow.share).max(1.0);
+                node.multiply(attribute, 1.0 + node.get(MayMatchNewRows) / whole_run);
+            }
+            (WarningKind::UncertainRows, _) => {
+                node.multiply(FilterFactor, UNMATCHED_PATTERN_FACTOR)
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Gives the node's unknown values those that make it read the least, or the most.
+fn unknown_values(case: Case, node: &mut Node) {
+    use Attribute::*;
+    let pick = |best: f64, worst: f64| if case == Case::Best { best } else { worst };
+    for (unknown, attribute, value) in [
+        (LimitUnknown, LimitRows, pick(1.0, MAX_VALUE)),
+        (OffsetUnknown, OffsetRows, pick(0.0, DEEP_OFFSET_ROWS)),
+        (PruningBounds, UnprunedShare, pick(0.0, 1.0)),
+    ] {
+        if node.has(unknown) {
+            node.attributes.set(attribute, value);
+        }
+    }
+    let (array, range) =
+        (pick(0.1, LONG_ARRAY_FACTOR), pick(NARROW_RANGE_FACTOR, WIDE_RANGE_FACTOR));
+    for (unknown, attribute, factor) in [
+        (UnknownArray, IndexDescents, array),
+        (UnknownArray, ExaminedFactor, array),
+        (UnknownIndexRange, ExaminedFactor, range),
+        (UnknownFilterRange, FilterFactor, range),
+        // A plan that is made for the value may find its rows through an index.
+        (UnknownSwitch, TableRows, range.min(1.0)),
+        (UnknownSwitch, TablePages, range.min(1.0)),
+        (UnknownSwitch, FilterFactor, range),
+    ] {
+        if node.has(unknown) {
+            node.multiply(attribute, factor);
+        }
+    }
+}
+
+/// Returns whether the node's parent takes only its first rows.
+fn is_stopped(tree: &PlanTree, node: &Node) -> bool {
+    node.has(Attribute::WantsOneRow)
+        || (node.role == Role::Outer
+            && node.parent.is_some_and(|at| tree.node(at).operator == Operator::Limit))
+}
+
+/// Returns whether the node, or one that it takes rows from as they come, discards rows that the
+/// statistics cannot place.
+fn may_hold_up(tree: &PlanTree, flows: &[Flow], top: usize) -> bool {
+    let mut pending = vec![top];
+    while let Some(at) = pending.pop() {
+        let (node, flow) = (tree.node(at), flows[at]);
+        let before = match tree.outer(at) {
+            Some(outer) if node.operator.is_join() => flows[outer].rows,
+            _ => flow.examined,
+        };
+        let is_placed = node.has(Attribute::LeadInShare) && node.get(Attribute::Conditions) == 1.0;
+        if flow.rows < SELECTIVE_SHARE * before && !is_placed {
+            return true;
+        }
+        if !node.operator.blocks() {
+            pending.extend(tree.inputs(at).filter(|&input| tree.node(input).role != Role::Inner));
+        }
+    }
+    false
+}

@@ -1,0 +1,58 @@
+//! Puts the work of AFTER triggers, those of foreign keys included, on the Triggers pseudo-operator.
+//!
+//! That is charged for the rows of all modifying nodes together, so it keeps the largest amount of
+//! any of them.
+
+use crate::facts::{Catalog, ColumnFact, Detail, ReferentialAction};
+use crate::plan::{Attribute, Operator, Plan};
+use crate::stats::ratio;
+use crate::util::Values;
+
+/// `details` are those of the modifying node at `at`.
+pub fn interpret(details: &[Detail], catalog: &Catalog, at: usize, plan: &mut Plan) {
+    let Some(triggers) = plan.position(Operator::Triggers) else { return };
+    // An update checks a foreign key only if it changes the key, and keys are usually indexed.
+    let checks_keys = matches!(plan.nodes[at].operator, Operator::Insert | Operator::Delete)
+        || plan.nodes[at].has(Attribute::UpdatesIndexedColumn);
+    let mut per_row: Values<Attribute> = Values::default();
+    // For each referrer so far, this has the rows that it deletes for one modified row.
+    let mut cascaded: Vec<f64> = Vec::new();
+    for detail in details {
+        match *detail {
+            Detail::AfterTriggers { foreign_key, user } => {
+                per_row.add(Attribute::UserTriggers, f64::from(user));
+                if checks_keys {
+                    per_row.add(Attribute::ForeignKeyTriggers, f64::from(foreign_key));
+                }
+            }
+            Detail::Referrer(referrer) => {
+                let firings = match referrer.cascades_from {
+                    None => 1.0,
+                    Some(earlier) => {
+                        let rows = cascaded.get(earlier as usize).copied().unwrap_or(0.0);
+                        per_row.add(Attribute::ForeignKeyTriggers, rows);
+                        rows
+                    }
+                };
+                let rows = f64::from(referrer.rows);
+                if !referrer.has_index {
+                    per_row.add(Attribute::ReferrerPages, firings * f64::from(referrer.pages));
+                    per_row.add(Attribute::ReferrerRows, firings * rows);
+                }
+                // A statement that is not meant to fail leaves nothing for a check to find.
+                let not_null = 1.0 - catalog[referrer.column].facts.get(ColumnFact::NullShare);
+                let matches = match referrer.action {
+                    ReferentialAction::Check => 0.0,
+                    _ => firings * ratio(rows * not_null, f64::from(referrer.referred_rows)),
+                };
+                per_row.add(Attribute::CascadedRows, matches);
+                cascaded.push(matches);
+            }
+            _ => {}
+        }
+    }
+    use Attribute::*;
+    for attribute in [UserTriggers, ForeignKeyTriggers, ReferrerPages, ReferrerRows, CascadedRows] {
+        plan.nodes[triggers].attributes.raise(attribute, per_row.get(attribute));
+    }
+}

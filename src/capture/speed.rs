@@ -1,0 +1,69 @@
+//! Keeps each database's latest votes on the machine's speed in shared memory.
+//!
+//! A vote is relative to one model, so a slot belongs to a database and a model, and is emptied when
+//! another pair takes it. Processes race without locks, which at worst loses or misplaces a vote.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use resource_model::estimate::speed::{Speed, VOTES, Vote};
+
+use super::shared::SharedState;
+use crate::pg::ffi::server;
+use crate::pg::instrument::Capture;
+use crate::settings;
+use crate::store::models::{self, StoredModel};
+
+/// Databases share this many slots, by their OIDs. Guessed.
+const SLOTS: usize = 31;
+/// A slot has its owner, the number of votes so far, and the votes.
+const SLOT_WORDS: usize = 2 + VOTES;
+pub const WORDS: usize = SLOTS * SLOT_WORDS;
+/// A vote counts for this long. Guessed.
+const VOTE_SECONDS: u32 = 300;
+
+/// Returns the machine's speed relative to the model. Under `track = none` it is always the
+/// model's own, so that estimates repeat.
+pub fn current(model: &StoredModel) -> Speed {
+    let Some([owner, _, votes @ ..]) = slot().filter(|_| settings::tracks(false)) else {
+        return Speed::default();
+    };
+    if owner.load(Relaxed) != owner_word(model) {
+        return Speed::default();
+    }
+    let now = this_second();
+    let words = votes.iter().map(|vote| vote.load(Relaxed));
+    let recent = words.filter(|word| now.abs_diff((word >> 32) as u32) <= VOTE_SECONDS);
+    Speed::from_votes(recent.map(|word| f64::from(f32::from_bits(word as u32))))
+}
+
+/// Lets the latest of these statements vote, under the active model.
+pub fn record(captures: &[Capture]) {
+    let Some([owner, count, votes @ ..]) = slot() else { return };
+    let may_vote = |capture: &&Capture| Vote::is_long_enough(&capture.sample.measurements);
+    let latest: Vec<&Capture> = captures.iter().rev().filter(may_vote).take(VOTES).collect();
+    let Some(Ok(model)) = (!latest.is_empty()).then(models::active_or_built_in) else { return };
+    if owner.swap(owner_word(&model), Relaxed) != owner_word(&model) {
+        votes.iter().for_each(|vote| vote.store(0, Relaxed));
+    }
+    let samples = latest.into_iter().rev().map(|capture| capture.sample.clone().interpret());
+    for vote in samples.filter_map(|sample| Vote::of(&model.model, &sample)) {
+        let word = u64::from(this_second()) << 32 | u64::from((vote.log_ratio as f32).to_bits());
+        votes[vote.position(count.fetch_add(1, Relaxed) as usize)].store(word, Relaxed);
+    }
+}
+
+fn slot() -> Option<&'static [AtomicU64]> {
+    SharedState::get()?
+        .speed_votes()
+        .chunks_exact(SLOT_WORDS)
+        .nth(server::database_id() as usize % SLOTS)
+}
+
+fn owner_word(model: &StoredModel) -> u64 {
+    u64::from(server::database_id()) << 32 | u64::from(model.model_id as u32)
+}
+
+fn this_second() -> u32 {
+    (server::now() / 1_000_000) as u32
+}

@@ -1,0 +1,80 @@
+//! Reads a table's counters in the cumulative statistics system.
+//!
+//! `pgstat_fetch_stat_tabentry` would add the table to the transaction's snapshot of the
+//! statistics, which the application can see. So the shared entry is read directly.
+
+use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
+
+use crate::pg::ffi::node::{Ref, follow};
+
+/// Derived from `PGSTAT_KIND_RELATION`.
+const RELATION_KIND: u32 = 2;
+
+#[cfg(not(feature = "pg18"))]
+type ObjectId = u32;
+#[cfg(feature = "pg18")]
+type ObjectId = u64;
+
+/// The first fields of `PgStat_EntryRef`.
+#[repr(C)]
+struct EntryRef {
+    hash_entry: *const std::ffi::c_void,
+    shared: *const SharedRelation,
+}
+
+/// `PgStatShared_Relation`.
+#[repr(C)]
+struct SharedRelation {
+    magic: u32,
+    lock: pg_sys::LWLock,
+    counters: pg_sys::PgStat_StatTabEntry,
+}
+
+unsafe extern "C-unwind" {
+    fn pgstat_get_entry_ref(
+        kind: u32,
+        database: Oid,
+        object: ObjectId,
+        create: bool,
+        created: *mut bool,
+    ) -> *const EntryRef;
+}
+
+/// Returns a table's dead rows and the rows that have changed since ANALYZE. Both include what this
+/// backend has not reported yet.
+pub fn dead_and_changed_rows(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
+    let is_shared = follow!(table, rd_rel).is_some_and(|form| form.relisshared);
+    let object = ObjectId::from(table.rd_id.to_u32());
+    // SAFETY: the backend's reference keeps the entry allocated. Its counters are aligned words, so
+    // they can be read without its lock. The closure holds nothing to drop.
+    let [mut dead, mut changed] = unsafe {
+        let database = if is_shared { pg_sys::InvalidOid } else { pg_sys::MyDatabaseId };
+        let entry = pg_guard_ffi_boundary(|| {
+            pgstat_get_entry_ref(RELATION_KIND, database, object, false, std::ptr::null_mut())
+        });
+        entry.as_ref().map_or([0; 2], |entry| {
+            let counters = &raw const (*entry.shared).counters;
+            #[cfg(feature = "pg15")]
+            let fields = [
+                &raw const (*counters).n_dead_tuples,
+                &raw const (*counters).changes_since_analyze,
+            ];
+            #[cfg(not(feature = "pg15"))]
+            let fields =
+                [&raw const (*counters).dead_tuples, &raw const (*counters).mod_since_analyze];
+            fields.map(|field| field.read_volatile())
+        })
+    };
+    if let Some(pending) = follow!(table, pgstat_info) {
+        #[cfg(feature = "pg15")]
+        let ended = (pending.t_counts.t_delta_dead_tuples, pending.t_counts.t_changed_tuples);
+        #[cfg(not(feature = "pg15"))]
+        let ended = (pending.counts.delta_dead_tuples, pending.counts.changed_tuples);
+        (dead, changed) = (dead + ended.0, changed + ended.1);
+        for open in std::iter::successors(follow!(pending, trans), |&level| follow!(level, upper)) {
+            dead += open.tuples_updated + open.tuples_deleted;
+            changed += open.tuples_inserted + open.tuples_updated + open.tuples_deleted;
+        }
+    }
+    [dead, changed]
+}

@@ -1,0 +1,73 @@
+//! The expressions and foreign keys that the catalogs attach to a table or a domain.
+//!
+//! Each expression is a copy in the current memory context, as it was stored. The planner has not
+//! simplified it, because that could run a function.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::catalog::{self, Relation};
+use super::node::{Node, Ref, array, follow, list, nodes};
+
+/// Lists the CHECK constraints of a table, and the expressions of its generated columns.
+pub fn row_expressions<'a>(table: Relation) -> Vec<Node<'a>> {
+    let Some(all) = follow!(table, rd_att).and_then(|columns| follow!(columns, constr)) else {
+        return Vec::new();
+    };
+    let is_generated = |default: &&pg_sys::AttrDefault| {
+        catalog::attributes(table)
+            .iter()
+            .any(|column| column.attnum == default.adnum && column.attgenerated != 0)
+    };
+    let generated =
+        array!(all, defval, num_defval).iter().filter(is_generated).map(|default| default.adbin);
+    let texts = array!(all, check, num_check).iter().map(|check| check.ccbin).chain(generated);
+    // SAFETY: each text is a node tree that the server has written.
+    texts.filter_map(|text| unsafe { Ref::new(pg_sys::stringToNode(text).cast()) }).collect()
+}
+
+/// Lists an index's key expressions and its predicate.
+pub fn index_expressions<'a>(index: Oid) -> Vec<Node<'a>> {
+    let cache = pg_sys::SysCacheIdentifier::INDEXRELID;
+    let columns = [pg_sys::Anum_pg_index_indexprs, pg_sys::Anum_pg_index_indpred];
+    // SAFETY: INDEXRELID holds pg_index by OID, and both columns are NULL or node trees.
+    let trees = unsafe {
+        catalog::with_row(cache, &[index.into()], |(), tuple| {
+            columns.map(|column| {
+                let mut is_null = false;
+                let text =
+                    pg_sys::SysCacheGetAttr(cache as i32, tuple, column as i16, &raw mut is_null);
+                (!is_null)
+                    .then(|| pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())))
+                    .and_then(|tree| Ref::new(tree.cast()))
+            })
+        })
+    };
+    trees.into_iter().flatten().flatten().collect()
+}
+
+/// Lists the CHECK constraints of a domain. The type cache has simplified these, as the executor
+/// does when it starts.
+pub fn domain_checks<'a>(domain: Oid) -> Vec<Node<'a>> {
+    // SAFETY: the reference is allocated in the context that releases it, and its list holds
+    // `DomainConstraintState`s.
+    unsafe {
+        let reference = pg_sys::palloc0(size_of::<pg_sys::DomainConstraintRef>()).cast();
+        pg_sys::InitDomainConstraintRef(domain, reference, pg_sys::CurrentMemoryContext, false);
+        let constraints = Ref::new(reference).into_iter().flat_map(|own| list!(own, constraints));
+        constraints
+            .filter_map(|own| {
+                Some(follow!(own.assume::<pg_sys::DomainConstraintState>(), check_expr)?.node())
+            })
+            .collect()
+    }
+}
+
+/// Returns the referring and the referred columns of one of the table's foreign keys.
+pub fn foreign_key_columns(table: Relation, constraint: Oid) -> Option<[Vec<i16>; 2]> {
+    // SAFETY: the list belongs to the open table, and is read before anything can invalidate it.
+    let keys = nodes(unsafe { Ref::new(pg_sys::RelationGetFKeyList(table.as_ptr())) });
+    let key = keys
+        .filter_map(Ref::cast::<pg_sys::ForeignKeyCacheInfo>)
+        .find(|key| key.conoid == constraint)?;
+    Some([&key.conkey, &key.confkey].map(|columns| columns[..key.nkeys as usize].to_vec()))
+}

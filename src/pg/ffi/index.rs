@@ -1,0 +1,178 @@
+//! Reads an index's metadata, and a sample of its leaf pages.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+
+use pgrx::pg_sys::{self, Oid};
+use resource_model::Digest;
+use resource_model::facts::LeafSample;
+use resource_model::plan::IndexMethod;
+
+use super::catalog::{self, Relation};
+use super::node::follow;
+
+const PAGE_BYTES: usize = pg_sys::BLCKSZ as usize;
+/// This many pages of an index are read for its sample. Guessed.
+const SAMPLED_PAGES: u32 = 12;
+/// Only this many entries of one key count as equal pairs, so that frequent keys do not stand for
+/// all. Guessed.
+const MAX_EQUAL_PAIRS: u32 = 8;
+/// A backend samples an index again once its size has changed by about this factor. Guessed.
+const RESAMPLE_FACTOR: f64 = 1.1;
+/// A backend remembers the samples of this many indexes, and then starts afresh. Guessed.
+const MAX_CACHED_SAMPLES: usize = 4096;
+
+// These are derived from bufpage.h, itup.h, nbtree.h and gist.h. Both kinds of page end in 16 bytes
+// that have their flags at byte 12, with 1 for a leaf.
+const PAGE_HEADER_BYTES: usize = 24;
+const LOWER_OFFSET: usize = 12;
+const FLAGS_OFFSET: usize = PAGE_BYTES - 4;
+const LEAF: u16 = 1;
+const BTREE_UNUSED: u16 = 4 | 16;
+const GIST_UNUSED: u16 = 2;
+const TUPLE_HEADER_BYTES: usize = 8;
+const TID_BYTES: usize = 6;
+const POSTING_LIST: u16 = 0x2000;
+const POSTING_COUNT: u16 = 0x0fff;
+
+pub fn method(access_method: Oid) -> IndexMethod {
+    match access_method {
+        pg_sys::BTREE_AM_OID => IndexMethod::Btree,
+        pg_sys::HASH_AM_OID => IndexMethod::Hash,
+        pg_sys::GIST_AM_OID => IndexMethod::Gist,
+        pg_sys::SPGIST_AM_OID => IndexMethod::SpGist,
+        pg_sys::GIN_AM_OID => IndexMethod::Gin,
+        pg_sys::BRIN_AM_OID => IndexMethod::Brin,
+        _ => IndexMethod::Other,
+    }
+}
+
+/// Returns whether the index keeps its first key in descending order.
+pub fn is_descending(index: Relation) -> bool {
+    follow!(index, rd_indoption)
+        .is_some_and(|options| *options & pg_sys::INDOPTION_DESC as i16 != 0)
+}
+
+/// Digests the names of the type that the index stores for its first key, and of the type that its
+/// operator class takes.
+pub fn key_types(index: Relation) -> [Digest; 2] {
+    let stored = catalog::attributes(index).first().map(|key| key.atttypid);
+    let name = |oid| {
+        catalog::type_of(oid, |form| Digest::default().bytes(catalog::name_bytes(&form.typname)))
+    };
+    [stored, follow!(index, rd_opcintype).map(|oid| *oid)]
+        .map(|oid| oid.and_then(name).unwrap_or_default())
+}
+
+/// Returns the pages in the pending list, if the index is a GIN index.
+pub fn pending_pages(index: Relation) -> Option<f64> {
+    follow!(index, rd_rel).filter(|form| form.relam == pg_sys::GIN_AM_OID)?;
+    let mut statistics = pg_sys::GinStatsData::default();
+    // SAFETY: it is an open GIN index, whose metapage this reads.
+    unsafe { pg_sys::ginGetStats(index.as_ptr(), &raw mut statistics) };
+    Some(f64::from(statistics.nPendingPages))
+}
+
+/// Samples a B-tree or a GiST index of `pages` pages at evenly spaced places. The result is kept
+/// until the index is rebuilt or changes in size.
+pub fn sample_leaves(index: Relation, pages: f64) -> Option<LeafSample> {
+    thread_local! {
+        static SAMPLES: RefCell<HashMap<(Oid, Oid, i64), LeafSample>> = RefCell::default();
+    }
+    let form = follow!(index, rd_rel)?;
+    let is_btree = match method(form.relam) {
+        IndexMethod::Btree => true,
+        IndexMethod::Gist => false,
+        _ => return None,
+    };
+    let key = (index.rd_id, form.relfilenode, pages.log(RESAMPLE_FACTOR) as i64);
+    if let Some(sample) = SAMPLES.with_borrow(|all| all.get(&key).copied()) {
+        return Some(sample);
+    }
+    // The first page is a metapage or the root.
+    let (mut sample, others) = (LeafSample::default(), (pages as u32).saturating_sub(1));
+    let count = others.min(SAMPLED_PAGES);
+    for place in 0..count {
+        let block = 1 + (f64::from(others) * (f64::from(place) + 0.5) / f64::from(count)) as u32;
+        add_leaf(&copy_page(index, block), is_btree, &mut sample);
+    }
+    SAMPLES.with_borrow_mut(|all| {
+        if all.len() >= MAX_CACHED_SAMPLES {
+            all.clear();
+        }
+        all.insert(key, sample);
+    });
+    Some(sample)
+}
+
+fn copy_page(index: Relation, block: u32) -> Vec<u8> {
+    // SAFETY: the index is open and locked, and neither kind of index shrinks meanwhile. The page
+    // is pinned and share-locked while it is copied.
+    unsafe {
+        let buffer = pg_sys::ReadBuffer(index.as_ptr(), block);
+        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+        let page =
+            std::slice::from_raw_parts(pg_sys::BufferGetPage(buffer).cast::<u8>(), PAGE_BYTES)
+                .to_vec();
+        pg_sys::UnlockReleaseBuffer(buffer);
+        page
+    }
+}
+
+/// Adds the entries of a page to the sample, if it is a leaf in use.
+fn add_leaf(page: &[u8], is_btree: bool, sample: &mut LeafSample) {
+    let flags = u16_at(page, FLAGS_OFFSET).unwrap_or(0);
+    if flags & LEAF == 0 || flags & if is_btree { BTREE_UNUSED } else { GIST_UNUSED } != 0 {
+        return;
+    }
+    let items = page.get(PAGE_HEADER_BYTES..usize::from(u16_at(page, LOWER_OFFSET).unwrap_or(0)));
+    // The first item of a B-tree's page is usually its high key.
+    let tuples =
+        items.unwrap_or_default().chunks_exact(4).skip(usize::from(is_btree)).filter_map(|item| {
+            let bits = u32::from_ne_bytes(item.try_into().ok()?) as usize;
+            let (start, length) = if cfg!(target_endian = "little") {
+                (bits & 0x7fff, bits >> 17)
+            } else {
+                (bits >> 17, bits & 0x7fff)
+            };
+            entries(page.get(start..start + length)?, is_btree)
+        });
+    let (mut seen, mut previous, mut equal_pairs) = (HashSet::new(), None, 0);
+    for (key, tids) in tuples {
+        for block in tids.chunks_exact(TID_BYTES).filter_map(block_of) {
+            let is_new = seen.insert(block);
+            let Some((previous_key, previous_block)) = previous.replace((key, block)) else {
+                continue;
+            };
+            let has_moved = u32::from(block != previous_block);
+            sample.pairs += 1;
+            sample.page_changes += has_moved;
+            sample.new_pages += u32::from(is_new);
+            equal_pairs = if key == previous_key { equal_pairs + 1 } else { 0 };
+            if (1..=MAX_EQUAL_PAIRS).contains(&equal_pairs) {
+                sample.equal_pairs += 1;
+                sample.equal_page_changes += has_moved;
+            }
+        }
+    }
+}
+
+/// Returns the key of an index tuple, and the TIDs that it has.
+fn entries(tuple: &[u8], is_btree: bool) -> Option<(&[u8], &[u8])> {
+    let (offset, info) = (u16_at(tuple, 4)?, u16_at(tuple, TID_BYTES)?);
+    if is_btree && info & offset & POSTING_LIST != 0 {
+        let start = block_of(tuple)? as usize;
+        let end = start + TID_BYTES * usize::from(offset & POSTING_COUNT);
+        Some((tuple.get(TUPLE_HEADER_BYTES..start)?, tuple.get(start..end)?))
+    } else {
+        Some((tuple.get(TUPLE_HEADER_BYTES..)?, tuple.get(..TID_BYTES)?))
+    }
+}
+
+fn block_of(tid: &[u8]) -> Option<u32> {
+    Some(u32::from(u16_at(tid, 0)?) << 16 | u32::from(u16_at(tid, 2)?))
+}
+
+fn u16_at(bytes: &[u8], at: usize) -> Option<u16> {
+    Some(u16::from_ne_bytes(bytes.get(at..at + 2)?.try_into().ok()?))
+}

@@ -1,0 +1,128 @@
+//! Reads a column's row of `pg_statistic`.
+
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier as Cache};
+use resource_model::facts::Rank;
+
+use super::catalog::{Column, with_row};
+
+/// A row of `pg_statistic`, with the meanings that `pg_stats` documents.
+pub struct ColumnStatistics {
+    pub width: f64,
+    pub null_share: f64,
+    pub n_distinct: f64,
+    /// Zero for a type that has no order.
+    pub correlation: f64,
+    /// The row has most common values, a histogram or any other slot.
+    pub has_slots: bool,
+}
+
+/// A value, and the B-tree support function that compares a column's values with it.
+pub struct Probe {
+    pub value: Datum,
+    pub compare: Oid,
+    pub collation: Oid,
+}
+
+impl Column {
+    pub fn statistics(self) -> Option<ColumnStatistics> {
+        self.with_statistics(|form, tuple| ColumnStatistics {
+            width: f64::from(form.stawidth),
+            null_share: f64::from(form.stanullfrac),
+            n_distinct: f64::from(form.stadistinct),
+            // SAFETY: `tuple` is a pg_statistic row.
+            correlation: unsafe {
+                with_slot(tuple, pg_sys::STATISTIC_KIND_CORRELATION, |_, numbers| {
+                    numbers.first().copied().map_or(0.0, f64::from)
+                })
+            },
+            has_slots: form.stakind1 != 0,
+        })
+    }
+
+    /// Returns the place of a value among the column's most common values and its histogram.
+    ///
+    /// # Safety
+    /// `probe.compare` takes a value of the column's type and `probe.value`, which is not NULL.
+    pub unsafe fn rank(self, probe: &Probe) -> Option<Rank> {
+        let mut function = pg_sys::FmgrInfo::default();
+        // SAFETY: the function exists, and `function` is writable.
+        unsafe { pg_sys::fmgr_info(probe.compare, &raw mut function) };
+        // SAFETY: the statistics hold values of the column's type, none of which is NULL.
+        let mut compare = |own: Datum| unsafe {
+            pg_sys::FunctionCall2Coll(&raw mut function, probe.collation, own, probe.value).value()
+                as i32
+        };
+        // SAFETY: `tuple` is a pg_statistic row.
+        self.with_statistics(|_, tuple| unsafe {
+            let mut rank = Rank::default();
+            with_slot(tuple, pg_sys::STATISTIC_KIND_MCV, |values, frequencies| {
+                rank.common_count = values.len() as u32;
+                for (&value, &frequency) in values.iter().zip(frequencies) {
+                    for (moment, power) in rank.common_moments.iter_mut().zip(1..) {
+                        *moment += frequency.powi(power);
+                    }
+                    match compare(value) {
+                        ..0 => rank.common_below += frequency,
+                        0 => rank.common_equal += frequency,
+                        _ => {}
+                    }
+                }
+            });
+            with_slot(tuple, pg_sys::STATISTIC_KIND_HISTOGRAM, |bounds, _| {
+                rank.bounds = bounds.len() as u32;
+                rank.bounds_below = bounds.partition_point(|&bound| compare(bound) < 0) as u32;
+            });
+            rank
+        })
+    }
+
+    fn with_statistics<T>(
+        self,
+        read: impl FnOnce(&pg_sys::FormData_pg_statistic, pg_sys::HeapTuple) -> T,
+    ) -> Option<T> {
+        let keys = [self.relation.into(), self.number.into(), false.into()];
+        // SAFETY: STATRELATTINH holds pg_statistic by relation, column and inheritance.
+        unsafe { with_row(Cache::STATRELATTINH, &keys, read) }
+    }
+}
+
+/// Gives `read` the values and the numbers of the slot of this kind. Both are empty without one.
+///
+/// # Safety
+/// `tuple` is a row of pg_statistic.
+unsafe fn with_slot<T>(
+    tuple: pg_sys::HeapTuple,
+    kind: u32,
+    read: impl FnOnce(&[Datum], &[f32]) -> T,
+) -> T {
+    let wanted = match kind {
+        pg_sys::STATISTIC_KIND_CORRELATION => pg_sys::ATTSTATSSLOT_NUMBERS,
+        pg_sys::STATISTIC_KIND_HISTOGRAM => pg_sys::ATTSTATSSLOT_VALUES,
+        _ => pg_sys::ATTSTATSSLOT_NUMBERS | pg_sys::ATTSTATSSLOT_VALUES,
+    };
+    let mut slot = pg_sys::AttStatsSlot::default();
+    // SAFETY: the slot's counts are zero unless its arrays were filled, and it is freed only after
+    // they have been read.
+    unsafe {
+        pg_sys::get_attstatsslot(
+            &raw mut slot,
+            tuple,
+            kind as i32,
+            pg_sys::InvalidOid,
+            wanted as i32,
+        );
+        let values = if slot.nvalues > 0 {
+            std::slice::from_raw_parts(slot.values, slot.nvalues as usize)
+        } else {
+            &[]
+        };
+        let numbers = if slot.nnumbers > 0 {
+            std::slice::from_raw_parts(slot.numbers, slot.nnumbers as usize)
+        } else {
+            &[]
+        };
+        let result = read(values, numbers);
+        pg_sys::free_attstatsslot(&raw mut slot);
+        result
+    }
+}

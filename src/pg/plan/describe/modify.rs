@@ -1,0 +1,133 @@
+//! Reports a node that modifies a table: what it evaluates for each row, and the table's indexes,
+//! constraints and triggers.
+
+use pgrx::pg_sys::{self, CmdType};
+use resource_model::facts::{Branch, Detail, Operation};
+use resource_model::plan::{Attribute, IndexMethod};
+
+use super::Describer;
+use crate::pg::ffi::catalog::{self, Relation};
+use crate::pg::ffi::node::{Ref, array, follow, integers, list, nodes};
+use crate::pg::ffi::{constraints, index};
+use crate::pg::plan::index::key_columns;
+use crate::pg::plan::{referrers, table};
+
+impl<'a> Describer<'_, '_, 'a> {
+    pub(super) fn modification(&mut self) {
+        let Some(modify) = self.plan.cast::<pg_sys::ModifyTable>() else { return };
+        self.read_actions(modify);
+        let Some(target) = self.state.cast().and_then(target_of) else { return };
+        let Some(form) = follow!(target, rd_rel) else { return };
+        self.name_table(target.rd_id);
+        table::describe_table(
+            target,
+            &self.reader.scope.environment,
+            &mut self.reader.node.attributes,
+        );
+        self.flag(Attribute::ForeignTable, form.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE);
+        self.flag(
+            Attribute::Unlogged,
+            form.relpersistence as u8 != pg_sys::RELPERSISTENCE_PERMANENT,
+        );
+
+        let assigned = list!(modify, updateColnosLists).next().and_then(Ref::cast::<pg_sys::List>);
+        let assigned: Vec<i16> = integers(assigned).map(|column| column as i16).collect();
+        let writes_rows = modify.operation != CmdType::CMD_DELETE;
+        self.indexes(target, &assigned, writes_rows);
+        if writes_rows {
+            self.reader.read_stored(constraints::row_expressions(target));
+        }
+        self.triggers(target, modify.operation);
+        let updated = match modify.operation {
+            CmdType::CMD_INSERT => return,
+            CmdType::CMD_DELETE => None,
+            _ => Some(&assigned[..]),
+        };
+        let found = referrers::find(target, updated, &mut self.reader.scope.catalog);
+        self.report(found.into_iter().map(Detail::Referrer));
+    }
+
+    /// Reads RETURNING, ON CONFLICT, the actions of a MERGE, and the checks of views and policies.
+    /// The lists have an entry for each partition, of which the first stands for all.
+    fn read_actions(&mut self, modify: Ref<'a, pg_sys::ModifyTable>) {
+        let first = |lists| nodes(nodes(lists).next().and_then(Ref::cast));
+        let checks = first(follow!(modify, withCheckOptionLists))
+            .filter_map(Ref::cast::<pg_sys::WithCheckOption>);
+        self.reader.read(checks.filter_map(|check| follow!(check, qual)), Branch::EveryInputRow);
+        self.actions =
+            self.reader.read(first(follow!(modify, returningLists)), Branch::EveryInputRow);
+
+        let merges =
+            first(follow!(modify, mergeActionLists)).filter_map(Ref::cast::<pg_sys::MergeAction>);
+        let count = merges.clone().count().max(1) as u32;
+        let merged =
+            merges.flat_map(|action| list!(action, targetList).chain(follow!(action, qual)));
+        let conflicting = list!(modify, onConflictSet).chain(follow!(modify, onConflictWhere));
+        let actions = self.reader.read(merged.chain(conflicting), Branch::Action { count });
+        self.actions.form = self.actions.form.with(actions.form);
+        self.actions.literals = self.actions.literals.with(actions.literals);
+    }
+
+    fn indexes(&mut self, table: Relation, assigned: &[i16], writes_rows: bool) {
+        for oid in catalog::indexes(table) {
+            let Some(form) = catalog::class(oid, |form| *form) else { continue };
+            let method = index::method(form.relam);
+            let key = (method == IndexMethod::Gin)
+                .then(|| key_columns(oid, table.rd_id).next())
+                .flatten();
+            let column = key.map(|key| self.reader.scope.catalog.column(key));
+            let is_partitioned = form.relkind as u8 == pg_sys::RELKIND_PARTITIONED_INDEX;
+            self.report([Detail::ModifiedIndex {
+                is_partitioned,
+                pages: form.relpages as u32,
+                rows: form.reltuples,
+                method,
+                column,
+            }]);
+            if catalog::index_columns(oid).iter().any(|column| assigned.contains(column)) {
+                self.flag(Attribute::UpdatesIndexedColumn, true);
+            }
+            if writes_rows {
+                self.reader.read_stored(constraints::index_expressions(oid));
+            }
+        }
+    }
+
+    /// Reports the triggers that fire while the statement runs. MERGE counts as an UPDATE.
+    fn triggers(&mut self, table: Relation, command: CmdType::Type) {
+        let event = match command {
+            CmdType::CMD_INSERT => pg_sys::TRIGGER_TYPE_INSERT,
+            CmdType::CMD_DELETE => pg_sys::TRIGGER_TYPE_DELETE,
+            _ => pg_sys::TRIGGER_TYPE_UPDATE,
+        };
+        let (mut foreign_key, mut user) = (0, 0);
+        for trigger in catalog::firing_triggers(table, event) {
+            let is = |kind: u32| trigger.tgtype as u32 & kind != 0;
+            let is_for_each_row = is(pg_sys::TRIGGER_TYPE_ROW);
+            let is_after = !is(pg_sys::TRIGGER_TYPE_BEFORE | pg_sys::TRIGGER_TYPE_INSTEAD);
+            if trigger.tgisinternal && catalog::is_built_in(trigger.tgfoid) {
+                foreign_key += 1;
+                continue;
+            }
+            match (is_for_each_row, is_after) {
+                (true, true) => user += 1,
+                (true, false) => self.reader.node.attributes.add(Attribute::UserTriggers, 1.0),
+                (false, _) => {}
+            }
+            let function = self.reader.scope.catalog.function(trigger.tgfoid);
+            self.reader.report_for_each_input_row(Operation::Trigger {
+                function,
+                is_for_each_row,
+                is_after,
+            });
+        }
+        self.report([Detail::AfterTriggers { foreign_key, user }]);
+    }
+}
+
+/// Returns the table that a modifying node writes to, or the first of several partitions.
+fn target_of(state: Ref<'_, pg_sys::ModifyTableState>) -> Option<Relation<'_>> {
+    let first = array!(state, resultRelInfo, mt_nrels).first()?;
+    // SAFETY: the pointer is read from an array of `state`, which keeps the relation open.
+    unsafe { state.reach(first.ri_RelationDesc.cast_const()) }
+}

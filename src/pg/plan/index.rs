@@ -1,0 +1,79 @@
+//! Reports the index that a node scans.
+
+use pgrx::pg_sys::{self, Oid};
+use resource_model::Digest;
+use resource_model::facts::Detail;
+use resource_model::plan::{Attribute, IndexMethod};
+
+use super::constant::array_length;
+use super::expression::Reader;
+use crate::pg::ffi::catalog::{self, Column};
+use crate::pg::ffi::index;
+use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands};
+
+/// `conditions` refer to the index's columns by their positions in it. Its leaves are sampled only
+/// for a node that `is_costly`.
+pub fn describe(index: Oid, table: Oid, conditions: &[Node], is_costly: bool, reader: &mut Reader) {
+    let attributes = &mut reader.node.attributes;
+    let (mut method, mut types, mut leaves) = (IndexMethod::Btree, [Digest::default(); 2], None);
+    let built = catalog::with_relation(index, |open| {
+        let (pages, height) = (catalog::pages(open), catalog::btree_height(open));
+        attributes.set(Attribute::IndexPages, pages);
+        attributes.set(Attribute::IndexHeight, height.unwrap_or(0.0));
+        attributes.flag(Attribute::IndexNotBtree, height.is_none());
+        attributes.flag(
+            Attribute::Descending,
+            attributes.has(Attribute::Descending) != index::is_descending(open),
+        );
+        if let Some(form) = follow!(open, rd_rel).filter(|_| height.is_none()) {
+            (method, types) = (index::method(form.relam), index::key_types(open));
+        }
+        if let Some(pending) = index::pending_pages(open) {
+            let cost = attributes.get(Attribute::TotalCost);
+            attributes.set(Attribute::PendingPages, pending);
+            attributes.set(
+                Attribute::CostPages,
+                cost / reader.scope.environment.random_page_cost.max(f64::MIN_POSITIVE),
+            );
+        }
+        leaves = is_costly.then(|| index::sample_leaves(open, pages)).flatten();
+    });
+    attributes.set(Attribute::Keys, conditions.len() as f64);
+    let is_unbounded = !attributes.has(Attribute::IndexNotBtree)
+        && !conditions.is_empty()
+        && !conditions.iter().copied().any(may_bound_first_column);
+    attributes.flag(Attribute::IndexUnbounded, is_unbounded);
+
+    let scope = &mut *reader.scope;
+    let arrays =
+        conditions.iter().filter_map(|condition| condition.cast::<pg_sys::ScalarArrayOpExpr>());
+    let length = |array: Node| array_length(array).or_else(|| scope.bound_array_length(array));
+    let array_lengths = arrays.map(|test| list!(test, args).nth(1).and_then(length)).collect();
+    reader.facts.details.push(Detail::ScannedIndex {
+        is_hypothetical: built.is_none(),
+        keys: key_columns(index, table).map(|key| scope.catalog.column(key)).collect(),
+        array_lengths,
+        method,
+        stored_type: types[0],
+        input_type: types[1],
+        leaves,
+    });
+}
+
+/// Lists the columns whose statistics describe the keys of an index.
+pub fn key_columns(index: Oid, table: Oid) -> impl Iterator<Item = Column> {
+    catalog::index_columns(index).into_iter().zip(1..).map(move |(number, position)| match number {
+        // ANALYZE keeps the statistics of an indexed expression under the index itself.
+        0 => Column { relation: index, number: position },
+        _ => Column { relation: table, number },
+    })
+}
+
+fn may_bound_first_column(condition: Node) -> bool {
+    let subject = operands(condition).into_iter().flat_map(flattened).next();
+    let subject = subject.and_then(|node| {
+        node.cast::<pg_sys::RelabelType>()
+            .map_or(Some(node), |relabel| follow!(relabel, arg).map(Ref::node))
+    });
+    subject.and_then(Ref::cast::<pg_sys::Var>).is_none_or(|var| var.varattno == 1)
+}
