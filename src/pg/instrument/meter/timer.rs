@@ -23,11 +23,17 @@ const FAST_SLICE_MICROSECONDS: u64 = 3;
 /// Guessed.
 const LONG_SLICE_MICROSECONDS: u64 = 40;
 
+/// A slice with this many buffer reads is long, even if its node is fast. That happens when a scan
+/// has passed the rows that match. Guessed.
+const LONG_SLICE_READS: i64 = 8;
+
 /// How many consecutive slices of fast nodes are timed. Guessed.
 const WINDOW_SLICES: i32 = 32;
 /// How many slices of fast nodes go untimed between two windows. The sum of the two numbers is
 /// prime, so that the window does not keep step with the rows of a page. Guessed.
 const GAP_SLICES: i32 = 1979;
+/// The rate of untimed slices until a stretch of them has been timed. Guessed.
+const UNMEASURED_SLICES_PER_MICROSECOND: u64 = 16;
 /// A node's sampled slices stand for its untimed ones once there are this many. Until then its
 /// exactly timed slices do. Guessed.
 const MIN_SAMPLED_SLICES: u64 = 8;
@@ -46,6 +52,8 @@ pub struct NodeCounters {
     exact: Slices,
     /// The slices that were timed in a window, and stand for the untimed ones too.
     sampled: Slices,
+    /// The time of the slices that were long although the node was fast.
+    long_ticks: u64,
     /// The value of `exact.ticks` when the node was last tested for being fast.
     ticks_at_last_test: u64,
     /// The time that the process spent off the CPU while the node was current.
@@ -76,7 +84,7 @@ impl NodeCounters {
 
     /// Returns the share of the node's wall time that the process spent on the CPU.
     pub fn busy_share(&self) -> f64 {
-        let busy = (self.exact.ticks + self.sampled.ticks) as f64;
+        let busy = (self.exact.ticks + self.sampled.ticks + self.long_ticks) as f64;
         busy / (busy + self.waited_ticks as f64).max(1.0)
     }
 }
@@ -117,6 +125,8 @@ pub struct Timer {
     /// The copy of `countdown` that untimed switches decrement. It is at most zero while the
     /// current slice is timed, so that one test tells whether the next switch must read the clock.
     untimed_left: i32,
+    /// Whether the slice that is ending has made [`LONG_SLICE_READS`].
+    is_long: bool,
     /// The process's logical reads at the last switch.
     reads_seen: i64,
     /// The ticks at the last timed switch.
@@ -129,6 +139,8 @@ pub struct Timer {
     cpu_ns: u64,
     /// The total of all nodes' untimed slices.
     pooled_ticks: u64,
+    /// The stretches of untimed slices that did not end in a long one.
+    usual: Slices,
     /// The time that JIT compilation took, which is charged to no node.
     jit_ticks: u64,
     /// The total of the JIT's own timers when `last_reading` was taken.
@@ -147,6 +159,7 @@ impl Timer {
             timing: Timing::Exact,
             countdown: 0,
             untimed_left: 0,
+            is_long: false,
             reads_seen: 0,
             slice_start: 0,
             ticks_per_microsecond: clock::ticks_per_microsecond(),
@@ -154,6 +167,7 @@ impl Timer {
             started_cpu_ns: 0,
             cpu_ns: 0,
             pooled_ticks: 0,
+            usual: Slices::default(),
             jit_ticks: 0,
             jit_ns_seen: 0.0,
             estate,
@@ -203,8 +217,10 @@ impl Timer {
         // SAFETY: `current` is valid while the timer runs, and `to` stays valid for as long.
         unsafe {
             let reads = clock::reads_so_far();
-            (*self.current).reads += reads - std::mem::replace(&mut self.reads_seen, reads);
-            if exact || !self.try_switch_untimed(to) {
+            let own_reads = reads - std::mem::replace(&mut self.reads_seen, reads);
+            (*self.current).reads += own_reads;
+            self.is_long = own_reads >= LONG_SLICE_READS;
+            if exact || self.is_long || !self.try_switch_untimed(to) {
                 self.switch_timed(to, exact);
                 self.current = to;
             }
@@ -251,11 +267,14 @@ impl Timer {
             if now > self.memory.due_at_ticks {
                 self.slice_start = self.memory.poll();
             }
-            if self.timing == Timing::Untimed {
-                self.countdown = self.untimed_left.max(0);
-            }
             let from = self.current;
-            self.charge(&mut *from, ticks);
+            if self.timing == Timing::Untimed {
+                let left = self.untimed_left.max(0);
+                let slices = 1 + (std::mem::replace(&mut self.countdown, left) - left) as u64;
+                self.pool(&mut *from, ticks, slices);
+            } else {
+                self.charge(&mut *from, ticks);
+            }
             self.timing = if exact || !(*to).is_fast {
                 Timing::Exact
             } else {
@@ -272,11 +291,30 @@ impl Timer {
         }
     }
 
-    /// Charges the ticks since the last timed switch, and updates whether the node is fast.
+    /// Pools the ticks of a stretch of untimed slices, of which `node` had the last. If that was
+    /// long, the node gets what the stretch took beyond the usual.
+    fn pool(&mut self, node: &mut NodeCounters, ticks: u64, slices: u64) {
+        if self.is_long {
+            let mean = match self.usual.count {
+                0 => self.ticks_per_microsecond / UNMEASURED_SLICES_PER_MICROSECOND,
+                count => self.usual.ticks / count,
+            };
+            let pooled = ticks.min(slices * mean);
+            node.long_ticks += ticks - pooled;
+            self.pooled_ticks += pooled;
+        } else {
+            self.usual =
+                Slices { count: self.usual.count + slices, ticks: self.usual.ticks + ticks };
+            self.pooled_ticks += ticks;
+        }
+    }
+
+    /// Charges a timed slice, and updates whether the node is fast.
     fn charge(&mut self, node: &mut NodeCounters, ticks: u64) {
         let fast_ticks = FAST_SLICE_MICROSECONDS * self.ticks_per_microsecond;
         match self.timing {
-            Timing::Untimed => self.pooled_ticks += ticks,
+            // One long slice among short ones must not stand for the untimed slices.
+            _ if self.is_long && node.is_fast => node.long_ticks += ticks,
             Timing::Sampled if ticks <= LONG_SLICE_MICROSECONDS * self.ticks_per_microsecond => {
                 node.sampled.count += 1;
                 node.sampled.ticks += ticks;
@@ -351,7 +389,8 @@ impl Timer {
             / nodes.clone().map(NodeCounters::untimed_ticks).sum::<f64>().max(1.0);
         let ticks: Vec<f64> = nodes
             .map(|node| {
-                node.exact.net_ticks()
+                node.long_ticks as f64
+                    + node.exact.net_ticks()
                     + node.sampled.net_ticks()
                     + node.untimed_ticks() * pool_factor
             })
