@@ -94,8 +94,9 @@ fn create_pair(rows: u64) -> Result<()> {
 }
 
 /// Creates the tables of fixed size. `documents` has arrays and jsonb, `articles` has long rows,
-/// and `toasted` has values that are stored out of line. Writes go to `plain`, which has no index,
-/// `keyed`, which has one, and `guarded`, which has three, a foreign key and a trigger.
+/// `toasted` has values that are stored out of line, and `shapes` has indexes that are not B-trees.
+/// Writes go to `plain`, which has no index, `keyed`, which has one, and `guarded`, which has three
+/// and a foreign key. A delete from `folders` cascades to `files`.
 fn create_special_tables() -> Result<()> {
     statement::load_frozen(
         "documents",
@@ -109,14 +110,23 @@ fn create_special_tables() -> Result<()> {
     )?;
     statement::load_frozen(
         "toasted",
-        "SELECT i AS id, (SELECT string_agg(md5((i * j)::text), '') FROM generate_series(1, 100 + i * 3) j) AS body
-         FROM generate_series(1, 60) i",
+        "SELECT i AS id, body, jsonb_build_object('id', i, 'body', body) AS document
+         FROM generate_series(1, 150) i,
+              LATERAL (SELECT string_agg(md5((i * j)::text), '') AS body FROM generate_series(1, 150 + i % 5 * 30) j) b",
+    )?;
+    statement::load_frozen(
+        "shapes",
+        "SELECT i AS id, point(abs(hashint4(i)) % 1000, abs(hashint4(-i)) % 1000) AS spot, int4range(i, i + 5) AS span,
+                terms, terms AS hashed
+         FROM generate_series(1, 6000) i,
+              array_to_tsvector(ARRAY['w' || i % 7, 'w' || i % 50, 'w' || i % 311, 'w' || i % 1999]) terms",
     )?;
     spi::run_generated(
         "CREATE INDEX ON documents USING gin (tags); CREATE INDEX ON documents USING hash (name);
          CREATE INDEX ON documents (name); CREATE UNIQUE INDEX ON documents (id); CREATE UNIQUE INDEX ON articles (id);
-         CREATE FUNCTION opaque(i int) RETURNS int LANGUAGE plpgsql STABLE AS 'BEGIN RETURN i % 7 + 1; END';
-         CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.few = NEW.few + 0; RETURN NEW; END';
+         CREATE INDEX ON shapes USING gist (spot); CREATE INDEX ON shapes USING spgist (span);
+         CREATE INDEX ON shapes USING gin (terms); CREATE INDEX ON shapes USING gist (hashed);
+         CREATE INDEX ON shapes USING brin (id);
 
          CREATE TABLE owners AS SELECT i AS id FROM generate_series(0, 9) i; ALTER TABLE owners ADD PRIMARY KEY (id);
          CREATE TABLE plain AS
@@ -126,8 +136,10 @@ fn create_special_tables() -> Result<()> {
          CREATE INDEX ON keyed (id);
          CREATE INDEX ON guarded (id); CREATE INDEX ON guarded (many); CREATE INDEX ON guarded (name);
          ALTER TABLE guarded ADD FOREIGN KEY (few) REFERENCES owners;
-         CREATE TRIGGER touch BEFORE UPDATE ON guarded FOR EACH ROW EXECUTE FUNCTION touch();
-         ANALYZE documents, articles, toasted, owners, plain, keyed, guarded",
+         CREATE TABLE folders AS SELECT id FROM plain; ALTER TABLE folders ADD PRIMARY KEY (id);
+         CREATE TABLE files AS SELECT i % 5000 + 1 AS folder FROM generate_series(1, 15000) i;
+         CREATE INDEX ON files (folder); ALTER TABLE files ADD FOREIGN KEY (folder) REFERENCES folders ON DELETE CASCADE;
+         ANALYZE shapes, folders, files, documents, articles, toasted, owners, plain, keyed, guarded",
     );
     Ok(())
 }

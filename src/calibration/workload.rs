@@ -57,6 +57,7 @@ const KINDS: &[fn(&mut SqlGenerator) -> SyntheticQuery] = &[
     bitmap_and_or,
     document,
     long_rows,
+    index_search,
 ];
 
 /// Returns a new statement for each entry of `KINDS`.
@@ -354,9 +355,9 @@ fn subquery(generator: &mut SqlGenerator) -> SyntheticQuery {
     SyntheticQuery::new(sql, &[])
 }
 
-/// Reads jsonb, arrays or TOASTed values, uses a GIN or hash index, or calls a PL/pgSQL function.
+/// Reads jsonb, arrays or TOASTed values, or uses a GIN or hash index.
 fn special_type(generator: &mut SqlGenerator) -> SyntheticQuery {
-    let (rows, long) = (generator.up_to(4000), generator.up_to(60));
+    let (rows, long) = (generator.up_to(4000), generator.up_to(150));
     let sql = match generator.pick(&[0, 1, 2, 3, 4, 5, 6, 7]) {
         0 => format!("SELECT count(*) FROM documents WHERE id <= {rows} AND body ->> 'kind' = '3'"),
         1 => format!(
@@ -368,13 +369,36 @@ fn special_type(generator: &mut SqlGenerator) -> SyntheticQuery {
         ),
         3 => format!("SELECT id FROM documents WHERE name = md5('{rows}')"),
         4 => format!("SELECT count(*) FROM toasted WHERE id <= {long} AND body LIKE '%fffff%'"),
-        5 => format!("SELECT * FROM toasted WHERE id <= {long}"),
-        6 => format!("SELECT sum(opaque(id)) FROM documents WHERE id <= {rows}"),
+        5 => format!("SELECT body FROM toasted WHERE id <= {long}"),
+        6 => format!("SELECT count(document -> 'id') FROM toasted WHERE id <= {long}"),
         _ => format!(
             "SELECT count(*) FROM (SELECT unnest(tags) FROM documents WHERE id <= {rows}) s"
         ),
     };
     SyntheticQuery::new(sql, &[])
+}
+
+/// Searches a GiST, SP-GiST, GIN or BRIN index.
+fn index_search(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (x, y, size) = (generator.up_to(900), generator.up_to(900), generator.up_to(300));
+    let words = format!(
+        "'w{} {} w{}'",
+        generator.up_to(2000),
+        generator.pick(&["&", "|"]),
+        generator.up_to(2000)
+    );
+    let condition = match generator.pick(&[0, 1, 2, 3, 3, 4, 5]) {
+        0 => format!("WHERE spot <@ box '({x},{y}),({},{})'", x + size, y + size),
+        1 => format!("ORDER BY spot <-> point '({x},{y})' LIMIT {size}"),
+        2 => format!("WHERE span && int4range({0}, {0} + {size})", 6 * x),
+        3 => format!("WHERE terms @@ {words}"),
+        4 => format!("WHERE hashed @@ {words}"),
+        _ => format!("WHERE id BETWEEN {0} AND {0} + {size}", 6 * x),
+    };
+    SyntheticQuery::new(
+        format!("SELECT id FROM shapes {condition}"),
+        &[(c"enable_seqscan", c"off")],
+    )
 }
 
 /// Takes arrays, documents and texts apart with set-returning functions, or builds them.
@@ -390,7 +414,6 @@ fn document(generator: &mut SqlGenerator) -> SyntheticQuery {
         ("tags", ""),
         ("jsonb_build_object('id', id, 'name', name)", ""),
         ("array_agg(name ORDER BY name)", ""),
-        ("count(to_tsvector('simple', name))", ""),
     ]);
     let rows = generator.up_to(4000);
     SyntheticQuery::new(
@@ -461,6 +484,7 @@ fn write(generator: &mut SqlGenerator) -> SyntheticQuery {
         0 => format!("INSERT INTO {table} {new_rows}"),
         1 => format!("UPDATE {table} SET amount = amount + 1 WHERE {range}"),
         2 => format!("UPDATE {table} SET many = many + 1 WHERE {range}"),
+        3 if table == "plain" => format!("DELETE FROM folders WHERE {range}"),
         3 => format!("DELETE FROM {table} WHERE {range}"),
         4 => format!(
             "MERGE INTO {table} t USING generate_series({first}, {}) i ON t.id = i
