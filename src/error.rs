@@ -87,7 +87,7 @@ impl Failure {
             format!("{command} has no plan to estimate or measure"),
             "Resources are modelled for the operators of a query plan.",
             "Pass a SELECT, VALUES, TABLE, INSERT, UPDATE, DELETE, MERGE, EXECUTE, DECLARE CURSOR, \
-             CREATE TABLE AS, or CREATE or REFRESH MATERIALIZED VIEW.",
+             COPY TO, CREATE TABLE AS, or CREATE or REFRESH MATERIALIZED VIEW.",
         )
     }
 

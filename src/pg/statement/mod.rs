@@ -1,6 +1,7 @@
 //! Plans a statement that was given as text without running it, or runs it to measure it.
 //!
 //! - `parse`: parses and analyzes the text.
+//! - `text`: mends a text from pg_stat_statements or a driver until it can be analyzed.
 //! - `parameters`: binds values to `$1`, `$2` and so on.
 //! - `volatility`: keeps that from running a volatile function.
 //! - `hypothetical`: makes HypoPG's indexes visible to the planner.
@@ -12,6 +13,7 @@ mod hypothetical;
 mod parameters;
 mod parse;
 mod planning;
+mod text;
 mod volatility;
 
 use std::cell::RefCell;
@@ -39,10 +41,11 @@ pub fn describe(
     naming: Naming,
 ) -> Result<Vec<DescribedPlan>> {
     in_scratch_memory(|| {
-        let statement = Statement::parse(text)?;
+        let analyzed = text::analyze(text, values)?;
         let mut plans = Vec::new();
-        planning::plan(&statement, values, &mut |planned| {
-            describe_plan(&statement, planned, naming).map(|described| plans.extend(described))
+        planning::plan(&analyzed, &mut |planned| {
+            describe_plan(&analyzed.statement, planned, naming)
+                .map(|described| plans.extend(described))
         })?;
         Ok(plans)
     })

@@ -1,24 +1,28 @@
 //! Parses a user's text into exactly one statement that has a plan, and analyzes it.
 
+use std::cell::Cell;
 use std::ffi::{c_char, c_void};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag};
 
 use crate::error::{Failure, Result};
-use crate::pg::ffi::node::{Ref, follow, nodes};
-use crate::pg::ffi::text::c_string;
+use crate::pg::ffi::node::{Node, Ref, bytes, follow, list, nodes};
+use crate::pg::ffi::text::{c_string, decode};
 
 /// A raw parse tree and its text, both in the current memory context.
 pub struct Statement {
     raw: *mut pg_sys::RawStmt,
     text: *const c_char,
-    /// Whether a leading EXPLAIN was dropped.
-    explained: bool,
+    /// The command around the statement that was dropped: EXPLAIN, PREPARE or COPY.
+    wrapper: Option<&'static str>,
+    /// The types that PREPARE gave the first parameters.
+    declared_types: Vec<pg_sys::Oid>,
 }
 
 impl Statement {
-    /// Parses `text`, ignoring a leading byte-order mark or EXPLAIN.
+    /// Parses `text`, ignoring a leading byte-order mark, and an EXPLAIN, PREPARE or COPY TO around
+    /// a statement.
     pub fn parse(text: &str) -> Result<Self> {
         // The mark becomes a space, which keeps error positions right. In a database that is not in
         // UTF-8, it arrives as three separate characters.
@@ -34,14 +38,9 @@ impl Statement {
         let [raw] = statements[..] else {
             return Err(Failure::not_one_statement(statements.len()));
         };
-        let explained = follow!(raw, stmt)
-            .and_then(Ref::cast::<pg_sys::ExplainStmt>)
-            .map(|explain| explain.query);
-        let statement = Self { raw: raw.as_ptr(), text, explained: explained.is_some() };
-        if let Some(query) = explained {
-            // SAFETY: the tree is not shared, and the query of an EXPLAIN is itself a statement.
-            unsafe { (*statement.raw).stmt = query };
-        }
+        let mut statement =
+            Self { raw: raw.as_ptr(), text, wrapper: None, declared_types: Vec::new() };
+        while statement.unwrap()? {}
         use NodeTag::*;
         match statement.tag() {
             T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt
@@ -52,13 +51,42 @@ impl Statement {
         }
     }
 
+    /// Replaces a command that only wraps a statement with that statement. Returns whether it did.
+    fn unwrap(&mut self) -> Result<bool> {
+        // SAFETY: `raw` is a valid `RawStmt`, which is only written to at the end.
+        let Some(command) = unsafe { Ref::new(self.raw) }.and_then(|raw| follow!(raw, stmt)) else {
+            return Ok(false);
+        };
+        let (wrapper, inner) = if let Some(explain) = command.cast::<pg_sys::ExplainStmt>() {
+            ("EXPLAIN", explain.query)
+        } else if let Some(prepare) = command.cast::<pg_sys::PrepareStmt>() {
+            // SAFETY: the list holds `TypeName`s.
+            let resolve =
+                |name: Node| unsafe { pg_sys::typenameTypeId(null_mut(), name.as_ptr().cast()) };
+            self.declared_types = list!(prepare, argtypes).map(resolve).collect();
+            ("PREPARE", prepare.query)
+        } else if let Some(copy) = command.cast::<pg_sys::CopyStmt>().filter(|copy| !copy.is_from) {
+            if let Some(table) = follow!(copy, relation) {
+                *self = Self { wrapper: Some("COPY"), ..Self::parse(&query_of_copy(copy, table))? };
+                return Ok(false);
+            }
+            ("COPY", copy.query)
+        } else {
+            return Ok(false);
+        };
+        self.wrapper.get_or_insert(wrapper);
+        // SAFETY: the tree is not shared, and what each of these commands wraps is a statement.
+        unsafe { (*self.raw).stmt = inner };
+        Ok(true)
+    }
+
     /// Fails for the statements that cannot be measured. A cursor does its work only when it is
     /// fetched from, and a user who passes EXPLAIN DELETE does not expect rows to be deleted.
     pub fn require_runnable(&self) -> Result<()> {
+        if let Some(wrapper) = self.wrapper {
+            return Err(Failure::cannot_measure(wrapper, "Measuring executes the statement."));
+        }
         match self.tag() {
-            _ if self.explained => {
-                Err(Failure::cannot_measure("EXPLAIN", "Measuring executes the statement."))
-            }
             NodeTag::T_DeclareCursorStmt => Err(Failure::cannot_measure(
                 "DECLARE CURSOR",
                 "A cursor does its work only when rows are fetched.",
@@ -88,11 +116,22 @@ impl Statement {
     }
 
     /// Analyzes and rewrites a statement that may have parameters. Returns the list of queries, and
-    /// the types inferred for the parameters.
-    pub fn analyze_with_parameters(&self) -> (*mut pg_sys::List, Vec<pg_sys::Oid>) {
-        let (mut types, mut count) = (null_mut(), 0);
-        // SAFETY: `raw` was parsed from `text`, and analysis allocates `count` types.
+    /// the types of the parameters. Those that are `InvalidOid` in `known`, or missing, are inferred.
+    pub fn analyze_with_parameters(
+        &self,
+        known: &[pg_sys::Oid],
+    ) -> (*mut pg_sys::List, Vec<pg_sys::Oid>) {
+        let known =
+            [&self.declared_types[..], known.get(self.declared_types.len()..).unwrap_or_default()]
+                .concat();
+        let (mut types, mut count) = (null_mut(), known.len() as i32);
+        // SAFETY: `raw` was parsed from `text`. The array has `count` types, and analysis may
+        // enlarge it with `repalloc`.
         unsafe {
+            if count > 0 {
+                types = pg_sys::palloc(size_of_val(&known[..])).cast::<pg_sys::Oid>();
+                types.copy_from(known.as_ptr(), known.len());
+            }
             let queries = with_error_positions_in(self.text, || {
                 pg_sys::pg_analyze_and_rewrite_varparams(
                     self.raw,
@@ -122,6 +161,30 @@ impl Statement {
     }
 }
 
+/// Returns the query that reads what `COPY table TO` does.
+fn query_of_copy(copy: Ref<pg_sys::CopyStmt>, table: Ref<pg_sys::RangeVar>) -> String {
+    let quoted = |name| format!("\"{}\"", decode(bytes(Some(name))).replace('"', "\"\""));
+    let columns =
+        list!(copy, attlist).filter_map(|name| follow!(name.cast::<pg_sys::String>()?, sval));
+    let columns =
+        columns.map(quoted).reduce(|all, own| all + ", " + &own).unwrap_or("*".to_owned());
+    let names = [follow!(table, catalogname), follow!(table, schemaname), follow!(table, relname)];
+    format!(
+        "SELECT {columns} FROM ONLY {}",
+        names.into_iter().flatten().map(quoted).collect::<Vec<_>>().join(".")
+    )
+}
+
+thread_local! {
+    static ERROR_POSITION: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Returns the position of the last error under [`with_error_positions_in`], and forgets it. pgrx
+/// leaves that out of the errors that it catches.
+pub fn take_error_position() -> usize {
+    ERROR_POSITION.take()
+}
+
 /// Makes the position of an error in `work` point into `text`, not into the statement that
 /// called our function.
 ///
@@ -141,6 +204,7 @@ pub unsafe fn with_error_positions_in<T>(text: *const c_char, work: impl FnOnce(
         unsafe {
             let position = geterrposition();
             if position > 0 {
+                ERROR_POSITION.set(position as usize);
                 errposition(0);
                 internalerrposition(position);
                 internalerrquery(text.cast());

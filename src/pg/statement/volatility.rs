@@ -7,8 +7,8 @@ use std::collections::HashSet;
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use crate::pg::ffi::node::{Node, Ref, follow, list, operands};
-use crate::pg::ffi::{catalog, compat};
+use crate::pg::ffi::node::{Node, Ref, descendants};
+use crate::pg::ffi::{catalog, compat, constraints};
 
 /// Returns whether making a value of the type from text runs a volatile function.
 pub fn input_is_volatile(type_oid: Oid) -> bool {
@@ -31,14 +31,12 @@ impl Search {
     /// Checks the expression's own functions, and adds the types that it makes values of.
     fn calls_volatile(&mut self, expression: Node) -> bool {
         use NodeTag::*;
-        let mut pending = vec![expression];
-        while let Some(node) = pending.pop() {
+        for node in descendants(expression) {
             if matches!(node.tag(), T_CoerceToDomain | T_CoerceViaIO | T_FuncExpr)
                 || compat::is_json_query(node.tag())
             {
                 self.types.push(catalog::expression_type(node));
             }
-            pending.extend(operands(node));
         }
         // SAFETY: the function only reads the tree and the catalogs.
         unsafe { pg_sys::contain_volatile_functions(expression.as_ptr()) }
@@ -64,8 +62,7 @@ impl Search {
         };
         let (kind, input, base, element, relation) = form;
         self.types.extend([base, element]);
-        // SAFETY: the type exists, and each look-up is made only for a type of its kind. The
-        // reference to a domain's constraints is allocated in the context that releases it.
+        // SAFETY: the type exists, and each look-up is made only for a type of its kind.
         unsafe {
             match kind {
                 pg_sys::TYPTYPE_RANGE => self.types.push(pg_sys::get_range_subtype(type_oid)),
@@ -81,22 +78,12 @@ impl Search {
                             .map(|column| column.atttypid),
                     );
                 }
-                pg_sys::TYPTYPE_DOMAIN => {
-                    let domain = pg_sys::palloc0(size_of::<pg_sys::DomainConstraintRef>()).cast();
-                    pg_sys::InitDomainConstraintRef(
-                        type_oid,
-                        domain,
-                        pg_sys::CurrentMemoryContext,
-                        false,
-                    );
-                    let constraints =
-                        Ref::new(domain).into_iter().flat_map(|domain| list!(domain, constraints));
-                    let mut checks = constraints.filter_map(|constraint| {
-                        follow!(constraint.assume::<pg_sys::DomainConstraintState>(), check_expr)
-                    });
-                    if checks.any(|check| self.calls_volatile(check.node())) {
-                        return true;
-                    }
+                pg_sys::TYPTYPE_DOMAIN
+                    if constraints::domain_checks(type_oid)
+                        .into_iter()
+                        .any(|check| self.calls_volatile(check)) =>
+                {
+                    return true;
                 }
                 _ => {}
             }
