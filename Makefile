@@ -98,8 +98,8 @@ test:
 	@$(MAKE) --no-print-directory all tools lint
 	@TOOLS=$(TOOLS) VENV=$(VENV) CARGO_TOOLS='$(CARGO_TOOLS)' scripts/staged.sh scripts/test.sh
 
-test-all: setup $(VENV)/installed
-	@CACHE=$(CACHE) VENV=$(VENV) CARGO_TOOLS='$(CARGO_TOOLS)' scripts/test_all.sh $(VERSIONS)
+test-all: setup
+	@CARGO_TOOLS='$(CARGO_TOOLS)' scripts/test_all.sh $(VERSIONS)
 
 server-suites: setup
 	@$(MAKE) --no-print-directory all tools
