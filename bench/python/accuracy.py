@@ -5,11 +5,21 @@ import csv
 import json
 import re
 import warnings
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import baselines
-from common import FLOORS, RESOURCE_NAMES, Scenario, Scores, coverage, score, tests_of
+from common import (
+    FLOORS,
+    RESOURCE_NAMES,
+    Scenario,
+    Scores,
+    coverage,
+    median_span,
+    score,
+    tests_of,
+)
 from matplotlib.figure import Figure
 from sklearn.exceptions import ConvergenceWarning
 
@@ -50,7 +60,11 @@ def percent(share: float) -> str:
 
 def summary(scenarios: list[Scenario], resource: str) -> str:
     header = ["trained on → tested on", "queries", "timed out", "within 1.5×", "within 2×"]
-    header += ["median", "p90", "L1", "in range", "with true rows", "rerun"]
+    header += ["median", "p90", "L1", "in range", "range", "with true rows", "rerun"]
+    others = ["rerun"]
+    if resource == "cpu_ms":
+        header.append("at a fixed speed")
+        others.append("fixed")
     rows = []
     for scenario in scenarios:
         tests = tests_of(scenario["planned"])
@@ -58,12 +72,10 @@ def summary(scenarios: list[Scenario], resource: str) -> str:
         counts = [scenario["title"], str(len(tests)), str(scenario["timed_out"])]
         shares = [f"**{percent(scores.within_1_5)}**", percent(scores.within_2)]
         ratios = [f"{value:.2f}" for value in (scores.median, scores.p90, scores.l1_error)]
-        context = [
-            coverage(tests, resource),
-            score(tests_of(scenario["true"]), "default", resource).within_1_5,
-            score(tests, "rerun", resource).within_1_5,
-        ]
-        rows.append(counts + shares + ratios + [percent(share) for share in context])
+        ranges = [percent(coverage(tests, resource)), f"{median_span(tests, resource):.1f}×"]
+        context = [score(tests_of(scenario["true"]), "default", resource)]
+        context += [score(tests, other, resource) for other in others]
+        rows.append(counts + shares + ratios + ranges + [percent(s.within_1_5) for s in context])
     return table(header, rows)
 
 
@@ -113,15 +125,34 @@ def write_csv(results: list[Result], path: Path) -> None:
 
 
 def confidence(scenarios: list[Scenario]) -> str:
-    tests = [t for s in scenarios if "seen" not in s["key"] for t in tests_of(s["planned"])]
     rows = []
-    for level in CONFIDENCES:
-        at_level = [test for test in tests if test["confidence"] == level]
-        scores = [score(at_level, "default", resource) for resource in FLOORS]
-        cells = [c for s in scores for c in (percent(s.within_1_5), f"{s.p90:.2f}")]
-        rows.append([level, str(len(at_level)), *cells])
-    measures = [f"{name} {m}" for name in RESOURCE_NAMES.values() for m in ("within 1.5×", "p90")]
-    return table(["confidence", "queries", *measures], rows)
+    for kind, is_seen in (("new", False), ("seen before", True)):
+        chosen = [s for s in scenarios if ("seen" in s["key"]) == is_seen]
+        tests = [test for scenario in chosen for test in tests_of(scenario["planned"])]
+        for level in CONFIDENCES:
+            if at_level := [test for test in tests if test["confidence"] == level]:
+                scores = [score(at_level, "default", resource) for resource in FLOORS]
+                cells = [c for s in scores for c in (percent(s.within_1_5), f"{s.over_3:.1%}")]
+                counts = [str(len(at_level)), percent(len(at_level) / len(tests))]
+                rows.append([f"{kind}, {level}", *counts, *cells])
+    measures = ("within 1.5×", "over 3× off")
+    header = [f"{name} {measure}" for name in RESOURCE_NAMES.values() for measure in measures]
+    return table(["statement, confidence", "queries", "share", *header], rows)
+
+
+def texts(folder: Path) -> str:
+    """Tabulates how many of pg_stat_statements' texts were estimated, and why the rest were not."""
+    workloads: dict[str, dict[str, str | None]] = {}
+    for path in sorted(folder.glob("*.texts.json")):
+        name = re.split(r"[-.]", path.name)[0]
+        workloads.setdefault(name, {}).update(json.loads(path.read_text()))
+    rows = []
+    for name, outcomes in workloads.items():
+        errors = Counter(error.replace("|", r"\|") for error in outcomes.values() if error)
+        reasons = "; ".join(f"{count} × `{error}`" for error, count in errors.most_common())
+        share = percent(1 - errors.total() / len(outcomes))
+        rows.append([name, str(len(outcomes)), share, reasons])
+    return table(["workload", "texts", "estimated", "errors"], rows)
 
 
 def memory(scenarios: list[Scenario]) -> str:
@@ -182,12 +213,14 @@ def main(export: Path, docs: Path) -> None:
     sections = {
         "confidence": confidence(scenarios),
         "memory": memory(scenarios),
+        "texts": texts(export.parent),
         "techniques": techniques(results),
     }
     for resource in FLOORS:
         sections[f"summary {resource}"] = summary(scenarios, resource)
         plot(compared, resource, docs / f"accuracy-{resource}.png")
         print(f"\n{RESOURCE_NAMES[resource]}\n{sections[f'summary {resource}']}")
+    print(f"\n{sections['confidence']}\n\n{sections['texts']}")
     fill(docs / "benchmarks.md", sections)
 
 

@@ -66,6 +66,7 @@ class Scores:
     l1_error: float
     within_1_5: float
     within_2: float
+    over_3: float
     median: float
     p90: float
 
@@ -80,6 +81,7 @@ def score(tests: list[Test], technique: str, resource: str) -> Scores:
         l1_error=float(np.mean(np.abs(estimates - truths) / estimates)),
         within_1_5=float(np.mean(ratios <= 1.5)),
         within_2=float(np.mean(ratios <= 2)),
+        over_3=float(np.mean(ratios > 3)),
         median=float(np.median(ratios)),
         p90=float(np.quantile(ratios, 0.9, method="inverted_cdf")),
     )
@@ -88,3 +90,10 @@ def score(tests: list[Test], technique: str, resource: str) -> Scores:
 def coverage(tests: list[Test], resource: str) -> float:
     covered = [t["low"][resource] <= t["truth"][resource] <= t["high"][resource] for t in tests]
     return float(np.mean(covered))
+
+
+def median_span(tests: list[Test], resource: str) -> float:
+    """Returns the median ratio of a range's high end to its low end."""
+    floor = FLOORS[resource]
+    spans = [(t["high"][resource] + floor) / (t["low"][resource] + floor) for t in tests]
+    return float(np.median(spans))

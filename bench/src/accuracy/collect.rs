@@ -12,6 +12,7 @@ use rand_pcg::Pcg64Mcg;
 use resource_model::Usage;
 
 use super::records::{self, Record};
+use super::texts::Texts;
 use crate::real::{self, catalog, templates};
 use crate::{Statements, adhoc, oltp, tpcds, tpch};
 
@@ -221,9 +222,12 @@ impl Collector<'_> {
             records.extend(record.map(|record| (purpose, record)));
         }
         client.batch_execute("RESET statement_timeout")?;
+        let mut texts = Texts::default();
         for (_, record) in records.iter_mut().filter(|(_, record)| !record.runs.is_empty()) {
             record.later = Some(stat_extensions::measure(client, &record.sql)?);
+            texts.add_latest(client)?;
         }
+        texts.save(client, self.folder, name)?;
         attach_samples(client, records.iter_mut().map(|(_, record)| record))?;
         sets.iter().try_for_each(|(purpose, _)| {
             let set =

@@ -21,6 +21,12 @@ struct Prediction<'a> {
     with_true_rows: Estimate<'a>,
 }
 
+impl Prediction<'_> {
+    fn error(&self, resource: Resource) -> f64 {
+        ratio_error(resource, self.planned.usage[resource], self.case.truth[resource])
+    }
+}
+
 /// Scores the scenarios in `only`, or all, and explains the `worst` misses of each.
 pub fn run(folder: &Path, worst: usize, only: &[&str]) -> Result<()> {
     let base = scenario::base_model(folder)?;
@@ -35,13 +41,7 @@ pub fn run(folder: &Path, worst: usize, only: &[&str]) -> Result<()> {
             if worst > 0 {
                 print_operator_errors(resource, &predictions);
             }
-            let error = |prediction: &Prediction| {
-                ratio_error(
-                    resource,
-                    prediction.planned.usage[resource],
-                    prediction.case.truth[resource],
-                )
-            };
+            let error = |prediction: &Prediction| prediction.error(resource);
             predictions.sort_by(|a, b| error(b).total_cmp(&error(a)));
             predictions
                 .iter()
@@ -88,18 +88,20 @@ fn print_scores(key: &str, resource: Resource, predictions: &[Prediction]) -> Re
         Some(format!(" {} {}: {:.2}", scores.queries, level.name(), scores.median_ratio))
     });
     let is_far_off = |own: &&Prediction| {
-        own.planned.confidence() == Confidence::High
-            && ratio_error(resource, own.planned.usage[resource], own.case.truth[resource]) > 3.0
+        own.planned.confidence() == Confidence::High && own.error(resource) > 3.0
     };
     let span = |own: &Prediction| {
         ratio_error(resource, own.planned.high[resource], own.planned.low[resource])
     };
     println!(
-        "{key:14}{:14}within 1.5x {:3.0}%  median {:.2}  p90 {:5.2} | true rows {:3.0}% | rerun {:3.0}% | in range {:3.0}% of {:4.1}x |{}, {} over 3x off",
+        "{key:14}{:14}within 1.5x {:3.0}%  median {:.2}  p90 {:5.2}  mean {:.4} | true rows {:3.0}% | rerun {:3.0}% | in range {:3.0}% of {:4.1}x |{}, {} over 3x off",
         resource.name(),
         100.0 * planned.within_1_5,
         planned.median_ratio,
         planned.p90_ratio,
+        (predictions.iter().map(|own| own.error(resource).ln()).sum::<f64>()
+            / predictions.len() as f64)
+            .exp(),
         100.0 * exact.within_1_5,
         100.0 * rerun.within_1_5,
         100.0 * coverage(resource, &estimates, &truths),

@@ -122,7 +122,7 @@ impl Fold {
     pub fn estimators(&self) -> Vec<Estimator<'_, '_>> {
         let (mut votes, mut count) = ([None; VOTES], 0);
         let next = |case: &Case| {
-            let speed = Speed::from_votes(votes.into_iter().flatten());
+            let speed = Speed::from_votes(&votes);
             if let Some(vote) = Vote::of(&self.model, &case.sample) {
                 // The run that counts is the one that the statement is judged by.
                 let log_ratio =
@@ -165,7 +165,7 @@ impl Scenario {
             if is_repeated {
                 // The estimate is judged by a run that came after those that it learned from.
                 for case in &mut tests.cases {
-                    std::mem::swap(&mut case.truth, &mut case.later);
+                    case.truth = case.later;
                 }
             }
             let model =
