@@ -96,7 +96,8 @@ fn create_pair(rows: u64) -> Result<()> {
 /// Creates the tables of fixed size. `documents` has arrays and jsonb, `articles` has long rows,
 /// `toasted` has values that are stored out of line, and `shapes` has indexes that are not B-trees.
 /// Writes go to `plain`, which has no index, `keyed`, which has one, and `guarded`, which has three
-/// and a foreign key. A delete from `folders` cascades to `files`.
+/// and a foreign key. A delete from `folders` cascades to `files` through an index, and one from
+/// `topics` to `remarks` without.
 fn create_special_tables() -> Result<()> {
     statement::load_frozen(
         "documents",
@@ -139,7 +140,10 @@ fn create_special_tables() -> Result<()> {
          CREATE TABLE folders AS SELECT id FROM plain; ALTER TABLE folders ADD PRIMARY KEY (id);
          CREATE TABLE files AS SELECT i % 5000 + 1 AS folder FROM generate_series(1, 15000) i;
          CREATE INDEX ON files (folder); ALTER TABLE files ADD FOREIGN KEY (folder) REFERENCES folders ON DELETE CASCADE;
-         ANALYZE shapes, folders, files, documents, articles, toasted, owners, plain, keyed, guarded",
+         CREATE TABLE topics AS TABLE folders; ALTER TABLE topics ADD PRIMARY KEY (id);
+         CREATE TABLE remarks AS SELECT i AS id, 3 * i AS topic FROM generate_series(1, 1500) i;
+         ALTER TABLE remarks ADD FOREIGN KEY (topic) REFERENCES topics ON DELETE CASCADE;
+         ANALYZE shapes, folders, files, topics, remarks, documents, articles, toasted, owners, plain, keyed, guarded",
     );
     Ok(())
 }

@@ -485,6 +485,7 @@ fn write(generator: &mut SqlGenerator) -> SyntheticQuery {
         1 => format!("UPDATE {table} SET amount = amount + 1 WHERE {range}"),
         2 => format!("UPDATE {table} SET many = many + 1 WHERE {range}"),
         3 if table == "plain" => format!("DELETE FROM folders WHERE {range}"),
+        3 if rows <= 100 && generator.chance(0.5) => format!("DELETE FROM topics WHERE {range}"),
         3 => format!("DELETE FROM {table} WHERE {range}"),
         4 => format!(
             "MERGE INTO {table} t USING generate_series({first}, {}) i ON t.id = i
