@@ -32,21 +32,22 @@ pub fn current(model: &StoredModel) -> Speed {
         return Speed::default();
     }
     let now = this_second();
-    let words = votes.iter().map(|vote| vote.load(Relaxed));
-    let recent = words.filter(|word| now.abs_diff((word >> 32) as u32) <= VOTE_SECONDS);
-    Speed::from_votes(recent.map(|word| f64::from(f32::from_bits(word as u32))))
+    Speed::from_votes(&std::array::from_fn(|at| {
+        let word = votes[at].load(Relaxed);
+        let is_recent = now.abs_diff((word >> 32) as u32) <= VOTE_SECONDS;
+        is_recent.then(|| f64::from(f32::from_bits(word as u32)))
+    }))
 }
 
 /// Lets the latest of these statements vote, under the active model.
 pub fn record(captures: &[Capture]) {
     let Some([owner, count, votes @ ..]) = slot() else { return };
-    let may_vote = |capture: &&Capture| Vote::is_long_enough(&capture.sample.measurements);
-    let latest: Vec<&Capture> = captures.iter().rev().filter(may_vote).take(VOTES).collect();
+    let latest = &captures[captures.len().saturating_sub(VOTES)..];
     let Some(Ok(model)) = (!latest.is_empty()).then(models::active_or_built_in) else { return };
     if owner.swap(owner_word(&model), Relaxed) != owner_word(&model) {
         votes.iter().for_each(|vote| vote.store(0, Relaxed));
     }
-    let samples = latest.into_iter().rev().map(|capture| capture.sample.clone().interpret());
+    let samples = latest.iter().map(|capture| capture.sample.clone().interpret());
     for vote in samples.filter_map(|sample| Vote::of(&model.model, &sample)) {
         let word = u64::from(this_second()) << 32 | u64::from((vote.log_ratio as f32).to_bits());
         votes[vote.position(count.fetch_add(1, Relaxed) as usize)].store(word, Relaxed);

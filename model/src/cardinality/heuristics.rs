@@ -6,7 +6,6 @@
 //! | `bucketed_groups_factor` | a group per column value | `BucketedKeys`, `KeysDistinct` |
 //! | `default_equality_factor` | a fixed selectivity for an equality | `GuessFactor` |
 //! | `key_containment_factor` | a filter is independent of a join | `KeyCoverage` |
-//! | `unmatched_pattern_factor` | a pattern that no statistic matches is very rare | `UnmatchedPattern` |
 //! | `with_known_values` | a default for a value that it lacked | `ExaminedFactor`, `FilterFactor` |
 //! | `with_whole_key` | the columns of a join key are independent | `PairSelectivity` |
 
@@ -42,11 +41,6 @@ const MIN_KEY_ORDER_CORRELATION: f64 = 0.9;
 /// may come from other conditions. Guessed.
 const MAX_CONTAINED_SHARE: f64 = 0.5;
 
-/// The share of its rows that a filter keeps whose pattern matches none of the statistics. Guessed.
-const UNMATCHED_PATTERN_SHARE: f64 = 5e-4;
-/// What the planner takes that share to be. Derived from `patternsel_common`.
-const PLANNED_PATTERN_SHARE: f64 = 1e-4;
-
 impl Cardinality {
     /// Returns the planner's row counts for every node, with the heuristics applied.
     pub(super) fn with_heuristics(tree: &PlanTree) -> Vec<Self> {
@@ -63,9 +57,7 @@ impl Cardinality {
             let scale = set_returning_factor(tree, &planned, at)
                 * bucketed_groups_factor(tree, examined, at);
             let (rows, examined) = (rows * scale, examined * scale);
-            let factor = containment[at]
-                * default_equality_factor(tree, planned[at], at)
-                * unmatched_pattern_factor(tree, at);
+            let factor = containment[at] * default_equality_factor(tree, planned[at], at);
             // A join finds more pairs, whereas a scan keeps more of the rows that it examines.
             all[at] = if tree.node(at).operator.is_join() {
                 Self { rows: rows * factor, examined: examined * factor }
@@ -189,16 +181,6 @@ fn default_equality_factor(tree: &PlanTree, planned: Cardinality, at: usize) -> 
     // `GuessFactor` applies to the rows before the planner clamped them to at least one.
     let unclamped_rows = planned.rows.min(selectivity * planned.examined);
     (node.get(Attribute::GuessFactor) * ratio(unclamped_rows, planned.rows)).max(1.0)
-}
-
-fn unmatched_pattern_factor(tree: &PlanTree, at: usize) -> f64 {
-    let node = tree.node(at);
-    if !node.has(Attribute::UnmatchedPattern) {
-        return 1.0;
-    }
-    // The factor applies to the rows before the planner clamped them to at least one.
-    let factor = UNMATCHED_PATTERN_SHARE / PLANNED_PATTERN_SHARE;
-    (factor / node.factor(Attribute::InverseUnclampedRows)).max(1.0)
 }
 
 /// Corrects a join to a filtered table of which only a few keys are referenced. Returns the node

@@ -13,9 +13,11 @@ use crate::stats::{MAX_VALUE, ratio};
 const SELECTIVE_SHARE: f64 = 0.9;
 /// An array of unknown length may be this many times as long as the planner's 10. Guessed.
 const LONG_ARRAY_FACTOR: f64 = 200.0;
-/// A pattern that matches none of a hundred sampled values may keep this many times the rows that
-/// it is taken to. Derived from the rule of three, which gives 3%, and from the heuristic's share.
-const UNMATCHED_PATTERN_FACTOR: f64 = 60.0;
+/// A pattern that matches none of a hundred sampled values may keep this share of the rows. Derived
+/// from the rule of three.
+const UNMATCHED_PATTERN_SHARE: f64 = 0.03;
+/// A filter that is expected to keep no more rows than this may well keep none. Guessed.
+const FEW_ROWS: f64 = 1.5;
 /// The least and the most that a range with an unknown end keeps, as factors on the planner's
 /// default. Guessed, to reach from nothing to the whole table.
 const NARROW_RANGE_FACTOR: f64 = 1e-6;
@@ -75,7 +77,10 @@ impl Assumption {
                 ),
                 (WarningKind::DeadRows, runs_once && is_walk && node.has(DeadRows)),
                 (WarningKind::StaleStatistics, runs_once && node.has(MayMatchNewRows)),
-                (WarningKind::UncertainRows, node.has(UnmatchedPattern)),
+                (
+                    WarningKind::UncertainRows,
+                    node.has(UnmatchedPattern) || (runs_once && may_be_empty(node, flow)),
+                ),
                 (WarningKind::Recursion, node.operator == Operator::WorkTableScan),
             ];
             all.extend(
@@ -92,7 +97,10 @@ impl Assumption {
     pub fn has_case(self, case: Case) -> bool {
         use WarningKind::*;
         case == Case::Worst
-            || matches!(self.kind, UnknownValue | Recursion | OpaqueFunction | CompressedValues)
+            || matches!(
+                self.kind,
+                UnknownValue | UncertainRows | Recursion | OpaqueFunction | CompressedValues
+            )
     }
 
     /// Changes `plan`, which is a copy of that of `tree`, to one case of the assumption.
@@ -122,6 +130,9 @@ impl Assumption {
                         (call.cpu_ms * factor, call.logical_reads * factor);
                 }
             }
+            (WarningKind::UncertainRows, Case::Best) => {
+                node.multiply(FilterFactor, NARROW_RANGE_FACTOR)
+            }
             (_, Case::Best) => {}
             (WarningKind::EarlyStop, _) => node.attributes.set(LeadInShare, 1.0),
             (WarningKind::DeadRows, _) => node.attributes.set(LeadingDeadRows, node.get(DeadRows)),
@@ -135,8 +146,9 @@ impl Assumption {
                 let whole_run = ratio(rows, flow.runs * flow.share).max(1.0);
                 node.multiply(attribute, 1.0 + node.get(MayMatchNewRows) / whole_run);
             }
-            (WarningKind::UncertainRows, _) => {
-                node.multiply(FilterFactor, UNMATCHED_PATTERN_FACTOR)
+            (WarningKind::UncertainRows, _) if node.has(UnmatchedPattern) => {
+                let factor = ratio(UNMATCHED_PATTERN_SHARE * flow.examined, flow.rows);
+                node.multiply(FilterFactor, factor.max(1.0));
             }
             _ => {}
         }
@@ -172,6 +184,14 @@ fn unknown_values(case: Case, node: &mut Node) {
             node.multiply(attribute, factor);
         }
     }
+}
+
+/// Returns whether the node is a scan whose filter is expected to keep a row or so. If it keeps none,
+/// the rest of the plan may never run.
+fn may_be_empty(node: &Node, flow: Flow) -> bool {
+    let rows = ratio(flow.rows, flow.runs * flow.share);
+    let is_filtered = node.operator.reads_table() && node.has(Attribute::Conditions);
+    node.parent.is_some() && is_filtered && rows > 0.0 && rows <= FEW_ROWS
 }
 
 /// Returns whether the node's parent takes only its first rows.

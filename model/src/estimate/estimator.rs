@@ -81,10 +81,8 @@ impl<'m> Estimator<'m, '_> {
             }
         }
 
-        // 5. Follow the machine's speed.
-        point.scale(Resource::Cpu, self.speed.0);
-
-        // 6. Add the interval, and stretch it over the cases in which an assumption fails.
+        // 5. Follow the machine's speed, add the interval, and stretch it over the cases in which an
+        // assumption fails.
         let mut estimate = self.with_interval(point, log_stddev, workload_match);
         if workload_match != WorkloadMatch::SameStatement {
             self.cover_assumptions(&mut estimate, &tree, &signatures, rows.assumed_empty, assumed);
@@ -170,9 +168,7 @@ impl<'m> Estimator<'m, '_> {
         let tree = PlanTree::of(&sample.plan);
         let flows = RowCounts::Actual.flows(&tree, sample);
         let row_variances = vec![0.0; flows.len()];
-        let mut point =
-            self.point_from_flows(&tree, &Signature::all(&tree), &flows, &row_variances);
-        point.scale(Resource::Cpu, self.speed.0);
+        let point = self.point_from_flows(&tree, &Signature::all(&tree), &flows, &row_variances);
         let log_stddev = point.log_stddev();
         self.with_interval(point, log_stddev, WorkloadMatch::New)
     }
@@ -206,18 +202,25 @@ impl<'m> Estimator<'m, '_> {
         point
     }
 
-    /// Completes a point estimate with its prediction interval.
+    /// Brings a point estimate to the machine's speed, and completes it with its prediction interval.
     fn with_interval(
         self,
-        point: PointEstimate<'m>,
+        mut point: PointEstimate<'m>,
         operators_log_stddev: Usage,
         workload_match: WorkloadMatch,
     ) -> Estimate<'m> {
+        let pace = self.speed.for_statement(point.total().cpu_ms);
+        point.scale(Resource::Cpu, pace.log_factor);
         let usage = point.total();
-        let log_stddev =
-            statement_log_stddev(usage, operators_log_stddev, self.model.trained_on_this_machine);
-        let factor =
+        let log_stddev = statement_log_stddev(
+            usage,
+            operators_log_stddev,
+            self.model.trained_on_this_machine,
+            point.operators.iter().any(|own| own.flow.processes > 1.0),
+        );
+        let mut factor =
             Usage::from_fn(|r| self.model.intervals.factor(workload_match, r, log_stddev[r]));
+        factor.cpu_ms = factor.cpu_ms.max(pace.log_drift.exp());
         let end = |power: i32| {
             Usage::from_fn(|r| bounded((usage[r] + r.floor()) * factor[r].powi(power) - r.floor()))
         };

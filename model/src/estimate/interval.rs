@@ -80,12 +80,9 @@ impl Intervals {
     pub fn fit(scores: &[(WorkloadMatch, [f64; Resource::COUNT])]) -> Self {
         let width = |workload_match: WorkloadMatch, resource: Resource| {
             let own = scores.iter().filter(|(kind, _)| *kind == workload_match);
-            let mut own: Vec<f64> = own.map(|(_, scores)| scores[resource as usize]).collect();
-            own.sort_by(f64::total_cmp);
+            let own: Vec<f64> = own.map(|(_, scores)| scores[resource as usize]).collect();
             let count = own.len() as f64;
-            // The extra one is conformal prediction's allowance for a finite sample.
-            let share = (COVERAGE_SHARE * (count + 1.0) / count).min(1.0);
-            let observed = quantile(&own, share).unwrap_or(NORMAL_WIDTH);
+            let observed = conformal_quantile(own).unwrap_or(NORMAL_WIDTH);
             let weight = count / (count + PRIOR_STATEMENTS);
             observed.clamp(MIN_OBSERVED_WIDTH, MAX_OBSERVED_WIDTH).powf(weight)
                 * NORMAL_WIDTH.powf(1.0 - weight)
@@ -108,4 +105,12 @@ impl Intervals {
     pub(crate) fn is_valid(&self) -> bool {
         self.0.as_flattened().iter().all(|width| (0.0..=MAX_STORED_WIDTH).contains(width))
     }
+}
+
+/// Returns the score that a new one stays under nine times in ten.
+pub(super) fn conformal_quantile(mut scores: Vec<f64>) -> Option<f64> {
+    scores.sort_by(f64::total_cmp);
+    let count = scores.len() as f64;
+    // The extra one is conformal prediction's allowance for a finite sample.
+    quantile(&scores, (COVERAGE_SHARE * (count + 1.0) / count).min(1.0))
 }

@@ -55,13 +55,17 @@ impl Estimate<'_> {
         self.warnings.iter().any(|warning| warning.kind.is_unknown_work())
     }
 
-    /// Returns the confidence level of the resource whose interval reaches furthest up. It is low
+    /// Returns the confidence level of the resource whose interval reaches furthest. It is low
     /// for a plan with an unknown node, whose share of the usage is unknown too.
     pub fn confidence(&self) -> Confidence {
         if self.warnings.iter().any(|warning| warning.kind == WarningKind::UnknownNode) {
             return Confidence::Low;
         }
-        let factors = Resource::each(|r| ratio_error(r, self.high[r], self.usage[r]));
+        // Only an assumption makes the low end the further one, apart from the rounding of reads.
+        let least = self.extremes.map_or(self.usage, |[least, _]| least);
+        let factors = Resource::each(|r| {
+            ratio_error(r, self.high[r], self.usage[r]).max(ratio_error(r, self.usage[r], least[r]))
+        });
         Confidence::of(factors.into_iter().fold(1.0, f64::max))
     }
 }

@@ -54,7 +54,13 @@ impl<'m> PointEstimate<'m> {
                 MODEL_VARIANCE[r as usize] + calls.iter().map(of_call).sum::<f64>()
             });
             for kind in WarningKind::of(ctx, operator, calls, total, rows) {
-                model = Resource::each(|r| model[r as usize] + kind.variance(r));
+                // A function in C seldom reads anything.
+                let only_computes = kind == WarningKind::OpaqueFunction
+                    && !calls.is_empty()
+                    && calls.iter().all(|call| !call.kind.may_query());
+                let added =
+                    |r| if only_computes && r == Resource::Reads { 0.0 } else { kind.variance(r) };
+                model = Resource::each(|r| model[r as usize] + added(r));
                 warnings.push(Warning { at: ctx.at, kind });
             }
             variances.push(OperatorVariance { rows, model });

@@ -1,71 +1,117 @@
 //! Follows the machine's speed, which on a shared host changes from one minute to the next.
 //!
 //! Each captured statement gives a [`Vote`]: its CPU time over what the model expects for the rows
-//! that it really had. The median of the latest votes is a factor on every CPU estimate.
+//! that it really had. The median of the latest votes is a factor on CPU estimates, and their
+//! scatter is the least width of a CPU range.
+//!
+//! A short statement's time depends mostly on what is in the processor's caches. So short statements
+//! have votes of their own, which do not move the estimates of long ones.
 
 use super::Model;
-use super::interval::WorkloadMatch;
+use super::interval::{WorkloadMatch, conformal_quantile};
 use crate::flow::RowCounts;
-use crate::sample::{Measurement, Sample};
+use crate::sample::Sample;
 use crate::stats::median;
 
-/// The number of votes that are kept. Guessed.
-pub const VOTES: usize = 16;
+/// The number of votes that are kept for long statements, and for short ones. Guessed.
+const VOTES_PER_CLASS: usize = 16;
+pub const VOTES: usize = 2 * VOTES_PER_CLASS;
 /// With fewer votes than this, the speed is taken to be the model's. Guessed.
-const MIN_VOTES: usize = 4;
-/// A shorter statement has no vote, as its time depends mostly on what is in the caches. Guessed.
-const MIN_VOTING_CPU_MS: f64 = 0.5;
+const MIN_VOTES: usize = 6;
+/// The model's own speed counts as this many votes. Guessed.
+const PRIOR_VOTES: f64 = 2.0;
+/// A statement under this is short. Guessed.
+const SHORT_CPU_MS: f64 = 0.5;
 /// A smaller log factor is noise, and would only keep estimates from repeating. Guessed.
 const MIN_LOG_FACTOR: f64 = 0.05;
 /// The furthest that the speed is followed, which is a factor of three. Guessed.
 const MAX_LOG_FACTOR: f64 = 1.1;
+/// The drift without votes, which is a factor of 1.5. Measured, as about what held the later runs of
+/// the benchmark's statements on a shared host.
+const USUAL_LOG_DRIFT: f64 = 0.42;
+/// Votes that scatter more than this show errors of the model, and not drift. Guessed.
+const MAX_LOG_DRIFT: f64 = 0.54;
 
 /// One statement's evidence about the machine's speed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Vote {
     pub log_ratio: f64,
+    is_short: bool,
     /// The model may be wrong about a statement that it has no history of. So all those of one
-    /// shape replace the vote at one position, and cannot outvote the rest.
-    position: Option<usize>,
+    /// shape replace the same vote, and cannot outvote the rest.
+    new_shape: Option<usize>,
 }
 
 impl Vote {
-    pub fn is_long_enough(measurements: &[Measurement]) -> bool {
-        measurements.iter().map(|own| own.usage.cpu_ms).sum::<f64>() >= MIN_VOTING_CPU_MS
-    }
-
+    /// Returns `None` for a statement whose work the model cannot know.
     pub fn of(model: &Model, sample: &Sample) -> Option<Self> {
-        if !Self::is_long_enough(&sample.measurements) {
-            return None;
-        }
-        let actual = sample.usage().cpu_ms;
         let planned = model.estimate(&sample.plan);
-        let (expected, position) = if planned.workload_match == WorkloadMatch::SameStatement {
+        let (expected, new_shape) = if planned.workload_match == WorkloadMatch::SameStatement {
             (planned, None)
         } else {
-            let position = sample.plan.shape_id().0 as usize % VOTES;
-            (model.estimator().estimate_sample(sample, RowCounts::Actual), Some(position))
+            let shape = sample.plan.shape_id().0 as usize;
+            (model.estimator().estimate_sample(sample, RowCounts::Actual), Some(shape))
         };
-        let is_usable = expected.usage.cpu_ms >= MIN_VOTING_CPU_MS && !expected.has_unknown_work();
-        is_usable.then(|| Self { log_ratio: (actual / expected.usage.cpu_ms).ln(), position })
+        let log_ratio = (sample.usage().cpu_ms / expected.usage.cpu_ms).ln();
+        let is_short = expected.usage.cpu_ms < SHORT_CPU_MS;
+        (log_ratio.is_finite() && !expected.has_unknown_work()).then_some(Self {
+            log_ratio,
+            is_short,
+            new_shape,
+        })
     }
 
-    /// Returns the position of the vote that this one replaces, given how many came before it.
+    /// Returns which of the [`VOTES`] this one replaces, given how many came before it.
     pub fn position(self, earlier_votes: usize) -> usize {
-        self.position.unwrap_or(earlier_votes % VOTES)
+        usize::from(self.is_short) * VOTES_PER_CLASS
+            + self.new_shape.unwrap_or(earlier_votes) % VOTES_PER_CLASS
     }
 }
 
-/// The log of the factor between the machine's CPU time now and the model's.
+/// How the machine's CPU times compare with the model's at present.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Speed(pub(super) f64);
+pub struct Speed {
+    long: Pace,
+    short: Pace,
+}
+
+/// The speed for one class of statements.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Pace {
+    /// The log of the factor between the machine's CPU times and the model's.
+    pub log_factor: f64,
+    /// How far that of one run may be from it.
+    pub log_drift: f64,
+}
 
 impl Speed {
-    pub fn from_votes(log_ratios: impl IntoIterator<Item = f64>) -> Self {
-        let votes: Vec<f64> = log_ratios.into_iter().collect();
-        let typical =
-            median(votes.iter().copied().chain([0.0])).filter(|_| votes.len() >= MIN_VOTES);
-        let typical = typical.filter(|typical| typical.abs() > MIN_LOG_FACTOR);
-        Self(typical.map_or(0.0, |typical| typical.clamp(-MAX_LOG_FACTOR, MAX_LOG_FACTOR)))
+    /// Takes the log ratio of the vote at each position.
+    pub fn from_votes(votes: &[Option<f64>; VOTES]) -> Self {
+        let (long, short) = votes.split_at(VOTES_PER_CLASS);
+        let long = Pace::from_votes(long).unwrap_or_default();
+        Self { long, short: Pace::from_votes(short).unwrap_or(long) }
+    }
+
+    pub(super) fn for_statement(self, cpu_ms: f64) -> Pace {
+        if cpu_ms < SHORT_CPU_MS { self.short } else { self.long }
+    }
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self { log_factor: 0.0, log_drift: USUAL_LOG_DRIFT }
+    }
+}
+
+impl Pace {
+    fn from_votes(votes: &[Option<f64>]) -> Option<Self> {
+        let votes = || votes.iter().flatten().copied();
+        let count = Some(votes().count()).filter(|&count| count >= MIN_VOTES)? as f64;
+        let weight = count / (count + PRIOR_VOTES);
+        let log_factor = (weight * median(votes())?).clamp(-MAX_LOG_FACTOR, MAX_LOG_FACTOR);
+        let log_factor = if log_factor.abs() > MIN_LOG_FACTOR { log_factor } else { 0.0 };
+        let scatter = conformal_quantile(votes().map(|vote| (vote - log_factor).abs()).collect())?;
+        let log_drift = weight * scatter.min(MAX_LOG_DRIFT) + (1.0 - weight) * USUAL_LOG_DRIFT;
+        Some(Self { log_factor, log_drift })
     }
 }

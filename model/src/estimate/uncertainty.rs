@@ -10,6 +10,9 @@ const RERUN_CPU_VARIANCE: f64 = 0.025;
 const RERUN_READS_VARIANCE: f64 = 0.0004;
 /// Added to CPU time when the model was trained on another machine. Guessed.
 const OTHER_MACHINE_CPU_VARIANCE: f64 = 0.2;
+/// Added to the reads of a parallel plan. Each process repeats some of them, and it varies how many
+/// take part. Guessed.
+const PARALLEL_READS_VARIANCE: f64 = 0.01;
 /// Added when the usage is close to zero, where one stray read is a large relative error. Guessed.
 const NEAR_ZERO_VARIANCE: f64 = 0.1;
 
@@ -26,16 +29,18 @@ pub(super) fn statement_log_stddev(
     usage: Usage,
     of_operators: Usage,
     trained_on_this_machine: bool,
+    is_parallel: bool,
 ) -> Usage {
     Usage::from_fn(|resource| {
-        let other_machine = match resource {
+        let added = match resource {
             Resource::Cpu if !trained_on_this_machine => OTHER_MACHINE_CPU_VARIANCE,
+            Resource::Reads if is_parallel => PARALLEL_READS_VARIANCE,
             _ => 0.0,
         };
         let floor_share = resource.floor() / (usage[resource] + resource.floor());
         let variance = of_operators[resource].powi(2)
             + RERUN_VARIANCE[resource as usize]
-            + other_machine
+            + added
             + NEAR_ZERO_VARIANCE * floor_share.powi(2);
         variance.sqrt()
     })

@@ -83,11 +83,7 @@ impl WarningKind {
         let is_unlearned = |kind: CallKind| {
             let is_wanted = |call: &&CallEstimate| call.kind == kind && !call.is_learned;
             // A function that can run queries may take any time, however little is guessed.
-            let least = if matches!(kind, CallKind::Opaque | CallKind::Querying) {
-                0.0
-            } else {
-                MIN_CALL_SHARE * total.cpu_ms
-            };
+            let least = if kind.may_query() { 0.0 } else { MIN_CALL_SHARE * total.cpu_ms };
             calls.iter().filter(is_wanted).map(|call| call.usage.cpu_ms).sum::<f64>() > least
         };
         [

@@ -83,6 +83,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     for interval in intervals(details, catalog) {
         interval.correct_selectivity(catalog, node);
         interval.note_new_rows(catalog, node);
+        interval.note_skipped_searches(details, catalog, node);
         if let Some(order) = scan_order(details, catalog, node) {
             interval.note_lead_in(order, catalog, node);
         }
@@ -172,6 +173,21 @@ impl Interval {
             && (is_open_above || (self.bounds == [false; 2] && !is_unique))
         {
             node.attributes.flag(Attribute::MayMatchNewRows, true);
+        }
+    }
+
+    /// Notes a range on an index column that a nested loop also looks up. The B-tree sees that a key
+    /// outside the range cannot match, and reads nothing for it.
+    fn note_skipped_searches(&self, details: &[Detail], catalog: &Catalog, node: &mut Node) {
+        let is_looked_up = details.iter().any(|detail| {
+            matches!(detail, Detail::JoinClause { function, sides }
+                if is_equality(&catalog[*function]) && sides.iter().any(|side| side.column == self.first.column))
+        });
+        if is_looked_up && self.first.filter_position.is_none() && self.bounds != [false; 2] {
+            node.multiply(
+                Attribute::SearchedShare,
+                (self.end - self.start).clamp(DEFAULT_RANGE_SHARE, 1.0),
+            );
         }
     }
 

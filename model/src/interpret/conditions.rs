@@ -4,7 +4,9 @@
 //! [`crate::cardinality`] corrects row counts with the attributes that are set here.
 
 use super::comparisons;
-use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, Function, JoinSide};
+use crate::facts::{
+    Catalog, ColumnFact, ColumnId, Detail, Function, JoinSide, NodeFacts, Operation, Value,
+};
 use crate::plan::{Attribute, Node, Operator};
 use crate::stats::ratio;
 
@@ -16,13 +18,14 @@ const LIKELY_DISTINCT_VALUES: f64 = 20.0;
 /// An expression that a query compares with a constant has at least this many values. Guessed.
 const MIN_DISTINCT_VALUES: f64 = 2.0;
 /// A key is sparsely referenced if it has over this many times the values of the column that
-/// refers to it. Guessed.
-const SPARSE_REFERENCE_FACTOR: f64 = 4.0;
+/// refers to it. Measured: at four, the rule also met keys that are no calendars, and did harm there.
+const SPARSE_REFERENCE_FACTOR: f64 = 10.0;
 /// The planner takes a pattern that matches none of a column's statistics to keep one row in
 /// 10,000. Derived from `patternsel_common`, with room for rounding.
 const UNMATCHED_PATTERN_SHARE: f64 = 1.5e-4;
 
-pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
+pub fn interpret(facts: &NodeFacts, catalog: &Catalog, node: &mut Node) {
+    let details = &facts.details;
     for detail in details {
         match detail {
             Detail::FilterCondition { columns, has_statistics, constant_comparison } => {
@@ -37,6 +40,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                 node.attributes.add(Attribute::GuessedConditions, 1.0);
                 if constant_comparison.is_some_and(|function| is_equality(&catalog[function])) {
                     note_guessed_equality(columns, catalog, node);
+                    note_folded_equality(columns, facts, catalog, node);
                 }
             }
             Detail::IndexCondition { columns, .. } => note_correlation(columns, catalog, node),
@@ -91,6 +95,30 @@ fn note_guessed_equality(columns: &[ColumnId], catalog: &Catalog, node: &mut Nod
     let factor = (PLANNER_DISTINCT_VALUES / distinct.max(MIN_DISTINCT_VALUES)).max(1.0);
     node.attributes.add(Attribute::GuessedEqualities, 1.0);
     node.attributes.set(Attribute::GuessFactor, node.get(Attribute::GuessFactor).max(1.0) * factor);
+}
+
+/// Lowers the rows of `lower(a) = 'x'` where the column has many values. Folding case or trimming
+/// merges few of them, unlike most functions.
+fn note_folded_equality(
+    columns: &[ColumnId],
+    facts: &NodeFacts,
+    catalog: &Catalog,
+    node: &mut Node,
+) {
+    let &[column] = columns else { return };
+    let is_folded = facts.operations.iter().any(|(_, operation)| {
+        matches!(operation, Operation::Call { function, arguments, .. }
+            if matches!(catalog[*function].compiled_name(), "lower" | "upper" | "btrim")
+                && matches!(arguments[..], [Value::Scalar { column: Some(own), .. }] if own == column))
+    });
+    if let Some(distinct) = catalog.distinct(column).filter(|_| is_folded) {
+        let one_row =
+            1.0 / (node.get(Attribute::Rows) * node.factor(Attribute::FilterFactor)).max(1.0);
+        node.multiply(
+            Attribute::FilterFactor,
+            (PLANNER_DISTINCT_VALUES / distinct).clamp(one_row, 1.0),
+        );
+    }
 }
 
 /// Notes a join of a unique key with a column that has far fewer values, as when five years of

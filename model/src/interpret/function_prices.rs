@@ -153,10 +153,10 @@ impl FunctionCosts {
             (Language::C, _) => {
                 (compiled_call(function), Some((CallKind::Compiled, COMPILED_READS)))
             }
-            (Language::Internal, None) => (
-                compiled_call(function),
-                (cost > 1.0).then_some((CallKind::Measured, COMPILED_READS)),
-            ),
+            // What these read only fills the system caches, once for a connection.
+            (Language::Internal, None) => {
+                (compiled_call(function), (cost > 1.0).then_some((CallKind::Measured, 0.0)))
+            }
         };
         let returned = BYTES_PER_RETURNED_ROW.iter().find(|(patterns, _)| matches(name, patterns));
         Self {

@@ -41,7 +41,27 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut N
     else {
         return;
     };
-    let selectivity = 1.0 / a.max(b);
+    // A side that has a unique key is taken to be what the other refers to. The other then has no
+    // more combinations than it, whatever the product of its columns' values.
+    let has_key = |side: usize| {
+        let is_joined =
+            |column: &ColumnId| clauses.iter().any(|sides| sides[side].column == *column);
+        let is_fixed = |column: &ColumnId| {
+            let mut compared = comparisons::all(&facts[[left, right][side]].details);
+            fixed.is_some()
+                && compared.any(|own| own.column == *column && own.relation == Relation::Equal)
+        };
+        facts[at].details.iter().any(|detail| {
+            matches!(detail, Detail::PartOfKey { column, others }
+                if is_joined(column) && others.iter().all(|other| is_joined(other) || is_fixed(other)))
+        })
+    };
+    let selectivity = 1.0
+        / match (has_key(0), has_key(1)) {
+            (true, false) => rows[0].max(1.0),
+            (false, true) => rows[1].max(1.0),
+            _ => a.max(b),
+        };
     node.attributes.set(Attribute::PairSelectivity, selectivity);
     if !node.operator.is_join() {
         // The inner side of a nested loop comes later in the plan than the outer one.

@@ -74,7 +74,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         }
         bound_examined_rows(node);
         guess_unknown_values(node);
-        conditions::interpret(&facts.details, catalog, node);
+        conditions::interpret(facts, catalog, node);
         comparisons::interpret(&facts.details, catalog, node);
         joins::interpret(all_facts, at, catalog, node);
         keys::interpret(&facts.details, catalog, node);

@@ -247,6 +247,8 @@ named_enum! {
         ComparesRows = "compares_rows",
         /// A value that is missing switches a condition of the filter on or off.
         UnknownSwitch = "unknown_switch",
+        /// The share of its loops in which a scan descends its index at all.
+        SearchedShare = "searched_share",
     }
 }
 
@@ -306,6 +308,7 @@ impl Attribute {
                 | CascadedRows
                 | InvertedKeys
                 | UnknownSwitch
+                | SearchedShare
         )
     }
 }

@@ -30,3 +30,9 @@ pub enum CallKind {
     /// The decompression of a column whose full size no statistics tell.
     Decompression,
 }
+
+impl CallKind {
+    pub fn may_query(self) -> bool {
+        matches!(self, Self::Querying | Self::Opaque)
+    }
+}

@@ -25,11 +25,8 @@ pub use operators::{Method, fit_operators};
 pub use options::Options;
 pub use split::TrainTestSplit;
 
-use std::collections::HashSet;
-
 use crate::error::Result;
 use crate::estimate::Model;
-use crate::estimate::interval::Intervals;
 use crate::flow::RowCounts;
 use crate::monitor::Monitor;
 use crate::sample::{Sample, Usage};
@@ -75,17 +72,13 @@ pub fn train<'a>(
     )?;
 
     // The test set shows the real error only under corrections that have not seen it.
-    let train_set_corrections = corrections(&model, &train_set, monitor)?;
-    let estimator = model.estimator_with(&train_set_corrections);
-    let (mut held_out, mut scores, mut shapes) = (Vec::new(), Vec::new(), HashSet::new());
-    for &sample in &test_set {
-        monitor.checkpoint()?;
-        let estimate = estimator.estimate(&sample.plan);
-        held_out.push(TestEstimate { sample, estimate: estimate.usage });
-        scores.extend(intervals::test_scores(&model, &estimate, sample, &mut shapes));
-    }
-    scores.extend(intervals::rerun_scores(samples));
-    model.intervals = Intervals::fit(&scores);
+    let mut scores = intervals::Scores::default();
+    let estimates = scores.add_held_out(&model, &train_set, &test_set, monitor)?;
+    let held_out = test_set.iter().zip(estimates);
+    let held_out = held_out.map(|(&sample, estimate)| TestEstimate { sample, estimate }).collect();
+    scores.add_other_buckets(&model, samples, options.seed, monitor)?;
+    scores.add_reruns(samples);
+    model.intervals = scores.fit();
 
     model.corrections = corrections(&model, samples, monitor)?;
     Ok(Trained { model, held_out })

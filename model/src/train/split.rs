@@ -5,7 +5,7 @@ use crate::stats::subsample;
 
 /// Statements are hashed into this many buckets. One is the test set, one is the validation set,
 /// and the rest are the training set. Guessed.
-const BUCKETS: u64 = 7;
+pub const BUCKETS: u64 = 7;
 /// The most samples of the test set that are used. More would hardly move an interval. Guessed.
 const MAX_TEST_SAMPLES: usize = 3000;
 
@@ -22,13 +22,18 @@ impl Subset {
     /// Returns the subset of a sample. Reruns of a statement fall in the same subset, so that
     /// held-out statements are really unseen. Sweeps are never held out, as they have few points.
     pub fn of(sample: &Sample, seed: u64) -> Self {
-        match sample.plan.statement_id().number(seed).0 % BUCKETS {
+        match bucket(sample, seed) {
             _ if matches!(sample.origin, Origin::Sweep { .. }) => Self::Train,
             0 => Self::Test,
             1 => Self::Validation,
             _ => Self::Train,
         }
     }
+}
+
+/// Returns the bucket of a sample's statement. That of the test set is zero.
+pub fn bucket(sample: &Sample, seed: u64) -> u64 {
+    sample.plan.statement_id().number(seed).0 % BUCKETS
 }
 
 /// Samples divided into those that a model is fitted on and those that it is tested on.

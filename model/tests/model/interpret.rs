@@ -396,6 +396,30 @@ fn an_equality_without_statistics_keeps_a_row_for_each_value_of_its_column() {
 }
 
 #[test]
+fn folding_case_keeps_the_values_of_a_column() {
+    let factor = |name: &str, distinct: f64| {
+        let mut facts = Facts::of(Operator::SeqScan);
+        facts.set(Attribute::Rows, ROWS / 200.0);
+        let column = facts.column(&[(ColumnFact::DistinctValues, distinct)]);
+        let function = facts.function(name, DataType::Text, DataType::Text);
+        facts.operation(
+            Branch::Filter { position: 0 },
+            call(function, &[scalar(column, DataType::Text)]),
+        );
+        let constant_comparison = Some(facts.function("texteq", DataType::Text, DataType::Boolean));
+        facts.detail(Detail::FilterCondition {
+            columns: vec![column],
+            has_statistics: false,
+            constant_comparison,
+        });
+        facts.top().factor(Attribute::FilterFactor) * facts.top().factor(Attribute::GuessFactor)
+    };
+    assert_close(factor("lower", 2000.0), 0.1);
+    assert_close(factor("lower", 10.0), 20.0);
+    assert_close(factor("soundex", 2000.0), 1.0);
+}
+
+#[test]
 fn conditions_with_statistics_report_their_highest_correlation() {
     let mut facts = Facts::of(Operator::IndexScan);
     let [low, high] = [0.25, 0.75].map(|own| facts.column(&[(ColumnFact::Correlation, own)]));
@@ -428,10 +452,10 @@ fn a_unique_key_that_few_values_refer_to_is_noticed() {
         facts.detail(Detail::JoinClause { function, sides: [reference, key] });
         (facts.top().get(Attribute::KeyCoverage), facts.top().link(Attribute::KeyTable))
     };
-    assert_eq!(coverage("int4eq", 1.0, ROWS / 8.0), (0.125, Some(1)));
+    assert_eq!(coverage("int4eq", 1.0, ROWS / 16.0), (0.0625, Some(1)));
     assert_eq!(coverage("int4eq", 1.0, ROWS / 2.0), (0.0, None));
-    assert_eq!(coverage("int4eq", 0.9, ROWS / 8.0), (0.0, None));
-    assert_eq!(coverage("int4lt", 1.0, ROWS / 8.0), (0.0, None));
+    assert_eq!(coverage("int4eq", 0.9, ROWS / 16.0), (0.0, None));
+    assert_eq!(coverage("int4lt", 1.0, ROWS / 16.0), (0.0, None));
 }
 
 #[test]

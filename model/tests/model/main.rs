@@ -2,6 +2,7 @@
 
 mod accuracy_floor;
 mod any_facts;
+mod bounds;
 mod corrections;
 mod flow;
 mod formats;
@@ -13,6 +14,7 @@ mod paper;
 mod plans;
 mod properties;
 mod schedule;
+mod speed;
 mod synthetic;
 mod training;
 mod warnings;

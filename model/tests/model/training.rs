@@ -69,7 +69,8 @@ fn operators_that_the_workload_lacks_come_from_the_base_at_this_machines_speed()
 
 #[test]
 fn prediction_intervals_follow_the_real_error() {
-    for scatter in [0.2, 1.5] {
+    // A smaller scatter would be within the drift that every CPU range allows for.
+    for scatter in [0.6, 1.5] {
         let mut random = random(6);
         let mut draw = |count| -> Vec<Sample> {
             let mut one = |_| {

@@ -165,7 +165,7 @@ impl<'a> Test<'a> {
 }
 
 /// Reports each unique index of several columns that `column` is in.
-fn unique_keys(column: Column, scope: &mut Scope) -> Vec<Detail> {
+pub fn unique_keys(column: Column, scope: &mut Scope) -> Vec<Detail> {
     let indexes = catalog::with_relation(column.relation, catalog::indexes).unwrap_or_default();
     let keys = indexes
         .into_iter()

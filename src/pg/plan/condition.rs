@@ -3,6 +3,7 @@
 use pgrx::pg_sys;
 use resource_model::facts::{ColumnId, Detail, JoinSide};
 
+use super::comparison::unique_keys;
 use super::scope::Scope;
 use crate::pg::ffi::node::{Node, Ref, flattened, list, operands};
 
@@ -22,14 +23,14 @@ pub fn filter_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> D
 
 /// An index condition that uses a parameter of a nested loop is that join's clause. Any other
 /// narrows the scan.
-pub fn index_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<Detail> {
+pub fn index_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detail> {
     if has_outer_value(condition, scope) {
         join_clause(condition, scope)
     } else {
         let array = condition.cast::<pg_sys::ScalarArrayOpExpr>().map(|test| test.opfuncid);
         let function = array.or(binary_operator(condition).map(|(function, _)| function));
         let function = function.map(|function| scope.catalog.function(function));
-        Some(Detail::IndexCondition { columns: columns(condition, scope), function })
+        vec![Detail::IndexCondition { columns: columns(condition, scope), function }]
     }
 }
 
@@ -40,15 +41,24 @@ pub fn has_outer_value<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
         .any(|side| scope.source_of(side).as_ptr() != side.as_ptr())
 }
 
-/// Returns `None` unless the clause compares one table column with another.
-pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<Detail> {
-    let (function, sides) = binary_operator(clause)?;
-    let [left, right] = sides.map(|side| scope.origin(scope.source_of(side)));
-    let sides = [left?, right?].map(|(range_table_index, column)| JoinSide {
+/// Reports a clause that compares one table column with another. Unless one of them is unique by
+/// itself, it also reports the unique keys that they are a part of.
+pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detail> {
+    let Some((function, sides)) = binary_operator(clause) else { return Vec::new() };
+    let [Some(left), Some(right)] = sides.map(|side| scope.origin(scope.source_of(side))) else {
+        return Vec::new();
+    };
+    let sides = [left, right].map(|(range_table_index, column)| JoinSide {
         column: scope.catalog.column(column),
         scan: scope.scan_position(range_table_index),
     });
-    Some(Detail::JoinClause { function: scope.catalog.function(function), sides })
+    let mut details =
+        vec![Detail::JoinClause { function: scope.catalog.function(function), sides }];
+    if !sides.iter().any(|side| scope.catalog.is_unique(side.column)) {
+        details
+            .extend([left, right].into_iter().flat_map(|(_, column)| unique_keys(column, scope)));
+    }
+    details
 }
 
 /// Returns the function and the operands of `left OP right`.

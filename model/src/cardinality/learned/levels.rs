@@ -8,6 +8,7 @@ use std::f64::consts::LN_2;
 
 use super::prior::Quantity;
 use crate::plan::{Access, Attribute, Node, Signature};
+use crate::stats::correction::LogEstimate;
 use crate::util::Digest;
 
 pub(crate) const LEVEL_COUNT: usize = 7;
@@ -19,25 +20,90 @@ pub(crate) struct Level {
     pub prior_stddev: f64,
     /// The access that a role needs to be given the level's corrections.
     pub needs: Access,
+    pub pooling: Pooling,
+}
+
+/// How unlike the nodes are that share a key.
+#[derive(Clone, Copy)]
+pub(crate) enum Pooling {
+    AllTables,
+    AllContexts,
+    OneContext,
+}
+
+/// A correction from all tables moves an estimate this share of the way. Measured, as what kept the
+/// benchmark's other queries from getting worse by it.
+const ALL_TABLES_STEP_SHARE: f64 = 0.5;
+
+impl Pooling {
+    /// Limits what a correction has done to the estimate. The scatter among unlike nodes is not the
+    /// doubt about one of them, and it would multiply over the joins of a large plan.
+    pub fn restrain(self, before: LogEstimate, after: LogEstimate, node: &Node) -> LogEstimate {
+        match self {
+            Self::AllTables => LogEstimate {
+                mean: before.mean + ALL_TABLES_STEP_SHARE * (after.mean - before.mean),
+                variance: before.variance,
+            },
+            Self::AllContexts if node.operator.is_join() => {
+                LogEstimate { variance: after.variance.min(before.variance), ..after }
+            }
+            _ => after,
+        }
+    }
 }
 
 /// The levels, in the order of [`keys`]. A node's context is the tables and conditions of the node
 /// and of all that its rows come from; see [`Signature`]. The caps and the deviations are guessed.
 pub(crate) const LEVELS: [Level; LEVEL_COUNT] = [
     // The kind of node, on any table.
-    Level { max_corrections: 1000, prior_stddev: 3.0, needs: Access::AllTables },
+    Level {
+        max_corrections: 1000,
+        prior_stddev: 3.0,
+        needs: Access::AllTables,
+        pooling: Pooling::AllTables,
+    },
     // The node's own table and conditions, without literals.
-    Level { max_corrections: 3000, prior_stddev: 1.5, needs: Access::Namesakes },
+    Level {
+        max_corrections: 3000,
+        prior_stddev: 1.5,
+        needs: Access::Namesakes,
+        pooling: Pooling::AllContexts,
+    },
     // The context, without literals.
-    Level { max_corrections: 3000, prior_stddev: 0.8, needs: Access::Namesakes },
+    Level {
+        max_corrections: 3000,
+        prior_stddev: 0.8,
+        needs: Access::Namesakes,
+        pooling: Pooling::OneContext,
+    },
     // The context, at one table size.
-    Level { max_corrections: 2000, prior_stddev: 1.0, needs: Access::Namesakes },
+    Level {
+        max_corrections: 2000,
+        prior_stddev: 1.0,
+        needs: Access::Namesakes,
+        pooling: Pooling::OneContext,
+    },
     // The context with all literals.
-    Level { max_corrections: 3000, prior_stddev: 0.5, needs: Access::OwnTable },
+    Level {
+        max_corrections: 3000,
+        prior_stddev: 0.5,
+        needs: Access::OwnTable,
+        pooling: Pooling::OneContext,
+    },
     // The context with the literals of a join's smaller side, at one table size.
-    Level { max_corrections: 3000, prior_stddev: 0.3, needs: Access::Namesakes },
+    Level {
+        max_corrections: 3000,
+        prior_stddev: 0.3,
+        needs: Access::Namesakes,
+        pooling: Pooling::OneContext,
+    },
     // The context with all literals, at one table size.
-    Level { max_corrections: 5000, prior_stddev: 0.05, needs: Access::OwnTable },
+    Level {
+        max_corrections: 5000,
+        prior_stddev: 0.05,
+        needs: Access::OwnTable,
+        pooling: Pooling::OneContext,
+    },
 ];
 
 /// Scans that the planner clamped to one row get separate keys when it expected less than one row

@@ -48,12 +48,12 @@ impl RowCorrections {
                 self.0[level].get(keys[level]).copied().filter(|_| is_allowed)
             });
             let expected = prior.log_ratio(prior.expected_rows);
-            Some(corrections.into_iter().flatten().fold(
-                prior.estimate(),
-                |estimate, correction| {
-                    correction.update(estimate, expected, signature.log_table_rows)
-                },
-            ))
+            let found =
+                LEVELS.iter().zip(corrections).filter_map(|(level, own)| Some((level, own?)));
+            Some(found.fold(prior.estimate(), |before, (level, correction)| {
+                let after = correction.update(before, expected, signature.log_table_rows);
+                level.pooling.restrain(before, after, tree.node(at))
+            }))
         })
     }
 

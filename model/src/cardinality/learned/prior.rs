@@ -6,7 +6,7 @@
 
 use crate::cardinality::Cardinality;
 use crate::cardinality::planner::{filters_its_input, input_rows};
-use crate::plan::{Attribute, JoinKind, Node, Operator, PlanTree};
+use crate::plan::{Attribute, IndexMethod, JoinKind, Node, Operator, PlanTree};
 use crate::stats::correction::LogEstimate;
 use crate::stats::ratio;
 
@@ -44,6 +44,9 @@ const INDEX_VARIANCE: f64 = 0.05;
 const PARAMETERIZED_INDEX_VARIANCE: f64 = 0.15;
 /// Added for an index other than a B-tree, whose operators often have a fixed selectivity. Guessed.
 const NON_BTREE_VARIANCE: f64 = 0.4;
+/// Added instead for a GIN index, whose statistics know only the most common keys. Measured, as what
+/// covers nine in ten text searches of the benchmark.
+const INVERTED_INDEX_VARIANCE: f64 = 1.2;
 /// The variance of the intersection of several bitmaps. Guessed.
 const BITMAP_AND_VARIANCE: f64 = 0.3;
 
@@ -121,8 +124,11 @@ impl Prior {
                 } else {
                     (node.get(Attribute::TableRows), INDEX_VARIANCE)
                 };
-                let non_btree =
-                    if node.has(Attribute::IndexNotBtree) { NON_BTREE_VARIANCE } else { 0.0 };
+                let non_btree = match node.index_method() {
+                    _ if !node.has(Attribute::IndexNotBtree) => 0.0,
+                    IndexMethod::Gin => INVERTED_INDEX_VARIANCE,
+                    _ => NON_BTREE_VARIANCE,
+                };
                 (reference_rows, variance + non_btree + statistics_variance(node))
             }
             operator if operator.is_join() => {

@@ -43,7 +43,9 @@ impl WorkCounter {
     /// Counts an Index Scan, Index Only Scan or Bitmap Index Scan.
     pub(super) fn index_scan(&mut self, ctx: NodeContext) {
         let (node, flow) = (ctx.node(), ctx.flow());
-        let descents = flow.runs * node.get(Attribute::IndexDescents).max(1.0);
+        let descents = flow.runs
+            * node.get(Attribute::IndexDescents).max(1.0)
+            * node.factor(Attribute::SearchedShare);
         let index_pages = node.get(Attribute::IndexPages);
         // Sizes for each live row already allow for the space of the dead ones.
         let leading_dead =

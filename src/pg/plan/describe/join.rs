@@ -32,8 +32,8 @@ impl<'a> Describer<'_, '_, 'a> {
 
     fn join_clauses(&mut self, clauses: impl Iterator<Item = Node<'a>>) {
         for clause in clauses {
-            let detail = condition::join_clause(clause, self.reader.scope);
-            self.report(detail);
+            let details = condition::join_clause(clause, self.reader.scope);
+            self.report(details);
         }
     }
 

@@ -145,8 +145,8 @@ impl<'a> Describer<'_, '_, 'a> {
             if self.reader.node.operator.reads_table()
                 && condition::has_outer_value(own, self.reader.scope)
             {
-                let detail = condition::join_clause(own, self.reader.scope);
-                self.report(detail);
+                let details = condition::join_clause(own, self.reader.scope);
+                self.report(details);
             }
         }
         let output = if self.reader.node.has(Attribute::Projects) {

@@ -61,8 +61,8 @@ impl<'a> Describer<'_, '_, 'a> {
         };
         let conditions: Vec<Node> = conditions.collect();
         for &own in &conditions {
-            let detail = condition::index_condition(own, self.reader.scope);
-            self.report(detail);
+            let details = condition::index_condition(own, self.reader.scope);
+            self.report(details);
             self.compared_values(own, None);
         }
         self.flag(Attribute::Descending, is_backward);
