@@ -60,6 +60,7 @@ impl Model {
             self.operators.row_sizes,
             &self.corrections.sources,
             &self.corrections.functions,
+            self.corrections.rows.is_restrained,
         ))
     }
 
@@ -69,6 +70,7 @@ impl Model {
             model.operators.row_sizes = sections.optional()?;
             model.corrections.sources = sections.optional()?;
             model.corrections.functions = sections.optional()?;
+            model.corrections.rows.is_restrained = sections.optional()?;
             Ok(model)
         })?;
         model.operators.validate()?;

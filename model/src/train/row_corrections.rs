@@ -42,11 +42,12 @@ impl RowCorrections {
                 Some(LogEstimate { mean: observation.actual, variance: 0.0 })
             });
         }
-        Self(std::array::from_fn(|at| {
+        let levels = std::array::from_fn(|at| {
             let (builder, level) = (std::mem::take(&mut builders[at]), &LEVELS[at]);
             builder
                 .build(level.max_corrections, |observations| observations.fit(level.prior_stddev))
-        }))
+        });
+        Self { levels, is_restrained: true }
     }
 }
 

@@ -21,7 +21,8 @@ const OBJECTS: &str = "
     ORDER BY 1";
 
 /// Each fixture is a gzipped pg_dump of a database with samples, a model, and the table `recorded`:
-/// what the release made of each sample, and what that model estimated for its plan.
+/// what the release made of each sample, and what that model estimated for its plan. CPU time may
+/// differ by 1%, because the rules of row flow are not a part of a model.
 #[test]
 fn every_released_format_opens_and_gives_its_recorded_estimates() {
     let (cluster, _client) = start(&[]);
@@ -47,7 +48,7 @@ fn every_released_format_opens_and_gives_its_recorded_estimates() {
         let recorded: i64 = client.value("SELECT count(*) FROM recorded");
         let matching: i64 = client.value(
             "SELECT count(*) FROM recorded r JOIN resource_estimator.query_samples q USING (sample_id), resource_estimator.sample_estimate(q.sample) e
-             WHERE abs(e.cpu_ms - r.cpu_ms) <= 1e-4 * r.cpu_ms AND abs(e.logical_reads - r.logical_reads) <= 1e-4 * (r.logical_reads + 1)
+             WHERE abs(e.cpu_ms - r.cpu_ms) <= 0.01 * r.cpu_ms AND abs(e.logical_reads - r.logical_reads) <= 1e-4 * (r.logical_reads + 1)
                AND r.operators = (SELECT string_agg(operator || ' ' || actual_rows, ', ' ORDER BY node_id) FROM resource_estimator.sample_operators(q.sample))",
         );
         assert!(recorded > 0 && matching == recorded, "{matching} of {recorded}");

@@ -26,9 +26,16 @@ use crate::stats::correction::Correction;
 use crate::util::digest_map::DigestMap;
 use levels::{LEVEL_COUNT, LEVELS};
 
-/// The fitted corrections, in one map for each level of `levels.rs`.
+/// The fitted corrections.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct RowCorrections(pub(crate) [DigestMap<Correction>; LEVEL_COUNT]);
+pub struct RowCorrections {
+    /// One map for each level of `levels.rs`.
+    pub(crate) levels: [DigestMap<Correction>; LEVEL_COUNT],
+    /// Whether the general levels are restrained. They are not in a model of format 1, whose other
+    /// corrections and intervals were fitted without that. It is stored in a section of its own.
+    #[serde(skip)]
+    pub(crate) is_restrained: bool,
+}
 
 impl RowCorrections {
     /// Returns the corrected row counts of every node. With `allow_empty`, a node that most likely
@@ -45,19 +52,23 @@ impl RowCorrections {
             // All levels are looked up before any is used, so that their cache misses overlap.
             let corrections: [_; LEVEL_COUNT] = std::array::from_fn(|level| {
                 let is_allowed = signature.access.allows(LEVELS[level].needs);
-                self.0[level].get(keys[level]).copied().filter(|_| is_allowed)
+                self.levels[level].get(keys[level]).copied().filter(|_| is_allowed)
             });
             let expected = prior.log_ratio(prior.expected_rows);
             let found =
                 LEVELS.iter().zip(corrections).filter_map(|(level, own)| Some((level, own?)));
             Some(found.fold(prior.estimate(), |before, (level, correction)| {
                 let after = correction.update(before, expected, signature.log_table_rows);
-                level.pooling.restrain(before, after, tree.node(at))
+                if self.is_restrained {
+                    level.pooling.restrain(before, after, tree.node(at))
+                } else {
+                    after
+                }
             }))
         })
     }
 
     pub(crate) fn is_valid(&self) -> bool {
-        self.0.iter().flat_map(DigestMap::values).all(Correction::is_valid)
+        self.levels.iter().flat_map(DigestMap::values).all(Correction::is_valid)
     }
 }
