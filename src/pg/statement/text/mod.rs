@@ -117,7 +117,7 @@ fn mend_syntax(tokens: &Tokens, objection: &Objection) -> Option<Tokens> {
     let at = tokens.at_position(objection.position);
     match objection.code {
         ERRCODE_SYNTAX_ERROR => literal().or_else(|| placeholders::numbered(tokens)),
-        _ if tokens.near(at?, -1).ends_with('@') => placeholders::numbered(tokens),
+        _ if tokens.near(at?, -1).ends_with(['@', '%']) => placeholders::numbered(tokens),
         _ => None,
     }
 }

@@ -104,11 +104,11 @@ impl<T> Search<'_, T> {
                 let near = tokens
                     .at_position(objection.position)
                     .map_or(0..0, |at| expression_around(tokens, at));
-                // A parameter that is a whole column of a subquery or of VALUES is taken for text,
+                // A parameter that is a whole column of a subquery, or an element of an array, is taken for text,
                 // and the objection comes wherever that column is used.
                 let is_column = |&(at, _): &(usize, usize)| {
-                    is_one_of(tokens.near(at, -1), "( , select then else")
-                        && (separates(tokens.near(at, 1)) || tokens.near(at, 1) == ")")
+                    is_one_of(tokens.near(at, -1), "( [ , select then else")
+                        && (separates(tokens.near(at, 1)) || is_one_of(tokens.near(at, 1), ") ]"))
                 };
                 let columns = parameters(0..tokens.len())
                     .filter(is_column)
