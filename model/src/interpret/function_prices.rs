@@ -44,13 +44,14 @@ const BYTES_PER_RETURNED_ROW: [(&str, f64); 4] = [
 
 /// The built-in functions that run queries or read files, with the microseconds and the reads of
 /// one call. All are guessed.
-const QUERYING_FUNCTIONS: [(&str, f64, f64); 6] = [
+const QUERYING_FUNCTIONS: [(&str, f64, f64); 7] = [
     ("pg_get_viewdef pg_get_ruledef", 150.0, 8.0),
     ("pg_get_constraintdef pg_get_triggerdef pg_get_serial_sequence", 10.0, 3.0),
     ("pg_get_*def* pg_get_expr pg_get_function_* pg_describe_object pg_identify_object*", 4.0, 0.2),
     ("*_description", 8.0, 3.0),
     ("pg_*_size", 15.0, 0.2),
-    ("*_to_xml* ts_stat ts_rewrite pg_ls_* pg_read_* lo_* loread lowrite pg_sleep*", 1000.0, 100.0),
+    ("pg_ls_* pg_read_*", 100.0, 0.0),
+    ("*_to_xml* ts_stat ts_rewrite lo_* loread lowrite", 1000.0, 100.0),
 ];
 
 pub const NEXTVAL: Price = call_ns(Step::Builtin, 320.0);

@@ -51,17 +51,17 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut N
             fixed.is_some()
                 && compared.any(|own| own.column == *column && own.relation == Relation::Equal)
         };
-        facts[at].details.iter().any(|detail| {
+        clauses.iter().any(|sides| catalog[sides[side].column].is_unique()) || facts[at].details.iter().any(|detail| {
             matches!(detail, Detail::PartOfKey { column, others }
                 if is_joined(column) && others.iter().all(|other| is_joined(other) || is_fixed(other)))
         })
     };
-    let selectivity = 1.0
-        / match (has_key(0), has_key(1)) {
-            (true, false) => rows[0].max(1.0),
-            (false, true) => rows[1].max(1.0),
-            _ => a.max(b),
-        };
+    let keys = match (has_key(0), has_key(1)) {
+        (true, false) => rows[0].max(1.0),
+        (false, true) => rows[1].max(1.0),
+        _ => a.max(b),
+    };
+    let selectivity = 1.0 / keys;
     node.attributes.set(Attribute::PairSelectivity, selectivity);
     if !node.operator.is_join() {
         // The inner side of a nested loop comes later in the plan than the outer one.
