@@ -48,10 +48,9 @@ fn check(model: &Model, training: &[Sample], tests: &[Sample], floors: [f64; 2])
         let held = coverage(resource, &estimates, &actuals);
         println!("{resource:?}: {within:.2} within 1.5x, {held:.2} in range");
         assert!(within >= floor && within > baseline.unwrap().within_1_5 + 0.15 && held >= 0.8);
-        assert!(
-            scores(&|level| level == Confidence::Low).p90_ratio
-                > 1.3 * scores(&|level| level != Confidence::Low).p90_ratio
-        );
+        let (low, others) =
+            (scores(&|level| level == Confidence::Low), scores(&|level| level != Confidence::Low));
+        assert!(low.p90_ratio > 1.3 * others.p90_ratio, "{low:?} {others:?}");
     }
 }
 

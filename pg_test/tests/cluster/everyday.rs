@@ -1,0 +1,320 @@
+//! Estimates of the kinds of statement that a plan's row counts alone mislead about.
+//!
+//! The checks are on reads, which do not depend on the machine.
+
+use postgres::Client;
+
+use crate::support::{Sql, start};
+
+#[derive(Debug)]
+struct Outcome {
+    estimated: f64,
+    range: std::ops::RangeInclusive<f64>,
+    actual: f64,
+    confidence: String,
+    warnings: Vec<String>,
+}
+
+impl Outcome {
+    fn of(client: &mut Client, statement: &str) -> Self {
+        Self::asking(client, statement, statement)
+    }
+
+    /// Estimates `asked`, and measures `statement` in a transaction that is rolled back.
+    fn asking(client: &mut Client, asked: &str, statement: &str) -> Self {
+        let row = client.query_one("SELECT * FROM estimate_resources($1)", &[&asked]).unwrap();
+        let mut transaction = client.transaction().unwrap();
+        let measure = "SELECT logical_reads::float8 FROM resource_estimator.measure($1)";
+        Self {
+            estimated: row.get("logical_reads"),
+            range: row.get("logical_reads_low")..=row.get("logical_reads_high"),
+            actual: transaction.query_one(measure, &[&statement]).unwrap().get(0),
+            confidence: row.get("confidence"),
+            warnings: row.get("warnings"),
+        }
+    }
+
+    fn warns(&self, start: &str) -> bool {
+        self.warnings.iter().any(|warning| warning.starts_with(start))
+    }
+
+    #[track_caller]
+    fn assert_near(&self) {
+        let ratio = (self.estimated + 1.0) / (self.actual + 1.0);
+        assert!((0.5..=2.0).contains(&ratio), "{self:?}");
+    }
+
+    #[track_caller]
+    fn assert_doubted(&self, warning: &str) {
+        let is_honest = self.range.contains(&self.actual) && self.confidence == "low";
+        assert!(is_honest && self.warns(warning), "{self:?}");
+    }
+}
+
+/// Creates `letters`, whose `batch` follows the table's order, and whose `sender` does not.
+fn letters(client: &mut Client) {
+    client.run(
+        "CREATE TABLE letters AS
+             SELECT i AS id, i / 1000 AS batch, i * 7919 % 1000 AS sender, md5(i::text) AS body,
+                    CASE WHEN i > 59000 THEN i END AS answer
+             FROM generate_series(1, 60000) i;
+         ALTER TABLE letters ADD PRIMARY KEY (id)",
+    );
+    client.run("VACUUM ANALYZE letters");
+}
+
+#[test]
+fn a_limit_waits_for_rows_that_come_late() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    for filter in ["batch = 55 ORDER BY id", "batch = 3 ORDER BY id DESC", "batch < 9 ORDER BY id"]
+    {
+        Outcome::of(&mut client, &format!("SELECT * FROM letters WHERE {filter} LIMIT 5"))
+            .assert_near();
+    }
+    Outcome::of(&mut client, "SELECT max(id) FROM letters WHERE batch = 3").assert_near();
+    Outcome::of(&mut client, "SELECT * FROM letters WHERE answer IS NOT NULL ORDER BY id LIMIT 5")
+        .assert_doubted("stops early");
+    assert!(
+        !Outcome::of(&mut client, "SELECT * FROM letters ORDER BY id LIMIT 5").warns("stops early")
+    );
+}
+
+#[test]
+fn a_missing_value_that_decides_the_work_is_covered() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    for (text, value) in [
+        ("SELECT * FROM letters ORDER BY id LIMIT $1", "50000"),
+        ("SELECT * FROM letters ORDER BY id LIMIT 5 OFFSET $1", "40000"),
+        ("SELECT * FROM letters WHERE id > $1", "59990"),
+        ("SELECT * FROM letters WHERE $1 IS NULL OR id = $1", "7"),
+        (
+            "SELECT * FROM letters WHERE id = ANY ($1)",
+            "ARRAY(SELECT generate_series(1, 60000, 100))",
+        ),
+    ] {
+        Outcome::asking(&mut client, text, &text.replace("$1", value))
+            .assert_doubted("unknown value");
+    }
+}
+
+#[test]
+fn execute_is_estimated_by_the_plan_that_it_would_use() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    client.run("PREPARE part (int) AS SELECT count(body) FROM letters WHERE $1 = 0 OR id = $1");
+    for (mode, reads) in [("force_custom_plan", 1.0..10.0), ("force_generic_plan", 400.0..1000.0)] {
+        client.run(&format!("SET plan_cache_mode = {mode}"));
+        let estimate =
+            client.value("SELECT logical_reads FROM estimate_resources('EXECUTE part(7)')");
+        assert!(reads.contains::<f64>(&estimate), "{mode}: {estimate}");
+    }
+}
+
+#[test]
+fn dead_and_new_rows_take_the_confidence_from_what_was_learned() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    client.run("CREATE INDEX ON letters (batch)");
+    let [first, newest] = [
+        "SELECT * FROM letters ORDER BY id LIMIT 1",
+        "SELECT sum(sender) FROM letters WHERE batch = 70",
+    ];
+    for statement in [first, newest].repeat(10) {
+        client.execute("SELECT resource_estimator.measure($1)", &[&statement]).unwrap();
+    }
+    client.run("SELECT resource_estimator.train(iterations => 10)");
+    assert_eq!(Outcome::of(&mut client, first).confidence, "high");
+
+    client.run(
+        "INSERT INTO letters SELECT i, 70, 1, md5(i::text) FROM generate_series(60001, 68000) i",
+    );
+    client.run("SELECT pg_stat_force_next_flush()");
+    Outcome::of(&mut client, newest).assert_doubted("changed since ANALYZE");
+    client.run("DELETE FROM letters WHERE id < 40000");
+    client.run("SELECT pg_stat_force_next_flush()");
+    Outcome::of(&mut client, first).assert_doubted("many dead rows");
+}
+
+#[test]
+fn a_cascade_counts_each_level_and_each_missing_index() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE towns (id int PRIMARY KEY);
+         CREATE TABLE streets (id int PRIMARY KEY, town int);
+         CREATE TABLE houses (street int);
+         INSERT INTO towns SELECT generate_series(1, 5000);
+         INSERT INTO streets SELECT i, i % 5000 + 1 FROM generate_series(1, 20000) i;
+         INSERT INTO houses SELECT i % 20000 + 1 FROM generate_series(1, 40000) i;
+         ALTER TABLE streets ADD FOREIGN KEY (town) REFERENCES towns ON DELETE CASCADE;
+         ALTER TABLE houses ADD FOREIGN KEY (street) REFERENCES streets ON DELETE CASCADE;
+         ANALYZE",
+    );
+    let mut before = f64::INFINITY;
+    for change in ["SELECT", "CREATE INDEX ON houses (street)", "CREATE INDEX ON streets (town)"] {
+        client.run(change);
+        let outcome = Outcome::of(&mut client, "DELETE FROM towns WHERE id BETWEEN 100 AND 139");
+        outcome.assert_near();
+        assert!(outcome.estimated < before, "{change}");
+        before = outcome.estimated;
+    }
+}
+
+#[test]
+fn joins_on_two_columns_and_outer_joins_keep_their_rows() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE seats AS SELECT i % 40 AS hall, i AS seat FROM generate_series(1, 800) i;
+         ALTER TABLE seats ADD PRIMARY KEY (hall, seat);
+         CREATE TABLE guests AS SELECT i AS id, md5(i::text) AS name FROM generate_series(1, 40000) i;
+         ALTER TABLE guests ADD PRIMARY KEY (id);
+         CREATE TABLE bookings AS
+             SELECT id AS guest, (id % 800 + 1) % 40 AS hall, id % 800 + 1 AS seat FROM guests;
+         CREATE INDEX ON bookings (hall, seat);
+         ANALYZE; SET join_collapse_limit = 1",
+    );
+    for filter in ["true", "hall = 7"] {
+        let statement = format!(
+            "SELECT max((SELECT name FROM guests WHERE id = guest))
+             FROM seats JOIN bookings USING (hall, seat) WHERE {filter}"
+        );
+        Outcome::of(&mut client, &statement).assert_near();
+    }
+    let examined: f64 = client.value(
+        "SELECT cpu_ms / (SELECT cpu_ms FROM estimate_resources('SELECT count(*) FROM guests LEFT JOIN bookings ON guest = id'))
+         FROM estimate_resources('SELECT count(*) FROM guests LEFT JOIN bookings ON guest = id WHERE seat IS NULL')",
+    );
+    assert!((0.3..3.0).contains(&examined), "{examined}");
+}
+
+#[test]
+fn a_key_outside_the_range_of_its_index_condition_reads_nothing() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    client.run("SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off");
+    client.run("CREATE TABLE wanted AS SELECT i * 20 AS id FROM generate_series(1, 3000) i; ANALYZE wanted");
+    let statement =
+        "SELECT count(body) FROM wanted w LEFT JOIN letters l ON l.id = w.id AND l.id < 6000";
+    Outcome::of(&mut client, statement).assert_near();
+}
+
+#[test]
+fn work_that_never_runs_is_not_counted() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    for statement in [
+        "SELECT * FROM letters ORDER BY body LIMIT 0",
+        "SELECT count(*) FROM letters LIMIT 0",
+        "CREATE TABLE IF NOT EXISTS letters AS TABLE letters",
+    ] {
+        let row =
+            client.query_one("SELECT logical_reads FROM estimate_resources($1)", &[&statement]);
+        assert!(row.unwrap().get::<_, f64>(0) < 1.0, "{statement}");
+    }
+}
+
+#[test]
+fn pruning_by_an_unknown_range_may_leave_every_partition() {
+    let (_cluster, mut client) = start(&[]);
+    client.run("CREATE TABLE days (day int, note text) PARTITION BY RANGE (day)");
+    for day in 0..20 {
+        client.run(&format!(
+            "CREATE TABLE day_{day} PARTITION OF days FOR VALUES FROM ({day}) TO ({day} + 1)"
+        ));
+    }
+    client.run(
+        "INSERT INTO days SELECT i % 20, md5(i::text) FROM generate_series(1, 40000) i; ANALYZE",
+    );
+    let outcome = Outcome::of(&mut client, "SELECT max(note) FROM days WHERE day >= (SELECT 0)");
+    assert!(
+        outcome.range.contains(&outcome.actual) && outcome.estimated > outcome.actual / 3.0,
+        "{outcome:?}"
+    );
+    Outcome::of(&mut client, "SELECT max(note) FROM days WHERE day = (SELECT 3)").assert_near();
+}
+
+#[test]
+fn a_function_is_doubted_until_it_is_learned_in_any_statement() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    client.run(
+        "CREATE FUNCTION batch_size(int) RETURNS bigint LANGUAGE plpgsql STABLE AS
+             'BEGIN RETURN (SELECT count(body) FROM letters WHERE id BETWEEN $1 AND $1 + 2000); END';
+         CREATE TABLE copies (id int PRIMARY KEY, size bigint);
+         CREATE TABLE checked (id int CHECK (batch_size(id) >= 0))",
+    );
+    let new = "SELECT max(batch_size(id)) FROM letters WHERE id <= 200";
+    for statement in [
+        new,
+        "INSERT INTO copies SELECT generate_series(1, 30) RETURNING batch_size(id)",
+        "INSERT INTO copies VALUES (1) ON CONFLICT (id) DO UPDATE SET size = batch_size(1)",
+        "INSERT INTO checked SELECT generate_series(1, 30)",
+        "SELECT obj_description(oid, 'pg_class') FROM pg_class",
+    ] {
+        let outcome = Outcome::of(&mut client, statement);
+        assert!(outcome.warns("opaque function") && outcome.confidence == "low", "{statement}");
+    }
+    client.run(
+        "SELECT resource_estimator.measure(format('SELECT batch_size(i) FROM generate_series(1, %s) i', 5 * n))
+         FROM generate_series(1, 12) n",
+    );
+    client.run("SELECT resource_estimator.train(iterations => 10)");
+    let outcome = Outcome::of(&mut client, new);
+    outcome.assert_near();
+    assert!(!outcome.warns("opaque function"), "{outcome:?}");
+
+    client.run("CREATE OR REPLACE FUNCTION batch_size(int) RETURNS bigint LANGUAGE plpgsql STABLE AS 'BEGIN RETURN 1; END'");
+    assert!(Outcome::of(&mut client, new).warns("opaque function"));
+}
+
+#[test]
+fn each_use_of_a_toasted_value_fetches_it() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE forms AS
+             SELECT i AS id, (SELECT jsonb_object_agg(k, md5((i * k)::text)) FROM generate_series(1, 300) k) AS fields
+             FROM generate_series(1, 400) i;
+         ANALYZE forms",
+    );
+    for list in ["id", "fields -> '1'", "fields -> '1', fields -> '2', fields -> '3'"] {
+        Outcome::of(&mut client, &format!("SELECT {list} FROM forms")).assert_near();
+    }
+}
+
+#[test]
+fn indexes_are_read_by_their_method_and_their_order() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE spots AS
+             SELECT i AS id, i + i * 7919 % 700 AS about, point(i * 7919 % 1009, i * 4513 % 1013) AS place,
+                    ARRAY[i % 500, i % 7 + 1000] AS tags, md5(i::text) AS name
+             FROM generate_series(1, 60000) i;
+         CREATE INDEX ON spots USING gist (place); CREATE INDEX ON spots USING gin (tags);
+         CREATE INDEX ON spots USING brin (id) WITH (pages_per_range = 16); CREATE INDEX ON spots (about);
+         SET enable_seqscan = off",
+    );
+    client.run("VACUUM ANALYZE spots");
+    for rest in [
+        "ORDER BY place <-> point(500, 500) LIMIT 300",
+        "WHERE tags @> '{7}'",
+        "WHERE id BETWEEN 20000 AND 26000",
+        "WHERE about BETWEEN 20000 AND 30000 ORDER BY about",
+    ] {
+        Outcome::of(&mut client, &format!("SELECT name FROM spots {rest}")).assert_near();
+    }
+}
+
+#[test]
+fn what_the_plan_cannot_show_is_said() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    let chain = "WITH RECURSIVE chain AS
+        (SELECT 1 AS id UNION ALL SELECT l.id FROM chain c JOIN letters l ON l.id = c.id + 2) TABLE chain";
+    Outcome::of(&mut client, chain).assert_doubted("recursive CTE");
+    client.run(
+        "CREATE MATERIALIZED VIEW ids AS SELECT id FROM letters; CREATE UNIQUE INDEX ON ids (id)",
+    );
+    let warnings = "SELECT unnest(warnings) FROM estimate_resources('REFRESH MATERIALIZED VIEW CONCURRENTLY ids')";
+    assert!(client.lines(warnings).iter().any(|own| own.starts_with("concurrent refresh")));
+}
