@@ -57,7 +57,8 @@ pub enum Detail {
         /// For a GIN index, the first column that it has.
         column: Option<ColumnId>,
     },
-    /// The row-level AFTER triggers for the node's command that are enabled and not deferred.
+    /// The row-level AFTER triggers for the node's command that are enabled and not deferred. For an
+    /// UPDATE, a foreign key counts only if one of its columns is assigned to.
     AfterTriggers {
         foreign_key: u32,
         user: u32,

@@ -11,8 +11,8 @@ use crate::util::Values;
 /// `details` are those of the modifying node at `at`.
 pub fn interpret(details: &[Detail], catalog: &Catalog, at: usize, plan: &mut Plan) {
     let Some(triggers) = plan.position(Operator::Triggers) else { return };
-    // An update checks a foreign key only if it changes the key, and keys are usually indexed.
-    let checks_keys = matches!(plan.nodes[at].operator, Operator::Insert | Operator::Delete)
+    // A MERGE checks a foreign key only if it changes the key, and keys are usually indexed.
+    let checks_keys = plan.nodes[at].operator != Operator::Merge
         || plan.nodes[at].has(Attribute::UpdatesIndexedColumn);
     let mut per_row: Values<Attribute> = Values::default();
     // For each referrer so far, this has the rows that it deletes for one modified row.

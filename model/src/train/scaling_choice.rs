@@ -43,6 +43,11 @@ impl OperatorTrainer<'_> {
     pub fn default_models(&mut self, base_model: &CombinedModel) -> Result<Vec<CombinedModel>> {
         let (resource, examples) = (self.resource, self.examples);
         let work_model = base_model.with_prices(self.fit_own_prices(base_model)?);
+        if self.operator == Operator::Triggers {
+            // No feature shows what a trigger does, so trees could only fit noise.
+            let params = Params { iterations: 0, ..self.params.clone() };
+            return Ok(vec![work_model.boosted(resource, examples, &params, self.monitor)?]);
+        }
         let max_error = MAX_ALTERNATIVE_ERROR_SHARE
             * scaling::fit_error(&work_model.scaling, self.operator, resource, examples);
         let mut models = vec![work_model.boosted(resource, examples, self.params, self.monitor)?];

@@ -555,6 +555,7 @@ fn a_write_updates_its_indexes_and_checks_the_keys_that_it_changes() {
         [Attribute::ForeignKeyTriggers, Attribute::UserTriggers].map(|own| nodes[1].get(own))
     };
     assert_eq!(write(Operator::Insert, 0.0), [2.0, 1.0]);
-    assert_eq!(write(Operator::Update, 1.0), [2.0, 1.0]);
-    assert_eq!(write(Operator::Update, 0.0), [0.0, 1.0]);
+    assert_eq!(write(Operator::Merge, 1.0), [2.0, 1.0]);
+    assert_eq!(write(Operator::Merge, 0.0), [0.0, 1.0]);
+    assert_eq!(write(Operator::Update, 0.0), [2.0, 1.0]);
 }

@@ -159,6 +159,11 @@ fn a_cascade_counts_each_level_and_each_missing_index() {
         assert!(outcome.estimated < before, "{change}");
         before = outcome.estimated;
     }
+    let checks = |client: &mut Client, column: &str| -> f64 {
+        client.value(&format!("SELECT logical_reads FROM resource_estimator.operators('UPDATE streets SET {column} = {column} + 1') WHERE operator = 'Triggers'"))
+    };
+    client.run("ALTER TABLE streets ADD length int; CREATE INDEX ON streets (length)");
+    assert!(checks(&mut client, "length") < 1.0 && checks(&mut client, "town") > 20_000.0);
 }
 
 #[test]

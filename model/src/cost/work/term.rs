@@ -16,6 +16,9 @@ const _: () = assert!(Step::COUNT <= STEP_SLOTS);
 /// costs depends on what else the server does, so fitting should attribute an error on large tables
 /// to these prices first. Guessed.
 const CACHE_MISS_VARIANCE_FACTOR: f64 = 10.0;
+/// The prior on the price of a dead tuple is this much narrower. Those of calibration were deleted
+/// by its own transaction, and take several times as long to test as committed ones. Guessed.
+const DEAD_TUPLE_VARIANCE_FACTOR: f64 = 0.02;
 
 const NANOSECONDS_PER_MS: f64 = 1e6;
 
@@ -220,7 +223,7 @@ terms! {
     FormedColumn = "formed column", Cpu 8.0;
 
     /// A dead tuple that a sequential scan passes over.
-    DeadTuple = "dead tuple", Cpu 15.0;
+    DeadTuple = "dead tuple", Cpu 20.0;
     /// An entry of a GiST, SP-GiST or BRIN page that a search tests. The next two terms count one
     /// that holds a signature, and one whose distance is computed and queued.
     TestedEntry = "tested entry", Cpu 30.0;
@@ -255,6 +258,8 @@ impl Unit {
         use Term::*;
         if [RingPage, UncachedPage, FarPage, ColdProbe].map(Self::from).contains(&self) {
             CACHE_MISS_VARIANCE_FACTOR
+        } else if self == DeadTuple.into() {
+            DEAD_TUPLE_VARIANCE_FACTOR
         } else {
             1.0
         }

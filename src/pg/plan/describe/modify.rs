@@ -37,7 +37,7 @@ impl<'a> Describer<'_, '_, 'a> {
         if writes_rows {
             self.reader.read_stored(constraints::row_expressions(target));
         }
-        self.triggers(target, modify.operation);
+        self.triggers(target, modify.operation, &assigned);
         let updated = match modify.operation {
             CmdType::CMD_INSERT => return,
             CmdType::CMD_DELETE => None,
@@ -94,7 +94,7 @@ impl<'a> Describer<'_, '_, 'a> {
     }
 
     /// Reports the triggers that fire while the statement runs. MERGE counts as an UPDATE.
-    fn triggers(&mut self, table: Relation, command: CmdType::Type) {
+    fn triggers(&mut self, table: Relation, command: CmdType::Type, assigned: &[i16]) {
         let event = match command {
             CmdType::CMD_INSERT => pg_sys::TRIGGER_TYPE_INSERT,
             CmdType::CMD_DELETE => pg_sys::TRIGGER_TYPE_DELETE,
@@ -106,7 +106,9 @@ impl<'a> Describer<'_, '_, 'a> {
             let is_for_each_row = is(pg_sys::TRIGGER_TYPE_ROW);
             let is_after = !is(pg_sys::TRIGGER_TYPE_BEFORE | pg_sys::TRIGGER_TYPE_INSTEAD);
             if trigger.tgisinternal && catalog::is_built_in(trigger.tgfoid) {
-                foreign_key += 1;
+                foreign_key += u32::from(
+                    command != CmdType::CMD_UPDATE || changes_key(table, &trigger, assigned),
+                );
                 continue;
             }
             match (is_for_each_row, is_after) {
@@ -123,6 +125,21 @@ impl<'a> Describer<'_, '_, 'a> {
         }
         self.report([Detail::AfterTriggers { foreign_key, user }]);
     }
+}
+
+/// Returns whether an update assigns to a column of the foreign key that `trigger` checks, on
+/// whichever side of that key `table` is.
+fn changes_key(table: Relation, trigger: &pg_sys::Trigger, assigned: &[i16]) -> bool {
+    let columns_of =
+        |referring: Relation| constraints::foreign_key_columns(referring, trigger.tgconstraint);
+    let columns = if trigger.tgfoid.to_u32() == pg_sys::F_RI_FKEY_CHECK_UPD {
+        columns_of(table).map(|[referring, _]| referring)
+    } else {
+        catalog::with_relation(trigger.tgconstrrelid, columns_of)
+            .flatten()
+            .map(|[_, referred]| referred)
+    };
+    columns.is_some_and(|columns| columns.iter().any(|column| assigned.contains(column)))
 }
 
 /// Returns the table that a modifying node writes to, or the first of several partitions.
