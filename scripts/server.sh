@@ -21,4 +21,6 @@ if [[ ! -x $folder/bin/pg_config ]]; then
         "postgresql=$major" >&2
     chmod -R a+rX "${folder%/servers/*}"
 fi
+# The build's headers ask for this one, which glibc has merged into locale.h.
+[[ -e $folder/include/server/xlocale.h ]] || echo '#include <locale.h>' > "$folder/include/server/xlocale.h"
 echo "$folder/bin/pg_config"

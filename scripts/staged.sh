@@ -39,8 +39,9 @@ make --silent --no-print-directory -C "$(dirname "$0")/.." uninstall install DES
 chmod -R a+rX "$stage"
 
 # A server from outside the system's packages must not get the system's libpq, which may be older.
+# A build from conda-forge finds its own, in a folder that also has many libraries of other programs.
 libdir=$("$pg_config" --libdir)
-[[ $libdir == /usr/* ]] || export LD_LIBRARY_PATH=$stage$libdir${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
+[[ $libdir == /usr/* || -d $libdir/../conda-meta ]] || export LD_LIBRARY_PATH=$stage$libdir${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
 
 STAGED_BINDIR=$stage$bindir STAGED_PKGLIBDIR=$stage$("$pg_config" --pkglibdir) \
     SERVER_INCLUDEDIR=$("$pg_config" --includedir-server) "$@"
