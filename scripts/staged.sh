@@ -37,6 +37,11 @@ for folder in "$("$pg_config" --pkglibdir)" "$("$pg_config" --sharedir)"; do
 done
 make --silent --no-print-directory -C "$(dirname "$0")/.." uninstall install DESTDIR="$stage" PG_CONFIG="$pg_config"
 chmod -R a+rX "$stage"
+# A server that scripts/server.sh installed looks in its own folder even when it is copied. That
+# folder is private to this project, so the extension goes there too.
+if [[ $bindir == /var/tmp/resource_estimator-$UID/servers/* ]]; then
+    make --silent --no-print-directory -C "$(dirname "$0")/.." uninstall install PG_CONFIG="$pg_config"
+fi
 
 # A server from outside the system's packages must not get the system's libpq, which may be older.
 # A build from conda-forge finds its own, in a folder that also has many libraries of other programs.
