@@ -123,7 +123,8 @@ fn a_table_that_the_extension_does_not_own_is_not_written() {
 #[test]
 fn nothing_is_written_to_a_published_table() {
     let (_cluster, mut client) = preloaded(&["wal_level = logical"]);
-    client.run("CREATE PUBLICATION everything FOR ALL TABLES; SELECT 1");
+    client.run("CREATE PUBLICATION everything FOR ALL TABLES");
+    client.run("SELECT 1");
     assert_eq!(client.samples(), 0);
     assert!(
         client.value::<bool>(

@@ -147,7 +147,9 @@ fn other_extensions_see_the_same_in_any_order() {
             .collect();
         assert!(logged.iter().any(|line| line.contains("actual rows")));
         assert_eq!(client.samples() > 0, libraries.contains("resource_estimator"));
-        (counted, logged, explained.iter().map(|row| row.get(0)).collect::<Vec<String>>())
+        // What planning reads depends on which catalog entries happen to be cached.
+        let explained = explained.iter().map(|row| row.get::<_, String>(0));
+        (counted, logged, explained.take_while(|line| line != "Planning:").collect::<Vec<_>>())
     };
     let others = format!("{}, auto_explain", stat_extensions::libraries());
     let alone = figures(&others);
