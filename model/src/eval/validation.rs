@@ -5,15 +5,18 @@ use std::collections::BTreeMap;
 
 use super::coverage;
 use crate::error::Result;
-use crate::estimate::Model;
+use crate::estimate::{Estimate, Model};
 use crate::monitor::Monitor;
 use crate::sample::metrics::ratio_error;
-use crate::sample::{Resource, Sample};
+use crate::sample::{Resource, Sample, Usage};
 use crate::stats::ratio;
 
 /// Prediction intervals are made to cover nine statements in ten. A model whose intervals cover
 /// less than this share has drifted. Guessed.
 const DRIFTED_COVERAGE_SHARE: f64 = 0.6;
+/// An interval that was stretched over an assumption holds nearly anything, and training would
+/// narrow it. So it counts only as far as this factor from the estimate. Guessed.
+const MAX_STRETCH_FACTOR: f64 = 3.0;
 
 /// Returns the geometric mean of the ratio errors of both resources. Every plan shape counts the
 /// same, so that one frequent statement does not decide alone.
@@ -39,8 +42,18 @@ pub fn mean_ratio_error(
 /// Returns whether the samples lie outside the model's prediction intervals far more often than
 /// they should, for either resource.
 pub fn has_drifted(model: &Model, samples: &[&Sample]) -> bool {
+    let estimate = |sample: &Sample| {
+        let mut estimate = model.estimate(&sample.plan);
+        if estimate.extremes.is_some() {
+            let Estimate { usage, low, high, .. } = estimate;
+            estimate.low = Usage::from_fn(|r| low[r].max(usage[r] / MAX_STRETCH_FACTOR));
+            estimate.high =
+                Usage::from_fn(|r| high[r].min((usage[r] + r.floor()) * MAX_STRETCH_FACTOR));
+        }
+        estimate
+    };
     let (estimates, actuals): (Vec<_>, Vec<_>) =
-        samples.iter().map(|sample| (model.estimate(&sample.plan), sample.usage())).unzip();
+        samples.iter().map(|sample| (estimate(sample), sample.usage())).unzip();
     Resource::ALL
         .iter()
         .any(|&resource| coverage(resource, &estimates, &actuals) < DRIFTED_COVERAGE_SHARE)
