@@ -6,7 +6,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use resource_model::estimate::speed::{Speed, VOTES, Vote};
+use resource_model::estimate::speed::{CLASSES, Speed, VOTES, Vote};
 
 use super::shared::SharedState;
 use crate::pg::ffi::server;
@@ -16,8 +16,8 @@ use crate::store::models::{self, StoredModel};
 
 /// Databases share this many slots, by their OIDs. Guessed.
 const SLOTS: usize = 31;
-/// A slot has its owner, the number of votes so far, and the votes.
-const SLOT_WORDS: usize = 2 + VOTES;
+/// A slot has its owner, the number of votes so far in each class, and the votes.
+const SLOT_WORDS: usize = 1 + CLASSES + VOTES;
 pub const WORDS: usize = SLOTS * SLOT_WORDS;
 /// A vote counts for this long. Guessed.
 const VOTE_SECONDS: u32 = 300;
@@ -25,7 +25,7 @@ const VOTE_SECONDS: u32 = 300;
 /// Returns the machine's speed relative to the model. Under `track = none` it is always the
 /// model's own, so that estimates repeat.
 pub fn current(model: &StoredModel) -> Speed {
-    let Some([owner, _, votes @ ..]) = slot().filter(|_| settings::tracks(false)) else {
+    let Some((owner, _, votes)) = slot().filter(|_| settings::tracks(false)) else {
         return Speed::default();
     };
     if owner.load(Relaxed) != owner_word(model) {
@@ -41,7 +41,7 @@ pub fn current(model: &StoredModel) -> Speed {
 
 /// Lets the latest of these statements vote, under the active model.
 pub fn record(captures: &[Capture]) {
-    let Some([owner, count, votes @ ..]) = slot() else { return };
+    let Some((owner, counts, votes)) = slot() else { return };
     let latest = &captures[captures.len().saturating_sub(VOTES)..];
     let Some(Ok(model)) = (!latest.is_empty()).then(models::active_or_built_in) else { return };
     if owner.swap(owner_word(&model), Relaxed) != owner_word(&model) {
@@ -50,15 +50,17 @@ pub fn record(captures: &[Capture]) {
     let samples = latest.iter().map(|capture| capture.sample.clone().interpret());
     for vote in samples.filter_map(|sample| Vote::of(&model.model, &sample)) {
         let word = u64::from(this_second()) << 32 | u64::from((vote.log_ratio as f32).to_bits());
-        votes[vote.position(count.fetch_add(1, Relaxed) as usize)].store(word, Relaxed);
+        let earlier = counts[vote.class()].fetch_add(1, Relaxed);
+votes[vote.position(earlier as usize)].store(word, Relaxed);
     }
 }
 
-fn slot() -> Option<&'static [AtomicU64]> {
-    SharedState::get()?
-        .speed_votes()
-        .chunks_exact(SLOT_WORDS)
-        .nth(server::database_id() as usize % SLOTS)
+/// Returns the owner, the counts and the votes of this database's slot.
+fn slot() -> Option<(&'static AtomicU64, &'static [AtomicU64], &'static [AtomicU64])> {
+    let mut slots = SharedState::get()?.speed_votes().chunks_exact(SLOT_WORDS);
+    let (owner, rest) = slots.nth(server::database_id() as usize % SLOTS)?.split_first()?;
+    let (counts, votes) = rest.split_at(CLASSES);
+    Some((owner, counts, votes))
 }
 
 fn owner_word(model: &StoredModel) -> u64 {

@@ -77,19 +77,20 @@ impl<'a> PlanEstimate<'a> {
 
 impl<'a> StatementEstimate<'a> {
     pub fn of(stored: &'a StoredModel, plans: &'a [DescribedPlan]) -> Self {
-        let plans =
-            plans.iter().map(|plan| PlanEstimate::of(estimator(stored), &plan.facts, &plan.labels));
+        let estimator = estimator(stored);
+        let plans = plans.iter().map(|plan| PlanEstimate::of(estimator, &plan.facts, &plan.labels));
         Self { model_id: stored.model_id, plans: plans.collect() }
     }
 
     /// Estimates plans that have been run, and keeps what they used for [`Self::actual`].
     pub fn of_runs(stored: &'a StoredModel, captures: &'a [Capture]) -> Self {
-        let plans = captures.iter().map(|Capture { sample: raw, labels, .. }| {
+        let estimator = estimator(stored);
+let plans = captures.iter().map(|Capture { sample: raw, labels, .. }| {
             let mut sample = raw.clone().interpret();
             labels.mark_access(&mut sample.plan, &stored.model.corrections.sources);
-            let with_true_rows = estimator(stored).estimate_with_true_rows(&sample);
+            let with_true_rows = estimator.estimate_with_true_rows(&sample);
             let run = Some(Run { sample, with_true_rows });
-            PlanEstimate { run, ..PlanEstimate::of(estimator(stored), &raw.facts, labels) }
+            PlanEstimate { run, ..PlanEstimate::of(estimator, &raw.facts, labels) }
         });
         Self { model_id: stored.model_id, plans: plans.collect() }
     }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use resource_model::estimate::Estimator;
-use resource_model::estimate::speed::{Speed, VOTES, Vote};
+use resource_model::estimate::speed::{CLASSES, Speed, VOTES, Vote};
 use resource_model::train::{Options, train};
 use resource_model::{Model, NoMonitor, Sample};
 
@@ -120,15 +120,15 @@ impl Fold {
     /// Returns the estimator for each test statement. It follows the machine's speed from the runs
     /// of the test statements before that one, as the extension does from those that it captures.
     pub fn estimators(&self) -> Vec<Estimator<'_, '_>> {
-        let (mut votes, mut count) = ([None; VOTES], 0);
+        let (mut votes, mut counts) = ([None; VOTES], [0; CLASSES]);
         let next = |case: &Case| {
             let speed = Speed::from_votes(&votes);
             if let Some(vote) = Vote::of(&self.model, &case.sample) {
                 // The run that counts is the one that the statement is judged by.
                 let log_ratio =
                     vote.log_ratio + (case.truth.cpu_ms / case.sample.usage().cpu_ms).ln();
-                votes[vote.position(count)] = Some(log_ratio);
-                count += 1;
+                votes[vote.position(counts[vote.class()])] = Some(log_ratio);
+                counts[vote.class()] += 1;
             }
             Estimator { speed, ..self.model.estimator() }
         };

@@ -9,13 +9,13 @@
 
 use super::Model;
 use super::interval::{WorkloadMatch, conformal_quantile};
-use crate::flow::RowCounts;
 use crate::sample::Sample;
 use crate::stats::median;
 
 /// The number of votes that are kept for long statements, and for short ones. Guessed.
 const VOTES_PER_CLASS: usize = 16;
-pub const VOTES: usize = 2 * VOTES_PER_CLASS;
+pub const CLASSES: usize = 2;
+pub const VOTES: usize = CLASSES * VOTES_PER_CLASS;
 /// With fewer votes than this, the speed is taken to be the model's. Guessed.
 const MIN_VOTES: usize = 6;
 /// The model's own speed counts as this many votes. Guessed.
@@ -45,13 +45,11 @@ pub struct Vote {
 impl Vote {
     /// Returns `None` for a statement whose work the model cannot know.
     pub fn of(model: &Model, sample: &Sample) -> Option<Self> {
-        let planned = model.estimate(&sample.plan);
-        let (expected, new_shape) = if planned.workload_match == WorkloadMatch::SameStatement {
-            (planned, None)
-        } else {
-            let shape = sample.plan.shape_id().0 as usize;
-            (model.estimator().estimate_sample(sample, RowCounts::Actual), Some(shape))
-        };
+        let known = (model.corrections.history.lookup(&sample.plan))
+            .map(|_| model.estimate(&sample.plan))
+            .filter(|planned| planned.workload_match == WorkloadMatch::SameStatement);
+        let new_shape = known.is_none().then(|| sample.plan.shape_id().0 as usize);
+        let expected = known.unwrap_or_else(|| model.estimator().estimate_with_true_rows(sample));
         let log_ratio = (sample.usage().cpu_ms / expected.usage.cpu_ms).ln();
         let is_short = expected.usage.cpu_ms < SHORT_CPU_MS;
         (log_ratio.is_finite() && !expected.has_unknown_work()).then_some(Self {
@@ -61,9 +59,14 @@ impl Vote {
         })
     }
 
-    /// Returns which of the [`VOTES`] this one replaces, given how many came before it.
+    /// Returns which of the [`CLASSES`] the vote is in.
+    pub fn class(self) -> usize {
+        usize::from(self.is_short)
+    }
+
+    /// Returns which of the [`VOTES`] this one replaces, given how many of its class came before it.
     pub fn position(self, earlier_votes: usize) -> usize {
-        usize::from(self.is_short) * VOTES_PER_CLASS
+        self.class() * VOTES_PER_CLASS
             + self.new_shape.unwrap_or(earlier_votes) % VOTES_PER_CLASS
     }
 }
