@@ -51,7 +51,7 @@ pub fn record(captures: &[Capture]) {
     for vote in samples.filter_map(|sample| Vote::of(&model.model, &sample)) {
         let word = u64::from(this_second()) << 32 | u64::from((vote.log_ratio as f32).to_bits());
         let earlier = counts[vote.class()].fetch_add(1, Relaxed);
-votes[vote.position(earlier as usize)].store(word, Relaxed);
+        votes[vote.position(earlier as usize)].store(word, Relaxed);
     }
 }
 

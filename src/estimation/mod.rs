@@ -85,7 +85,7 @@ impl<'a> StatementEstimate<'a> {
     /// Estimates plans that have been run, and keeps what they used for [`Self::actual`].
     pub fn of_runs(stored: &'a StoredModel, captures: &'a [Capture]) -> Self {
         let estimator = estimator(stored);
-let plans = captures.iter().map(|Capture { sample: raw, labels, .. }| {
+        let plans = captures.iter().map(|Capture { sample: raw, labels, .. }| {
             let mut sample = raw.clone().interpret();
             labels.mark_access(&mut sample.plan, &stored.model.corrections.sources);
             let with_true_rows = estimator.estimate_with_true_rows(&sample);

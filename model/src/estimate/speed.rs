@@ -66,8 +66,7 @@ impl Vote {
 
     /// Returns which of the [`VOTES`] this one replaces, given how many of its class came before it.
     pub fn position(self, earlier_votes: usize) -> usize {
-        self.class() * VOTES_PER_CLASS
-            + self.new_shape.unwrap_or(earlier_votes) % VOTES_PER_CLASS
+        self.class() * VOTES_PER_CLASS + self.new_shape.unwrap_or(earlier_votes) % VOTES_PER_CLASS
     }
 }
 

@@ -11,6 +11,7 @@
 //! - `server`: the backend's identity, time, settings and latch.
 //! - `placeholders`: restores settings that a client overrode before the library was loaded.
 //! - `rights`: which tables the current user may read.
+//! - `subtransaction`: begins one, and catches errors in it.
 //! - `restricted`: runs code as another role, read-only.
 //! - `text`: text in the database's encoding.
 //! - `table`: finds, scans and watches the extension's tables.
@@ -33,6 +34,7 @@ pub(super) mod rights;
 pub mod server;
 pub mod spi;
 pub(super) mod statistics;
+pub(super) mod subtransaction;
 pub mod table;
 pub(super) mod text;
 

@@ -1,7 +1,8 @@
 //! Runs another role's code so that it gets no more than that role's rights, and changes nothing.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 
+use super::subtransaction::Subtransaction;
 use super::text::decode;
 use super::{catalog, compat, server};
 use crate::error::{Failure, Result};
@@ -18,39 +19,6 @@ pub fn as_role_read_only<T>(role: Oid, work: impl FnOnce() -> Result<T>) -> Resu
     if !compat::can_set_role(server::user_id().into(), role) {
         return Err(Failure::may_not_set_role(&name));
     }
-    let _subtransaction = ReadOnlySubtransaction::begin();
+    let _subtransaction = Subtransaction::begin_read_only();
     server::as_role(role, &[], work)
-}
-
-/// A subtransaction that is rolled back when this is dropped, after an error too.
-struct ReadOnlySubtransaction {
-    context: pg_sys::MemoryContext,
-    owner: pg_sys::ResourceOwner,
-    reset_value: bool,
-}
-
-impl ReadOnlySubtransaction {
-    fn begin() -> Self {
-        // SAFETY: these are the steps of a PL/pgSQL block with an exception handler. The end of the
-        // subtransaction restores `XactReadOnly`.
-        unsafe {
-            let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-            pg_sys::BeginInternalSubTransaction(std::ptr::null());
-            (pg_sys::CurrentMemoryContext, pg_sys::XactReadOnly) = (context, true);
-            Self { context, owner, reset_value: compat::replace_read_only_reset_value(true) }
-        }
-    }
-}
-
-impl Drop for ReadOnlySubtransaction {
-    fn drop(&mut self) {
-        // SAFETY: this subtransaction is the current one, because whatever began another inside it
-        // has ended that. The context and the owner belong to the enclosing transaction.
-        unsafe {
-            pg_sys::RollbackAndReleaseCurrentSubTransaction();
-            (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) =
-                (self.context, self.owner);
-        }
-        compat::replace_read_only_reset_value(self.reset_value);
-    }
 }
