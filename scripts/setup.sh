@@ -28,7 +28,7 @@ apt_install() {
 }
 
 is_offered() {
-    apt-cache policy "$1" | grep -q 'Candidate: [0-9]'
+    [[ $(LC_ALL=C apt-cache policy "$1") == *'Candidate: '[0-9]* ]]
 }
 
 if ! command -v apt-get >/dev/null; then
