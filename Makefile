@@ -11,6 +11,7 @@
 # make bench-accuracy        measure the workloads, and rewrite the tables and plots in docs/
 # make bench-accuracy-quick  the same from the samples of the last run
 # make bench-misses          the worst misses among those samples, operator by operator
+# make bench-probe           the plan, the probe and the true rows on heavy queries, likewise into docs/
 # make bench-admission       a CPU limit beside a limit on planner cost, and the queue under a flood
 # make bench-speed           what capture, estimation and training cost, beside their peers
 # make soak                  ten minutes of mixed load with everything captured
@@ -51,7 +52,7 @@ REGRESS_OUTPUT ?= $(or $(TMPDIR),/tmp)/$(EXTENSION)-regress-$(shell id -u)
 
 .PHONY: all setup install uninstall package installcheck tools demo test lint clean
 .PHONY: bench-accuracy bench-accuracy-quick bench-misses builtin-model test-samples
-.PHONY: test-all server-suites soak fuzz bench-admission bench-speed
+.PHONY: test-all server-suites soak fuzz bench-admission bench-speed bench-probe
 .NOTPARALLEL:
 
 all: $(LIBRARY)
@@ -145,6 +146,12 @@ bench-accuracy-quick: tools $(VENV)/installed
 	$(VENV)/bin/python -B bench/python/mart_oracle.py $(TOOLS)/resource_bench --scenarios $(SAMPLES)/scenarios.json
 	$(VENV)/bin/python -B bench/python/accuracy.py $(SAMPLES)/scenarios.json docs
 
+bench-probe: setup $(CACHE)/tpcds-1/schema.sql
+	@scripts/setup.sh bzip2 wordnet-base unicode-data
+	@$(MAKE) --no-print-directory all tools
+	scripts/staged.sh $(TOOLS)/resource_bench probe $(CACHE)/probe.jsonl $(CACHE)/tpcds-1 $(SEED)
+	$(VENV)/bin/python -B bench/python/probe.py $(CACHE)/probe.jsonl docs
+
 bench-misses: tools
 	$(TOOLS)/resource_bench misses $(SAMPLES) $(WORST) $(SCENARIOS)
 	$(TOOLS)/resource_bench memory-misses $(SAMPLES) $(WORST)
@@ -157,6 +164,9 @@ test-samples: tools
 
 $(CACHE)/tpcds/schema.sql: | $(VENV)/installed
 	$(VENV)/bin/python -B bench/python/export_tpcds.py $(@D)
+
+$(CACHE)/tpcds-1/schema.sql: | $(VENV)/installed
+	$(VENV)/bin/python -B bench/python/export_tpcds.py $(@D) --scale 1
 
 $(VENV)/installed: bench/requirements.txt
 	python3 -m venv $(VENV)

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Runs PostgreSQL's own regression and isolation suites twice, and fails if any result differs: once
-# without the library loaded, and once with every statement captured and checked against a limit.
+# Runs PostgreSQL's own regression and isolation suites three times, and fails if any result
+# differs: without the library loaded, with every statement captured and checked against a limit, and
+# with every statement probed first.
 # `make server-suites` calls it with a staged server.
 #
 # The argument is a source tree of the server's major version, in whose src/test/regress the modules
@@ -20,6 +21,8 @@ if [[ ${1:-} == --run ]]; then
     for database in regression isolation_regression; do
         "$STAGED_BINDIR/psql" --no-psqlrc --dbname=$database --command='TABLE resource_estimator.status'
     done
+    grep --only-matching --text 'probe outcome: .*' "$PGHOST/server.log" | sed 's/ function .*/ function/' |
+        sort | uniq --count | sort --numeric-sort --reverse || true
     exit
 fi
 
@@ -50,9 +53,15 @@ run with "shared_preload_libraries = resource_estimator" "resource_estimator.tra
     "resource_estimator.max_samples_per_second = -1" "resource_estimator.max_cpu_ms = 1000000000000"
 grep -A2 '^ preloaded' "$work/with.log"
 
+cc -shared -fPIC -D_GNU_SOURCE -I "$SERVER_INCLUDEDIR" -o "$work/probe_everything.so" \
+    "$(dirname "$0")/../pg_test/src/probe_everything.c"
+chmod a+rx "$work/probe_everything.so"
+run probed "shared_preload_libraries = 'resource_estimator, $work/probe_everything'" "resource_estimator.track = none"
+grep 'probe outcome' "$work/probed.log"
+
 differs=0
-for suite in regress isolation; do
-    diff --recursive --unified "$work"/{without,with}/$suite/out/results >>"$work/differences" || differs=1
+for results in {with,probed}/{regress,isolation}/out/results; do
+    diff --recursive --unified "$work/without/${results#*/}" "$work/$results" >>"$work/differences" || differs=1
 done
 if ((differs)); then
     echo "Results differ: see $work/differences" >&2

@@ -46,6 +46,41 @@ COMMENT ON FUNCTION resource_estimator.try_estimate(text, oid) IS
 GRANT EXECUTE ON FUNCTION resource_estimator.estimate_as, resource_estimator.try_estimate(text, oid)
 TO PUBLIC;
 
+-- Probing, which is open to every role ------------------------------------------------------------
+
+CREATE FUNCTION @extschema@.probe_resources(
+    query text, params text[] DEFAULT NULL, budget interval DEFAULT NULL,
+    OUT cpu_ms float8, OUT cpu_ms_low float8, OUT cpu_ms_high float8,
+    OUT logical_reads float8, OUT logical_reads_low float8, OUT logical_reads_high float8,
+    OUT memory_bytes bigint, OUT temp_bytes bigint,
+    OUT confidence text, OUT warnings text[], OUT model_id bigint,
+    OUT elapsed_ms float8, OUT elapsed_ms_low float8, OUT elapsed_ms_high float8, OUT probe_ms float8
+)
+    PARALLEL UNSAFE LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_probe';
+COMMENT ON FUNCTION @extschema@.probe_resources(text, text[], interval) IS
+    'Estimates a statement after running a small, read-only sample of its plan';
+
+-- The second argument of these two has no default, so a call of the released function stays unique.
+CREATE FUNCTION @extschema@.explain_resources(
+    query text, params text[], format text DEFAULT 'text'
+) RETURNS SETOF text
+    STRICT ROWS 30 PARALLEL UNSAFE LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_explain_with_params';
+COMMENT ON FUNCTION @extschema@.explain_resources(text, text[], text) IS
+    'Shows a statement''s plan and estimates for the given values of $1, $2 and so on';
+
+CREATE FUNCTION @extschema@.explain_resources(
+    query text, probe boolean, format text DEFAULT 'text', params text[] DEFAULT NULL
+) RETURNS SETOF text
+    ROWS 30 PARALLEL UNSAFE LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_explain_probed';
+COMMENT ON FUNCTION @extschema@.explain_resources(text, boolean, text, text[]) IS
+    'Shows a statement''s plan and estimates after a probe, with where each row count comes from';
+
+GRANT EXECUTE ON FUNCTION
+    @extschema@.probe_resources(text, text[], interval),
+    @extschema@.explain_resources(text, text[], text),
+    @extschema@.explain_resources(text, boolean, text, text[])
+TO PUBLIC;
+
 -- Parallel safety ---------------------------------------------------------------------------------
 
 -- These read only their arguments and the active model.

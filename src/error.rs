@@ -44,6 +44,7 @@ impl DropReason {
 }
 
 /// The parts of the message for a statement whose estimate is over a limit.
+#[derive(Clone)]
 pub struct LimitViolation {
     /// The name of the limit, without the prefix `resource_estimator.`.
     pub setting: &'static str,
@@ -314,6 +315,35 @@ impl Failure {
             "canceling statement due to lock timeout",
             "Its estimate is over a limit, and none of resource_estimator.queue_slots came free.",
             "Try again later, or raise lock_timeout.",
+        )
+    }
+
+    pub fn invalid_probe_budget() -> Self {
+        Self::new(
+            ERRCODE_INVALID_PARAMETER_VALUE,
+            "the probe's budget is out of range",
+            "It must be more than zero, and at most one hour.",
+            "Leave it out to get 5% of the estimate, from 2 ms to 1 s.",
+        )
+    }
+
+    pub fn probe_needs_resources() -> Self {
+        Self::new(
+            ERRCODE_INVALID_PARAMETER_VALUE,
+            "EXPLAIN option PROBE requires RESOURCES",
+            "A probe only serves the estimates that RESOURCES adds.",
+            "Use EXPLAIN (RESOURCES, PROBE).",
+        )
+    }
+
+    /// Stops a probe at something that it may not do. The probe catches this error. It is a cancel so
+    /// that `WHEN OTHERS` does not, as a policy's function could then let hidden rows through.
+    pub fn not_in_a_probe() -> Self {
+        Self::new(
+            ERRCODE_QUERY_CANCELED,
+            "a probe may not call a volatile function or read a foreign table",
+            "A probe changes nothing, and reaches no other server.",
+            "Use the estimate from the plan alone.",
         )
     }
 

@@ -57,6 +57,7 @@ extern "C-unwind" fn _PG_init() {
         admit: admission::admit,
         admit_rows: admission::admit_rows,
         annotate: report::annotate,
+        probe: estimation::probe_explained,
         on_dropping_database: capture::wait_for_workers_to_leave,
     });
 }

@@ -41,6 +41,19 @@ pub enum OverLimit {
     Queue,
 }
 
+/// The values of `over_limit_low_confidence`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
+enum InDoubt {
+    #[name = c"warn"]
+    Warn,
+    #[name = c"reject"]
+    Reject,
+    #[name = c"queue"]
+    Queue,
+    #[name = c"probe"]
+    Probe,
+}
+
 /// The settings that apply when a sample is stored. They travel with a queued sample, so that the
 /// writer follows the settings of the backend that captured it.
 #[derive(Clone, Copy)]
@@ -58,8 +71,7 @@ static AUTO_TRAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 static MAX_CPU_MS: GucSetting<f64> = GucSetting::<f64>::new(-1.0);
 static MAX_LOGICAL_READS: GucSetting<i32> = GucSetting::<i32>::new(-1);
 static OVER_LIMIT: GucSetting<OverLimit> = GucSetting::<OverLimit>::new(OverLimit::Reject);
-static OVER_LIMIT_LOW_CONFIDENCE: GucSetting<OverLimit> =
-    GucSetting::<OverLimit>::new(OverLimit::Warn);
+static OVER_LIMIT_LOW_CONFIDENCE: GucSetting<InDoubt> = GucSetting::<InDoubt>::new(InDoubt::Warn);
 static QUEUE_SLOTS: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_QUEUE_SLOTS);
 
 /// Returns whether `track` covers a nested statement, or else a top-level one.
@@ -89,9 +101,24 @@ pub fn limits() -> Option<Usage> {
         .then(|| Usage { cpu_ms: limit(cpu_ms), logical_reads: limit(logical_reads.into()) })
 }
 
-/// Returns the action for an estimate of this confidence that is over a limit.
+/// Returns whether a statement is probed if a limit lies inside its range.
+pub fn probes_in_doubt() -> bool {
+    OVER_LIMIT_LOW_CONFIDENCE.get() == InDoubt::Probe
+}
+
+/// Returns the action for an estimate that is over a limit, and is beyond doubt.
+pub fn over_limit_for_certain() -> OverLimit {
+    OVER_LIMIT.get()
+}
+
+/// Returns the action for an estimate of this confidence that is over a limit, and was not probed.
 pub fn over_limit(confidence: Confidence) -> OverLimit {
-    if confidence == Confidence::Low { OVER_LIMIT_LOW_CONFIDENCE.get() } else { OVER_LIMIT.get() }
+    match OVER_LIMIT_LOW_CONFIDENCE.get() {
+        _ if confidence != Confidence::Low => OVER_LIMIT.get(),
+        InDoubt::Warn | InDoubt::Probe => OverLimit::Warn,
+        InDoubt::Reject => OverLimit::Reject,
+        InDoubt::Queue => OverLimit::Queue,
+    }
 }
 
 pub fn queue_slots() -> u32 {
@@ -188,7 +215,7 @@ fn define_for_admission() {
     GucRegistry::define_enum_guc(
         c"resource_estimator.over_limit_low_confidence",
         c"Takes the place of over_limit for an estimate of low confidence.",
-        c"",
+        c"probe samples a statement whose range holds a limit, and applies over_limit to the result.",
         &OVER_LIMIT_LOW_CONFIDENCE,
         GucContext::Suset,
         GucFlags::default(),

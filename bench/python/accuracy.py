@@ -3,7 +3,6 @@
 import argparse
 import csv
 import json
-import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from common import (
     tests_of,
 )
 from matplotlib.figure import Figure
+from pages import fill, percent, table
 from sklearn.exceptions import ConvergenceWarning
 
 # Each technique's name in the export and the CSV file, and its column title in benchmarks.md.
@@ -47,15 +47,6 @@ class Result:
     resource: str
     row_counts: str
     scores: Scores
-
-
-def table(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.0f}%"
 
 
 def summary(scenarios: list[Scenario], resource: str) -> str:
@@ -189,15 +180,6 @@ def plot(scenarios: list[Scenario], resource: str, path: Path) -> None:
     figure.supxlabel(f"actual {resource}")
     figure.supylabel(f"estimated {resource} (the lines are 1.5× off)")
     figure.savefig(path, dpi=80)
-
-
-def fill(page: Path, sections: dict[str, str]) -> None:
-    """Replaces what stands between `<!-- name -->` and `<!-- end -->`."""
-    pattern = re.compile(r"<!-- ([\w ]+) -->\n.*?<!-- end -->", re.DOTALL)
-    text = pattern.sub(
-        lambda m: f"<!-- {m[1]} -->\n{sections[m[1]]}\n<!-- end -->", page.read_text()
-    )
-    page.write_text(text)
 
 
 def main(export: Path, docs: Path) -> None:

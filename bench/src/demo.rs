@@ -1,4 +1,4 @@
-//! `make demo`: captures TPC-H in a throwaway cluster, trains, and estimates unseen queries.
+//! `make demo`: captures TPC-H in a throwaway cluster, trains, estimates unseen queries, and probes one.
 
 use std::io::Write;
 use std::time::{Duration, Instant};
@@ -17,6 +17,12 @@ const TRAINING_ROUNDS: usize = 15;
 const TRAINING_TIME: Duration = Duration::from_secs(60);
 const UNSEEN_ROUNDS: usize = 3;
 
+/// An item's dates lie close together, so most items pass a filter that the planner takes to keep next
+/// to none.
+const MISJUDGED: &str =
+    "SELECT sum((SELECT o_totalprice FROM orders WHERE o_orderkey = l_orderkey)) FROM lineitem
+WHERE l_receiptdate - l_shipdate BETWEEN 1 AND 30 AND l_shipdate - l_commitdate BETWEEN -60 AND 60";
+
 struct Outcome {
     template: i32,
     estimate: Usage,
@@ -31,7 +37,7 @@ pub fn run() -> Result<()> {
     );
     let started = Instant::now();
     let step = |number: u8, text: &str| {
-        println!("\n[{number}/5] {text} ({:.0} s)", started.elapsed().as_secs_f64())
+        println!("\n[{number}/6] {text} ({:.0} s)", started.elapsed().as_secs_f64())
     };
 
     step(1, "Starting a throwaway cluster");
@@ -75,7 +81,28 @@ pub fn run() -> Result<()> {
     for row in client.query("SELECT * FROM explain_resources($1)", &[example])? {
         println!("{}", row.get::<_, &str>(0));
     }
+
+    step(6, "Probing a query that the plan gets badly wrong");
+    show_probe(&mut client)?;
     println!("\nDone in {:.0} s; the cluster is removed.", started.elapsed().as_secs_f64());
+    Ok(())
+}
+
+fn show_probe(client: &mut Client) -> Result<()> {
+    println!("\n{MISJUDGED}\n");
+    let actual = stat_extensions::median_usage(client, MISJUDGED)?;
+    println!("  {:18} {:>8} {:>14}", "", "CPU ms", "logical reads");
+    for function in ["estimate_resources", "probe_resources"] {
+        let row = client.query_one(
+            &format!("SELECT cpu_ms, logical_reads FROM {function}($1)"),
+            &[&MISJUDGED],
+        )?;
+        println!("  {function:18} {:>8.1} {:>14.0}", row.get::<_, f64>(0), row.get::<_, f64>(1));
+    }
+    println!("  {:18} {:>8.1} {:>14.0}\n", "actual", actual.cpu_ms, actual.logical_reads);
+    for row in client.query("SELECT * FROM explain_resources($1, probe => true)", &[&MISJUDGED])? {
+        println!("{}", row.get::<_, &str>(0));
+    }
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! The demo and the benchmarks. Run them through `make`, which stages a server for them.
 //!
-//! - `demo`, `accuracy`, `admission`, `speed`, `soak` and `builtin` each serve a make target.
+//! - `demo`, `accuracy`, `probe`, `admission`, `speed`, `soak` and `builtin` each serve a make target.
 //! - `tpch`, `tpcds`, `adhoc`, `real` and `oltp` are the workloads that those use.
 //! - `oracle` lets the scripts in `python/` compare our MART with LightGBM.
 
@@ -11,6 +11,7 @@ mod builtin;
 mod demo;
 mod oltp;
 mod oracle;
+mod probe;
 mod real;
 mod soak;
 mod speed;
@@ -29,6 +30,7 @@ const USAGE: &str = "usage: resource_bench demo
        resource_bench memory-misses SAMPLES COUNT
        resource_bench builtin-model FILE
        resource_bench collect SAMPLES TPCDS SEED [calibration|adhoc|real|catalog|search|spatial|tpch|tpcds]...
+       resource_bench probe RESULTS TPCDS SEED [packages|wordnet|unihan|tpch|tpcds]...
        resource_bench export SAMPLES
        resource_bench fixtures SAMPLES FOLDER
        resource_bench mart <TASK
@@ -41,6 +43,9 @@ fn main() -> Result<()> {
         ["builtin-model", file] => builtin::run(file.as_ref()),
         ["collect", samples, tpcds, seed, ref only @ ..] => {
             accuracy::collect::run(samples.as_ref(), tpcds.as_ref(), seed.parse()?, only)
+        }
+        ["probe", results, tpcds, seed, ref only @ ..] => {
+            probe::run(results.as_ref(), tpcds.as_ref(), seed.parse()?, only)
         }
         ["export", samples] => accuracy::export::run(samples.as_ref()),
         ["misses", samples, count, ref only @ ..] => {

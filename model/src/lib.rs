@@ -13,7 +13,8 @@
 //! 6. [`learn`] holds each operator's model, which turns features and work into CPU time and reads.
 //! 7. [`correction`] adjusts those by what the workload has shown.
 //! 8. [`estimate`] runs steps 3 to 7, and adds intervals and warnings.
-//! 9. [`train`] fits a [`Model`] to samples, [`eval`] scores one, and `format` stores both.
+//! 9. [`probe`] decides what a probe samples, and for how long.
+//! 10. [`train`] fits a [`Model`] to samples, [`eval`] scores one, and `format` stores both.
 
 #![forbid(unsafe_code)]
 
@@ -30,6 +31,7 @@ pub mod interpret;
 pub mod learn;
 mod monitor;
 pub mod plan;
+pub mod probe;
 pub mod sample;
 pub mod stats;
 pub mod train;
@@ -39,5 +41,7 @@ pub use error::{Error, Result};
 pub use estimate::Model;
 pub use format::{MAX_MODEL_BYTES, MAX_SAMPLE_BYTES};
 pub use monitor::{Monitor, NoMonitor};
-pub use sample::{Counter, Measurement, Origin, RawSample, Resource, Sample, Usage};
+pub use sample::{
+    Counter, Measurement, Origin, PartialNode, PartialRun, RawSample, Resource, Sample, Usage,
+};
 pub use util::{Digest, Values};

@@ -76,6 +76,12 @@ pub fn measure(client: &mut Client, statement: &str) -> Result<Usage> {
     Ok(Usage { cpu_ms: cpu_ms.context("this server lacks pg_stat_kcache")?, logical_reads })
 }
 
+/// Returns the time on the clock of the statements since the last reset.
+pub fn elapsed_ms(client: &mut Client) -> Result<f64> {
+    let query = "SELECT coalesce(sum(total_exec_time), 0) FROM pg_stat_statements WHERE query NOT LIKE '%pg_stat_%'";
+    Ok(client.query_one(query, &[])?.get(0))
+}
+
 /// Measures three runs of `statement`, and returns the median of each resource.
 pub fn median_usage(client: &mut Client, statement: &str) -> Result<Usage> {
     let runs = (0..3).map(|_| measure(client, statement)).collect::<Result<Vec<_>>>()?;

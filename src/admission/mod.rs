@@ -10,24 +10,29 @@
 //!    estimate from `crate::estimation`, and does what `over_limit` says, or for an estimate of low
 //!    confidence `over_limit_low_confidence`. A queued statement waits in `pg::ipc::slots`, until
 //!    the holder of a slot ends or aborts.
+//!    With `probe` there, a statement whose range holds a limit is probed first; see [`probed`].
 //! 3. [`admit_rows`] takes over if a function runs a query that is over a limit as a whole. It gets
 //!    the number of rows that the function asks for; see `pg::hooks::admitted`.
 //!
 //! A statement that cannot be estimated runs, and the reason goes to `status.last_error`.
 
 mod backoff;
+mod probed;
 
+use resource_model::estimate::interval::WorkloadMatch;
 use resource_model::plan::Plan;
+use resource_model::probe::Budget;
 use resource_model::{Resource, Usage};
 
 pub use backoff::invalidate_for_new_plan;
 
 use crate::error::{Failure, LimitViolation};
-use crate::estimation::StatementEstimate;
+use crate::estimation::{self, StatementEstimate};
 use crate::pg::hooks::{StatementInfo, Verdict};
 use crate::pg::instrument::StartedQuery;
+use crate::pg::plan::{DescribedPlan, Naming};
 use crate::settings::{self, OverLimit};
-use crate::store::models;
+use crate::store::models::{self, StoredModel};
 use crate::{capture, pg, report};
 
 /// Returns whether the statement has to be estimated. It runs unguarded before every statement, so
@@ -77,18 +82,61 @@ fn check(
     let Some(limits) = settings::limits() else { return Ok(None) };
     let compare = || {
         let model = models::active_or_built_in().map_err(|failure| failure.to_string())?;
-        let mut plans = [query.describe().ok_or("its plan could not be read")?];
+        let mut plans = [query.describe(Naming::Relations).ok_or("its plan could not be read")?];
         if let Some(rows) = rows {
             plans[0].facts.reported.stop_after(rows);
         }
         let estimate = StatementEstimate::of(&model, &plans);
-        let usage = estimate.usage();
-        on_estimate(&plans[0].facts.reported, usage);
-        let exceeded = Resource::ALL.iter().find(|&&resource| usage[resource] > limits[resource]);
-        Ok(exceeded.map(|&resource| {
-            let violation = report::limit_violation(&estimate, resource, limits[resource]);
-            (settings::over_limit(estimate.confidence()), violation)
-        }))
+        let plain = violation(&estimate, limits)
+            .map(|own| (settings::over_limit(estimate.confidence()), own));
+        if !settings::probes_in_doubt() {
+            on_estimate(&plans[0].facts.reported, estimate.usage());
+            return Ok(plain);
+        }
+        on_estimate(&plans[0].facts.reported, estimate.high());
+        let certain = |violation| (settings::over_limit_for_certain(), violation);
+        // A statement's own history tells more than a sample would.
+        let is_known = estimate.plans[0].estimate.workload_match == WorkloadMatch::SameStatement;
+        if is_known
+            || exceeded(estimate.low(), limits).is_some()
+            || exceeded(estimate.high(), limits).is_none()
+        {
+            return Ok(plain.map(|(_, violation)| certain(violation)));
+        }
+        let key = probed::Key::of(&estimate, limits, rows);
+        drop(estimate);
+        Ok(match probed::recall_or(key, || probe(&model, query, &mut plans, limits)) {
+            Ok(violation) => violation.map(certain),
+            Err(violation) => {
+                plain.zip(violation).map(|((action, _), violation)| (action, violation))
+            }
+        })
     };
     pg::ffi::catch_panic(compare).unwrap_or_else(|| Err("an internal check failed".to_owned()))
+}
+
+fn probe(
+    model: &StoredModel,
+    query: &StartedQuery,
+    plans: &mut [DescribedPlan; 1],
+    limits: Usage,
+) -> probed::Outcome {
+    estimation::probe(model, query, &mut plans[0], Budget::default());
+    let estimate = StatementEstimate::of(model, plans);
+    let violation = violation(&estimate, limits);
+    if plans[0].probe.as_ref().is_some_and(|own| own.outcome.is_ok()) {
+        Ok(violation)
+    } else {
+        Err(violation)
+    }
+}
+
+/// Returns the first resource of which `usage` is over the limit.
+fn exceeded(usage: Usage, limits: Usage) -> Option<Resource> {
+    Resource::ALL.iter().copied().find(|&resource| usage[resource] > limits[resource])
+}
+
+fn violation(estimate: &StatementEstimate, limits: Usage) -> Option<LimitViolation> {
+    let resource = exceeded(estimate.usage(), limits)?;
+    Some(report::limit_violation(estimate, resource, limits[resource]))
 }

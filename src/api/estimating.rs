@@ -30,14 +30,18 @@ record! {
     }
 }
 
-/// Implements both SQL overloads. `params` is `None` for the one without that argument.
-pub fn estimate_resources(query: Text, params: Option<Vec<Option<Text>>>) -> Result<EstimateRow> {
-    let params: Option<Vec<_>> =
-        params.map(|params| params.into_iter().map(|param| Some(param?.0)).collect());
-    with_estimate(&query.0, params.as_deref(), |estimate| {
+/// The values of a statement's parameters, as SQL passes them.
+pub type Params = Option<Vec<Option<Text>>>;
+
+pub(super) fn values(params: Params) -> Option<Vec<Option<String>>> {
+    params.map(|params| params.into_iter().map(|param| Some(param?.0)).collect())
+}
+
+impl EstimateRow {
+    pub(super) fn of(estimate: &StatementEstimate) -> Self {
         let (usage, low, high) = (estimate.usage(), estimate.low(), estimate.high());
         let footprint = estimate.footprint();
-        EstimateRow {
+        Self {
             cpu_ms: usage.cpu_ms,
             cpu_ms_low: low.cpu_ms,
             cpu_ms_high: high.cpu_ms,
@@ -50,7 +54,12 @@ pub fn estimate_resources(query: Text, params: Option<Vec<Option<Text>>>) -> Res
             warnings: report::warnings(estimate).into_iter().map(Text).collect(),
             model_id: estimate.model_id(),
         }
-    })
+    }
+}
+
+/// Implements both SQL overloads. `params` is `None` for the one without that argument.
+pub fn estimate_resources(query: Text, params: Params) -> Result<EstimateRow> {
+    with_estimate(&query.0, values(params).as_deref(), EstimateRow::of)
 }
 
 /// Implements `try_estimate(query, userid)`, whose PL/pgSQL body catches the errors.
@@ -58,22 +67,30 @@ pub fn estimate_as(query: Text, userid: Oid) -> Result<EstimateRow> {
     as_role_read_only(userid, || estimate_resources(query, None))
 }
 
-pub fn explain_resources(query: Text, format: Text, execute: bool) -> Result<Vec<Text>> {
-    let present: fn(&StatementEstimate) -> Vec<String> = match &*format.0.to_ascii_lowercase() {
+/// Returns the function that writes a report in this format.
+pub(super) fn reporter(format: &str) -> Result<fn(&StatementEstimate) -> Vec<String>> {
+    Ok(match &*format.to_ascii_lowercase() {
         "text" => report::text,
         "stable" => report::stable_text,
         "json" => |estimate| vec![report::json(estimate)],
-        _ => return Err(Failure::unknown_format(&format.0)),
-    };
+        _ => return Err(Failure::unknown_format(format)),
+    })
+}
+
+pub fn explain_with_params(query: Text, params: Params, format: Text) -> Result<Vec<Text>> {
+    let present = reporter(&format.0)?;
+    let plans = statement::describe(&query.0, values(params).as_deref(), Naming::Explained)?;
+    Ok(present(&StatementEstimate::of(&*models::active()?, &plans)).into_iter().map(Text).collect())
+}
+
+pub fn explain_resources(query: Text, format: Text, execute: bool) -> Result<Vec<Text>> {
+    if !execute {
+        return explain_with_params(query, None, format);
+    }
+    let present = reporter(&format.0)?;
     let model = models::active()?;
-    let lines = if execute {
-        let captures = statement::execute(&query.0, Naming::Explained)?;
-        present(&StatementEstimate::of_runs(&model, &captures))
-    } else {
-        let plans = statement::describe(&query.0, None, Naming::Explained)?;
-        present(&StatementEstimate::of(&model, &plans))
-    };
-    Ok(lines.into_iter().map(Text).collect())
+    let captures = statement::execute(&query.0, Naming::Explained)?;
+    Ok(present(&StatementEstimate::of_runs(&model, &captures)).into_iter().map(Text).collect())
 }
 
 record! {

@@ -7,6 +7,7 @@
 //! - `learning`: gathers samples and trains on them.
 //! - `managing`: activates, drops, exports and imports models.
 //! - `estimating`: estimates a statement.
+//! - `probing`: estimates one after running a sample of it.
 //! - `evaluating`: reports how accurate the active model is.
 //! - `views`: supplies the rows of `status` and `operator_samples`.
 
@@ -14,6 +15,7 @@ mod estimating;
 mod evaluating;
 mod learning;
 mod managing;
+mod probing;
 mod views;
 
 crate::pg::function::export! {
@@ -33,6 +35,9 @@ crate::pg::function::export! {
     resource_estimator_estimate => estimating::estimate_resources(query, params);
     resource_estimator_estimate_as => estimating::estimate_as(query, userid);
     resource_estimator_explain => estimating::explain_resources(query, format, execute);
+    resource_estimator_explain_with_params => estimating::explain_with_params(query, params, format);
+    resource_estimator_probe => probing::probe_resources(query, params, budget);
+    resource_estimator_explain_probed => probing::explain_probed(query, probe, format, params);
     resource_estimator_operators => estimating::operators(query);
     resource_estimator_pipelines => estimating::pipelines(query);
 

@@ -1,5 +1,6 @@
 //! A statement's estimate by operator and by pipeline, numbered across all of its plans.
 
+use resource_model::cardinality::RowBasis;
 use resource_model::cost::Footprint;
 use resource_model::flow::Flow;
 use resource_model::learn::operator_models::OperatorEstimate;
@@ -20,6 +21,8 @@ pub struct OperatorLine<'a> {
     pub relation: Option<&'a str>,
     pub estimate: &'a OperatorEstimate<'a>,
     pub footprint: Footprint,
+    /// Where its row count comes from, if a probe was asked for and it has one.
+    pub basis: Option<RowBasis>,
     /// What the operator used and the rows that flowed through it, if the statement was run.
     pub actual: Option<(Usage, Flow)>,
 }
@@ -47,6 +50,10 @@ impl StatementEstimate<'_> {
                 relation: own.labels.relation(at),
                 estimate: &own.estimate.operators[at],
                 footprint: schedule.operators[at],
+                basis:
+                    (own.probe.filter(|_| !node.operator.is_pseudo())).map(|_| {
+                        own.estimate.row_bases.get(at).copied().unwrap_or(RowBasis::Guessed)
+                    }),
                 actual: own.run.as_ref().map(|run| {
                     (run.sample.measurements[at].usage, run.with_true_rows.operators[at].flow)
                 }),

@@ -2,25 +2,31 @@
 //! their figures from [`StatementEstimate`].
 //!
 //! A statement usually has one plan, but rewrite rules can give it several or none. This file adds
-//! their estimates up, and `breakdown` lists their operators and pipelines.
+//! their estimates up, and `breakdown` lists their operators and pipelines. `probe` runs a sample
+//! of a plan, whose outcome the estimate then uses.
 
 mod breakdown;
+mod probe;
 
 use std::cell::OnceCell;
 
 use resource_model::cost::Footprint;
+use resource_model::estimate::duration::Elapsed;
 use resource_model::estimate::interval::Confidence;
 use resource_model::estimate::schedule::Schedule;
 use resource_model::estimate::{Estimate, Estimator};
 use resource_model::facts::PlanFacts;
-use resource_model::plan::Plan;
+use resource_model::plan::{Plan, PlanTree};
 use resource_model::{Sample, Usage};
 
 pub use breakdown::{OperatorLine, Pipeline};
+pub use probe::{probe, probe_explained};
 
 use crate::capture::speed;
+use crate::pg::ffi::server;
 use crate::pg::instrument::Capture;
 use crate::pg::plan::{DescribedPlan, Labels};
+use crate::pg::probe::Probe;
 use crate::store::models::StoredModel;
 
 pub struct StatementEstimate<'a> {
@@ -33,6 +39,7 @@ pub struct PlanEstimate<'a> {
     pub plan: Plan,
     pub labels: &'a Labels,
     pub estimate: Estimate<'a>,
+    pub probe: Option<&'a Probe>,
     /// It is worked out on first use, because admission control seldom needs it.
     schedule: OnceCell<Schedule>,
     run: Option<Run<'a>>,
@@ -57,12 +64,25 @@ fn estimator(stored: &StoredModel) -> Estimator<'_, '_> {
     Estimator { speed: speed::current(stored), ..stored.model.estimator() }
 }
 
+/// Returns the plan as the current user may have it estimated.
+fn interpreted(estimator: Estimator, facts: &PlanFacts, labels: &Labels) -> Plan {
+    let mut plan = facts.interpret();
+    labels.mark_access(&mut plan, &estimator.corrections.sources);
+    plan
+}
+
 impl<'a> PlanEstimate<'a> {
-    fn of(estimator: Estimator<'a, 'a>, facts: &PlanFacts, labels: &'a Labels) -> Self {
-        let mut plan = facts.interpret();
-        labels.mark_access(&mut plan, &estimator.corrections.sources);
+    fn of(
+        estimator: Estimator<'a, 'a>,
+        facts: &PlanFacts,
+        labels: &'a Labels,
+        probe: Option<&'a Probe>,
+    ) -> Self {
+        let plan = interpreted(estimator, facts, labels);
+        let partial = probe.and_then(|probe| probe.outcome.as_ref().ok());
         Self {
-            estimate: estimator.estimate(&plan),
+            estimate: Estimator { partial, ..estimator }.estimate(&plan),
+            probe,
             plan,
             labels,
             schedule: OnceCell::new(),
@@ -78,7 +98,9 @@ impl<'a> PlanEstimate<'a> {
 impl<'a> StatementEstimate<'a> {
     pub fn of(stored: &'a StoredModel, plans: &'a [DescribedPlan]) -> Self {
         let estimator = estimator(stored);
-        let plans = plans.iter().map(|plan| PlanEstimate::of(estimator, &plan.facts, &plan.labels));
+        let plans = plans.iter().map(|plan| {
+            PlanEstimate::of(estimator, &plan.facts, &plan.labels, plan.probe.as_ref())
+        });
         Self { model_id: stored.model_id, plans: plans.collect() }
     }
 
@@ -90,7 +112,7 @@ impl<'a> StatementEstimate<'a> {
             labels.mark_access(&mut sample.plan, &stored.model.corrections.sources);
             let with_true_rows = estimator.estimate_with_true_rows(&sample);
             let run = Some(Run { sample, with_true_rows });
-            PlanEstimate { run, ..PlanEstimate::of(estimator, &raw.facts, labels) }
+            PlanEstimate { run, ..PlanEstimate::of(estimator, &raw.facts, labels, None) }
         });
         Self { model_id: stored.model_id, plans: plans.collect() }
     }
@@ -118,6 +140,19 @@ impl<'a> StatementEstimate<'a> {
             .iter()
             .map(|plan| plan.schedule().footprint())
             .fold(Footprint::default(), Footprint::then)
+    }
+
+    pub fn elapsed(&self) -> Elapsed {
+        let of = |own: &PlanEstimate| {
+            let temp_bytes = own.schedule().footprint().temp_bytes;
+            Elapsed::of(&PlanTree::of(&own.plan), &own.estimate, temp_bytes, server::machine())
+        };
+        self.plans.iter().map(of).fold(Elapsed::default(), Elapsed::then)
+    }
+
+    /// Returns the time that probing took, or `None` if no probe was asked for.
+    pub fn probe_ms(&self) -> Option<f64> {
+        self.plans.iter().filter_map(|plan| Some(plan.probe?.ms)).reduce(|sum, ms| sum + ms)
     }
 
     /// Returns the lowest confidence of any of the plans.

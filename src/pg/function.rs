@@ -106,6 +106,13 @@ impl<T: Output> Output for Vec<T> {
     }
 }
 
+/// A pair of records is one row, with the columns of both.
+impl<A: Output, B: Output> Output for (A, B) {
+    fn into_rows(self) -> Vec<Row> {
+        vec![self.0.into_rows().into_iter().chain(self.1.into_rows()).flatten().collect()]
+    }
+}
+
 macro_rules! scalar_outputs {
     ($($type:ty),+) => {$(
         impl Output for $type {

@@ -8,6 +8,7 @@
 //! - `statement`: plans or runs a statement that one of those functions was given as text.
 //! - `plan`: reads a PostgreSQL plan into the model crate's `PlanFacts`.
 //! - `instrument`: measures what each node of a running plan uses.
+//! - `probe`: runs a read-only sample of a plan.
 //! - `ipc`: shared memory, background workers and admission slots.
 //! - `ffi`: wrappers around PostgreSQL's C interfaces, which all the others use.
 
@@ -19,4 +20,5 @@ pub mod hooks;
 pub mod instrument;
 pub mod ipc;
 pub mod plan;
+pub mod probe;
 pub mod statement;

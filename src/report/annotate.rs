@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::outline::{explain_order, is_node_line, logical_lines, title_column};
 use super::units::{count, duration, percent};
-use super::{summary, warnings};
+use super::{probe, summary, warnings};
 use crate::error::Result;
 use crate::estimation::{OperatorLine, StatementEstimate};
 use crate::pg::hooks::explain::Format;
@@ -132,6 +132,12 @@ fn node_text(line: &OperatorLine, estimate: &StatementEstimate) -> String {
         count(usage.logical_reads),
         line.pipeline
     );
+    let text = match line.basis {
+        Some(basis) => {
+            format!("{text}, {} rows ({})", count(line.estimate.flow.rows), basis.name())
+        }
+        None => text,
+    };
     let uses_memory = line.footprint.memory_bytes + line.footprint.temp_bytes >= MIN_SHOWN_BYTES;
     if uses_memory {
         format!("{text}, memory {}", summary::footprint(line.footprint))
@@ -141,13 +147,20 @@ fn node_text(line: &OperatorLine, estimate: &StatementEstimate) -> String {
 }
 
 fn node_properties(line: &OperatorLine) -> Properties {
-    vec![
+    let mut all = vec![
         ("Estimated CPU Time", milliseconds(line.estimate.usage.cpu_ms)),
         ("Estimated Logical Reads", whole_number(line.estimate.usage.logical_reads)),
         ("Estimated Memory Bytes", whole_number(line.footprint.memory_bytes)),
         ("Estimated Temp Bytes", whole_number(line.footprint.temp_bytes)),
         ("Pipeline", json!(line.pipeline)),
-    ]
+    ];
+    if let Some(basis) = line.basis {
+        all.extend([
+            ("Estimated Total Rows", whole_number(line.estimate.flow.rows)),
+            ("Rows Basis", json!(basis)),
+        ]);
+    }
+    all
 }
 
 fn add_totals(out: &mut Vec<String>, format: Format, estimate: &StatementEstimate) {
@@ -168,6 +181,7 @@ fn add_totals(out: &mut Vec<String>, format: Format, estimate: &StatementEstimat
             }));
             out.push(format!("Estimated memory: {}", summary::footprint(estimate.footprint())));
             out.push(format!("Confidence: {}", summary::confidence(estimate)));
+            out.extend(probe::lines(estimate));
             out.extend(warnings(estimate).iter().map(|warning| format!("Warning: {warning}")));
         }
         Format::Json => {
@@ -189,7 +203,7 @@ fn add_totals(out: &mut Vec<String>, format: Format, estimate: &StatementEstimat
 fn total_properties(estimate: &StatementEstimate) -> Properties {
     let (usage, low, high, footprint) =
         (estimate.usage(), estimate.low(), estimate.high(), estimate.footprint());
-    vec![
+    let mut all = vec![
         ("CPU Time", milliseconds(usage.cpu_ms)),
         ("CPU Time Low", milliseconds(low.cpu_ms)),
         ("CPU Time High", milliseconds(high.cpu_ms)),
@@ -201,7 +215,21 @@ fn total_properties(estimate: &StatementEstimate) -> Properties {
         ("Confidence", json!(estimate.confidence())),
         ("Model ID", json!(estimate.model_id())),
         ("Warnings", json!(warnings(estimate))),
-    ]
+    ];
+    if let Some(probe_ms) = estimate.probe_ms() {
+        let elapsed = estimate.elapsed();
+        all.extend([
+            ("Elapsed Time", milliseconds(elapsed.ms)),
+            ("Elapsed Time Low", milliseconds(elapsed.low_ms)),
+            ("Elapsed Time High", milliseconds(elapsed.high_ms)),
+            ("Probe Time", milliseconds(probe_ms)),
+        ]);
+    }
+    if let Some(finding) = probe::Finding::of(estimate) {
+        all.push(("Planner Most Wrong At", json!(finding.clause())));
+        all.extend(finding.remedy.map(|remedy| ("Remedy", json!(remedy))));
+    }
+    all
 }
 
 /// Formats one property, indented to `column`. YAML accepts values in the syntax of JSON.

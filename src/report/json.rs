@@ -5,6 +5,7 @@ use resource_model::Resource;
 use serde_json::{Value, json};
 
 use super::outline::{Entry, outline};
+use super::probe::Finding;
 use super::{summary, warnings};
 use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
 
@@ -26,6 +27,19 @@ pub fn json(estimate: &StatementEstimate) -> String {
         {
             document[format!("{}{suffix}", resource.name())] = json!(usage[resource]);
         }
+    }
+    if let Some(probe_ms) = estimate.probe_ms() {
+        let elapsed = estimate.elapsed();
+        document["elapsed_ms"] = json!(elapsed.ms);
+        document["elapsed_ms_low"] = json!(elapsed.low_ms);
+        document["elapsed_ms_high"] = json!(elapsed.high_ms);
+        document["probe_ms"] = json!(probe_ms);
+        document["misestimate"] = json!(Finding::of(estimate).map(|own| json!({
+            "node_id": own.node_id,
+            "planned_rows": own.planned_rows,
+            "probed_rows": own.probed_rows,
+            "remedy": own.remedy,
+        })));
     }
     if let Some(actual) = estimate.actual() {
         let cause = |resource: &Resource| {
@@ -60,6 +74,9 @@ fn operator(entry: &Entry, line: &OperatorLine) -> Value {
         "memory_bytes": line.footprint.memory_bytes as i64,
         "temp_bytes": line.footprint.temp_bytes as i64,
     });
+    if let Some(basis) = line.basis {
+        operator["rows_basis"] = json!(basis);
+    }
     if let Some((usage, flow)) = line.actual {
         operator["actual"] = json!({"rows": flow.rows, "loops": flow.loops, "cpu_ms": usage.cpu_ms, "logical_reads": usage.logical_reads});
     }

@@ -5,11 +5,13 @@
 //! - `annotate` adds estimates to the server's own output, for `EXPLAIN (RESOURCES)`.
 //! - `summary` words the totals for all of these, and the message for an exceeded limit.
 //! - `warnings` words the warnings on an estimate.
+//! - `probe` words what a probe has seen.
 //! - `units` formats times, counts and sizes.
 
 mod annotate;
 mod json;
 mod outline;
+mod probe;
 mod summary;
 mod text;
 mod units;

@@ -88,9 +88,10 @@ pub fn limit_violation(
         }
     };
     let detail = format!(
-        "{costliest}The estimate is {}, and its confidence is {}.",
+        "{costliest}The estimate is {}, and its confidence is {}.{}",
         total(estimate, resource),
-        confidence(estimate)
+        confidence(estimate),
+        super::probe::sentences(estimate)
     );
     LimitViolation { setting, estimate: estimated, limit, detail }
 }

@@ -2,10 +2,11 @@
 //! its left, and the totals below.
 
 use resource_model::Resource;
+use resource_model::cardinality::RowBasis;
 
 use super::outline::{Entry, outline};
 use super::units::{count, duration, percent, short_count, size};
-use super::{summary, warnings};
+use super::{probe, summary, warnings};
 use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
 
 /// Lines are wrapped at this width. Guessed.
@@ -92,6 +93,9 @@ fn columns(estimate: &StatementEstimate, lines: &[OperatorLine]) -> Vec<Column> 
         actual(&|line| Some(short_count(line.actual?.0.logical_reads))),
         Some(Column::new("rows", lines, |line| rows(line, line.estimate.flow.rows))),
         actual(&|line| Some(rows(line, line.actual?.1.rows))),
+        estimate.probe_ms().map(|_| {
+            Column::new("basis", lines, |line| line.basis.map_or("", RowBasis::name).to_owned())
+        }),
         Some(pipeline_column(lines)),
     ];
     all.into_iter().flatten().collect()
@@ -142,6 +146,7 @@ fn footer(estimate: &StatementEstimate, lines: &[OperatorLine]) -> Vec<String> {
         OperatorLine::costliest(lines, Resource::Cpu)
             .map(|line| format!("Costliest (*): {}", line.name())),
     );
+    out.extend(probe::lines(estimate));
     if let Some(actual) = estimate.actual() {
         out.extend(Resource::ALL.iter().map(|&resource| {
             format!(

@@ -45,6 +45,7 @@ pub fn warnings(estimate: &StatementEstimate) -> Vec<String> {
     built_in
         .into_iter()
         .chain(groups.into_iter().map(|(kind, subjects)| message(kind, &subject_list(&subjects))))
+        .chain(super::probe::warnings(estimate))
         .collect()
 }
 

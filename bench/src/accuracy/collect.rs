@@ -13,6 +13,7 @@ use resource_model::Usage;
 
 use super::records::{self, Record};
 use super::texts::Texts;
+use crate::adhoc::generated;
 use crate::real::{self, catalog, templates};
 use crate::{Statements, adhoc, oltp, tpcds, tpch};
 
@@ -97,13 +98,6 @@ pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> 
         collector.memory_set(&mut client, "tpcds", tpcds::queries(tpcds)?, seed)?;
     }
     Ok(())
-}
-
-/// Returns ad-hoc queries on the client's database.
-fn generated(client: &mut Client, count: usize, seed: u64) -> Result<Statements> {
-    let schema = adhoc::Schema::read(client)?;
-    let mut generator = adhoc::Generator::new(&schema, seed);
-    Ok((0..count).map(|_| generator.query()).map(|(label, sql)| (label.to_owned(), sql)).collect())
 }
 
 impl Collector<'_> {

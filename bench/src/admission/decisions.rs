@@ -5,7 +5,7 @@ use pg_test::stat_extensions;
 use postgres::Client;
 use postgres::error::SqlState;
 
-const BUDGETS_MS: [f64; 4] = [3.0, 10.0, 30.0, 100.0];
+const BUDGETS_MS: [f64; 5] = [3.0, 10.0, 30.0, 100.0, 300.0];
 const TIMEOUT_MS: f64 = 2000.0;
 
 struct Case<'a> {
@@ -25,25 +25,42 @@ pub fn run(client: &mut Client, training: &[String], tests: &[String]) -> Result
     client.batch_execute(&format!("SET statement_timeout = {TIMEOUT_MS}"))?;
     let cases = tests.iter().map(|sql| measure(client, sql)).collect::<Result<Vec<_>>>()?;
 
-    println!("budget  over it  wrongly admitted  wrongly refused  best cost threshold");
-    client.batch_execute("SET resource_estimator.over_limit_low_confidence = reject")?;
+    println!(
+        "Wrongly admitted + wrongly refused\nbudget  over it  from the plan  with probe  best cost threshold"
+    );
     for budget in BUDGETS_MS {
         client.batch_execute(&format!("SET resource_estimator.max_cpu_ms = {budget}"))?;
-        let (mut admitted, mut refused) = (0, 0);
-        for case in &cases {
-            match (is_admitted(client, case.sql)?, case.cpu_ms > budget) {
-                (true, true) => admitted += 1,
-                (false, false) => refused += 1,
-                _ => {}
-            }
-        }
+        let [plain, probed] =
+            ["reject", "probe"].map(|action| wrong_decisions(client, &cases, budget, action));
         let over = cases.iter().filter(|case| case.cpu_ms > budget).count();
         println!(
-            "{budget:3} ms {over:8} {admitted:17} {refused:16} {:20}",
+            "{budget:3} ms {over:8} {:>14} {:>11} {:20}",
+            plain?,
+            probed?,
             fewest_errors(&cases, budget)
         );
     }
     Ok(())
+}
+
+/// Runs every case with this action for an estimate of low confidence.
+fn wrong_decisions(
+    client: &mut Client,
+    cases: &[Case],
+    budget: f64,
+    action: &str,
+) -> Result<String> {
+    client
+        .batch_execute(&format!("SET resource_estimator.over_limit_low_confidence = {action}"))?;
+    let (mut admitted, mut refused) = (0, 0);
+    for case in cases {
+        match (is_admitted(client, case.sql)?, case.cpu_ms > budget) {
+            (true, true) => admitted += 1,
+            (false, false) => refused += 1,
+            _ => {}
+        }
+    }
+    Ok(format!("{admitted} + {refused}"))
 }
 
 fn measure<'a>(client: &mut Client, sql: &'a str) -> Result<Case<'a>> {

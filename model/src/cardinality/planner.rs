@@ -41,7 +41,7 @@ impl Cardinality {
 
     /// Returns the count of a node whose rows follow from its `input` rows, and `None` for any
     /// other node. Such a count is more exact than the planner's rounded one.
-    fn from_input(tree: &PlanTree, input: f64, at: usize) -> Option<Self> {
+    pub(super) fn from_input(tree: &PlanTree, input: f64, at: usize) -> Option<Self> {
         use Operator::*;
         let node = tree.node(at);
         match node.operator {

@@ -1,7 +1,8 @@
 //! The steps from a plan to its estimate.
 
 use super::assumption::{Assumption, Case};
-use super::interval::WorkloadMatch;
+use super::interval::{Intervals, WorkloadMatch};
+use super::measured;
 use super::point::PointEstimate;
 use super::speed::Speed;
 use super::uncertainty::statement_log_stddev;
@@ -13,7 +14,7 @@ use crate::flow::variance::work_variances;
 use crate::flow::{self, Flow, RowCounts};
 use crate::plan::{Access, Plan, PlanTree, Signature};
 use crate::sample::metrics::ratio_error;
-use crate::sample::{Resource, Sample, Usage};
+use crate::sample::{PartialRun, Resource, Sample, Usage};
 use crate::stats::bounded;
 
 /// A statement counts as seen before while its history has more than this weight. Guessed.
@@ -30,6 +31,8 @@ pub struct Estimator<'m, 'c> {
     pub model: &'m Model,
     pub corrections: &'c Corrections,
     pub speed: Speed,
+    /// What a probe has seen of the plan that is estimated.
+    pub partial: Option<&'c PartialRun>,
 }
 
 impl Model {
@@ -39,7 +42,7 @@ impl Model {
     }
 
     pub fn estimator_with<'c>(&self, corrections: &'c Corrections) -> Estimator<'_, 'c> {
-        Estimator { model: self, corrections, speed: Speed::default() }
+        Estimator { model: self, corrections, speed: Speed::default(), partial: None }
     }
 
     /// Estimates a plan with the model's own corrections.
@@ -55,11 +58,22 @@ impl<'m> Estimator<'m, '_> {
         let signatures = Signature::all(&tree);
 
         // 1. Correct the planner's row counts.
-        let rows = self.corrections.rows.correct(&tree, &signatures, true);
+        let rows = self.corrections.rows.correct(&tree, &signatures, true, self.partial);
 
         // 2. Derive the row flow, run the operator models, and correct each node's usage.
         let mut point = self.point_from_rows(&tree, &signatures, &rows);
         let assumed = point.total();
+
+        // Steps 3 and 4 correct the errors of estimates that had no probe, so they do not apply
+        // after one.
+        if let Some(run) = self.partial {
+            let log_stddev = point.log_stddev();
+            let mut estimate = self.with_interval(point, log_stddev, WorkloadMatch::New);
+            estimate.row_bases = rows.observed.iter().map(|own| own.basis).collect();
+            self.cover_assumptions(&mut estimate, &tree, &signatures, rows.assumed_empty, assumed);
+            measured::raise_to_lower_bound(&mut estimate, &tree, run);
+            return estimate;
+        }
 
         // 3. Correct the usage by what plans of this shape have used.
         let is_known_shape =
@@ -108,6 +122,9 @@ impl<'m> Estimator<'m, '_> {
         });
         all.extend(unlearned.map(|&Warning { at, kind }| Assumption { at, kind }));
         all.extend(assumed_empty.map(|at| Assumption { at, kind: WarningKind::LikelyEmpty }));
+        if let Some(run) = self.partial {
+            all.retain(|own| !measured::settles(run, &estimate.row_bases, own.at, own.kind));
+        }
         if all.is_empty() {
             return;
         }
@@ -121,7 +138,8 @@ impl<'m> Estimator<'m, '_> {
                 let allow_empty = case == Case::Best
                     || chosen.iter().all(|own| own.kind != WarningKind::LikelyEmpty);
                 let tree = PlanTree::of(&plan);
-                let rows = self.corrections.rows.correct(&tree, signatures, allow_empty);
+                let rows =
+                    self.corrections.rows.correct(&tree, signatures, allow_empty, self.partial);
                 self.point_from_rows(&tree, signatures, &rows).total()
             })
         };
@@ -179,7 +197,7 @@ impl<'m> Estimator<'m, '_> {
         signatures: &[Signature],
         rows: &CorrectedRows,
     ) -> PointEstimate<'m> {
-        let flows = flow::derive(tree, &rows.cardinalities);
+        let flows = flow::derive_observed(tree, &rows.cardinalities, &rows.observed);
         let row_variances = work_variances(tree, &flows, &rows.variances);
         self.point_from_flows(tree, signatures, &flows, &row_variances)
     }
@@ -199,6 +217,9 @@ impl<'m> Estimator<'m, '_> {
             row_variances,
         );
         point.correct(&self.corrections.nodes, tree, signatures, Scope::Node);
+        if let Some(run) = self.partial {
+            point.blend_measured(tree, run, self.speed);
+        }
         point
     }
 
@@ -218,8 +239,9 @@ impl<'m> Estimator<'m, '_> {
             self.model.trained_on_this_machine,
             point.operators.iter().any(|own| own.flow.processes > 1.0),
         );
-        let mut factor =
-            Usage::from_fn(|r| self.model.intervals.factor(workload_match, r, log_stddev[r]));
+        let probed = self.partial.map(|_| Intervals::after_probe());
+        let intervals = probed.as_ref().unwrap_or(&self.model.intervals);
+        let mut factor = Usage::from_fn(|r| intervals.factor(workload_match, r, log_stddev[r]));
         factor.cpu_ms = factor.cpu_ms.max(pace.log_drift.exp());
         let end = |power: i32| {
             Usage::from_fn(|r| bounded((usage[r] + r.floor()) * factor[r].powi(power) - r.floor()))
@@ -237,6 +259,8 @@ impl<'m> Estimator<'m, '_> {
             log_stddev,
             operators: point.operators,
             warnings: point.warnings,
+            row_bases: Vec::new(),
+            at_least: None,
         }
     }
 }

@@ -5,14 +5,18 @@
 //! - `point.rs` holds the usage of each operator while corrections are applied to it.
 //! - `warning.rs` finds the reasons to trust an estimate less.
 //! - `assumption.rs` finds what only the data could tell, and gives its best and worst case.
+//! - `measured.rs` uses the CPU time and the reads that a probe has measured.
+//! - `duration.rs` turns an estimate into time on the clock.
 //! - `speed.rs` follows the machine's speed.
 //! - `uncertainty.rs` holds the variances that do not come from row counts.
 //! - `interval.rs` turns the total variance into a prediction interval and a confidence level.
 //! - `schedule.rs` splits a finished estimate into pipelines, and adds memory and temporary files.
 
 mod assumption;
+pub mod duration;
 mod estimator;
 pub mod interval;
+mod measured;
 mod model;
 mod point;
 pub mod schedule;
@@ -24,6 +28,7 @@ pub use estimator::Estimator;
 pub use model::Model;
 pub(crate) use uncertainty::RERUN_VARIANCE;
 
+use crate::cardinality::RowBasis;
 use crate::learn::operator_models::OperatorEstimate;
 use crate::sample::metrics::ratio_error;
 use crate::sample::{Resource, Usage};
@@ -47,6 +52,10 @@ pub struct Estimate<'a> {
     /// The estimate for each node of the plan.
     pub operators: Vec<OperatorEstimate<'a>>,
     pub warnings: Vec<Warning>,
+    /// Where each node's row count comes from. It is empty unless there was a probe.
+    pub row_bases: Vec<RowBasis>,
+    /// What a probe used without reaching the end, if a complete run has to use that too.
+    pub at_least: Option<Usage>,
 }
 
 impl Estimate<'_> {

@@ -1,5 +1,7 @@
 //! The point estimate: each operator's usage and its variance, before there is an interval.
 
+use super::measured::extrapolate;
+use super::speed::Speed;
 use super::uncertainty::MODEL_VARIANCE;
 use super::warning::{Warning, WarningKind};
 use crate::correction::{CallEstimate, FunctionFactors, Scope, UsageCorrections, UsageKeys};
@@ -7,7 +9,9 @@ use crate::cost::NodeContext;
 use crate::flow::Flow;
 use crate::learn::operator_models::{OperatorEstimate, OperatorModels};
 use crate::plan::{PlanTree, Signature};
-use crate::sample::{Resource, Usage};
+use crate::sample::{PartialRun, Resource, Usage};
+use crate::stats::correction::LogEstimate;
+use crate::stats::sampled_count::after_measurement;
 use crate::stats::{bounded, ratio};
 
 /// The variance of an operator's log usage, split into cardinality error and model error.
@@ -95,6 +99,35 @@ impl<'m> PointEstimate<'m> {
             }
         }
         any_matched
+    }
+
+    /// Corrects each operator's usage by what a partial run has measured there.
+    pub fn blend_measured(&mut self, tree: &PlanTree, run: &PartialRun, speed: Speed) {
+        let rows: Vec<f64> = self.operators.iter().map(|operator| operator.flow.rows).collect();
+        let log_speed = speed.for_statement(self.total().cpu_ms).log_factor;
+        for (at, (operator, variance)) in
+            self.operators.iter_mut().zip(&mut self.variances).enumerate()
+        {
+            for &resource in Resource::ALL {
+                let (usage, variance) =
+                    (&mut operator.usage[resource], &mut variance.model[resource as usize]);
+                let seen = (
+                    &run.nodes[at],
+                    tree.outer(at).map_or(0.0, |outer| ratio(run.nodes[outer].rows(), rows[outer])),
+                );
+                let Some(mut measured) =
+                    extrapolate(tree.node(at), operator.flow, seen, resource, *usage)
+                else {
+                    continue;
+                };
+                measured.mean -= if resource == Resource::Cpu { log_speed } else { 0.0 };
+                let prior =
+                    LogEstimate { mean: (*usage + resource.floor()).ln(), variance: *variance };
+                let posterior = after_measurement(prior, measured);
+                *usage = scaled(*usage, resource, posterior.mean - prior.mean);
+                *variance = posterior.variance;
+            }
+        }
     }
 
     /// Scales the total of one resource, and every operator in proportion. If the total was zero,

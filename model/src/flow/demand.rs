@@ -4,8 +4,9 @@
 //! how the parent's operator reads that child. The rules here mirror the executor's nodes.
 
 use super::{Flow, complete_pseudo_operators};
-use crate::cardinality::Cardinality;
+use crate::cardinality::{Cardinality, Observed};
 use crate::plan::{Attribute, JoinKind, Operator, PlanTree, Role, Slot};
+use crate::stats::sampled_count::distinct_bounds;
 use crate::stats::{bounded, ratio};
 
 /// The iterations of a recursive CTE. Derived from PostgreSQL's `cost_recursive_union`, which
@@ -23,10 +24,20 @@ const CAPPED_COMBINATIONS_SHARE: f64 = 0.09;
 
 /// Returns the flow of every node, given the rows of a complete run of each.
 pub fn derive(tree: &PlanTree, cardinalities: &[Cardinality]) -> Vec<Flow> {
+    derive_observed(tree, cardinalities, &[])
+}
+
+/// As [`derive`], but what a partial run has `observed` takes the place of the rules.
+pub(crate) fn derive_observed(
+    tree: &PlanTree,
+    cardinalities: &[Cardinality],
+    observed: &[Observed],
+) -> Vec<Flow> {
     let count = cardinalities.len();
     let mut walk = Walk {
         tree,
         cardinalities,
+        observed,
         flows: vec![Flow::default(); count],
         demands: vec![Demand::default(); count],
     };
@@ -56,6 +67,7 @@ struct Demand {
 struct Walk<'a> {
     tree: &'a PlanTree<'a>,
     cardinalities: &'a [Cardinality],
+    observed: &'a [Observed],
     flows: Vec<Flow>,
     /// Demands that are set before the node is visited: for the top node, members and CTEs.
     demands: Vec<Demand>,
@@ -69,7 +81,9 @@ impl Walk<'_> {
             Some(parent) if node.role != Role::Member => self.demand(parent, at),
             _ => self.demands[at],
         };
-        let (runs, share) = (bounded(demand.runs), bounded(demand.share).min(1.0));
+        let Observed { pulled_share, never_runs, .. } = self.observed(at);
+        let runs = if never_runs { 0.0 } else { bounded(demand.runs) };
+        let share = if pulled_share.is_some() { 1.0 } else { bounded(demand.share).min(1.0) };
         let Cardinality { rows, examined } = self.cardinalities[at];
         let returned = bounded(runs * share * rows);
         // Rows that lie together are read without the others between them, but after all before.
@@ -84,7 +98,7 @@ impl Walk<'_> {
         self.flows[at] = Flow {
             runs,
             loops: bounded(runs * self.tree.sharers(at)),
-            share,
+            share: pulled_share.map_or(share, |share| share.min(1.0)),
             rows: returned.max(self.replayed_rows(at)),
             examined,
             heap_fetches: if node.operator == Operator::IndexOnlyScan {
@@ -98,6 +112,10 @@ impl Walk<'_> {
             self.demands[cte].share = self.demands[cte].share.max(furthest_read(share, runs));
         }
         self.set_member_demands(at);
+    }
+
+    fn observed(&self, at: usize) -> Observed {
+        self.observed.get(at).copied().unwrap_or_default()
     }
 
     /// Returns the demand on a node that is not a member.
@@ -118,7 +136,8 @@ impl Walk<'_> {
                 };
                 let share =
                     if node.has(Attribute::StopsAtMatch) { READ_UNTIL_MATCH_SHARE } else { share };
-                Demand { runs: rows * node.get(Attribute::CallsPerRow), share }
+                let calls = self.observed(at).calls_per_row;
+                Demand { runs: rows * calls.unwrap_or(node.get(Attribute::CallsPerRow)), share }
             }
             Role::Inner => self.inner_demand(parent, at),
             Role::Outer | Role::Member | Role::Root => self.outer_demand(parent, at),
@@ -187,7 +206,11 @@ impl Walk<'_> {
                 Demand { runs, share: share * (1.0 - above.get(Attribute::InnerUnread)) }
             }
             Operator::RecursiveUnion => {
-                Demand { runs: runs * RECURSION_ITERATIONS * share, share: 1.0 }
+                let iterations = self.observed(parent).iterations;
+                Demand {
+                    runs: runs * iterations.unwrap_or(RECURSION_ITERATIONS * share),
+                    share: 1.0,
+                }
             }
             // From PostgreSQL 18, INTERSECT and EXCEPT have two inputs, which they treat alike.
             _ => self.outer_demand(parent, at),
@@ -196,6 +219,14 @@ impl Walk<'_> {
 
     /// Returns how often a Memoize runs its input: once for each distinct key in each process.
     fn cache_misses(&self, at: usize) -> f64 {
+        let (expected, all_lookups) = (self.expected_cache_misses(at), self.flows[at].loops);
+        let Some([lookups, misses]) = self.observed(at).lookups else { return expected };
+        let [low, high] = distinct_bounds(misses, lookups, all_lookups);
+        expected.max(low).min(high * self.tree.processes(at)).min(all_lookups)
+    }
+
+    /// Returns those misses by the statistics alone.
+    fn expected_cache_misses(&self, at: usize) -> f64 {
         let (node, lookups) = (self.tree.node(at), self.flows[at].loops);
         let outer = node.parent.and_then(|join| self.tree.outer(join)).map(|at| self.tree.node(at));
         let (planned_keys, table_rows) =

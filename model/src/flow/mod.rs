@@ -11,6 +11,7 @@ mod demand;
 pub(crate) mod variance;
 
 pub use demand::derive;
+pub(crate) use demand::derive_observed;
 
 use crate::cardinality::Cardinality;
 use crate::plan::{Attribute, PlanTree};

@@ -2,12 +2,14 @@
 //!
 //! - `operator` lists the kinds of node, `attribute` the numbers that describe one, and `step` the
 //!   kinds of work in its expressions. `call` has the functions that are priced one by one.
-//! - `tree` indexes a plan's parents, children and parallel parts.
+//! - `tree` indexes a plan's parents, children and parallel parts, and `repetition` says which
+//!   nodes are started more than once.
 //! - `signature` computes the keys by which learned corrections recognise a node.
 
 mod attribute;
 mod call;
 mod operator;
+mod repetition;
 mod signature;
 mod step;
 mod tree;
@@ -17,6 +19,7 @@ use serde::{Deserialize, Serialize};
 pub use attribute::{Access, Attribute, IndexMethod, JoinKind, KeyKind};
 pub use call::{Call, CallKind};
 pub use operator::Operator;
+pub use repetition::Repetition;
 pub use signature::Signature;
 pub use step::{Slot, SlotStep, Step};
 pub use tree::PlanTree;

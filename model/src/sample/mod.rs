@@ -1,12 +1,15 @@
 //! One measured run of a plan.
 //!
 //! `resource` lists what is measured and learned, and `metrics` scores estimates against it.
+//! `partial` holds a run that is not complete.
 
 pub mod metrics;
+mod partial;
 mod resource;
 
 use serde::{Deserialize, Serialize};
 
+pub use partial::{PartialNode, PartialRun};
 pub use resource::{Resource, Usage};
 
 use crate::facts::PlanFacts;

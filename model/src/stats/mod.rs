@@ -2,9 +2,11 @@
 //!
 //! - `loss.rs` has the loss functions that regression minimises.
 //! - `correction.rs` fits and applies one learned correction, of a row count or of usage.
+//! - `sampled_count.rs` estimates a count, or a number of distinct values, from a sample.
 
 pub(crate) mod correction;
 mod loss;
+pub(crate) mod sampled_count;
 
 pub use loss::Loss;
 

@@ -23,7 +23,7 @@ impl RowCorrections {
             let tree = PlanTree::of(&sample.plan);
             let signatures = Signature::all(&tree);
             let flows = RowCounts::Actual.flows(&tree, sample);
-            walk::bottom_up(&tree, false, |at, quantity, prior, current| {
+            walk::bottom_up(&tree, false, None, |at, quantity, prior, current| {
                 let ActualRows { total, runs } =
                     actual_rows(&tree, sample, &flows, current, quantity, at)
                         .filter(|actual| actual.runs > 0.0)?;

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Each module may use only those before it.
-const ORDER: [&str; 18] = [
+const ORDER: [&str; 19] = [
     "error",
     "stats",
     "util",
@@ -19,6 +19,7 @@ const ORDER: [&str; 18] = [
     "learn",
     "correction",
     "estimate",
+    "probe",
     "train",
     "eval",
     "format",

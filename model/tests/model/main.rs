@@ -11,6 +11,7 @@ mod layout;
 mod mart;
 mod memory;
 mod paper;
+mod partial;
 mod plans;
 mod properties;
 mod schedule;

@@ -4,6 +4,7 @@ use std::ffi::CStr;
 use std::time::Duration;
 
 use pgrx::pg_sys;
+use resource_model::estimate::duration::Machine;
 
 use super::compat::unguarded;
 
@@ -15,6 +16,13 @@ pub fn database_id() -> u32 {
 pub fn user_id() -> u32 {
     // SAFETY: `GetUserId` only reads a variable, which is set once the backend is connected.
     unsafe { pg_sys::GetUserId() }.to_u32()
+}
+
+/// Returns whether code runs with the rights of another role than the client's, as in a SECURITY
+/// DEFINER function.
+pub fn is_other_user() -> bool {
+    // SAFETY: both only read a variable.
+    unsafe { pg_sys::GetUserId() != pg_sys::GetOuterUserId() }
 }
 
 /// Returns the current time as a `TimestampTz`: microseconds since the start of 2000.
@@ -122,4 +130,18 @@ pub fn reserve_setting_prefix(prefix: &CStr) {
 pub fn setting<T: pgrx::GucValue>(setting: &pgrx::GucSetting<T>) -> T::Raw {
     // SAFETY: only the backend's one thread writes the value.
     unsafe { *setting.as_ptr() }
+}
+
+/// Returns what the server can give one statement.
+pub fn machine() -> Machine {
+    static CORES: std::sync::LazyLock<usize> =
+        std::sync::LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    // SAFETY: only the backend's one thread writes the settings.
+    let (workers, cache_pages) = unsafe {
+        (
+            pg_sys::max_parallel_workers.min(pg_sys::max_worker_processes),
+            pg_sys::effective_cache_size,
+        )
+    };
+    Machine { cores: *CORES as f64, workers: workers.into(), cache_pages: cache_pages.into() }
 }

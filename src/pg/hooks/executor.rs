@@ -16,6 +16,7 @@ use crate::pg::instrument::query::{is_run_by_function, sends_to};
 use crate::pg::instrument::recording::{self, Recipient};
 use crate::pg::instrument::{StartedQuery, diverged};
 use crate::pg::plan::Naming;
+use crate::pg::probe::guard;
 
 /// What the `ExecutorStart` hook has to do for a statement, besides starting it.
 #[derive(Clone, Copy, Default)]
@@ -143,6 +144,10 @@ unsafe fn start_guarded(
 ) {
     let callbacks = &installed().callbacks;
     let work = || {
+        // SAFETY: `query` is valid, and the view is not kept.
+        if let Some(statement) = unsafe { Ref::new((*query).plannedstmt) } {
+            guard::check_nested_plan(statement);
+        }
         let passive = Recipient { deliver: callbacks.on_captured, naming: Naming::None };
         let recipient = actions.requested_by.or_else(|| {
             (actions.may_capture && (callbacks.confirm_capture)(info)).then_some(passive)

@@ -7,11 +7,11 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{self, Datum, DestReceiver, PlannedStmt, TupleDesc, TupleTableSlot};
 use pgrx::{FromDatum, IntoDatum, pg_guard};
 
-use crate::error::Result;
+use crate::error::{Failure, Result};
 use crate::pg::ffi::Text;
 use crate::pg::ffi::node::{Ref, bytes, follow, list};
 use crate::pg::instrument::StartedQuery;
-use crate::pg::plan::DescribedPlan;
+use crate::pg::plan::{DescribedPlan, Naming};
 
 /// The value of EXPLAIN's `FORMAT` option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +30,8 @@ pub type Annotator = fn(Format, &str, &[DescribedPlan]) -> Result<String>;
 struct Collected {
     plans: Vec<DescribedPlan>,
     rows: Vec<String>,
+    /// Each plan is to be probed.
+    probes: bool,
 }
 
 thread_local! {
@@ -39,7 +41,11 @@ thread_local! {
 
 /// Reads a plan that is being explained, and keeps it for the estimate.
 pub(super) fn collect_plan(query: &StartedQuery) {
-    let described = query.describe();
+    let probes = COLLECTED.with_borrow(|own| own.probes);
+    let mut described = query.describe(if probes { Naming::Remedies } else { Naming::Relations });
+    if let Some(plan) = described.as_mut().filter(|_| probes) {
+        (super::installed().callbacks.probe)(query, plan);
+    }
     COLLECTED.with_borrow_mut(|collected| collected.plans.extend(described));
 }
 
@@ -68,7 +74,12 @@ pub(super) unsafe fn run(
     unsafe {
         let mut own: pg_sys::ExplainStmt = *(*statement).utilityStmt.cast();
         let options = Options::take_from(&mut own);
-        let Some(wanted) = options.resources else { return explain(statement, dest, false) };
+        if options.probe == Some(true) && options.resources != Some(true) {
+            Failure::probe_needs_resources().raise();
+        }
+        let Some(wanted) = options.resources.or(options.probe) else {
+            return explain(statement, dest, false);
+        };
         let mut copy = PlannedStmt { utilityStmt: (&raw mut own).cast(), ..*statement };
         if !wanted {
             return explain(&raw mut copy, dest, false);
@@ -81,9 +92,13 @@ pub(super) unsafe fn run(
             rDestroy: Some(stop_collecting),
             mydest: pg_sys::CommandDest::DestTuplestore,
         };
-        let _outer = Restore(COLLECTED.take());
+        let _outer =
+            Restore(COLLECTED.replace(Collected {
+                probes: options.probe == Some(true),
+                ..Collected::default()
+            }));
         explain(&raw mut copy, &raw mut collector, true);
-        let Collected { plans, rows } = COLLECTED.take();
+        let Collected { plans, rows, .. } = COLLECTED.take();
         let output = annotate(options.format, &rows.join("\n"), &plans)
             .unwrap_or_else(|failure| failure.raise());
         match options.format {
@@ -97,18 +112,20 @@ pub(super) unsafe fn run(
 struct Options {
     /// The value of `RESOURCES`, or `None` if the statement does not name it.
     resources: Option<bool>,
+    /// Likewise for `PROBE`.
+    probe: Option<bool>,
     format: Format,
 }
 
 impl Options {
-    /// Reads the options, and gives the statement a new list without `RESOURCES`. The server checks
-    /// the other options.
+    /// Reads the options, and gives the statement a new list without `RESOURCES` and `PROBE`. The
+    /// server checks the other options.
     ///
     /// # Safety
     /// `statement` is a shallow copy of a valid `ExplainStmt`.
     unsafe fn take_from(statement: &mut pg_sys::ExplainStmt) -> Self {
         let (mut options, mut others) =
-            (Self { resources: None, format: Format::Text }, std::ptr::null_mut());
+            (Self { resources: None, probe: None, format: Format::Text }, std::ptr::null_mut());
         // SAFETY: the copy points to the original's valid list, which is only read. `defGetBoolean`
         // and `defGetString` each get a `DefElem`.
         unsafe {
@@ -119,6 +136,10 @@ impl Options {
                 match bytes(follow!(option, defname)) {
                     b"resources" => {
                         options.resources = Some(pg_sys::defGetBoolean(option.as_ptr()));
+                        continue;
+                    }
+                    b"probe" => {
+                        options.probe = Some(pg_sys::defGetBoolean(option.as_ptr()));
                         continue;
                     }
                     b"format" => {

@@ -35,11 +35,12 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys;
 
-pub(super) use mode::capturing;
+pub(super) use mode::{capturing, probing};
 pub use mode::{in_own_function, unlimited};
 
 use super::ffi::compat;
 use super::instrument::{Capture, StartedQuery};
+use super::plan::DescribedPlan;
 use crate::error::DropReason;
 use explain::Annotator;
 
@@ -89,6 +90,8 @@ pub struct Callbacks {
     pub admit_rows: fn(&StartedQuery, rows: Option<u64>) -> Verdict,
     /// Adds estimates to the output of `EXPLAIN (RESOURCES)`.
     pub annotate: Annotator,
+    /// Probes a plan for `EXPLAIN (RESOURCES, PROBE)`.
+    pub probe: fn(&StartedQuery, &mut DescribedPlan),
     /// Is called once DROP DATABASE has passed its permission check and locked the database.
     pub on_dropping_database: fn(database: u32),
 }

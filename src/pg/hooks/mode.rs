@@ -72,6 +72,12 @@ pub(in crate::pg) fn capturing<T>(recipient: Recipient, work: impl FnOnce() -> T
     with_mode(|mode| mode.capture_request = Some((NestingLevel::current(), recipient)), work)
 }
 
+/// Runs a probe. The statements that its functions run are nested, and neither captured nor limited.
+pub(in crate::pg) fn probing<T>(work: impl FnOnce() -> T) -> T {
+    let reset = |mode: &mut HookMode| *mode = HookMode { unlimited: true, ..HookMode::default() };
+    with_mode(reset, || nesting::nested(work))
+}
+
 /// Runs `work` without admission limits, which must not refuse the extension's own SQL.
 pub fn unlimited<T>(work: impl FnOnce() -> T) -> T {
     with_mode(|mode| mode.unlimited = true, work)

@@ -54,11 +54,11 @@ impl StartedQuery {
     }
 
     /// Reads the plan, for an estimate. Returns `None` if a part of the plan is missing.
-    pub fn describe(&self) -> Option<DescribedPlan> {
+    pub fn describe(&self, naming: Naming) -> Option<DescribedPlan> {
         let query = self.view();
         let jit_flags = follow!(query, plannedstmt)?.jitFlags;
         let mut described = memory::in_scratch_memory(|| {
-            clock::uncounted(|| plan::read_whole(query, jit_flags, Naming::Relations))
+            clock::uncounted(|| plan::read_whole(query, jit_flags, naming))
         })?;
         // A portal sets its receiver only when it runs, and most portals send rows to a client.
         let destination = match follow!(query, dest)?.mydest {

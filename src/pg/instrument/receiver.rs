@@ -6,6 +6,7 @@
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, DestReceiver, FmgrInfo, TupleDesc, TupleTableSlot};
 
+use crate::pg::ffi::compat::unguarded::MemoryContextReset;
 use crate::pg::ffi::node::Ref;
 use crate::pg::plan::Destination;
 
@@ -97,7 +98,6 @@ unsafe extern "C-unwind" fn receive(
         fn slot_getsomeattrs_int(slot: *mut TupleTableSlot, count: i32);
         fn OutputFunctionCall(output: *mut FmgrInfo, value: pg_sys::Datum)
         -> *mut std::ffi::c_char;
-        fn MemoryContextReset(context: pg_sys::MemoryContext);
     }
     // SAFETY: the executor passes our formatter and a row of the descriptor that `startup` saw.
     unsafe {

@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use resource_model::correction::Sources;
 use resource_model::plan::{Access, Attribute, Plan};
 
+use super::Filtered;
 use super::scope::{Name, Scope};
 use super::tree::TreeNode;
 use crate::pg::ffi::node::{Ref, bytes, follow, list, members};
@@ -19,7 +20,9 @@ pub enum Naming {
     None,
     /// The names of its tables and CTEs.
     Relations,
-    /// Those names, and the text of EXPLAIN.
+    /// Those names, and those that a remedy for a misestimate would have.
+    Remedies,
+    /// All of that, and the text of EXPLAIN.
     Explained,
 }
 
@@ -32,6 +35,8 @@ pub struct Labels {
     function_scans: Vec<usize>,
     /// What `EXPLAIN (COSTS OFF)` prints.
     pub explained: String,
+    /// For each node, what a remedy would name. It is empty unless that is wanted.
+    filtered: Vec<Option<Filtered>>,
 }
 
 impl Labels {
@@ -54,6 +59,9 @@ impl Labels {
                 .filter(|&at| returns_function_rows(sources[at]))
                 .collect(),
             explained: if naming == Naming::Explained { explained(query) } else { String::new() },
+            filtered: (sources.iter().take_while(|_| naming != Naming::Relations))
+                .map(|&source| Filtered::of(source, scope))
+                .collect(),
         }
     }
 
@@ -75,6 +83,16 @@ impl Labels {
             let access = *known.entry(table).or_insert_with(|| access_to(table, sources));
             plan.nodes[at].attributes.raise(Attribute::Access, number(access));
         }
+    }
+
+    /// Returns whether the plan reads a table that the current user may not read in full.
+    pub fn hides_rows(&self) -> bool {
+        !rights::may_read_all_tables()
+            && self.tables.iter().any(|&(_, table)| !rights::may_read(table))
+    }
+
+    pub fn filtered(&self, at: usize) -> Option<&Filtered> {
+        self.filtered.get(at)?.as_ref()
     }
 
     /// Returns the name of the table or the CTE that the node reads or writes.

@@ -12,7 +12,8 @@
 //!   statistics and the functions that are called.
 //! - `constant` and `series` read constants, and `environment` reads settings.
 //! - `path_info` keeps what the planner knew and the finished plan does not.
-//! - `label` collects the names that reports show, and the tables whose privileges apply.
+//! - `label` collects the names that reports show, and the tables whose privileges apply. `remedy`
+//!   adds those that a report needs to suggest ANALYZE or CREATE STATISTICS.
 
 mod catalog_facts;
 mod comparison;
@@ -27,6 +28,7 @@ mod links;
 mod operator;
 pub(super) mod path_info;
 mod referrers;
+mod remedy;
 mod scope;
 mod series;
 mod table;
@@ -37,8 +39,10 @@ use resource_model::facts::{NodeFacts, PlanFacts};
 use resource_model::plan::{Attribute, Node, Operator, Plan, Role};
 
 pub use label::{Labels, Naming};
+pub use remedy::Filtered;
 
 use super::ffi::node::{Ref, follow, list};
+use super::probe::Probe;
 use expression::Reader;
 use scope::Scope;
 use tree::TreeNode;
@@ -48,6 +52,8 @@ pub struct DescribedPlan {
     pub labels: Labels,
     /// The plan reads or writes a table of this extension.
     pub uses_own_table: bool,
+    /// It is `None` unless a probe was asked for.
+    pub probe: Option<Probe>,
 }
 
 /// Reads the plan of `query`, whose nodes are `sources`. The result has a node for each of those,
@@ -81,6 +87,7 @@ pub(super) fn read<'a>(
     Some(DescribedPlan {
         labels: Labels::of(query, sources, &scope, naming),
         uses_own_table: scope.uses_own_table,
+        probe: None,
         facts: PlanFacts {
             reported: Plan { nodes },
             nodes: facts,

@@ -21,13 +21,15 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys;
 
-use super::ffi::compat;
 use super::ffi::memory::in_scratch_memory;
 use super::ffi::node::{Ref, nodes};
+use super::ffi::subtransaction::Subtransaction;
+use super::ffi::{compat, server};
 use super::hooks;
 use super::instrument::recording::Recipient;
-use super::instrument::{Capture, receiver};
+use super::instrument::{Capture, StartedQuery, receiver};
 use super::plan::{self, DescribedPlan, Naming};
+use super::probe::{Probe, Refusal};
 use crate::error::{DropReason, Failure, Result};
 pub use freeze::load_frozen;
 use parse::Statement;
@@ -40,23 +42,58 @@ pub fn describe(
     values: Option<&[Option<String>]>,
     naming: Naming,
 ) -> Result<Vec<DescribedPlan>> {
+    describe_each(text, values, naming, None)
+}
+
+/// As [`describe`], and passes each plan that may run with the caller's rights to `probe`. All of it
+/// happens in a read-only subtransaction, whose rollback releases the tables' locks.
+pub fn describe_and_probe(
+    text: &str,
+    values: Option<&[Option<String>]>,
+    naming: Naming,
+    probe: Prober,
+) -> Result<Vec<DescribedPlan>> {
+    let _subtransaction = Subtransaction::begin_read_only();
+    describe_each(text, values, naming, Some(probe))
+}
+
+/// Probes a plan that has been started for EXPLAIN, and stores the outcome in its description.
+type Prober<'a> = &'a dyn Fn(&StartedQuery, &mut DescribedPlan);
+
+fn describe_each(
+    text: &str,
+    values: Option<&[Option<String>]>,
+    naming: Naming,
+    probe: Option<Prober>,
+) -> Result<Vec<DescribedPlan>> {
     in_scratch_memory(|| {
-        let analyzed = text::analyze(text, values)?;
+        let (analyzed, caller) = (text::analyze(text, values)?, server::user_id());
         let mut plans = Vec::new();
         planning::plan(&analyzed, &mut |planned| {
-            describe_plan(&analyzed.statement, planned, naming)
+            let refusal = (server::user_id() != caller)
+                .then_some(Refusal::Rights)
+                .or((!planned.parameters.all_bound).then_some(Refusal::UnboundParameter));
+            let probe = |query: &StartedQuery, plan: &mut DescribedPlan| match (probe, refusal) {
+                (Some(_), Some(refusal)) => {
+                    plan.probe = Some(Probe { outcome: Err(refusal), ms: 0.0 })
+                }
+                (Some(probe), None) => probe(query, plan),
+                (None, _) => {}
+            };
+            describe_plan(&analyzed.statement, planned, naming, probe)
                 .map(|described| plans.extend(described))
         })?;
         Ok(plans)
     })
 }
 
-/// Starts a plan for EXPLAIN, which checks permissions, and reads it. Returns `None` for a plan
-/// that the statement would not run.
+/// Starts a plan for EXPLAIN, which checks permissions, reads it, and passes it to `before_end`.
+/// Returns `None` for a plan that the statement would not run.
 fn describe_plan(
     statement: &Statement,
     planned: Planned,
     naming: Naming,
+    before_end: impl FnOnce(&StartedQuery, &mut DescribedPlan),
 ) -> Result<Option<DescribedPlan>> {
     let Planned { plan, parameters, destination } = planned;
     // SAFETY: the plan was just made and is not shared. It is started for EXPLAIN only, so no node
@@ -66,17 +103,18 @@ fn describe_plan(
         let jit_flags = std::mem::take(&mut (*plan).jitFlags);
         let query = create_query_desc(statement, plan, parameters.list, pg_sys::None_Receiver);
         pg_sys::ExecutorStart(query, compat::explain_flags(plan, parameters.all_bound));
-        let described =
+        let mut described =
             Ref::new(query).and_then(|query| plan::read_whole(query, jit_flags, naming));
+        if let Some((described, destination)) = described.as_mut().zip(destination) {
+            destination.mark(&mut described.facts.reported);
+            before_end(&StartedQuery::new(query), described);
+        }
         pg_sys::ExecutorEnd(query);
         pg_sys::FreeQueryDesc(query);
         described
     };
-    let mut described = described.ok_or_else(|| Failure::not_captured(DropReason::Internal))?;
-    Ok(destination.map(|destination| {
-        destination.mark(&mut described.facts.reported);
-        described
-    }))
+    let described = described.ok_or_else(|| Failure::not_captured(DropReason::Internal))?;
+    Ok(destination.map(|_| described))
 }
 
 /// Runs the statement with the caller's rights, and returns a capture for each of its plans.

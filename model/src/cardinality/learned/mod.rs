@@ -22,6 +22,7 @@ use serde::{Deserialize, Serialize};
 pub use walk::{CorrectedRows, RowVariance};
 
 use crate::plan::{PlanTree, Signature};
+use crate::sample::PartialRun;
 use crate::stats::correction::Correction;
 use crate::util::digest_map::DigestMap;
 use levels::{LEVEL_COUNT, LEVELS};
@@ -45,8 +46,9 @@ impl RowCorrections {
         tree: &PlanTree,
         signatures: &[Signature],
         allow_empty: bool,
+        partial: Option<&PartialRun>,
     ) -> CorrectedRows {
-        walk::bottom_up(tree, allow_empty, |at, quantity, prior, _| {
+        walk::bottom_up(tree, allow_empty, partial, |at, quantity, prior, _| {
             let signature = &signatures[at];
             let keys = levels::keys(tree.node(at), signature, quantity);
             // All levels are looked up before any is used, so that their cache misses overlap.

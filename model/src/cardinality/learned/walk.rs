@@ -3,8 +3,10 @@
 
 use super::prior::{LIKELY_EMPTY_ROWS, Prior, Quantity};
 use crate::cardinality::Cardinality;
+use crate::cardinality::partial::{Blend, Observed};
 use crate::cardinality::planner::input_rows;
 use crate::plan::{Attribute, PlanTree};
+use crate::sample::PartialRun;
 use crate::stats::correction::LogEstimate;
 use crate::stats::{bounded, ratio};
 
@@ -18,6 +20,8 @@ pub struct CorrectedRows {
     pub variances: Vec<RowVariance>,
     /// The first node, from the leaves up, that was set to zero rows but may have some.
     pub assumed_empty: Option<usize>,
+    /// It is empty unless there was a partial run.
+    pub observed: Vec<Observed>,
 }
 
 /// The variance that a node itself adds to its log rows, apart from that of its inputs.
@@ -35,12 +39,14 @@ pub struct RowVariance {
 pub(crate) fn bottom_up(
     tree: &PlanTree,
     allow_empty: bool,
+    partial: Option<&PartialRun>,
     mut estimate: impl FnMut(usize, Quantity, &Prior, &[Cardinality]) -> Option<LogEstimate>,
 ) -> CorrectedRows {
     let planned = Cardinality::with_heuristics(tree);
     let mut current = planned.clone();
     let mut variances = vec![RowVariance::default(); planned.len()];
     let mut assumed_empty = None;
+    let mut blend = partial.map(|run| Blend::new(tree, run));
     for at in tree.positions().rev() {
         current[at] = Cardinality::rescaled(tree, &planned, &current, at);
         let variance = &mut variances[at];
@@ -64,6 +70,9 @@ pub(crate) fn bottom_up(
             }
         }
         current[at] = current[at].within_bounds(tree, &current, at);
+        if let Some(blend) = &mut blend {
+            blend.visit(at, &mut current, variance);
+        }
         // A parameterized node keeps a fraction of a row, which is its average over many runs.
         if allow_empty
             && planned[at].rows >= LIKELY_EMPTY_ROWS
@@ -76,7 +85,8 @@ pub(crate) fn bottom_up(
             }
         }
     }
-    CorrectedRows { cardinalities: current, variances, assumed_empty }
+    let observed = blend.map_or(Vec::new(), |blend| blend.observed);
+    CorrectedRows { cardinalities: current, variances, assumed_empty, observed }
 }
 
 /// Returns the most rows that the node can examine: an index returns no more than its table holds,

@@ -2,12 +2,14 @@
 //! pgrx does not bind. No code outside this folder tests the version.
 //!
 //! - `activity`: a table's counters in the cumulative statistics.
+//! - `bitmap`: the pages of a TID bitmap.
 //! - `executor_run`: `ExecutorRun` and its hook, which lost an argument in 18.
 //! - `settings`: the server's records of its settings.
 //! - `unbound`: starts a generic plan on 15, which lacks `EXEC_FLAG_EXPLAIN_GENERIC`.
 //! - `unguarded`: declarations of server functions without pgrx's error guard.
 
 mod activity;
+pub mod bitmap;
 mod executor_run;
 mod settings;
 #[cfg(feature = "pg15")]
@@ -272,4 +274,27 @@ pub fn skips_pruning(estate: Ref<pg_sys::EState>) -> bool {
     #[cfg(not(feature = "pg15"))]
     const GENERIC: u32 = pg_sys::EXEC_FLAG_EXPLAIN_GENERIC;
     (estate.es_top_eflags as u32 & GENERIC).count_ones() > 0
+}
+
+/// Lists each table whose privileges a statement checks, with pointers to the role that they are
+/// checked for and to the privileges. From 16 on, they are kept apart from the range table.
+///
+/// # Safety
+/// `statement` is valid, and the pointers are used no longer than it is.
+pub unsafe fn required_privileges(
+    statement: *mut pg_sys::PlannedStmt,
+) -> Vec<(pg_sys::Oid, *mut pg_sys::Oid, *mut pg_sys::AclMode)> {
+    // SAFETY: each list holds nodes of the one type that they are cast to.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let (list, cast) =
+            ((*statement).rtable, <*mut pg_sys::Node>::cast::<pg_sys::RangeTblEntry>);
+        #[cfg(not(feature = "pg15"))]
+        let (list, cast) =
+            ((*statement).permInfos, <*mut pg_sys::Node>::cast::<pg_sys::RTEPermissionInfo>);
+        let entries = super::node::nodes(Ref::new(list)).map(|entry| cast(entry.as_ptr()));
+        entries
+            .map(|own| ((*own).relid, &raw mut (*own).checkAsUser, &raw mut (*own).requiredPerms))
+            .collect()
+    }
 }

@@ -4,8 +4,8 @@
 use std::ffi::c_char;
 
 use pgrx::pg_sys::{
-    DestReceiver, ParamListInfo, PlannedStmt, ProcessUtilityContext, Query, QueryCompletion,
-    QueryDesc, QueryEnvironment, TimestampTz,
+    self, DestReceiver, ParamListInfo, PlannedStmt, ProcessUtilityContext, Query, QueryCompletion,
+    QueryDesc, QueryEnvironment, ScanDirection, TableScanDesc, TimestampTz,
 };
 
 unsafe extern "C-unwind" {
@@ -29,6 +29,30 @@ unsafe extern "C-unwind" {
         dest: *mut DestReceiver,
         completion: *mut QueryCompletion,
     );
+
+    pub fn ExecReScan(node: *mut pg_sys::PlanState);
+    pub fn MultiExecProcNode(node: *mut pg_sys::PlanState) -> *mut pg_sys::Node;
+    pub fn ProcessInterrupts();
+    pub fn appendBinaryStringInfo(buffer: pg_sys::StringInfo, data: *const c_char, length: i32);
+    pub fn MemoryContextReset(context: pg_sys::MemoryContext);
+    pub fn heap_getnextslot(
+        scan: TableScanDesc,
+        direction: ScanDirection::Type,
+        slot: *mut pg_sys::TupleTableSlot,
+    ) -> bool;
+    pub fn heap_rescan(
+        scan: TableScanDesc,
+        key: pg_sys::ScanKey,
+        set: bool,
+        strategy: bool,
+        sync: bool,
+        page_mode: bool,
+    );
+    pub fn heap_setscanlimits(scan: TableScanDesc, first: u32, count: u32);
+    pub fn index_getnext_tid(
+        scan: pg_sys::IndexScanDesc,
+        direction: ScanDirection::Type,
+    ) -> pg_sys::ItemPointer;
 
     // These cannot raise an error: they only read a variable or the clock.
     pub safe fn GetCurrentStatementStartTimestamp() -> TimestampTz;

@@ -24,6 +24,7 @@ use pgrx::pg_sys::{self, NodeTag};
 use resource_model::plan::Role;
 
 pub use parallel::is_metered_worker;
+pub use wrapper::is_end;
 
 use super::StartedQuery;
 use crate::pg::ffi::node::Ref;
@@ -38,7 +39,7 @@ pub const COUNT_ROWS: i32 = 1 << 29;
 /// The number of node meters that belong to no plan node: one for each [`Phase`].
 const PSEUDO_NODES: usize = 2;
 
-type ExecProcNode =
+pub type ExecProcNode =
     unsafe extern "C-unwind" fn(*mut pg_sys::PlanState) -> *mut pg_sys::TupleTableSlot;
 
 /// The part of a [`Meter`] that belongs to one plan node.

@@ -146,7 +146,7 @@ unsafe fn leave_node(
 /// # Safety
 /// A node has just returned `slot`.
 #[inline(always)]
-unsafe fn is_end(slot: *mut TupleTableSlot) -> bool {
+pub unsafe fn is_end(slot: *mut TupleTableSlot) -> bool {
     // SAFETY: a node returns null, or a slot that is valid until its next call.
     slot.is_null() || u32::from(unsafe { (*slot).tts_flags }) & pg_sys::TTS_FLAG_EMPTY != 0
 }

@@ -1,0 +1,108 @@
+//! Interrupts a probe whose time is up, wherever the server checks for interrupts.
+//!
+//! A timeout requests a cancel, and the probe catches the error. A real cancel raises the same error.
+//! It always comes as SIGINT, from statement_timeout and lock_timeout too, so that signal is watched
+//! meanwhile.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use pgrx::pg_sys::{self, TimestampTz};
+
+use crate::pg::ffi::server;
+
+/// `RegisterTimeout` picks a free identifier for any value from `USER_TIMEOUT` on.
+const ANY_USER_TIMEOUT: i32 = 1000;
+/// A function may catch the cancel, so it is repeated at this interval.
+const REPEAT_MS: i32 = 1;
+
+static HAS_FIRED: AtomicBool = AtomicBool::new(false);
+static SAW_SIGINT: AtomicBool = AtomicBool::new(false);
+/// The address of the server's handler of SIGINT.
+static SERVER_HANDLER: AtomicUsize = AtomicUsize::new(libc::SIG_IGN);
+
+// None of these raises an error, short of running out of timeouts or of the timer failing.
+unsafe extern "C" {
+    fn RegisterTimeout(id: i32, handler: extern "C" fn()) -> i32;
+    fn enable_timeout_every(id: i32, first: TimestampTz, delay_ms: i32);
+    fn disable_timeout(id: i32, keep_indicator: bool);
+}
+
+// SAFETY: a process that runs statements has initialised its timeouts.
+static TIMEOUT: LazyLock<i32> =
+    LazyLock::new(|| unsafe { RegisterTimeout(ANY_USER_TIMEOUT, on_timeout) });
+
+/// A deadline, which holds until this is dropped.
+pub struct Deadline {
+    server_action: libc::sigaction,
+}
+
+impl Deadline {
+    pub fn set(after_ms: f64) -> Self {
+        HAS_FIRED.store(false, SeqCst);
+        SAW_SIGINT.store(false, SeqCst);
+        // SAFETY: all zeros is a valid `sigaction`, and `on_sigint` is safe to run at any moment.
+        unsafe {
+            let mut server_action: libc::sigaction = std::mem::zeroed();
+            libc::sigaction(libc::SIGINT, std::ptr::null(), &raw mut server_action);
+            SERVER_HANDLER.store(server_action.sa_sigaction, SeqCst);
+            let ours =
+                libc::sigaction { sa_sigaction: on_sigint as *const () as usize, ..server_action };
+            libc::sigaction(libc::SIGINT, &raw const ours, std::ptr::null_mut());
+            // A cancel may have come just before.
+            if (&raw const pg_sys::QueryCancelPending).read_volatile() != 0 {
+                SAW_SIGINT.store(true, SeqCst);
+            }
+            enable_timeout_every(*TIMEOUT, server::now() + (after_ms * 1e3) as i64, REPEAT_MS);
+            Self { server_action }
+        }
+    }
+
+    pub fn saw_cancel(&self) -> bool {
+        SAW_SIGINT.load(SeqCst)
+    }
+
+    /// Returns whether the deadline has requested a cancel, and nothing else has.
+    pub fn is_only_cancel(&self) -> bool {
+        HAS_FIRED.load(SeqCst) && !self.saw_cancel()
+    }
+}
+
+impl Drop for Deadline {
+    fn drop(&mut self) {
+        // SAFETY: the timeout is ours, and the action is the one that `set` replaced.
+        unsafe {
+            disable_timeout(*TIMEOUT, false);
+            if HAS_FIRED.load(SeqCst) {
+                // In this order, a real cancel that comes at any moment stays pending.
+                (&raw mut pg_sys::QueryCancelPending).write_volatile(0);
+                if self.saw_cancel() {
+                    request_cancel();
+                }
+            }
+            libc::sigaction(libc::SIGINT, &raw const self.server_action, std::ptr::null_mut());
+        }
+    }
+}
+
+fn request_cancel() {
+    // SAFETY: the server's own signal handlers set these flags in the same way.
+    unsafe {
+        (&raw mut pg_sys::QueryCancelPending).write_volatile(1);
+        (&raw mut pg_sys::InterruptPending).write_volatile(1);
+    }
+}
+
+extern "C" fn on_timeout() {
+    HAS_FIRED.store(true, SeqCst);
+    request_cancel();
+}
+
+extern "C" fn on_sigint(signal: i32) {
+    SAW_SIGINT.store(true, SeqCst);
+    let handler = SERVER_HANDLER.load(SeqCst);
+    if handler != libc::SIG_IGN && handler != libc::SIG_DFL {
+        // SAFETY: the server installs its handlers without `SA_SIGINFO`, so they take one argument.
+        unsafe { std::mem::transmute::<usize, extern "C" fn(i32)>(handler)(signal) };
+    }
+}
