@@ -10,8 +10,8 @@ use crate::stats::ratio;
 
 /// The share of an added core that a parallel plan turns into speed. Guessed.
 const PARALLEL_EFFICIENCY: f64 = 0.85;
-/// The wait for a Gather's workers to start and to exit. Guessed.
-const WORKER_LAUNCH_MS: f64 = 1.0;
+/// The wait for a Gather's workers to start, to get a core of their own, and to exit. Guessed.
+const WORKER_LAUNCH_MS: f64 = 5.0;
 /// The time to read a page from a solid-state disk, in order and out of order. Guessed.
 const SEQUENTIAL_READ_MS: f64 = 0.02;
 const RANDOM_READ_MS: f64 = 0.2;
@@ -69,11 +69,12 @@ impl Elapsed {
         let likely_wait_ms = cold_ms * missed_share(machine.cache_pages.max(pool_pages));
         let longest_wait_ms = cold_ms * missed_share(pool_pages) + spill_ms;
         let scaled = |cpu_ms: f64| busy_ms * ratio(cpu_ms, estimate.usage.cpu_ms);
-        let ms = busy_ms + likely_wait_ms;
+        let (ms, high_ms) = (busy_ms + likely_wait_ms, scaled(estimate.high.cpu_ms));
         Self {
             ms,
             low_ms: scaled(estimate.low.cpu_ms),
-            high_ms: scaled(estimate.high.cpu_ms) + longest_wait_ms,
+            // Other statements may hold the workers or the cores, so half of the gain may be lost.
+            high_ms: high_ms.max(high_ms.midpoint(estimate.high.cpu_ms)) + longest_wait_ms,
             may_wait_for_disk: busy_ms + longest_wait_ms > DISK_WARNING_FACTOR * ms,
         }
     }

@@ -123,7 +123,9 @@ impl<'m> Estimator<'m, '_> {
         all.extend(unlearned.map(|&Warning { at, kind }| Assumption { at, kind }));
         all.extend(assumed_empty.map(|at| Assumption { at, kind: WarningKind::LikelyEmpty }));
         if let Some(run) = self.partial {
-            all.retain(|own| !measured::settles(run, &estimate.row_bases, own.at, own.kind));
+            let is_open = |at, kind| !measured::settles(run, &estimate.row_bases, at, kind);
+            all.retain(|own| is_open(own.at, own.kind));
+            estimate.warnings.retain(|own| is_open(own.at, own.kind));
         }
         if all.is_empty() {
             return;

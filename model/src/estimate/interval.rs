@@ -18,7 +18,7 @@ const COVERAGE_SHARE: f64 = 0.9;
 const NORMAL_WIDTH: f64 = 1.645;
 /// The width after a probe, for each resource. Measured, as about what covers nine in ten of the
 /// probe benchmark's development statements.
-const PROBED_WIDTHS: [f64; Resource::COUNT] = [1.645, 1.645];
+const PROBED_WIDTHS: [f64; Resource::COUNT] = [1.3, 1.0];
 /// With this many held-out statements, their width counts as much as the normal one. Guessed.
 const PRIOR_STATEMENTS: f64 = 20.0;
 /// The least width that held-out statements can argue for. Guessed.

@@ -1,6 +1,6 @@
 //! The point estimate: each operator's usage and its variance, before there is an interval.
 
-use super::measured::extrapolate;
+use super::measured::{extrapolate, least_variance};
 use super::speed::Speed;
 use super::uncertainty::MODEL_VARIANCE;
 use super::warning::{Warning, WarningKind};
@@ -111,6 +111,7 @@ impl<'m> PointEstimate<'m> {
             for &resource in Resource::ALL {
                 let (usage, variance) =
                     (&mut operator.usage[resource], &mut variance.model[resource as usize]);
+                *variance = variance.max(least_variance(tree.node(at).operator));
                 let seen = (
                     &run.nodes[at],
                     tree.outer(at).map_or(0.0, |outer| ratio(run.nodes[outer].rows(), rows[outer])),

@@ -249,6 +249,9 @@ named_enum! {
         UnknownSwitch = "unknown_switch",
         /// The share of its loops in which a scan descends its index at all.
         SearchedShare = "searched_share",
+        /// On a Parallel Hash: what the planner divided its input's rows by. That input was planned for
+        /// a number of workers of its own.
+        ParallelDivisor = "parallel_divisor",
     }
 }
 

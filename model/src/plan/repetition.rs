@@ -15,6 +15,12 @@ pub enum Repetition {
 
 impl Repetition {
     pub fn all(tree: &PlanTree) -> Vec<Self> {
+        Self::given(tree, |_| false)
+    }
+
+    /// As [`Self::all`], but the inner side of a nested loop runs only as often as the loop itself if
+    /// its outer side `has_one_row`.
+    pub fn given(tree: &PlanTree, has_one_row: impl Fn(usize) -> bool) -> Vec<Self> {
         let mut all = vec![Self::Once; tree.plan.nodes.len()];
         for at in tree.positions() {
             let node = tree.node(at);
@@ -27,6 +33,11 @@ impl Repetition {
                 _ if is_kept && !node.has(Attribute::ParamSource) => Self::Once,
                 (Role::SubPlan, ..) | (Role::Inner, Operator::RecursiveUnion, _) => {
                     Self::ForEachRowOf(parent)
+                }
+                (Role::Inner, Operator::NestedLoop, Self::Once)
+                    if tree.outer(parent).is_some_and(&has_one_row) =>
+                {
+                    Self::Once
                 }
                 (Role::Inner, Operator::NestedLoop, _) => {
                     Self::ForEachRowOf(tree.outer(parent).unwrap_or(parent))

@@ -162,6 +162,13 @@ impl<'a> PlanTree<'a> {
     /// Returns what the planner divided a partial node's rows by, as in `get_parallel_divisor`.
     pub fn parallel_divisor(&self, at: usize) -> f64 {
         let Some(gather) = self.gather[at].filter(|_| self.partial[at]) else { return 1.0 };
+        let path = std::iter::successors(Some(at), |&at| self.node(at).parent);
+        let mut divisors = path
+            .take_while(|&at| at != gather)
+            .map(|at| self.node(at).get(Attribute::ParallelDivisor));
+        if let Some(divisor) = divisors.find(|&own| own >= 1.0) {
+            return divisor;
+        }
         let gather = self.node(gather);
         let workers = gather.get(Attribute::Workers);
         let leader = if gather.has(Attribute::LeaderIdle) {

@@ -11,6 +11,8 @@ use crate::sample::metrics::ratio_error;
 const DEFAULT_SHARE: f64 = 0.05;
 const MIN_DEFAULT_MS: f64 = 2.0;
 const MAX_DEFAULT_MS: f64 = 1000.0;
+/// The probe means to use this much of that share, as the estimate may be too high. Guessed.
+const USED_SHARE: f64 = 0.9;
 /// The first round takes this share of the budget, but at least the least default budget. Guessed.
 const FIRST_ROUND_SHARE: f64 = 0.1;
 /// A round starts from nothing, so it has to be this many times as long as the last. Guessed.
@@ -29,10 +31,11 @@ pub struct Budget {
 }
 
 impl Budget {
-    /// `plain_ms` is the CPU time that was estimated from the plan. A probe lowers its budget only as
-    /// far as it has ruled that out.
+    /// `plain_ms` is the CPU time that was estimated from the plan. A round that has lowered the
+    /// estimate without ruling that out lowers the budget only half as far.
     fn total_ms(self, estimate: &Estimate, plain_ms: f64) -> f64 {
-        let cpu_ms = estimate.usage.cpu_ms.max(plain_ms.min(estimate.high.cpu_ms));
+        let (probed_ms, possible_ms) = (estimate.usage.cpu_ms, plain_ms.min(estimate.high.cpu_ms));
+        let cpu_ms = USED_SHARE * probed_ms.max((probed_ms * possible_ms).sqrt());
         self.fixed_ms.unwrap_or((DEFAULT_SHARE * cpu_ms).clamp(MIN_DEFAULT_MS, MAX_DEFAULT_MS))
     }
 

@@ -18,9 +18,14 @@ const READING_SHARE: f64 = 0.3;
 /// times the quota. Both are guessed.
 const UNTHINNED_SHARE: f64 = 0.25;
 const HOPELESS_FACTOR: f64 = 3.0;
+/// A driver holds rows back for this share of its quota, or for longer if it can then read all of its
+/// source within this larger share. Both are guessed.
+const DEFERRING_SHARE: f64 = 0.3;
+const WHOLE_DEFERRING_SHARE: f64 = 0.7;
 /// The expected times and counts weigh as much as this many rows that were measured. Guessed.
 const PRIOR_ROWS: f64 = 2.0;
-/// No driver hands on less than this share of its rows. Guessed.
+/// No driver means to hand on fewer rows than this, or less than this share. Both are guessed.
+const MIN_KEPT_ROWS: f64 = 2.0;
 const MIN_KEPT_SHARE: f64 = 1e-4;
 
 /// How far a driver has got.
@@ -55,6 +60,18 @@ impl Pace {
         self.weight_left -= driver.weight;
     }
 
+    fn quota_ms(&self, driver: &Driver, spent_ms: f64, now_ms: f64) -> f64 {
+        (self.end_ms - now_ms + spent_ms)
+            * ratio(driver.weight, self.weight_left.max(driver.weight))
+    }
+
+    /// Returns whether a driver that holds its rows back may go on doing so.
+    pub fn may_defer(&self, driver: &Driver, progress: Progress, now_ms: f64) -> bool {
+        let (spent_ms, share) = (progress.spent_ms, progress.share.unwrap_or(0.0));
+        let quota_ms = self.quota_ms(driver, spent_ms, now_ms);
+        spent_ms < DEFERRING_SHARE * quota_ms || spent_ms < share * WHOLE_DEFERRING_SHARE * quota_ms
+    }
+
     /// Returns the share of its next rows that a driver should hand on, or `None` if it should stop.
     /// `now_ms` counts from the start of the round.
     pub fn decide(&self, driver: &Driver, progress: Progress, now_ms: f64) -> Option<f64> {
@@ -70,8 +87,7 @@ impl Pace {
             _ => 0.5,
         });
         let left_ms = self.end_ms - now_ms;
-        let quota_ms =
-            (left_ms + spent_ms) * ratio(driver.weight, self.weight_left.max(driver.weight));
+        let quota_ms = self.quota_ms(driver, spent_ms, now_ms);
         let can_end = share > 0.0 && spent_ms * (1.0 / share - 1.0) < FINISHING_SHARE * left_ms;
         if left_ms <= 0.0 || (spent_ms > quota_ms && !can_end) {
             return None;
@@ -98,6 +114,7 @@ impl Pace {
             READING_SHARE * quota_ms / source_ms
         };
         let (time_ms, needed_ms) = (quota_ms - read_share * source_ms, read_share * rows * row_ms);
-        Some(if needed_ms <= time_ms { 1.0 } else { (time_ms / needed_ms).max(MIN_KEPT_SHARE) })
+        let least = (MIN_KEPT_ROWS / (read_share * rows)).max(MIN_KEPT_SHARE);
+        Some(if needed_ms <= time_ms { 1.0 } else { (time_ms / needed_ms).max(least).min(1.0) })
     }
 }

@@ -3,9 +3,10 @@
 //! A *driver* runs once, and is where a pipeline's rows come from. Only drivers are sampled. All
 //! else, such as the inner side of a nested loop, runs in full for the rows that reach it.
 
+use crate::cardinality::RowBasis;
 use crate::cardinality::partial::stops_early;
 use crate::estimate::Estimate;
-use crate::plan::{Attribute, JoinKind, Operator, PlanTree, Repetition, Role};
+use crate::plan::{Attribute, JoinKind, Operator, PlanTree, Repetition, Role, Slot};
 use crate::stats::ratio;
 
 /// A pipeline is given this many times its estimate to run whole. Guessed.
@@ -20,9 +21,6 @@ const PLAIN_WEIGHT: f64 = 0.08;
 /// Guessed.
 const EARLY_STOP_SHARE: f64 = 0.1;
 
-/// A hash join looks its outer rows up if its build side is expected to get less than this share of the
-/// time that it needs. Guessed.
-const LOOKUP_BELOW_SHARE: f64 = 1.0;
 /// A build side that is only counted keeps this share of its weight. The second is for one that has no
 /// condition. Both are guessed.
 const COUNTED_WEIGHT_SHARE: f64 = 0.5;
@@ -43,6 +41,8 @@ pub struct Driver {
     pub keeps_order: bool,
     /// It may hand on only some of its rows, so that they come from more of its source.
     pub may_thin: bool,
+    /// It holds back the first rows that pass its filter, so that the filter is judged by more rows.
+    pub defers: bool,
     /// It thins by stepping over the entries of a B-tree, so fetching and filtering them counts as the
     /// rest of its pipeline.
     pub skips_entries: bool,
@@ -88,7 +88,10 @@ impl Strategy {
     /// With `hides_rows`, nothing is sampled whose missing rows could let others through, such as the
     /// inner side of an anti join.
     pub fn of(tree: &PlanTree, estimate: &Estimate, round_ms: f64, hides_rows: bool) -> Self {
-        let (repetitions, stops_early) = (Repetition::all(tree), stops_early(tree));
+        let (repetitions, stops_early) = (
+            Repetition::given(tree, |outer| has_one_row(tree, estimate, outer)),
+            stops_early(tree),
+        );
         let is_whole = must_be_whole(tree, hides_rows);
         let drives =
             |at: usize| repetitions[at] == Repetition::Once && !is_whole[at] && is_source(tree, at);
@@ -102,6 +105,9 @@ impl Strategy {
             let keeps_order =
                 stops_early[at] && (!is_scan || hides_rows || own.flow.share < EARLY_STOP_SHARE);
             let (rest_ms, has_join) = rest[at];
+            // The usage of such a scan is measured for each row that it reads.
+            let has_costly_output = node.calls.iter().any(|call| call.slot == Some(Slot::Output))
+                || node.expression_work().any(|(slot, ..)| slot == Slot::Output);
             let driver = Driver {
                 weight: match node.parent.map(|parent| (parent, tree.node(parent).operator)) {
                     _ if is_stored => {
@@ -121,7 +127,11 @@ impl Strategy {
                     _ => 1.0,
                 },
                 keeps_order,
-                may_thin: !keeps_order && node.operator.reads_table() && !feeds_having(tree, at),
+                may_thin: !keeps_order
+                    && node.operator.reads_table()
+                    && !feeds_having(tree, at)
+                    && !has_costly_output,
+                defers: !keeps_order && has_join && node.has(Attribute::Conditions),
                 examined: whole(own.flow.examined).max(if is_scan {
                     node.get(Attribute::TableRows)
                 } else {
@@ -146,13 +156,14 @@ impl Strategy {
         let output =
             tree.plan.position(Operator::Output).map(|at| tree.node(at).get(Attribute::LimitRows));
         let fetched_rows = output.filter(|&rows| rows > 0.0).unwrap_or(f64::INFINITY);
-        // An index would compare the keys of hidden rows before any policy has been applied.
+        // A weight is now the driver's time. With hidden rows, an index would compare their keys before
+        // any policy has been applied.
         let lookup = |at: usize| {
             let is_once = repetitions[at] == Repetition::Once && !is_whole[at];
             let hash = tree.inner(at).filter(|_| tree.node(at).operator == Operator::HashJoin);
             let scan = tree.outer(hash.filter(|_| is_once && !hides_rows)?)?;
             let Driver { weight, own_ms, rest_ms, .. } = drivers[scan]?;
-            (weight < LOOKUP_BELOW_SHARE * (own_ms + rest_ms)).then_some(scan)
+            (weight < own_ms + rest_ms).then_some(scan)
         };
         let lookups = tree.positions().map(lookup).collect();
         Self { drivers, lookups, round_ms, hides_rows, fetched_rows }
@@ -180,6 +191,15 @@ fn divide(tree: &PlanTree, drivers: &mut [Option<Driver>], round_ms: f64) {
     }
     let total: f64 = others.iter().map(|driver| driver.weight).sum();
     others.into_iter().for_each(|driver| driver.weight *= left_ms / total);
+}
+
+/// Returns whether the node is known to return at most one row, so that a nested loop runs its inner
+/// side once.
+fn has_one_row(tree: &PlanTree, estimate: &Estimate, at: usize) -> bool {
+    let flow = estimate.operators[at].flow;
+    let is_counted = estimate.row_bases.get(at) == Some(&RowBasis::Counted);
+    tree.node(at).operator == Operator::Aggregate
+        || (is_counted && flow.rows <= flow.runs * flow.share)
 }
 
 /// Returns whether the node's rows go straight to a HAVING over sorted groups, which needs whole groups.
@@ -253,8 +273,11 @@ fn rest_of_pipelines(
     let mut above = vec![(0.0, false); served_ms.len()];
     for at in tree.positions() {
         let node = tree.node(at);
-        let is_streamed = matches!(node.role, Role::Outer | Role::Member);
-        let Some(parent) = node.parent.filter(|_| is_streamed) else { continue };
+        let is_streamed = |&parent: &usize| {
+            matches!(node.role, Role::Outer | Role::Member)
+                || (node.role == Role::Inner && tree.node(parent).operator == Operator::NestedLoop)
+        };
+        let Some(parent) = node.parent.filter(is_streamed) else { continue };
         let operator = tree.node(parent).operator;
         let (further_ms, has_join) = if operator.blocks() { (0.0, false) } else { above[parent] };
         let own_ms = if operator.modifies() { 0.0 } else { served_ms[parent] };

@@ -16,6 +16,9 @@ const LOG_FACTOR_STEPS: usize = 64;
 /// The most variance that is reported after such a sample. The rest lies among counts that are all
 /// too small to matter. Guessed.
 const MAX_EMPTY_VARIANCE: f64 = 1.5;
+/// Distinct values are taken to grow no faster than a power of the rows. Its exponent is their share of
+/// the sample's rows, raised to this. Guessed.
+const GROWTH_POWER: f64 = 0.4;
 /// The steps of the search for a number of distinct values. Derived, as what leaves 0.1% of a factor
 /// of 1e18.
 const BISECTIONS: usize = 16;
@@ -88,6 +91,6 @@ pub fn distinct_bounds(distinct: f64, rows: f64, all_rows: f64) -> [f64; 2] {
         if seen_of(middle) < wanted { low = middle } else { high = middle }
     }
     // The more often the sample repeats its values, the fewer of them it has seen only once.
-    let growth = (distinct / rows).powf(0.25);
+    let growth = (distinct / rows).powf(GROWTH_POWER);
     [low, (distinct * share.powf(-growth)).max(low)]
 }

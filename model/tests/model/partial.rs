@@ -109,10 +109,10 @@ fn a_whole_scan_is_counted() {
 }
 
 #[test]
-fn the_default_budget_is_a_twentieth_within_its_bounds() {
+fn the_default_budget_is_just_under_a_twentieth_within_its_bounds() {
     let model = Model::nominal();
     let mut estimate = model.estimate(&scan(1.0));
-    for (cpu_ms, budget_ms) in [(1.0, 2.0), (400.0, 20.0), (1e7, 1000.0)] {
+    for (cpu_ms, budget_ms) in [(1.0, 2.0), (400.0, 18.0), (1e7, 1000.0)] {
         estimate.usage.cpu_ms = cpu_ms;
         let (mut spent_ms, mut last_ms) = (0.0, None);
         estimate.row_bases = vec![RowBasis::Sampled];

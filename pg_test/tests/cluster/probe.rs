@@ -238,3 +238,74 @@ fn a_wide_range_of_a_heavy_query_hints_at_the_probe() {
     ));
     assert!(!hints("SELECT * FROM twins WHERE id = 1"));
 }
+
+/// Returns the rows that a probe expects of the first node with this operator, and the true ones.
+fn rows_of(client: &mut Client, statement: &str, operator: &str) -> [f64; 2] {
+    ["probe => true", "execute => true"].map(|option| {
+        let report = client.json(&format!(
+            "SELECT explain_resources($${statement}$$, format => 'json', {option})"
+        ));
+        let node = report["operators"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|own| own["operator"] == operator)
+            .expect(statement);
+        node.get("actual").unwrap_or(node)["rows"].as_f64().unwrap().round()
+    })
+}
+
+#[test]
+fn a_join_looks_its_sample_up_and_keeps_its_kind() {
+    let (_cluster, mut client) = with_twins();
+    // The default budget is too small to read the build side whole.
+    client.run(
+        "CREATE TABLE wanted AS SELECT nullif(g * 1000 + g % 2 * 3, 50000)::bigint AS id FROM generate_series(1, 60) g, generate_series(1, 2);
+         ANALYZE wanted; SET enable_nestloop = off; SET enable_mergejoin = off",
+    );
+    // An overstated size makes the planner hash the other table.
+    client.run("UPDATE pg_class SET reltuples = 4000 WHERE relname = 'wanted'");
+    let inner = "twins t WHERE t.id = w.id AND t.x = 3 AND t.y = 3 AND t.x + 0 = 3";
+    for statement in [
+        format!("SELECT count(*) FROM wanted w, {inner}"),
+        format!("SELECT count(*) FROM wanted w, {inner} AND t.x + w.id < 20000"),
+        format!("SELECT count(*) FROM wanted w WHERE EXISTS (SELECT FROM {inner})"),
+        format!("SELECT count(*) FROM wanted w WHERE NOT EXISTS (SELECT FROM {inner})"),
+        format!(
+            "SELECT count(*) FROM wanted w LEFT JOIN {} WHERE t.note IS NULL",
+            inner.replace("WHERE", "ON")
+        ),
+    ] {
+        // A busy machine may take the budget away.
+        let mut tries = (0..20).map(|_| rows_of(&mut client, &statement, "Hash Join"));
+        assert!(tries.any(|[probed, actual]| actual > 0.0 && probed == actual), "{statement}");
+    }
+}
+
+#[test]
+fn a_bitmap_is_sampled_all_over_whether_it_is_lossy_or_not() {
+    let (_cluster, mut client) = with_twins();
+    client.run(
+        "CREATE INDEX ON twins (x); SET enable_seqscan = off; SET enable_indexscan = off;
+         CREATE FUNCTION slow(n int) RETURNS int LANGUAGE plpgsql STABLE COST 1 AS
+         $$ BEGIN FOR i IN 1..900 LOOP n := n + 0; END LOOP; RETURN (SELECT x FROM twins b WHERE x = -n - 1); END $$",
+    );
+    // Only the second half of the table has rows that pass.
+    let statement = "SELECT count(slow(id)) FROM twins WHERE x < 10 AND id + 0 > 150000";
+    for work_mem in ["4MB", "64kB"] {
+        client.run(&format!("SET work_mem = '{work_mem}'"));
+        let actual = reads(&mut client, "resource_estimator.measure", statement);
+        let probed = Probed::of(&mut client, statement, "200ms");
+        assert!((0.67..1.5).contains(&(probed.reads / actual)), "{probed:?} for {actual}");
+    }
+}
+
+#[test]
+fn a_small_filtered_table_is_counted_before_its_rows_fan_out() {
+    let (_cluster, mut client) = with_twins();
+    client.run("CREATE TABLE names AS SELECT g AS id, md5(g::text) AS name FROM generate_series(0, 1499) g; ANALYZE names");
+    // Each of the ten rows would take a budget of its own.
+    let statement = "SELECT count(*) FROM names n, LATERAL (SELECT FROM twins WHERE x = n.id OFFSET 0) t WHERE n.id % 150 = 0 AND n.id % 50 = 0";
+    let mut tries = (0..20).map(|_| rows_of(&mut client, statement, "Seq Scan"));
+    assert!(tries.any(|rows| rows == [10.0; 2]));
+}

@@ -24,6 +24,27 @@ fn with_limit(reads: u32) -> (pg_test::Cluster, Client) {
     (cluster, client)
 }
 
+/// Sets the limit on reads to the top of the statement's range.
+fn set_limit_inside(client: &mut Client, statement: &str) {
+    let question = "SELECT logical_reads, logical_reads_high FROM estimate_resources($1)";
+    let row = client.query_one(question, &[&statement]).unwrap();
+    let (estimate, limit) = (row.get::<_, f64>(0), row.get::<_, f64>(1) - 1.0);
+    assert!(estimate < limit, "{estimate} {limit}");
+    client.run(&format!("SET resource_estimator.max_logical_reads = {limit}"));
+}
+
+/// Returns the detail of the statement's refusal. A busy machine may take a probe's 2 ms away, so it is
+/// tried again under another limit on CPU time, which makes it probe again.
+fn refusal(client: &mut Client, statement: &str) -> String {
+    let error = (1..50).find_map(|hours| {
+        client.run(&format!("SET resource_estimator.max_cpu_ms = '{hours}h'"));
+        client.batch_execute(statement).err()
+    });
+    let error = error.expect(statement);
+    assert_eq!(error.code(), Some(&REFUSED));
+    error.as_db_error().unwrap().detail().unwrap().to_owned()
+}
+
 /// Returns how often the statements call `watched`.
 fn calls(client: &mut Client, statements: &[String]) -> i64 {
     let count = "SELECT coalesce(pg_stat_get_xact_function_calls('watched'::regproc), 0)";
@@ -39,24 +60,9 @@ fn calls(client: &mut Client, statements: &[String]) -> i64 {
 fn the_probe_decides_where_the_range_holds_the_limit() {
     let (_cluster, mut client) = with_limit(100);
     client.run("SELECT probe_resources('EXECUTE matching (0)')");
-    let (plain, high): (f64, f64) = {
-        let row = client.query_one("SELECT logical_reads, logical_reads_high FROM estimate_resources('EXECUTE matching (0)')", &[]).unwrap();
-        (row.get(0), row.get(1))
-    };
-    assert!(plain < 100.0 && high > 100.0, "{plain} {high}");
+    set_limit_inside(&mut client, "EXECUTE matching (0)");
     client.run("EXECUTE matching (1)");
-    // A busy machine may take a probe's 2 ms away, and a new limit makes it probe again.
-    let refusal = (101..150).find_map(|limit| {
-        client
-            .batch_execute(&format!(
-                "SET resource_estimator.max_logical_reads = {limit}; EXECUTE matching (0)"
-            ))
-            .err()
-    });
-    let refusal = refusal.unwrap();
-    let refusal = refusal.as_db_error().unwrap();
-    assert_eq!(refusal.code(), &REFUSED);
-    let detail = refusal.detail().unwrap();
+    let detail = refusal(&mut client, "EXECUTE matching (0)");
     assert!(detail.contains("A probe of") && detail.contains("Seq Scan on few"), "{detail}");
 
     client.run("SET resource_estimator.over_limit_low_confidence = reject; EXECUTE matching (0)");
@@ -78,6 +84,7 @@ fn a_range_that_is_all_on_one_side_is_not_probed() {
 fn a_prepared_statement_is_not_probed_at_every_call() {
     let (_cluster, mut client) = with_limit(1000);
     client.run("SET plan_cache_mode = force_generic_plan; PREPARE often (int) AS SELECT watched(id + $1) FROM kinds WHERE id < 5");
+    set_limit_inside(&mut client, "EXECUTE often (1)");
     let same = calls(&mut client, &vec!["EXECUTE often (1)".to_owned(); 200]);
     assert!((1001..=1020).contains(&same), "{same}");
     let varied =
@@ -107,18 +114,14 @@ fn a_probed_statement_runs_once_and_as_it_would_have() {
 #[test]
 fn a_function_is_judged_by_the_rows_that_it_asks_for_and_keeps_its_secrets() {
     let (_cluster, mut client) = with_limit(100);
-    let query = "SELECT (SELECT note FROM items WHERE id = few.id) FROM few WHERE id - id = 0 AND id * 0 = 0";
+    let query = "SELECT (SELECT note FROM items WHERE id = few.id) FROM few WHERE id - id = 0";
+    set_limit_inside(&mut client, query);
     client.run(&format!("DO $$ DECLARE first text; BEGIN {query} INTO first; END $$"));
 
     client.run(&format!(
         "CREATE ROLE guest; CREATE FUNCTION all_notes() RETURNS void LANGUAGE plpgsql SECURITY DEFINER AS
          $$ BEGIN PERFORM max(note) FROM ({query}) notes (note); END $$"
     ));
-    let refusal = (101..150).find_map(|limit| {
-        let call = format!("SET resource_estimator.max_logical_reads = {limit}; SET LOCAL ROLE guest; SELECT all_notes()");
-        client.batch_execute(&call).err()
-    });
-    let refusal = refusal.unwrap();
-    assert_eq!(refusal.code(), Some(&REFUSED));
-    assert!(!refusal.as_db_error().unwrap().detail().unwrap().contains("probe"), "{refusal:?}");
+    let detail = refusal(&mut client, "SET LOCAL ROLE guest; SELECT all_notes()");
+    assert!(!detail.contains("probe"), "{detail}");
 }

@@ -32,7 +32,7 @@ const TRACES: &str = "SELECT concat_ws(' ',
     (SELECT count(*) FROM pg_locks WHERE pid = pg_backend_pid() AND (relation >= 16384 OR locktype = 'advisory')),
     (SELECT count(*) FROM pg_ls_tmpdir()), to_regclass('made'))";
 const CONTENTS: &str = "SELECT concat_ws(' ', (SELECT sum(hashtext(concat(xmax, i))) FROM items i),
-    (SELECT sum(hashtext(xmax::text)) FROM kinds), (SELECT count(*) FROM log), (SELECT count(last_value) FROM pg_sequences))";
+    (SELECT sum(hashtext(xmax::text)) FROM kinds), (SELECT count(*) FROM log), (SELECT count(last_value) FROM pg_sequences WHERE schemaname <> 'resource_estimator'))";
 
 fn probe_writes(client: &mut Client) {
     let before = client.lines(CONTENTS);
@@ -108,7 +108,12 @@ fn what_could_change_something_is_not_probed() {
             client.query_one("SELECT logical_reads FROM estimate_resources($1)", &[&statement]);
         assert_eq!(probed.reads, plain.unwrap().get::<_, f64>(0), "{statement}");
     }
-    assert_eq!(client.value::<i64>("SELECT count(last_value) FROM pg_sequences"), 0);
+    assert_eq!(
+        client.value::<i64>(
+            "SELECT count(last_value) FROM pg_sequences WHERE schemaname <> 'resource_estimator'"
+        ),
+        0
+    );
     client.run("COMMIT; BEGIN ISOLATION LEVEL SERIALIZABLE");
     assert!(Probed::of(&mut client, "TABLE items", "1s").warns("serializable"));
 }

@@ -13,6 +13,9 @@ use crate::pg::ffi::server;
 
 /// `RegisterTimeout` picks a free identifier for any value from `USER_TIMEOUT` on.
 const ANY_USER_TIMEOUT: i32 = 1000;
+/// The first values of `TimeoutId` are the same in all versions.
+const LOCK_TIMEOUT: i32 = 2;
+const STATEMENT_TIMEOUT: i32 = 3;
 /// A function may catch the cancel, so it is repeated at this interval.
 const REPEAT_MS: i32 = 1;
 
@@ -26,6 +29,7 @@ unsafe extern "C" {
     fn RegisterTimeout(id: i32, handler: extern "C" fn()) -> i32;
     fn enable_timeout_every(id: i32, first: TimestampTz, delay_ms: i32);
     fn disable_timeout(id: i32, keep_indicator: bool);
+    safe fn get_timeout_indicator(id: i32, reset: bool) -> bool;
 }
 
 // SAFETY: a process that runs statements has initialised its timeouts.
@@ -62,9 +66,14 @@ impl Deadline {
         SAW_SIGINT.load(SeqCst)
     }
 
-    /// Returns whether the deadline has requested a cancel, and nothing else has.
-    pub fn is_only_cancel(&self) -> bool {
-        HAS_FIRED.load(SeqCst) && !self.saw_cancel()
+    /// Returns whether a cancel that was raised is the deadline's. A timeout that fired while that
+    /// error was on its way has not been reported yet. It stays pending, and gets its own message.
+    pub fn has_raised_cancel(&self) -> bool {
+        let is_unreported = |timeout| get_timeout_indicator(timeout, false);
+        HAS_FIRED.load(SeqCst)
+            && (!self.saw_cancel()
+                || is_unreported(LOCK_TIMEOUT)
+                || is_unreported(STATEMENT_TIMEOUT))
     }
 }
 

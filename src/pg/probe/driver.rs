@@ -13,6 +13,7 @@ use resource_model::PartialNode;
 use resource_model::probe::{Driver, Progress};
 
 use super::blocks::Blocks;
+use super::deferred::Deferred;
 use super::expression::{passes, project};
 use super::sampler::{NodeSampler, Sampler};
 use crate::pg::ffi::compat::unguarded as server;
@@ -33,6 +34,7 @@ pub struct DriverState {
     pub driver: Driver,
     pub progress: Progress,
     blocks: Option<Blocks>,
+    pub deferred: Deferred,
     /// The node's filter and projection, if they are applied here.
     filter: *mut pg_sys::ExprState,
     projection: *mut pg_sys::ProjectionInfo,
@@ -95,6 +97,7 @@ impl DriverState {
             driver,
             progress: Progress::default(),
             blocks,
+            deferred: Deferred::new(driver.defers && blocks.is_some()),
             filter,
             projection,
             recheck,
@@ -156,9 +159,22 @@ pub unsafe fn next_row(
         time_last_row(sampler, own);
         let (state, context) = ((*node).state, (*(*node).state).ps_ExprContext);
         loop {
+            if !(*own).seen.is_cut
+                && let Some((slot, cluster)) = (*own).deferred.fetch(state.cast())
+            {
+                ((*sampler).cluster, (*context).ecxt_scantuple) = (cluster, slot);
+                (*own).seen.withheld_rows -= 1.0;
+                if offer(sampler, node, own) {
+                    return hand_on(sampler, own, true, context, slot);
+                }
+                continue;
+            }
             let slot = fetch(sampler, node, own);
             if is_end(slot) {
-                (*own).seen.is_counted = !(*own).seen.is_cut;
+                (*own).seen.is_counted |= !(*own).seen.is_cut;
+                if std::mem::take(&mut (*own).deferred.is_open) {
+                    continue;
+                }
                 return end(sampler, node, own);
             }
             (*own).progress.passed_over += 1.0;
@@ -173,6 +189,11 @@ pub unsafe fn next_row(
                 (*(*state).instrument).nfiltered1 += 1.0;
                 (*node).filtered_seen += 1.0;
                 false
+            } else if (*own).deferred.is_open {
+                (*node).count_passed();
+                (*own).deferred.push((*slot).tts_tid, (*sampler).cluster);
+                (*own).seen.withheld_rows += 1.0;
+                false
             } else {
                 (*node).count_passed();
                 (*own).driver.skips_entries || offer(sampler, node, own)
@@ -180,15 +201,34 @@ pub unsafe fn next_row(
             (*own).countdown -= 1.0;
             let Progress { kept, rest_ms, .. } = (*own).progress;
             let is_timed = is_kept && (kept < MIN_TIMED_ROWS || rest_ms > MIN_TIMED_ROW_MS * kept);
-            if (*own).countdown <= 0.0 || is_timed || (*sampler).active != own {
+            if (*own).countdown <= 0.0 || (*sampler).active != own {
                 check(sampler, own);
             }
             if is_kept {
-                (*own).handed_on_at_ms = is_timed.then_some((*own).progress.spent_ms);
-                let projection = (*own).projection;
-                return if projection.is_null() { slot } else { project(projection, context) };
+                return hand_on(sampler, own, is_timed, context, slot);
             }
         }
+    }
+}
+
+/// Returns the row in `slot` as the node's result. If it `is_timed`, so is the rest of the pipeline.
+///
+/// # Safety
+/// As for [`next_row`]. `context` is the node's, and has the row as its scan tuple.
+unsafe fn hand_on(
+    sampler: *mut Sampler,
+    own: *mut DriverState,
+    is_timed: bool,
+    context: *mut pg_sys::ExprContext,
+    slot: *mut TupleTableSlot,
+) -> *mut TupleTableSlot {
+    // SAFETY: the projection is the node's own.
+    unsafe {
+        if is_timed {
+            check(sampler, own);
+            (*own).handed_on_at_ms = Some((*own).progress.spent_ms);
+        }
+        if (*own).projection.is_null() { slot } else { project((*own).projection, context) }
     }
 }
 
@@ -219,6 +259,7 @@ unsafe fn check(sampler: *mut Sampler, own: *mut DriverState) {
         let now_ms = Sampler::activate(sampler, own);
         let own = &mut *own;
         own.progress.share = own.block_share();
+        own.deferred.is_open &= (*sampler).pace.may_defer(&own.driver, own.progress, now_ms);
         match (*sampler).pace.decide(&own.driver, own.progress, now_ms) {
             Some(kept_share) => own.kept_share = kept_share,
             None => own.seen.is_cut = true,
@@ -253,8 +294,7 @@ unsafe fn fetch(
             let slot = ((*node).real)(state);
             if (*own).progress.passed_over >= (*own).next_cluster {
                 (*own).next_cluster = (*own).progress.passed_over + CLUSTER_ROWS;
-                ((*sampler).cluster, (*own).seen.clusters) =
-                    ((*sampler).cluster + 1, (*own).seen.clusters + 1.0);
+                begin_cluster(sampler, own);
             }
             return slot;
         };
@@ -268,10 +308,20 @@ unsafe fn fetch(
             } else if !(*blocks).advance() {
                 return null_mut();
             }
-            ((*sampler).cluster, (*own).seen.clusters) =
-                ((*sampler).cluster + 1, (*own).seen.clusters + 1.0);
+            begin_cluster(sampler, own);
             check(sampler, own);
         }
+    }
+}
+
+/// # Safety
+/// As for [`next_row`].
+unsafe fn begin_cluster(sampler: *mut Sampler, own: *mut DriverState) {
+    // SAFETY: both are live.
+    unsafe {
+        (*sampler).clusters += 1;
+        (*sampler).cluster = (*sampler).clusters;
+        (*own).seen.clusters += 1.0;
     }
 }
 

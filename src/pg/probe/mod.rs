@@ -9,7 +9,7 @@
 //! - [`deadline`] interrupts whatever is running when the time is up.
 //! - [`sampler`] wraps every node. It counts rows by cluster, and keeps writes from happening.
 //! - [`driver`] reads the source of a pipeline, and [`blocks`] that of a sequential or a
-//!   [`bitmap`] scan.
+//!   [`bitmap`] scan. A filter's first rows wait in [`deferred`].
 //! - [`lookup`] joins through an index, in place of a hash table of a sample.
 //! - [`expression`] applies filters and projections for those two.
 
@@ -17,6 +17,7 @@ mod bitmap;
 mod blocks;
 mod copy;
 mod deadline;
+mod deferred;
 mod driver;
 mod expression;
 pub(super) mod guard;
@@ -118,7 +119,7 @@ pub fn sample(
             memory::with_context(pg_sys::CurTransactionContext, || hooks::probing(quietly))
         },
         |report| match report.sql_error_code() {
-            ERRCODE_QUERY_CANCELED if deadline.is_only_cancel() => Some(None),
+            ERRCODE_QUERY_CANCELED if deadline.has_raised_cancel() => Some(None),
             ERRCODE_QUERY_CANCELED if guard.has_refused() && !deadline.saw_cancel() => Some(None),
             code if is_same_class(code, ERRCODE_QUERY_CANCELED)
                 || is_same_class(code, ERRCODE_TRANSACTION_ROLLBACK)

@@ -34,7 +34,16 @@ impl Extent {
             bias_variance: 0.0,
             joins_samples: false,
         };
-        let mut all: Vec<Self> = Repetition::all(tree).into_iter().map(new).collect();
+        let has_one_row = |at: usize| {
+            let seen = &run.nodes[at];
+            seen.rows() == 1.0
+                && seen.has_ended()
+                && !(seen.is_cut || seen.is_thinned())
+                && tree.inputs(at).next().is_none()
+                || tree.node(at).operator == Operator::Aggregate
+        };
+        let mut all: Vec<Self> =
+            Repetition::given(tree, has_one_row).into_iter().map(new).collect();
         let stops_early = stops_early(tree);
         for at in tree.positions().rev() {
             let (node, seen) = (tree.node(at), &run.nodes[at]);

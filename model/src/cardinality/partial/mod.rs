@@ -2,21 +2,28 @@
 //!
 //! A node's *exposure* is how many complete runs' worth of input it has had. Its rows divided by
 //! that are a measurement of its cardinality, which is weighed against the prior by the number of
-//! clusters that the rows came from. `extent.rs` says which counts are exact, and which are distorted.
+//! clusters that the rows came from.
+//!
+//! - This file visits the nodes, and blends those that are counted, repeated or make groups.
+//! - `sampled.rs` blends the others.
+//! - `extent.rs` says which counts are exact, and which are distorted.
+//! - `evidence.rs` does the weighing.
 
+mod evidence;
 mod extent;
+mod sampled;
 
 pub(crate) use extent::stops_early;
 
-use super::planner::{filters_its_input, input_rows};
+use super::planner::input_rows;
 use super::{Cardinality, RowVariance};
 use crate::cardinality::learned::prior::EMPTY_RESULT_ROWS;
-use crate::plan::{Attribute, JoinKind, Operator, PlanTree, Repetition, Role, Slot};
+use crate::plan::{Attribute, Operator, PlanTree, Repetition, Role, Slot};
 use crate::sample::{PartialNode, PartialRun};
-use crate::stats::correction::LogEstimate;
-use crate::stats::sampled_count::{after_measurement, after_no_event, distinct_bounds};
+use crate::stats::sampled_count::distinct_bounds;
 use crate::stats::{bounded, ratio};
 use crate::util::named_enum;
+use evidence::Evidence;
 use extent::Extent;
 
 /// A source that has not ended is taken to have at least this many times the rows that it has shown.
@@ -24,13 +31,6 @@ use extent::Extent;
 const UNFINISHED_FACTOR: f64 = 2.0;
 /// The variance of its log rows, if that is more than was expected. Guessed.
 const UNFINISHED_VARIANCE: f64 = 1.0;
-/// A sample's spread misses the rare large clusters. This much is added to the square of their
-/// coefficient of variation. Guessed.
-const UNSEEN_SPREAD: f64 = 0.3;
-
-/// The variance that is added to the log of the matches between two samples. Tables that are stored in
-/// the order of their keys match only in a few pairs of blocks. Guessed.
-const JOINED_SAMPLES_VARIANCE: f64 = 1.0;
 /// The expected calls of a SubPlan weigh as much as this many that were counted. Guessed.
 const PRIOR_CALLS: f64 = 0.7;
 
@@ -69,55 +69,6 @@ impl Default for Observed {
             iterations: None,
             calls_per_row: None,
         }
-    }
-}
-
-/// One count of a sample.
-struct Evidence {
-    seen: f64,
-    /// The sum over the clusters of the square of their part of `seen`.
-    squares: f64,
-    exposure: f64,
-    /// The number of equally large clusters that the input amounts to.
-    input_clusters: f64,
-    /// The share of a complete run's input that the sample had.
-    input_share: f64,
-    /// How many rows are likely to lie together, for judging a sample that has none.
-    rows_per_cluster: f64,
-    bias_variance: f64,
-}
-
-impl Evidence {
-    /// Replaces a count and the variance of its log, and returns whether there was any evidence.
-    fn update(&self, count: &mut f64, variance: &mut f64) -> bool {
-        if self.exposure <= 0.0 || (self.seen == 0.0 && *count == 0.0) {
-            return false;
-        }
-        let unseen_share = (1.0 - self.input_share).max(0.0);
-        let clusters = self.input_clusters.max(1.0);
-        let prior = |least: f64| LogEstimate { mean: count.max(least).ln(), variance: *variance };
-        let posterior = if self.seen > 0.0 {
-            let concentration = (self.squares / self.seen.powi(2)).clamp(1.0 / self.seen, 1.0);
-            let spread = (concentration - 1.0 / clusters).max(0.0) + UNSEEN_SPREAD * concentration;
-            // This is the variance of the log of a Poisson rate after `1 / spread` events.
-            let sampling = unseen_share * spread * (1.0 + spread / 2.0);
-            let measured = LogEstimate {
-                mean: (self.seen / self.exposure).ln(),
-                variance: sampling + self.bias_variance,
-            };
-            after_measurement(prior(EMPTY_RESULT_ROWS.min(self.seen / self.exposure)), measured)
-        } else if unseen_share == 0.0 && self.bias_variance == 0.0 {
-            (*count, *variance) = (0.0, 0.0);
-            return true;
-        } else {
-            let events = (*count * self.exposure / self.rows_per_cluster).min(clusters);
-            after_no_event(prior(0.0), 1.0 / (unseen_share / events + self.bias_variance))
-        };
-        let least =
-            if self.bias_variance == 0.0 { self.seen / self.exposure.max(1.0) } else { 0.0 };
-        let least = if self.exposure < 1.0 { least } else { 0.0 };
-        (*count, *variance) = (bounded(posterior.mean.exp()).max(least), posterior.variance);
-        true
     }
 }
 
@@ -309,162 +260,6 @@ impl<'a> Blend<'a> {
         } else {
             basis
         }
-    }
-
-    /// Blends a node that has seen a part of its input.
-    fn sampled(&self, at: usize, all: &mut [Cardinality], variance: &mut RowVariance) -> RowBasis {
-        let (tree, seen, extent) = (self.tree, &self.run.nodes[at], self.extents[at]);
-        let (node, prior) = (tree.node(at), all[at]);
-        let source = tree.outer(at).or(node.link(Attribute::CteNode));
-        let input_clusters = match source {
-            Some(source) if seen.clusters == 0.0 => self.clusters_of(source),
-            _ => seen.clusters.max(1.0),
-        };
-        let evidence = |count: f64, squares: f64, exposure: f64| Evidence {
-            seen: count,
-            squares,
-            exposure,
-            input_clusters,
-            input_share: exposure.min(1.0),
-            rows_per_cluster: 1.0,
-            bias_variance: extent.bias_variance,
-        };
-        let mut own = prior;
-        let mut has_evidence = false;
-        let all_seen = seen.examined() + seen.skipped_rows;
-        let is_leaf = source.is_none() || node.operator == Operator::RecursiveUnion;
-        let scattered_share = seen.block_share.filter(|_| seen.is_scattered);
-        if let Some(share) = scattered_share.filter(|_| node.operator == Operator::BitmapHeapScan) {
-            // Dead rows and lossy pages make these rows differ from the bitmap's.
-            own.examined = input_rows(tree, all, at);
-            evidence(all_seen, seen.examined_squares, share)
-                .update(&mut own.examined, &mut variance.examined);
-            has_evidence = true;
-        } else if let Some(pairs) = self.pairs(at, all) {
-            (own.examined, variance.examined) = (pairs, 0.0);
-            has_evidence = self.least_basis(at) != RowBasis::Guessed;
-        } else if filters_its_input(tree, at) {
-            own.examined = input_rows(tree, all, at).max(ratio(all_seen, seen.loops()));
-            has_evidence = self.least_basis(at) != RowBasis::Guessed;
-        } else if is_leaf && seen.uses_partial_value && node.operator != Operator::SeqScan {
-            return RowBasis::Guessed;
-        } else if is_leaf && (seen.is_counted || (seen.has_ended() && !seen.is_cut)) {
-            (own.examined, variance.examined) = (all_seen / seen.loops(), 0.0);
-            has_evidence = true;
-        } else if let Some(share) = scattered_share {
-            has_evidence = evidence(all_seen, seen.examined_squares, share)
-                .update(&mut own.examined, &mut variance.examined);
-        } else if is_leaf && node.operator != Operator::SeqScan {
-            raise_to_unfinished(all_seen / seen.loops(), &mut own, variance);
-        } else if !is_leaf {
-            let Some(exposure) = self.exposure(at, all) else { return RowBasis::Guessed };
-            let mut evidence = evidence(all_seen, seen.examined_squares, exposure);
-            // A few rows of a sampled inner side may have most of the matches.
-            if let Some(inner) = tree.inner(at).filter(|_| self.inner_density(at) < 1.0) {
-                evidence.input_clusters = input_clusters.min(self.clusters_of(inner).max(1.0));
-                evidence.bias_variance +=
-                    (1.0 - self.densities[inner]) / self.clusters_of(inner).max(1.0);
-            }
-            if extent.joins_samples {
-                evidence.bias_variance += JOINED_SAMPLES_VARIANCE;
-            }
-            has_evidence = evidence.update(&mut own.examined, &mut variance.examined);
-        }
-        own.rows =
-            own.examined * if prior.examined > 0.0 { prior.rows / prior.examined } else { 1.0 };
-        // A sample's mean is near the true one. Its sum is not, and tends to let all rows pass or none.
-        let splits_rows = 0.0 < seen.passed() && seen.passed() < seen.examined();
-        if !node.has(Attribute::Conditions) && seen.passed() == seen.examined() {
-            if seen.examined() > 0.0 || has_evidence {
-                (own.rows, variance.selectivity) = (own.examined, 0.0);
-            }
-        } else if extent.has_false_values && !(seen.uses_partial_value && splits_rows) {
-            has_evidence = false;
-        } else {
-            // A run that is interrupted on a row's way up has stopped because that row passed.
-            let is_in_flight = self.run.is_interrupted && !seen.has_ended() && seen.passed() > 0.0;
-            let [passed, examined] = [seen.passed(), seen.examined()]
-                .map(|rows| rows - f64::from(u8::from(is_in_flight)));
-            let mut evidence = evidence(passed, seen.passed_squares, ratio(examined, own.examined));
-            if seen.is_scattered {
-                let together = node.get(Attribute::FilterCorrelation).powi(2);
-                evidence.rows_per_cluster += together * seen.examined() / input_clusters;
-            }
-            has_evidence = evidence.update(&mut own.rows, &mut variance.selectivity);
-        }
-        own.rows = own.rows.min(own.examined);
-        if let Some(inner) = tree.inner(at) {
-            own = self.as_join(at, inner, own, all, variance);
-        }
-        all[at] = own;
-        match has_evidence {
-            true if is_leaf && seen.examined() >= own.examined && !seen.is_cut => RowBasis::Counted,
-            true => RowBasis::Sampled,
-            false => RowBasis::Guessed,
-        }
-    }
-
-    /// Returns the pairs that an inner nested loop examines, which follow from the rows of its inputs.
-    fn pairs(&self, at: usize, all: &[Cardinality]) -> Option<f64> {
-        let (node, outer, inner) = (self.tree.node(at), self.tree.outer(at)?, self.tree.inner(at)?);
-        let is_read_whole = !node.has(Attribute::InnerUnique) || !node.has(Attribute::Conditions);
-        (node.operator == Operator::NestedLoop
-            && node.join_kind() == JoinKind::Inner
-            && is_read_whole)
-            .then(|| bounded(all[outer].rows * all[inner].rows))
-    }
-
-    /// Returns the share of its inner side that a join had.
-    fn inner_density(&self, at: usize) -> f64 {
-        let inner = self.tree.inner(at).filter(|_| !self.run.nodes[at].is_looked_up);
-        inner.map_or(1.0, |inner| self.densities[inner])
-    }
-
-    /// Completes the cardinality of a join.
-    fn as_join(
-        &self,
-        at: usize,
-        inner: usize,
-        own: Cardinality,
-        all: &[Cardinality],
-        variance: &mut RowVariance,
-    ) -> Cardinality {
-        let node = self.tree.node(at);
-        // The inner side's rows for each loop carry the same uncertainty already.
-        if node.operator == Operator::NestedLoop && self.observed[inner].pulled_share.is_some() {
-            variance.examined =
-                if node.join_kind() == JoinKind::Anti { variance.examined } else { 0.0 };
-        }
-        // A sample of the outer side leaves out the inner rows that have no match.
-        if node.join_kind() == JoinKind::Right && own.examined < all[inner].rows {
-            let unmatched = all[inner].rows - own.examined;
-            return Cardinality { rows: own.rows + unmatched, examined: all[inner].rows };
-        }
-        own
-    }
-
-    /// Returns the exposure of a node that has inputs, or `None` if its rows do not grow in
-    /// proportion to the part of them that it had.
-    fn exposure(&self, at: usize, all: &[Cardinality]) -> Option<f64> {
-        let (node, seen) = (self.tree.node(at), &self.run.nodes[at]);
-        let outer = self.tree.outer(at)?;
-        // A merge join ends with either side, and leaves the rest of the other one unread.
-        let outer_share = if seen.has_ended() && !self.run.nodes[outer].has_ended() {
-            self.densities[outer] * seen.loops()
-        } else {
-            ratio(self.run.nodes[outer].rows(), all[outer].rows)
-        };
-        let Some(inner) = self.tree.inner(at) else {
-            return (!node.operator.builds_bitmap()).then_some(outer_share);
-        };
-        let is_proportional = match node.join_kind() {
-            JoinKind::Inner | JoinKind::Right => true,
-            JoinKind::Left | JoinKind::Semi | JoinKind::Anti => {
-                seen.is_looked_up || self.extents[inner].is_faithful
-            }
-            JoinKind::Full | JoinKind::RightSemi | JoinKind::RightAnti => false,
-        };
-        is_proportional.then_some(outer_share * self.inner_density(at))
     }
 
     fn density(&self, at: usize, all: &[Cardinality]) -> f64 {

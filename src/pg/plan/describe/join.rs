@@ -14,6 +14,9 @@ impl<'a> Describer<'_, '_, 'a> {
         let plan = self.plan;
         if let Some(hash) = plan.cast::<pg_sys::Hash>() {
             self.key_expressions(list!(hash, hashkeys));
+            if plan.parallel_aware && plan.plan_rows > 1.0 {
+                self.set(Attribute::ParallelDivisor, hash.rows_total / plan.plan_rows);
+            }
             self.reader.read(list!(hash, hashkeys), Branch::EveryInputRow);
         }
         let Some(join) = plan.cast::<pg_sys::Join>() else { return };

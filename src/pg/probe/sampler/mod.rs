@@ -1,23 +1,25 @@
-//! Wraps every node of a probed plan, below the meter's wrapper.
-//!
-//! It counts each node's rows by cluster, hands drivers to [`super::driver`], and stands in for the
-//! nodes that would write or lock. It is unguarded: it holds nothing to drop, and never panics.
+//! Holds what is counted of each node of a probed plan, and puts [`wrapper`] on the nodes, below the
+//! meter's own.
+
+mod wrapper;
 
 use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use pgrx::pg_sys::{self, NodeTag, PlanState, TupleTableSlot};
+use pgrx::pg_sys::{NodeTag, PlanState};
 use resource_model::plan::{Attribute, Plan, Role};
 use resource_model::probe::{Pace, Strategy};
 use resource_model::{Measurement, PartialNode};
 
-use super::driver::{self, DriverState};
+pub use wrapper::exec;
+
+use super::driver::DriverState;
 use super::lookup::Lookup;
 use crate::pg::ffi::clock;
-use crate::pg::ffi::compat::unguarded as server;
 use crate::pg::ffi::node::{Ref, follow, integers, members};
 use crate::pg::instrument::meter::{ExecProcNode, is_end};
 use crate::pg::plan::tree::TreeNode;
+use wrapper::exec_sampled;
 
 /// The sampler of the probe that is running. Probes do not nest.
 static RUNNING: AtomicPtr<Sampler> = AtomicPtr::new(null_mut());
@@ -49,6 +51,8 @@ pub struct NodeSampler {
     sets: Vec<i32>,
     driver: Option<DriverState>,
     lookup: Option<Lookup>,
+    /// It is the Hash of a join that has a lookup, so its rows go nowhere.
+    is_only_counted: bool,
     /// The cluster that the node last had a row from.
     cluster: u64,
     examined: Clustered,
@@ -88,7 +92,8 @@ pub struct Sampler {
     /// The same nodes, by `plan_node_id`.
     by_id: Vec<*mut NodeSampler>,
     pub pace: Pace,
-    /// The number of the cluster that a driver has last begun.
+    /// The clusters that have been begun, and the number of the one that the current row is from.
+    pub clusters: u64,
     pub cluster: u64,
     /// The driver that the time is charged to, or null.
     pub active: *mut DriverState,
@@ -129,14 +134,17 @@ impl Sampler {
             is_partial: false,
             is_silenced: false,
             is_stopped: false,
+            is_only_counted: false,
             has_ended: false,
         };
         let mut nodes: Box<[NodeSampler]> = sources.iter().enumerate().map(node).collect();
         for (at, &scan) in strategy.lookups.iter().enumerate() {
             let scan = scan.filter(|_| nodes[at].lookup.is_some());
-            if let Some(own) = scan.and_then(|scan| nodes[scan].driver.as_mut()) {
+            let Some(scan) = scan else { continue };
+            if let Some(own) = nodes[scan].driver.as_mut() {
                 own.driver = own.driver.only_counted();
             }
+            sources[scan].parent.inspect(|&hash| nodes[hash].is_only_counted = true);
         }
         let pace = Pace::new(
             strategy.round_ms,
@@ -162,6 +170,7 @@ impl Sampler {
             nodes,
             by_id,
             pace,
+            clusters: 0,
             cluster: 0,
             active: null_mut(),
             started_ns,
@@ -234,10 +243,7 @@ impl Sampler {
                         }
                     }
                 }
-                let consumer = (*node).consumer;
-                let is_looked_up = (*(*node).state).type_ == NodeTag::T_HashState
-                    && consumer.as_ref().is_some_and(|join| join.lookup.is_some());
-                node = if is_looked_up { null_mut() } else { consumer };
+                node = if (*node).is_only_counted { null_mut() } else { (*node).consumer };
             }
         }
     }
@@ -246,7 +252,7 @@ impl Sampler {
     ///
     /// # Safety
     /// The plan's executor state is live, and none of its nodes is running.
-    pub unsafe fn report(&self, measurements: Vec<Measurement>) -> Vec<PartialNode> {
+    pub unsafe fn report(&self, mut measurements: Vec<Measurement>) -> Vec<PartialNode> {
         // SAFETY: nothing writes to the nodes any more.
         let nodes = unsafe { self.nodes.as_ref() };
         let partial_values: Vec<i32> = nodes
@@ -274,6 +280,11 @@ impl Sampler {
                 ..of_driver
             }
         };
+        for (node, measurement) in nodes.iter().zip(&mut measurements) {
+            let fetched_again = node.driver.as_ref().map_or(0, |own| own.deferred.fetched);
+            measurement.usage.logical_reads =
+                (measurement.usage.logical_reads - fetched_again as f64).max(0.0);
+        }
         let all = nodes.iter().map(seen).chain(std::iter::repeat_with(PartialNode::default));
         all.zip(measurements)
             .map(|(seen, measurement)| PartialNode { measurement, ..seen })
@@ -286,118 +297,4 @@ impl Sampler {
         // SAFETY: `by_id` has an entry for each `plan_node_id`.
         unsafe { *(*sampler).by_id.as_ptr().add((*(*state).plan).plan_node_id as usize) }
     }
-}
-
-/// Returns a node's next row, as `ExecProcNode` does.
-///
-/// # Safety
-/// `state` is a started node, and no calling frame holds anything to drop.
-pub unsafe fn exec(state: *mut PlanState) -> *mut TupleTableSlot {
-    // SAFETY: every started node has a function.
-    unsafe {
-        if !(*state).chgParam.is_null() {
-            server::ExecReScan(state);
-        }
-        (*state).ExecProcNode.unwrap_unchecked()(state)
-    }
-}
-
-unsafe extern "C-unwind" fn exec_sampled(state: *mut PlanState) -> *mut TupleTableSlot {
-    // SAFETY: the wrapper is only on the nodes of the running sampler, which have instrumentation.
-    unsafe {
-        let sampler = RUNNING.load(Relaxed);
-        let (node, instrument) = (Sampler::node(sampler, state), (*state).instrument);
-        let slot = match (*node).driver.as_mut().map(std::ptr::from_mut) {
-            Some(own) if (*instrument).nloops == 0.0 => driver::next_row(sampler, node, own),
-            // A driver that is rescanned after all runs in full from then on.
-            own => {
-                if let Some(own) = own {
-                    (*own).release(state);
-                }
-                counted_row(sampler, node)
-            }
-        };
-        if is_end(slot) {
-            on_end(sampler, node);
-        } else if (*sampler).hides_rows && (*node).is_partial && needs_whole_input((*state).type_) {
-            (*node).is_silenced = true;
-            return null_mut();
-        }
-        slot
-    }
-}
-
-/// Returns the next row of a node that is no driver, and counts it.
-///
-/// # Safety
-/// `node` belongs to the running `sampler`.
-unsafe fn counted_row(sampler: *mut Sampler, node: *mut NodeSampler) -> *mut TupleTableSlot {
-    // SAFETY: both stand-ins have an input. LockRows returns its input's rows as they are.
-    unsafe {
-        let state = (*node).state;
-        let slot = match (*state).type_ {
-            NodeTag::T_ModifyTableState => {
-                while !(*node).has_ended && !is_end(exec((*state).lefttree)) {}
-                null_mut()
-            }
-            _ if (*node).is_stopped => null_mut(),
-            NodeTag::T_LockRowsState => exec((*state).lefttree),
-            _ => match (*node).lookup.as_mut() {
-                Some(lookup) if (*(*state).instrument).nloops == 0.0 => lookup.next_row(),
-                _ => ((*node).real)(state),
-            },
-        };
-        let (node, instrument) = (&mut *node, &*(*state).instrument);
-        let filtered = instrument.nfiltered1 + instrument.nfiltered2;
-        node.enter((*sampler).cluster);
-        node.examined.current += filtered - std::mem::replace(&mut node.filtered_seen, filtered);
-        if !is_end(slot) {
-            node.count_examined((*sampler).cluster);
-            node.count_passed();
-        }
-        slot
-    }
-}
-
-/// Lets the joins at and above a node that has ended allow for its rows being a sample.
-///
-/// # Safety
-/// `node` belongs to the running `sampler`, and has just reported its end.
-unsafe fn on_end(sampler: *mut Sampler, node: *mut NodeSampler) {
-    // SAFETY: each cast follows the tag, and a join has two inputs. A join that is waiting for an
-    // outer row is not using its slot for unmatched inner rows.
-    unsafe {
-        let (state, consumer) = ((*node).state, (*node).consumer);
-        if (&raw mut (*node).has_ended).replace(true) || !(*node).is_partial {
-            return;
-        }
-        // The inner rows that a sample of the outer side has not matched may well have a match.
-        if !consumer.is_null() && (*(*consumer).state).lefttree == state {
-            let join = (*consumer).state;
-            match (*join).type_ {
-                NodeTag::T_HashJoinState => {
-                    (*join.cast::<pg_sys::HashJoinState>()).hj_NullOuterTupleSlot = null_mut()
-                }
-                NodeTag::T_MergeJoinState => (*consumer).is_stopped = true,
-                _ => {}
-            }
-        }
-        // A hash join ends at once if the sample of its inner side is empty.
-        if (*state).type_ == NodeTag::T_HashJoinState
-            && (*Sampler::node(sampler, (*state).righttree)).is_partial
-        {
-            let outer = Sampler::node(sampler, (*state).lefttree);
-            while !(*outer).has_ended && !is_end(exec((*outer).state)) {}
-        }
-    }
-}
-
-/// Returns whether a node of this type may return rows, from a part of its input, that it would not
-/// return from the whole.
-fn needs_whole_input(tag: NodeTag) -> bool {
-    use NodeTag::*;
-    matches!(
-        tag,
-        T_AggState | T_GroupState | T_WindowAggState | T_UniqueState | T_SetOpState | T_LimitState
-    )
 }
