@@ -3,6 +3,7 @@
 import argparse
 import csv
 import json
+import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass

@@ -258,21 +258,20 @@ fn rows_of(client: &mut Client, statement: &str, operator: &str) -> [f64; 2] {
 #[test]
 fn a_join_looks_its_sample_up_and_keeps_its_kind() {
     let (_cluster, mut client) = with_twins();
-    // The default budget is too small to read the build side whole.
+    // The declared rows make the planner hash the table, which the default budget cannot read whole.
     client.run(
-        "CREATE TABLE wanted AS SELECT nullif(g * 1000 + g % 2 * 3, 50000)::bigint AS id FROM generate_series(1, 60) g, generate_series(1, 2);
-         ANALYZE wanted; SET enable_nestloop = off; SET enable_mergejoin = off",
+        "CREATE FUNCTION wanted() RETURNS TABLE (id bigint) LANGUAGE plpgsql STABLE ROWS 100000 AS
+         'BEGIN RETURN QUERY SELECT nullif(g / 2 * 1000 + g / 2 % 2 * 3, 4000)::bigint FROM generate_series(0, 59) g; END';
+         SET enable_nestloop = off; SET enable_mergejoin = off",
     );
-    // An overstated size makes the planner hash the other table.
-    client.run("UPDATE pg_class SET reltuples = 4000 WHERE relname = 'wanted'");
     let inner = "twins t WHERE t.id = w.id AND t.x = 3 AND t.y = 3 AND t.x + 0 = 3";
     for statement in [
-        format!("SELECT count(*) FROM wanted w, {inner}"),
-        format!("SELECT count(*) FROM wanted w, {inner} AND t.x + w.id < 20000"),
-        format!("SELECT count(*) FROM wanted w WHERE EXISTS (SELECT FROM {inner})"),
-        format!("SELECT count(*) FROM wanted w WHERE NOT EXISTS (SELECT FROM {inner})"),
+        format!("SELECT count(*) FROM wanted() w, {inner}"),
+        format!("SELECT count(*) FROM wanted() w, {inner} AND t.x + w.id < 20000"),
+        format!("SELECT count(*) FROM wanted() w WHERE EXISTS (SELECT FROM {inner})"),
+        format!("SELECT count(*) FROM wanted() w WHERE NOT EXISTS (SELECT FROM {inner})"),
         format!(
-            "SELECT count(*) FROM wanted w LEFT JOIN {} WHERE t.note IS NULL",
+            "SELECT count(*) FROM wanted() w LEFT JOIN {} WHERE t.note IS NULL",
             inner.replace("WHERE", "ON")
         ),
     ] {

@@ -66,9 +66,7 @@ impl Bitmap {
             bitmap::for_each_page(
                 server::MultiExecProcNode(self.source).cast(),
                 |block, offsets, recheck| {
-                    if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
-                        server::ProcessInterrupts();
-                    }
+                    server::check_for_interrupts();
                     let (next, is_lossy) =
                         (length::<OffsetNumber>(self.offsets), offsets.is_none());
                     let offsets = offsets.unwrap_or_default();

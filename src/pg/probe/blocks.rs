@@ -53,6 +53,8 @@ impl Blocks {
                 std::ptr::null_mut(),
                 flags,
             );
+            // The server sets this only when it reads a page.
+            (*scan.cast::<pg_sys::HeapScanDescData>()).rs_ntuples = 0;
             let has_bitmap = (*node).ps.type_ == pg_sys::NodeTag::T_BitmapHeapScanState;
             (scan, has_bitmap.then(|| Bitmap::new(node)))
         };

@@ -298,6 +298,7 @@ unsafe fn fetch(
             }
             return slot;
         };
+        server::check_for_interrupts();
         server::MemoryContextReset((*(*state).ps_ExprContext).ecxt_per_tuple_memory);
         let slot = (*state.cast::<pg_sys::ScanState>()).ss_ScanTupleSlot;
         loop {
@@ -309,6 +310,7 @@ unsafe fn fetch(
                 return null_mut();
             }
             begin_cluster(sampler, own);
+            server::check_for_interrupts();
             check(sampler, own);
         }
     }

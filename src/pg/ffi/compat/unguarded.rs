@@ -32,7 +32,8 @@ unsafe extern "C-unwind" {
 
     pub fn ExecReScan(node: *mut pg_sys::PlanState);
     pub fn MultiExecProcNode(node: *mut pg_sys::PlanState) -> *mut pg_sys::Node;
-    pub fn ProcessInterrupts();
+    fn ProcessInterrupts();
+    pub fn pg_detoast_datum(value: *mut pg_sys::varlena) -> *mut pg_sys::varlena;
     pub fn appendBinaryStringInfo(buffer: pg_sys::StringInfo, data: *const c_char, length: i32);
     pub fn MemoryContextReset(context: pg_sys::MemoryContext);
     pub fn heap_getnextslot(
@@ -57,4 +58,17 @@ unsafe extern "C-unwind" {
     // These cannot raise an error: they only read a variable or the clock.
     pub safe fn GetCurrentStatementStartTimestamp() -> TimestampTz;
     pub safe fn GetCurrentTimestamp() -> TimestampTz;
+}
+
+/// Does what `CHECK_FOR_INTERRUPTS` does.
+///
+/// # Safety
+/// No calling frame holds anything to drop.
+pub unsafe fn check_for_interrupts() {
+    // SAFETY: only signal handlers write to the flag meanwhile.
+    unsafe {
+        if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
+            ProcessInterrupts();
+        }
+    }
 }

@@ -44,7 +44,11 @@ pub unsafe fn search_for(
     })?;
     let own_conditions = match plan.type_ {
         NodeTag::T_SeqScan => null_mut(),
-        NodeTag::T_IndexScan => plan.cast::<pg_sys::IndexScan>()?.indexqualorig,
+        // The planner has dropped the conditions that the predicate of a partial index implies.
+        NodeTag::T_IndexScan => {
+            let own = plan.cast::<pg_sys::IndexScan>()?;
+            (!catalog::with_relation(own.indexid, is_partial)?).then_some(own.indexqualorig)?
+        }
         NodeTag::T_BitmapHeapScan => plan.cast::<pg_sys::BitmapHeapScan>()?.bitmapqualorig,
         _ => covering?.recheckqual,
     };
@@ -87,9 +91,7 @@ fn leading_keys<'a>(
     is_covering: bool,
 ) -> Option<Vec<Key<'a>>> {
     let form = follow!(index, rd_index)?;
-    // SAFETY: the function only reads the index's entry in the relation cache.
-    let is_partial = !unsafe { pg_sys::RelationGetIndexPredicate(index.as_ptr()) }.is_null();
-    let is_whole = is_covering || (form.indisvalid && !form.indcheckxmin && !is_partial);
+    let is_whole = is_covering || (form.indisvalid && !form.indcheckxmin && !is_partial(index));
     if !is_whole || follow!(index, rd_rel)?.relam != pg_sys::BTREE_AM_OID {
         return None;
     }
@@ -114,6 +116,11 @@ fn leading_keys<'a>(
     let found: Vec<Key> = (0..form.indnkeyatts as usize).map_while(key_for).collect();
     (found.len() >= keys.len() || (form.indisunique && found.len() == form.indnkeyatts as usize))
         .then_some(found)
+}
+
+fn is_partial(index: Ref<pg_sys::RelationData>) -> bool {
+    // SAFETY: the function only reads the index's entry in the relation cache.
+    !unsafe { pg_sys::RelationGetIndexPredicate(index.as_ptr()) }.is_null()
 }
 
 impl<'a> Key<'a> {

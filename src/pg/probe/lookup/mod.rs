@@ -21,8 +21,11 @@ pub struct Lookup {
     join: *mut pg_sys::HashJoinState,
     /// An index scan that returns the rows of the build side, for the keys that it is given.
     search: *mut PlanState,
-    /// Each of its scan keys, with the expression of the outer row that gives its value.
-    keys: Vec<(pg_sys::ScanKey, *mut ExprState)>,
+    /// Each of its scan keys, with the expression of the outer row that gives its value, and whether
+    /// that may be toasted.
+    keys: Vec<(pg_sys::ScanKey, *mut ExprState, bool)>,
+    /// The loops that the join had ended when it was last called.
+    loops: f64,
     has_counted_inner: bool,
     /// The search may have more rows for the current outer row.
     is_searching: bool,
@@ -57,12 +60,16 @@ impl Lookup {
                 }
                 _ => (*search.cast::<pg_sys::IndexOnlyScanState>()).ioss_ScanKeys,
             };
-            let key = |(at, value)| (first_key.add(at), pg_sys::ExecInitExpr(value, node));
+            let key = |(at, value): (usize, *mut pg_sys::Expr)| {
+                let is_varlena = pg_sys::get_typlen(pg_sys::exprType(value.cast())) == -1;
+                (first_key.add(at), pg_sys::ExecInitExpr(value, node), is_varlena)
+            };
             let keys = values.into_iter().enumerate().map(key).collect();
             Some(Self {
                 join: node.cast(),
                 search,
                 keys,
+                loops: 0.0,
                 has_counted_inner: false,
                 is_searching: false,
                 has_matched: false,
@@ -73,7 +80,7 @@ impl Lookup {
     /// Returns the join's next row, by the steps of `ExecNestLoop`.
     ///
     /// # Safety
-    /// The join's executor state is live, it has not been rescanned, and no calling frame holds
+    /// The join's executor state is live, and no calling frame holds
     /// anything to drop.
     pub unsafe fn next_row(&mut self) -> *mut TupleTableSlot {
         // SAFETY: the join's expressions were made for an inner row in `hj_HashTupleSlot`, and a Left
@@ -84,6 +91,8 @@ impl Lookup {
             if !std::mem::replace(&mut self.has_counted_inner, true) {
                 count_rows((*state).righttree);
             }
+            let loops = (*(*state).instrument).nloops;
+            self.is_searching &= std::mem::replace(&mut self.loops, loops) == loops;
             loop {
                 if !self.is_searching {
                     server::MemoryContextReset((*context).ecxt_per_tuple_memory);
@@ -133,9 +142,16 @@ impl Lookup {
     unsafe fn begin_search(&self, context: *mut pg_sys::ExprContext) -> bool {
         // SAFETY: the keys are the search's own, and a rescan passes them to the index.
         unsafe {
-            for &(key, value) in &self.keys {
+            for &(key, value, is_varlena) in &self.keys {
                 let Some(value) = evaluate(value, context) else { return false };
-                (*key).sk_argument = value;
+                // The index would detoast it for each comparison, while it holds a page lock.
+                let outer = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
+                (*key).sk_argument = if is_varlena {
+                    server::pg_detoast_datum(value.cast_mut_ptr()).into()
+                } else {
+                    value
+                };
+                pg_sys::MemoryContextSwitchTo(outer);
                 (*key).sk_flags &= !(pg_sys::SK_ISNULL as i32);
             }
             server::ExecReScan(self.search);

@@ -63,8 +63,8 @@ pub struct NodeSampler {
     is_partial: bool,
     /// It has been kept from returning a row that was computed from a part of its input.
     is_silenced: bool,
-    /// It is a join that has only unmatched inner rows left, and is not to return them.
-    is_stopped: bool,
+    /// The loop in which a join has only unmatched inner rows left, and is not to return them.
+    stopped_loop: Option<f64>,
     has_ended: bool,
 }
 
@@ -133,7 +133,7 @@ impl Sampler {
             filtered_seen: 0.0,
             is_partial: false,
             is_silenced: false,
-            is_stopped: false,
+            stopped_loop: None,
             is_only_counted: false,
             has_ended: false,
         };

@@ -65,11 +65,11 @@ unsafe fn counted_row(sampler: *mut Sampler, node: *mut NodeSampler) -> *mut Tup
                 while !(*node).has_ended && !is_end(exec((*state).lefttree)) {}
                 null_mut()
             }
-            _ if (*node).is_stopped => null_mut(),
+            _ if (*node).stopped_loop == Some((*(*state).instrument).nloops) => null_mut(),
             NodeTag::T_LockRowsState => exec((*state).lefttree),
             _ => match (*node).lookup.as_mut() {
-                Some(lookup) if (*(*state).instrument).nloops == 0.0 => lookup.next_row(),
-                _ => ((*node).real)(state),
+                Some(lookup) => lookup.next_row(),
+                None => ((*node).real)(state),
             },
         };
         let (node, instrument) = (&mut *node, &*(*state).instrument);
@@ -103,7 +103,9 @@ unsafe fn on_end(sampler: *mut Sampler, node: *mut NodeSampler) {
                 NodeTag::T_HashJoinState => {
                     (*join.cast::<pg_sys::HashJoinState>()).hj_NullOuterTupleSlot = null_mut()
                 }
-                NodeTag::T_MergeJoinState => (*consumer).is_stopped = true,
+                NodeTag::T_MergeJoinState => {
+                    (*consumer).stopped_loop = Some((*(*join).instrument).nloops)
+                }
                 _ => {}
             }
         }
