@@ -67,14 +67,15 @@ def cost(databases: dict[str, list[Query]]) -> str:
     for title, queries in databases.items():
         probe_ms = column(queries, "probe", "probe_ms")
         shares = probe_ms / column(queries, "truth", "cpu_ms")
-        beyond_floor = np.where(probe_ms <= FLOOR_MS, 0.0, shares)
+        beyond_floor = shares[probe_ms > FLOOR_MS]
         fixed = [own for query in queries for own in query["budgets"]]
         budgets = np.array([own["budget_ms"] for own in fixed])
         overruns = column(fixed, "probe", "probe_ms") - budgets
-        figures = [*np.quantile(shares, [0.5, 0.9]), np.quantile(beyond_floor, 0.9)]
+        figures = [*np.quantile(shares, [0.5, 0.9]), *np.quantile(beyond_floor, [0.5, 0.9])]
         figures.append(np.mean(overruns > np.maximum(OVERRUN_SHARE * budgets, OVERRUN_MS)))
         rows.append([title, *(f"{100 * figure:.1f}%" for figure in figures)])
-    return table(["database", "median", "p90", "p90, apart from the floor", "overran"], rows)
+    header = ["database", "median", "p90", "median, over 2 ms", "p90, over 2 ms", "overran"]
+    return table(header, rows)
 
 
 def plot(databases: dict[str, list[Query]], path: Path) -> None:

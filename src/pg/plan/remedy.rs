@@ -8,6 +8,9 @@ use crate::pg::ffi::catalog;
 use crate::pg::ffi::node::{Node, Ref, bytes, flattened, follow, list, nodes, operands};
 use crate::pg::ffi::text::decode;
 
+/// The most columns of one statistics object. Derived from `STATS_MAX_DIMENSIONS`.
+const MAX_STATISTICS_COLUMNS: usize = 8;
+
 /// All names are quoted where they have to be.
 #[derive(Clone, Debug)]
 pub struct Filtered {
@@ -28,7 +31,7 @@ impl Filtered {
             (list!(source.plan, qual).chain(nodes(searched))).filter_map(compared_column).collect();
         numbers.sort_unstable();
         numbers.dedup();
-        numbers.truncate(pg_sys::STATS_MAX_DIMENSIONS as usize);
+        numbers.truncate(MAX_STATISTICS_COLUMNS);
         let text = |own: *const std::ffi::c_char| {
             // SAFETY: the server returns C strings in the current memory context.
             decode(bytes(unsafe { Ref::new(own) }))
