@@ -260,7 +260,7 @@ fn a_join_looks_its_sample_up_and_keeps_its_kind() {
     let (_cluster, mut client) = with_twins();
     // The declared rows make the planner hash the table, which the default budget cannot read whole.
     client.run(
-        "CREATE FUNCTION wanted() RETURNS TABLE (id bigint) LANGUAGE plpgsql STABLE ROWS 100000 AS
+        "CREATE FUNCTION wanted() RETURNS TABLE (id bigint) LANGUAGE plpgsql STABLE ROWS 1000000 AS
          'BEGIN RETURN QUERY SELECT nullif(g / 2 * 1000 + g / 2 % 2 * 3, 4000)::bigint FROM generate_series(0, 59) g; END';
          SET enable_nestloop = off; SET enable_mergejoin = off",
     );
