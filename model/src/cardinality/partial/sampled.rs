@@ -100,7 +100,8 @@ impl Blend<'_> {
             let is_in_flight = self.run.is_interrupted
                 && !seen.has_ended()
                 && seen.rows() > 0.0
-                && seen.withheld_rows == 0.0;
+                && seen.withheld_rows == 0.0
+                && !seen.is_counted;
             let [passed, examined] = [seen.passed(), seen.examined()]
                 .map(|rows| rows - f64::from(u8::from(is_in_flight)));
             let mut evidence = evidence(passed, seen.passed_squares, ratio(examined, own.examined));
