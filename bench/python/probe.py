@@ -89,7 +89,7 @@ def plot(databases: dict[str, list[Query]], path: Path) -> None:
                 scores.append(near(with_budget, "probe", resource))
             labels = ["no probe", *(f"{100 * share:g}%" for share in shares)]
             axes.plot(labels, [100 * score for score in scores], marker="o", label=title)
-        axes.set(xlabel="budget, as a share of the query's CPU time", ylim=(40, 101))
+        axes.set(xlabel="budget, as a share of the query's CPU time", ylim=(25, 101))
         axes.set(ylabel=f"% of queries whose {name} estimate is within 1.5×")
     figure.axes[1].legend(fontsize=8)
     figure.savefig(path, dpi=80)

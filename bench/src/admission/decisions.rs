@@ -4,6 +4,7 @@ use anyhow::Result;
 use pg_test::stat_extensions;
 use postgres::Client;
 use postgres::error::SqlState;
+use resource_model::Usage;
 
 const BUDGETS_MS: [f64; 5] = [3.0, 10.0, 30.0, 100.0, 300.0];
 const TIMEOUT_MS: f64 = 2000.0;
@@ -25,16 +26,22 @@ pub fn run(client: &mut Client, training: &[String], tests: &[String]) -> Result
     client.batch_execute(&format!("SET statement_timeout = {TIMEOUT_MS}"))?;
     let cases = tests.iter().map(|sql| measure(client, sql)).collect::<Result<Vec<_>>>()?;
 
+    let rerun = |sql: &String| or_timeout_ms(stat_extensions::measure(client, sql));
+    let reruns_ms = tests.iter().map(rerun).collect::<Result<Vec<_>>>()?;
+
     println!(
-        "Wrongly admitted + wrongly refused\nbudget  over it  from the plan  with probe  best cost threshold"
+        "Wrongly admitted + wrongly refused\nbudget  over it  from the plan  with probe  best cost threshold  one more run"
     );
     for budget in BUDGETS_MS {
         client.batch_execute(&format!("SET resource_estimator.max_cpu_ms = {budget}"))?;
         let [plain, probed] =
             ["reject", "probe"].map(|action| wrong_decisions(client, &cases, budget, action));
+        let is_wrong =
+            |(case, rerun_ms): &(&Case, &f64)| (case.cpu_ms > budget) != (**rerun_ms > budget);
+        let by_rerun = cases.iter().zip(&reruns_ms).filter(is_wrong).count();
         let over = cases.iter().filter(|case| case.cpu_ms > budget).count();
         println!(
-            "{budget:3} ms {over:8} {:>14} {:>11} {:20}",
+            "{budget:3} ms {over:8} {:>14} {:>11} {:20} {by_rerun:13}",
             plain?,
             probed?,
             fewest_errors(&cases, budget)
@@ -64,16 +71,21 @@ fn wrong_decisions(
 }
 
 fn measure<'a>(client: &mut Client, sql: &'a str) -> Result<Case<'a>> {
-    let cpu_ms = match stat_extensions::median_usage(client, sql) {
+    let cpu_ms = or_timeout_ms(stat_extensions::median_usage(client, sql))?;
+    Ok(Case { sql, planner_cost: stat_extensions::planner_cost(client, sql)?, cpu_ms })
+}
+
+/// Returns the CPU time of a run, which is the timeout if that cancelled it.
+fn or_timeout_ms(usage: Result<Usage>) -> Result<f64> {
+    match usage {
         Err(error)
             if error.downcast_ref().and_then(postgres::Error::code)
                 == Some(&SqlState::QUERY_CANCELED) =>
         {
-            TIMEOUT_MS
+            Ok(TIMEOUT_MS)
         }
-        truth => truth?.cpu_ms,
-    };
-    Ok(Case { sql, planner_cost: stat_extensions::planner_cost(client, sql)?, cpu_ms })
+        usage => Ok(usage?.cpu_ms),
+    }
 }
 
 fn is_admitted(client: &mut Client, sql: &str) -> Result<bool> {
