@@ -25,3 +25,10 @@ pub struct Cardinality {
     /// The rows before the node's filter: tuples fetched, pairs joined, or groups formed.
     pub examined: f64,
 }
+
+impl Cardinality {
+    /// Returns the share of the examined rows that the filter keeps, which is one if there are none.
+    fn selectivity(self) -> f64 {
+        if self.examined > 0.0 { self.rows / self.examined } else { 1.0 }
+    }
+}

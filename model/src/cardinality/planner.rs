@@ -130,12 +130,7 @@ impl Cardinality {
 
 /// Returns the rows of all the node's inputs, or of the CTE that it reads.
 pub(super) fn input_rows(tree: &PlanTree, all: &[Cardinality], at: usize) -> f64 {
-    bounded(
-        tree.inputs(at)
-            .chain(tree.node(at).link(Attribute::CteNode))
-            .map(|input| all[input].rows)
-            .sum(),
-    )
+    bounded(tree.sources(at).map(|input| all[input].rows).sum())
 }
 
 /// Returns whether the rows that the node examines are exactly those of its input.

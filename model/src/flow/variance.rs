@@ -5,7 +5,7 @@
 
 use super::Flow;
 use crate::cardinality::RowVariance;
-use crate::plan::{Attribute, Operator, PlanTree, Role};
+use crate::plan::{Operator, PlanTree, Role};
 use crate::stats::ratio;
 
 /// Added for a node that may stop early, as it is unknown where the wanted rows lie. Guessed.
@@ -47,7 +47,7 @@ fn run_variances(tree: &PlanTree, flows: &[Flow], own: &[RowVariance]) -> Vec<Ru
     let mut all = vec![RunVariance::default(); own.len()];
     for at in tree.positions().rev() {
         let (node, RowVariance { examined, selectivity }) = (tree.node(at), own[at]);
-        let sources = || tree.inputs(at).chain(node.link(Attribute::CteNode));
+        let sources = || tree.sources(at);
         // A join multiplies its inputs, so their variances add up. Any other node concatenates its
         // inputs, so each counts by its share of the rows.
         let inherited: f64 = if node.operator.is_join() {

@@ -109,6 +109,11 @@ impl<'a> PlanTree<'a> {
         self.children(at).iter().copied().filter(|&child| self.node(child).role.is_input())
     }
 
+    /// Lists the node's inputs, and the CTE that it reads.
+    pub fn sources(&self, at: usize) -> impl Iterator<Item = usize> {
+        self.inputs(at).chain(self.node(at).link(Attribute::CteNode))
+    }
+
     pub fn outer(&self, at: usize) -> Option<usize> {
         self.sides[at][0]
     }

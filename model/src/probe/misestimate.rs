@@ -2,7 +2,7 @@
 
 use crate::cardinality::{Cardinality, RowBasis};
 use crate::estimate::Estimate;
-use crate::plan::{Attribute, PlanTree};
+use crate::plan::PlanTree;
 use crate::stats::ratio;
 
 /// A smaller error is not worth naming. Guessed.
@@ -31,7 +31,7 @@ impl Misestimate {
         let log_error =
             |at: usize| (of(at).probed_rows.max(1.0) / of(at).planned_rows.max(1.0)).ln();
         let own_error = |at: usize| {
-            let inputs = tree.inputs(at).chain(tree.node(at).link(Attribute::CteNode));
+            let inputs = tree.sources(at);
             let inherited: f64 = inputs.map(log_error).sum();
             // An error that only cancels that of an input is none.
             (log_error(at) - inherited).abs().min(log_error(at).abs())

@@ -182,7 +182,7 @@ impl<'a> Blend<'a> {
             rows_per_cluster: 1.0,
             bias_variance: if extent.is_settled { 0.0 } else { self.extents[source].bias_variance },
         };
-        let selectivity = if prior.examined > 0.0 { prior.rows / prior.examined } else { 1.0 };
+        let selectivity = prior.selectivity();
         // The loop that was interrupted is taken to be half done.
         let is_mid_loop = self.run.is_interrupted && !seen.has_ended() && !extent.is_settled;
         let loops = seen.loops() - if is_mid_loop { 0.5 } else { 0.0 };
@@ -249,10 +249,8 @@ impl<'a> Blend<'a> {
             variance.selectivity *= 1.0 - ratio(seen.examined(), groups).min(1.0);
             let all_seen = seen.examined() >= groups;
             seen.passed().max(if all_seen { 0.0 } else { EMPTY_RESULT_ROWS }) / seen.examined()
-        } else if prior.examined > 0.0 {
-            prior.rows / prior.examined
         } else {
-            1.0
+            prior.selectivity()
         };
         all[at] = Cardinality { rows: selectivity * examined, examined };
         if node.has(Attribute::Conditions) && extent.has_false_values {
@@ -264,7 +262,7 @@ impl<'a> Blend<'a> {
 
     fn density(&self, at: usize, all: &[Cardinality]) -> f64 {
         let (node, seen, extent) = (self.tree.node(at), &self.run.nodes[at], self.extents[at]);
-        let sources = || self.tree.inputs(at).chain(node.link(Attribute::CteNode));
+        let sources = || self.tree.sources(at);
         if node.operator.blocks() && seen.loops() == 0.0 {
             0.0
         } else if extent.is_faithful {
@@ -290,7 +288,7 @@ impl<'a> Blend<'a> {
 
     /// Returns the least certain basis among the node's inputs.
     fn least_basis(&self, at: usize) -> RowBasis {
-        let sources = self.tree.inputs(at).chain(self.tree.node(at).link(Attribute::CteNode));
+        let sources = self.tree.sources(at);
         sources.map(|source| self.observed[source].basis).min().unwrap_or(RowBasis::Counted)
     }
 }
@@ -302,7 +300,7 @@ fn counted(seen: &PartialNode) -> Cardinality {
 /// Raises the cardinality of a source that has shown `examined` rows and has not ended.
 fn raise_to_unfinished(examined: f64, own: &mut Cardinality, variance: &mut RowVariance) {
     if examined > own.examined {
-        let selectivity = if own.examined > 0.0 { own.rows / own.examined } else { 1.0 };
+        let selectivity = own.selectivity();
         own.examined = UNFINISHED_FACTOR * examined;
         (own.rows, variance.examined) = (selectivity * own.examined, UNFINISHED_VARIANCE);
     }

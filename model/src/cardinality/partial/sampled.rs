@@ -85,8 +85,7 @@ impl Blend<'_> {
             }
             has_evidence = evidence.update(&mut own.examined, &mut variance.examined);
         }
-        own.rows =
-            own.examined * if prior.examined > 0.0 { prior.rows / prior.examined } else { 1.0 };
+        own.rows = own.examined * prior.selectivity();
         // A sample's mean is near the true one. Its sum is not, and tends to let all rows pass or none.
         let splits_rows = 0.0 < seen.passed() && seen.passed() < seen.examined();
         if !node.has(Attribute::Conditions) && seen.passed() == seen.examined() {
