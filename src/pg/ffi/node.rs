@@ -260,6 +260,14 @@ pub fn descendants(expression: Node<'_>) -> impl Iterator<Item = Node<'_>> {
     })
 }
 
+/// Returns an expression without the binary-compatible casts around it.
+pub fn without_relabel(mut expression: Node<'_>) -> Option<Node<'_>> {
+    while let Some(relabel) = expression.cast::<pg_sys::RelabelType>() {
+        expression = follow!(relabel, arg)?.node();
+    }
+    Some(expression)
+}
+
 /// Returns the items of a list, or else the node itself.
 pub fn flattened(node: Node<'_>) -> Vec<Node<'_>> {
     node.cast().map_or_else(|| vec![node], |list| nodes(Some(list)).collect())

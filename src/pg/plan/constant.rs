@@ -4,7 +4,7 @@ use pgrx::pg_sys;
 use resource_model::Digest;
 use resource_model::facts::DateField;
 
-use crate::pg::ffi::node::{Node, Ref, follow};
+use crate::pg::ffi::node::{Node, Ref, follow, without_relabel};
 
 pub fn integer_constant(expression: Option<Node>) -> Option<i64> {
     let constant = expression?.cast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
@@ -48,10 +48,8 @@ pub unsafe fn digest_datum(value: pg_sys::Datum, length: i32, by_value: bool) ->
 }
 
 /// Returns the number of elements in an array, if it is a constant or an `ARRAY[…]`.
-pub fn array_length(mut array: Node) -> Option<u32> {
-    while let Some(relabel) = array.cast::<pg_sys::RelabelType>() {
-        array = follow!(relabel, arg)?.node();
-    }
+pub fn array_length(array: Node) -> Option<u32> {
+    let array = without_relabel(array)?;
     if let Some(constructor) = array.cast::<pg_sys::ArrayExpr>() {
         return follow!(constructor, elements).map(|elements| elements.length as u32);
     }

@@ -9,7 +9,7 @@ use super::constant::array_length;
 use super::expression::Reader;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::index;
-use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands};
+use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands, without_relabel};
 
 /// `conditions` refer to the index's columns by their positions in it. Its leaves are sampled only
 /// for a node that `is_costly`.
@@ -71,9 +71,6 @@ pub fn key_columns(index: Oid, table: Oid) -> impl Iterator<Item = Column> {
 
 fn may_bound_first_column(condition: Node) -> bool {
     let subject = operands(condition).into_iter().flat_map(flattened).next();
-    let subject = subject.and_then(|node| {
-        node.cast::<pg_sys::RelabelType>()
-            .map_or(Some(node), |relabel| follow!(relabel, arg).map(Ref::node))
-    });
+    let subject = subject.and_then(without_relabel);
     subject.and_then(Ref::cast::<pg_sys::Var>).is_none_or(|var| var.varattno == 1)
 }

@@ -5,7 +5,9 @@ use pgrx::pg_sys;
 use super::scope::Scope;
 use super::tree::TreeNode;
 use crate::pg::ffi::catalog;
-use crate::pg::ffi::node::{Node, Ref, bytes, flattened, follow, list, nodes, operands};
+use crate::pg::ffi::node::{
+    Node, Ref, bytes, flattened, follow, list, nodes, operands, without_relabel,
+};
 use crate::pg::ffi::text::decode;
 
 /// The most columns of one statistics object. Derived from `STATS_MAX_DIMENSIONS`.
@@ -58,16 +60,12 @@ impl Filtered {
 
 /// Returns the number of the column that a condition tests by itself, or against a constant.
 fn compared_column(condition: Node) -> Option<i16> {
-    let bare = |node| match Ref::cast::<pg_sys::RelabelType>(node) {
-        Some(relabelled) => follow!(relabelled, arg).map(Ref::node),
-        None => Some(node),
-    };
     let mut parts = if condition.cast::<pg_sys::Var>().is_some() {
         vec![condition]
     } else {
         operands(condition)
     };
-    parts = parts.into_iter().flat_map(flattened).filter_map(bare).collect();
+    parts = parts.into_iter().flat_map(flattened).filter_map(without_relabel).collect();
     parts.retain(|part| part.cast::<pg_sys::Const>().is_none());
     let [column] = parts[..] else { return None };
     let column = column.cast::<pg_sys::Var>()?;

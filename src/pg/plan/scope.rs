@@ -18,7 +18,7 @@ use super::tree::TreeNode;
 use crate::SCHEMA;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::compat;
-use crate::pg::ffi::node::{Node, Ref, descendants, follow, list, nth};
+use crate::pg::ffi::node::{Node, Ref, descendants, follow, list, nth, without_relabel};
 
 /// The digest of an expression that is not a table's column. Stored models are keyed by it.
 const NOT_A_COLUMN: Digest = Digest(1);
@@ -250,11 +250,8 @@ impl<'s, 'a> Scope<'s, 'a> {
 }
 
 /// Returns the range table index and the column number of a plain reference to a column.
-fn position_of(mut expression: Node) -> Option<(u32, i16)> {
-    while let Some(relabel) = expression.cast::<pg_sys::RelabelType>() {
-        expression = follow!(relabel, arg)?.node();
-    }
-    let var = expression.cast::<pg_sys::Var>()?;
+fn position_of(expression: Node) -> Option<(u32, i16)> {
+    let var = without_relabel(expression)?.cast::<pg_sys::Var>()?;
     // Above a scan `varno` names an input, and the syntactic fields keep the origin.
     Some(match u32::try_from(var.varno) {
         Ok(index) => (index, var.varattno),

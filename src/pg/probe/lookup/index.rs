@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Expr, NodeTag, Oid};
 
 use crate::pg::ffi::catalog;
-use crate::pg::ffi::node::{Node, Ref, follow, list, nth};
+use crate::pg::ffi::node::{Node, Ref, follow, list, nth, without_relabel};
 
 /// One hash clause.
 #[derive(Clone, Copy)]
@@ -126,10 +126,7 @@ fn is_partial(index: Ref<pg_sys::RelationData>) -> bool {
 impl<'a> Key<'a> {
     /// Returns `None` unless the clause's inner side is a plain column of `scan`.
     fn of(clause: Node<'a>, scan: Ref<'a, pg_sys::Plan>) -> Option<Self> {
-        let column = |node: Node<'a>| match node.cast::<pg_sys::RelabelType>() {
-            Some(cast) => follow!(cast, arg)?.cast::<pg_sys::Var>(),
-            None => node.cast(),
-        };
+        let column = |node: Node<'a>| without_relabel(node)?.cast::<pg_sys::Var>();
         let clause = clause.cast::<pg_sys::OpExpr>()?;
         let (outer, inner) = (nth(follow!(clause, args), 0)?, nth(follow!(clause, args), 1)?);
         // A Hash returns the columns of its input as they are.
