@@ -81,6 +81,42 @@ GRANT EXECUTE ON FUNCTION
     @extschema@.explain_resources(text, boolean, text, text[])
 TO PUBLIC;
 
+-- Elapsed time and running statements, which are open to every role -------------------------------
+
+CREATE FUNCTION @extschema@.estimate_duration(
+    query text, params text[] DEFAULT NULL,
+    OUT elapsed_ms float8, OUT elapsed_ms_low float8, OUT elapsed_ms_high float8,
+    OUT confidence text, OUT warnings text[]
+)
+    PARALLEL UNSAFE LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_duration';
+COMMENT ON FUNCTION @extschema@.estimate_duration(text, text[]) IS
+    'Estimates a statement''s time on the clock, without executing it';
+
+CREATE FUNCTION resource_estimator.running_statements()
+RETURNS TABLE (
+    pid integer, queryid bigint, state text, cpu_ms float8, logical_reads float8,
+    estimated_cpu_ms float8, estimated_logical_reads float8, progress float8, remaining_ms float8,
+    operator text
+)
+    ROWS 10 PARALLEL RESTRICTED LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_activity';
+COMMENT ON FUNCTION resource_estimator.running_statements IS 'Internal: the rows of the view activity';
+
+CREATE VIEW resource_estimator.activity AS
+SELECT * FROM resource_estimator.running_statements();
+COMMENT ON VIEW resource_estimator.activity IS
+    'A row for each statement that has run for over 100 ms or is queued, with its progress';
+
+CREATE FUNCTION resource_estimator.explain_running(pid integer) RETURNS SETOF text
+    STRICT ROWS 30 PARALLEL RESTRICTED LANGUAGE c AS 'MODULE_PATHNAME', 'resource_estimator_explain_running';
+COMMENT ON FUNCTION resource_estimator.explain_running IS
+    'Shows a running statement''s operators, with their rows and usage so far beside those expected';
+
+GRANT SELECT ON resource_estimator.activity TO PUBLIC;
+GRANT EXECUTE ON FUNCTION
+    @extschema@.estimate_duration(text, text[]),
+    resource_estimator.running_statements, resource_estimator.explain_running
+TO PUBLIC;
+
 -- Parallel safety ---------------------------------------------------------------------------------
 
 -- These read only their arguments and the active model.

@@ -48,6 +48,7 @@ impl DropReason {
 pub struct LimitViolation {
     /// The name of the limit, without the prefix `resource_estimator.`.
     pub setting: &'static str,
+    pub usage: resource_model::Usage,
     pub estimate: String,
     pub limit: String,
     pub detail: String,
@@ -292,7 +293,7 @@ impl Failure {
     }
 
     pub fn over_limit(
-        LimitViolation { setting, estimate, limit, detail }: &LimitViolation,
+        LimitViolation { setting, estimate, limit, detail, .. }: &LimitViolation,
     ) -> Self {
         Self::new(
             ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
@@ -306,6 +307,45 @@ impl Failure {
 
     pub fn over_limit_warning(violation: &LimitViolation) -> Self {
         Self { code: ERRCODE_WARNING, ..Self::over_limit(violation) }
+    }
+
+    /// `setting` is the name of the limit, without the prefix `resource_estimator.`.
+    pub fn ran_past_limit(setting: &str, limit: &str, detail: String) -> Self {
+        Self::new(
+            ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+            format!("canceling statement because it has used more than the limit of {limit}"),
+            detail,
+            format!(
+                "probe_resources() shows what it needs. A superuser can change resource_estimator.{setting}."
+            ),
+        )
+    }
+
+    pub fn activity_not_preloaded() -> Self {
+        Self::new(
+            ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "running statements cannot be shown, because resource_estimator was not preloaded",
+            "Statements publish their state in shared memory.",
+            "Add resource_estimator to shared_preload_libraries, and restart the server.",
+        )
+    }
+
+    pub fn activity_denied(pid: i32) -> Self {
+        Self::new(
+            ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("permission denied to see the statement of process {pid}"),
+            "As in pg_stat_activity, it takes the privileges of the session's role or of pg_read_all_stats.",
+            "Ask for pg_read_all_stats.",
+        )
+    }
+
+    pub fn nothing_running(pid: i32) -> Self {
+        Self::new(
+            ERRCODE_SUCCESSFUL_COMPLETION,
+            format!("process {pid} has no statement to show"),
+            "A statement is shown once it has run for 100 ms, or while it is queued.",
+            "resource_estimator.activity lists those statements.",
+        )
     }
 
     /// Reports that `lock_timeout` ended the wait for a slot of the admission queue.

@@ -11,12 +11,14 @@
 //! - [`training`] makes a model from the stored samples.
 //! - [`estimation`] applies the active model to a statement's plans.
 //! - [`admission`] checks that estimate against the limits before a statement runs.
+//! - [`activity`] says how far a running statement has got, and explains the cancel of a runaway.
 //! - [`report`] formats the estimate for people and for EXPLAIN.
 //! - [`api`] holds the SQL functions.
 //!
 //! [`settings`] and [`error`] serve all of them. `_PG_init`, below, connects the hooks to capture
 //! and admission.
 
+mod activity;
 mod admission;
 mod api;
 mod calibration;
@@ -56,6 +58,7 @@ extern "C-unwind" fn _PG_init() {
         on_captured: capture::enqueue,
         admit: admission::admit,
         admit_rows: admission::admit_rows,
+        on_runaway: activity::on_runaway,
         annotate: report::annotate,
         probe: estimation::probe_explained,
         on_dropping_database: capture::wait_for_workers_to_leave,

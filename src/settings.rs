@@ -16,7 +16,7 @@ const DEFAULT_MAX_SAMPLES: i32 = 100_000;
 const DEFAULT_QUEUE_SLOTS: i32 = 1;
 /// The highest value that `queue_slots` accepts. Guessed.
 const HIGHEST_QUEUE_SLOTS: i32 = 1024;
-/// The highest value that `max_cpu_ms` accepts. Guessed.
+/// The highest value that `max_cpu_ms` and `cancel_cpu_ms` accept. Guessed.
 const HIGHEST_CPU_LIMIT_MS: f64 = 1e15;
 
 /// The values of `track`. [`tracks`] relies on their order: each includes those before it.
@@ -70,6 +70,8 @@ static MAX_SAMPLES: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_MAX_SAMPLES
 static AUTO_TRAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 static MAX_CPU_MS: GucSetting<f64> = GucSetting::<f64>::new(-1.0);
 static MAX_LOGICAL_READS: GucSetting<i32> = GucSetting::<i32>::new(-1);
+static CANCEL_CPU_MS: GucSetting<f64> = GucSetting::<f64>::new(-1.0);
+static CANCEL_LOGICAL_READS: GucSetting<i32> = GucSetting::<i32>::new(-1);
 static OVER_LIMIT: GucSetting<OverLimit> = GucSetting::<OverLimit>::new(OverLimit::Reject);
 static OVER_LIMIT_LOW_CONFIDENCE: GucSetting<InDoubt> = GucSetting::<InDoubt>::new(InDoubt::Warn);
 static QUEUE_SLOTS: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_QUEUE_SLOTS);
@@ -95,7 +97,17 @@ pub fn writer_settings() -> WriterSettings {
 /// Returns the admission limits, or `None` if neither is set. A limit that is not set is infinite.
 #[inline(always)]
 pub fn limits() -> Option<Usage> {
-    let (cpu_ms, logical_reads) = (setting(&MAX_CPU_MS), setting(&MAX_LOGICAL_READS));
+    as_limits(setting(&MAX_CPU_MS), setting(&MAX_LOGICAL_READS))
+}
+
+/// Returns the usage at which a running statement is cancelled, in the same way.
+#[inline(always)]
+pub fn cancel_limits() -> Option<Usage> {
+    as_limits(setting(&CANCEL_CPU_MS), setting(&CANCEL_LOGICAL_READS))
+}
+
+#[inline(always)]
+fn as_limits(cpu_ms: f64, logical_reads: i32) -> Option<Usage> {
     let limit = |value: f64| if value < 0.0 { f64::INFINITY } else { value };
     (cpu_ms >= 0.0 || logical_reads >= 0)
         .then(|| Usage { cpu_ms: limit(cpu_ms), logical_reads: limit(logical_reads.into()) })
@@ -130,6 +142,7 @@ pub fn define() {
     crate::pg::ffi::define_over_placeholders(crate::SCHEMA, || {
         define_for_learning();
         define_for_admission();
+        define_for_runaways();
     });
     crate::pg::ffi::server::reserve_setting_prefix(crate::SCHEMA);
 }
@@ -227,6 +240,29 @@ fn define_for_admission() {
         &QUEUE_SLOTS,
         1,
         HIGHEST_QUEUE_SLOTS,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+}
+
+fn define_for_runaways() {
+    GucRegistry::define_float_guc(
+        c"resource_estimator.cancel_cpu_ms",
+        c"Sets the CPU time after which a running statement is cancelled.",
+        c"Its workers and the statements that it calls count, and waits do not. -1 turns the limit off.",
+        &CANCEL_CPU_MS,
+        -1.0,
+        HIGHEST_CPU_LIMIT_MS,
+        GucContext::Suset,
+        GucFlags::UNIT_MS,
+    );
+    GucRegistry::define_int_guc(
+        c"resource_estimator.cancel_logical_reads",
+        c"Sets the logical reads after which a running statement is cancelled.",
+        c"Its workers and the statements that it calls count. -1 turns the limit off.",
+        &CANCEL_LOGICAL_READS,
+        -1,
+        i32::MAX,
         GucContext::Suset,
         GucFlags::default(),
     );

@@ -13,7 +13,8 @@
 //! 6. [`learn`] holds each operator's model, which turns features and work into CPU time and reads.
 //! 7. [`correction`] adjusts those by what the workload has shown.
 //! 8. [`estimate`] runs steps 3 to 7, and adds intervals and warnings.
-//! 9. [`probe`] decides what a probe samples, and for how long.
+//! 9. [`probe`] decides what a probe samples, and for how long. [`progress`] says how far a
+//!    running statement has got.
 //! 10. [`train`] fits a [`Model`] to samples, [`eval`] scores one, and `format` stores both.
 
 #![forbid(unsafe_code)]
@@ -32,6 +33,7 @@ pub mod learn;
 mod monitor;
 pub mod plan;
 pub mod probe;
+pub mod progress;
 pub mod sample;
 pub mod stats;
 pub mod train;

@@ -72,6 +72,10 @@ pub fn invalidate_for_new_plan(planner_cost: f64) {
     with_cell(planner_cost, |cell| cell.set(None));
 }
 
+pub fn clear() {
+    CACHE.with(|cache| cache.iter().for_each(|cell| cell.set(None)));
+}
+
 /// Returns whether this execution may go unchecked, and if so uses up one of the plan's skips.
 #[inline(always)]
 pub fn try_skip_check(info: &StatementInfo, limits: Usage) -> bool {

@@ -41,6 +41,12 @@ pub fn must_check(info: &StatementInfo) -> bool {
     settings::limits().is_some_and(|limits| !backoff::try_skip_check(info, limits))
 }
 
+/// Makes this backend estimate every statement anew, because one has proved heavier than it seemed.
+pub fn forget_estimates() {
+    backoff::clear();
+    probed::clear();
+}
+
 /// Checks a whole statement. Raises an error if it is rejected.
 pub fn admit(info: &StatementInfo, query: &StartedQuery) -> Verdict {
     match check(query, None, |plan, usage| backoff::record_estimate(info, plan, usage)) {
@@ -61,8 +67,8 @@ type Outcome = Result<Option<(OverLimit, LimitViolation)>, String>;
 fn act(outcome: Outcome) -> Verdict {
     match outcome {
         Ok(None) => return Verdict::Within,
-        Ok(Some((OverLimit::Queue, _))) => {
-            return Verdict::Queue { slots: settings::queue_slots() };
+        Ok(Some((OverLimit::Queue, violation))) => {
+            return Verdict::Queue { slots: settings::queue_slots(), estimate: violation.usage };
         }
         Ok(Some((OverLimit::Reject, violation))) => Failure::over_limit(&violation).raise(),
         Ok(Some((OverLimit::Warn, violation))) => Failure::over_limit_warning(&violation).warn(),

@@ -67,6 +67,10 @@ thread_local! {
     static ENTRIES: RefCell<HashMap<Digest, Entry>> = RefCell::default();
 }
 
+pub fn clear() {
+    ENTRIES.with_borrow_mut(HashMap::clear);
+}
+
 /// Returns the outcome that is remembered for a statement, or else that of `probe`.
 pub fn recall_or(key: Key, probe: impl FnOnce() -> Outcome) -> Outcome {
     let now = server::now();

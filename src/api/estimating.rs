@@ -41,6 +41,11 @@ impl EstimateRow {
     pub(super) fn of(estimate: &StatementEstimate) -> Self {
         let (usage, low, high) = (estimate.usage(), estimate.low(), estimate.high());
         let footprint = estimate.footprint();
+        let warnings = if estimate.probe_ms().is_some() {
+            report::warnings_with_elapsed
+        } else {
+            report::warnings
+        };
         Self {
             cpu_ms: usage.cpu_ms,
             cpu_ms_low: low.cpu_ms,
@@ -51,7 +56,7 @@ impl EstimateRow {
             memory_bytes: footprint.memory_bytes as i64,
             temp_bytes: footprint.temp_bytes as i64,
             confidence: estimate.confidence().name(),
-            warnings: report::warnings(estimate).into_iter().map(Text).collect(),
+            warnings: warnings(estimate).into_iter().map(Text).collect(),
             model_id: estimate.model_id(),
         }
     }
@@ -60,6 +65,28 @@ impl EstimateRow {
 /// Implements both SQL overloads. `params` is `None` for the one without that argument.
 pub fn estimate_resources(query: Text, params: Params) -> Result<EstimateRow> {
     with_estimate(&query.0, values(params).as_deref(), EstimateRow::of)
+}
+
+record! {
+    DurationRow {
+        elapsed_ms: f64, elapsed_ms_low: f64, elapsed_ms_high: f64,
+        confidence: &'static str, warnings: Vec<Text>,
+    }
+}
+
+/// It is not STRICT, because `params` defaults to NULL.
+pub fn estimate_duration(query: Option<Text>, params: Params) -> Result<Vec<DurationRow>> {
+    let Some(query) = query else { return Ok(Vec::new()) };
+    with_estimate(&query.0, values(params).as_deref(), |estimate| {
+        let elapsed = estimate.elapsed();
+        vec![DurationRow {
+            elapsed_ms: elapsed.ms,
+            elapsed_ms_low: elapsed.low_ms,
+            elapsed_ms_high: elapsed.high_ms,
+            confidence: estimate.confidence().min(elapsed.confidence()).name(),
+            warnings: report::warnings_with_elapsed(estimate).into_iter().map(Text).collect(),
+        }]
+    })
 }
 
 /// Implements `try_estimate(query, userid)`, whose PL/pgSQL body catches the errors.

@@ -43,7 +43,7 @@ pub fn evaluate(true_rows: bool) -> Result<Vec<EvaluationRow>> {
     pgrx::notice!("evaluating model {} on {basis}", active.model_id);
     let row = |line: &eval::TechniqueScores| EvaluationRow {
         technique: line.technique,
-        resource: line.resource.name(),
+        resource: line.resource,
         queries: line.scores.queries as i64,
         l1_error: line.scores.l1_error,
         within_1_5: line.scores.within_1_5,

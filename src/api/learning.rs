@@ -23,6 +23,7 @@ pub fn measure(query: Text) -> Result<MeasurementRow> {
     let captures = statement::execute(&query.0, Naming::None)?;
     samples::insert(&captures, Source::Measure, settings::writer_settings().max_samples)?;
     capture::speed::record(&captures);
+    capture::bounds::supersede(&captures);
     let runs: Vec<Sample> =
         captures.into_iter().map(|capture| capture.sample.interpret()).collect();
     let usage: Usage = runs.iter().map(Sample::usage).sum();
@@ -42,7 +43,7 @@ pub fn flush() -> Result<()> {
 pub fn reset_samples() -> Result<()> {
     // Samples that are still queued would otherwise be written after the reset.
     capture::flush().unwrap_or_else(Failure::warn);
-    samples::delete_all()
+    samples::delete_all().inspect(|()| capture::bounds::clear())
 }
 
 pub fn train(

@@ -10,6 +10,7 @@
 //! - `probing`: estimates one after running a sample of it.
 //! - `evaluating`: reports how accurate the active model is.
 //! - `views`: supplies the rows of `status` and `operator_samples`.
+//! - `watching`: shows running statements.
 
 mod estimating;
 mod evaluating;
@@ -17,6 +18,7 @@ mod learning;
 mod managing;
 mod probing;
 mod views;
+mod watching;
 
 crate::pg::function::export! {
     resource_estimator_measure => learning::measure(query);
@@ -33,6 +35,7 @@ crate::pg::function::export! {
     resource_estimator_models_changed => managing::models_changed();
 
     resource_estimator_estimate => estimating::estimate_resources(query, params);
+    resource_estimator_duration => estimating::estimate_duration(query, params);
     resource_estimator_estimate_as => estimating::estimate_as(query, userid);
     resource_estimator_explain => estimating::explain_resources(query, format, execute);
     resource_estimator_explain_with_params => estimating::explain_with_params(query, params, format);
@@ -48,4 +51,7 @@ crate::pg::function::export! {
     resource_estimator_capture_status => views::capture_status();
     resource_estimator_sample_operators => views::sample_operators(sample);
     resource_estimator_name_features => views::name_features(operator, features);
+
+    resource_estimator_activity => watching::running_statements();
+    resource_estimator_explain_running => watching::explain_running(pid);
 }

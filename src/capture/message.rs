@@ -5,6 +5,7 @@
 use resource_model::RawSample;
 
 use crate::pg::instrument::Capture;
+use crate::pg::ipc::shmem::{pack, unpack};
 use crate::pg::plan::Labels;
 use crate::settings::WriterSettings;
 
@@ -55,18 +56,4 @@ impl Message {
     pub fn word_count(length: u64) -> u64 {
         HEADER_WORDS as u64 + length.div_ceil(8)
     }
-}
-
-/// Packs bytes into words, and pads the last word with zeros.
-pub fn pack(bytes: &[u8]) -> impl Iterator<Item = u64> {
-    bytes.chunks(8).map(|chunk| {
-        let mut word = [0; 8];
-        word[..chunk.len()].copy_from_slice(chunk);
-        u64::from_le_bytes(word)
-    })
-}
-
-/// Reverses [`pack`], but keeps the padding.
-pub fn unpack(words: impl Iterator<Item = u64>) -> Vec<u8> {
-    words.flat_map(u64::to_le_bytes).collect()
 }

@@ -14,13 +14,15 @@
 //! - [`writer`] is the background worker that moves samples from a ring into the table.
 //! - [`trainer`] is the background worker that a writer starts when training is due.
 //!
-//! Four files support them:
+//! Five files support them:
 //!
 //! - [`shared`] lays out the shared memory.
 //! - [`speed`] follows the machine's speed from the samples.
+//! - [`bounds`] keeps what cancelled statements had used.
 //! - [`worker_slot`] makes sure that one worker at a time has each job.
 //! - [`status`](mod@status) supplies the figures and the last error that the `status` view shows.
 
+pub mod bounds;
 mod budget;
 mod message;
 mod queue;
@@ -66,9 +68,9 @@ const WORKER_SETTINGS: &[(&CStr, &CStr)] = &[
     (c"jit", c"off"),
 ];
 
-/// Requests the shared memory that capture needs, if the library is being preloaded.
+/// Requests the extension's shared memory, if the library is being preloaded.
 pub fn reserve_shared_memory() {
-    shmem::reserve(SharedState::WORDS);
+    shmem::reserve(|| SharedState::WORDS);
 }
 
 /// Waits for the background workers to leave a database that is being dropped. They leave by

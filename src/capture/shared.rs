@@ -5,10 +5,9 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
-use super::message::{pack, unpack};
 use super::ring::{Ring, RingPin};
 use super::worker_slot::WorkerSlot;
-use crate::pg::ipc::shmem;
+use crate::pg::ipc::shmem::{self, pack, unpack};
 
 /// The number of rings, and so of databases that can have samples queued at one time. Guessed.
 const RINGS: usize = 8;
@@ -27,7 +26,8 @@ const LAST_TRAINING_FAILURE: usize = 21;
 /// The last error, in ASCII, cut or padded with zeros to fit.
 const ERROR_TEXT: std::ops::Range<usize> = 24..64;
 const SPEED_VOTES: std::ops::Range<usize> = ERROR_TEXT.end..ERROR_TEXT.end + super::speed::WORDS;
-const HEADER_WORDS: usize = SPEED_VOTES.end.next_multiple_of(16);
+const BOUNDS: std::ops::Range<usize> = SPEED_VOTES.end..SPEED_VOTES.end + super::bounds::WORDS;
+const HEADER_WORDS: usize = BOUNDS.end.next_multiple_of(16);
 
 /// A handle on the shared memory.
 #[derive(Clone, Copy)]
@@ -38,7 +38,7 @@ impl SharedState {
 
     /// Returns `None` unless the library was preloaded.
     pub fn get() -> Option<Self> {
-        shmem::block().map(Self)
+        shmem::CAPTURE.get().map(Self)
     }
 
     /// Returns the count of samples in the current second, which `Budget` keeps.
@@ -48,6 +48,10 @@ impl SharedState {
 
     pub fn speed_votes(self) -> &'static [AtomicU64] {
         &self.0[SPEED_VOTES]
+    }
+
+    pub fn bounds(self) -> &'static [AtomicU64] {
+        &self.0[BOUNDS]
     }
 
     pub fn trainer(self) -> WorkerSlot {

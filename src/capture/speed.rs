@@ -31,7 +31,7 @@ pub fn current(model: &StoredModel) -> Speed {
     if owner.load(Relaxed) != owner_word(model) {
         return Speed::default();
     }
-    let now = this_second();
+    let now = server::this_second();
     Speed::from_votes(&std::array::from_fn(|at| {
         let word = votes[at].load(Relaxed);
         let is_recent = now.abs_diff((word >> 32) as u32) <= VOTE_SECONDS;
@@ -49,7 +49,8 @@ pub fn record(captures: &[Capture]) {
     }
     let samples = latest.iter().map(|capture| capture.sample.clone().interpret());
     for vote in samples.filter_map(|sample| Vote::of(&model.model, &sample)) {
-        let word = u64::from(this_second()) << 32 | u64::from((vote.log_ratio as f32).to_bits());
+        let word =
+            u64::from(server::this_second()) << 32 | u64::from((vote.log_ratio as f32).to_bits());
         let earlier = counts[vote.class()].fetch_add(1, Relaxed);
         votes[vote.position(earlier as usize)].store(word, Relaxed);
     }
@@ -65,8 +66,4 @@ fn slot() -> Option<(&'static AtomicU64, &'static [AtomicU64], &'static [AtomicU
 
 fn owner_word(model: &StoredModel) -> u64 {
     u64::from(server::database_id()) << 32 | u64::from(model.model_id as u32)
-}
-
-fn this_second() -> u32 {
-    (server::now() / 1_000_000) as u32
 }

@@ -166,6 +166,7 @@ fn write(batch: &[Message]) {
     samples::insert(&captures, Source::Workload, max_samples)
         .unwrap_or_else(|failure| failure.raise());
     super::speed::record(&captures);
+    super::bounds::supersede(&captures);
 }
 
 /// Releases the worker slot and the ring. It runs however the writer exits, short of a crash.

@@ -22,7 +22,7 @@ use resource_model::{Sample, Usage};
 pub use breakdown::{OperatorLine, Pipeline};
 pub use probe::{probe, probe_explained};
 
-use crate::capture::speed;
+use crate::capture::{bounds, speed};
 use crate::pg::ffi::server;
 use crate::pg::instrument::Capture;
 use crate::pg::plan::{DescribedPlan, Labels};
@@ -30,7 +30,7 @@ use crate::pg::probe::Probe;
 use crate::store::models::StoredModel;
 
 pub struct StatementEstimate<'a> {
-    model_id: i64,
+    stored: &'a StoredModel,
     pub plans: Vec<PlanEstimate<'a>>,
 }
 
@@ -56,11 +56,12 @@ struct Run<'a> {
 pub struct Actual {
     pub usage: Usage,
     pub footprint: Footprint,
+    pub elapsed_ms: f64,
     /// What the estimate would have been, had the row counts been known.
     pub with_true_rows: Usage,
 }
 
-fn estimator(stored: &StoredModel) -> Estimator<'_, '_> {
+pub fn estimator(stored: &StoredModel) -> Estimator<'_, '_> {
     Estimator { speed: speed::current(stored), ..stored.model.estimator() }
 }
 
@@ -80,14 +81,11 @@ impl<'a> PlanEstimate<'a> {
     ) -> Self {
         let plan = interpreted(estimator, facts, labels);
         let partial = probe.and_then(|probe| probe.outcome.as_ref().ok());
-        Self {
-            estimate: Estimator { partial, ..estimator }.estimate(&plan),
-            probe,
-            plan,
-            labels,
-            schedule: OnceCell::new(),
-            run: None,
+        let mut estimate = Estimator { partial, ..estimator }.estimate(&plan);
+        if let Some(bound) = bounds::find(&plan) {
+            bound.apply(&plan, &mut estimate);
         }
+        Self { estimate, probe, plan, labels, schedule: OnceCell::new(), run: None }
     }
 
     fn schedule(&self) -> &Schedule {
@@ -101,7 +99,7 @@ impl<'a> StatementEstimate<'a> {
         let plans = plans.iter().map(|plan| {
             PlanEstimate::of(estimator, &plan.facts, &plan.labels, plan.probe.as_ref())
         });
-        Self { model_id: stored.model_id, plans: plans.collect() }
+        Self { stored, plans: plans.collect() }
     }
 
     /// Estimates plans that have been run, and keeps what they used for [`Self::actual`].
@@ -114,11 +112,11 @@ impl<'a> StatementEstimate<'a> {
             let run = Some(Run { sample, with_true_rows });
             PlanEstimate { run, ..PlanEstimate::of(estimator, &raw.facts, labels, None) }
         });
-        Self { model_id: stored.model_id, plans: plans.collect() }
+        Self { stored, plans: plans.collect() }
     }
 
     pub fn model_id(&self) -> i64 {
-        self.model_id
+        self.stored.model_id
     }
 
     pub fn usage(&self) -> Usage {
@@ -145,7 +143,13 @@ impl<'a> StatementEstimate<'a> {
     pub fn elapsed(&self) -> Elapsed {
         let of = |own: &PlanEstimate| {
             let temp_bytes = own.schedule().footprint().temp_bytes;
-            Elapsed::of(&PlanTree::of(&own.plan), &own.estimate, temp_bytes, server::machine())
+            Elapsed::of(
+                &PlanTree::of(&own.plan),
+                &own.estimate,
+                temp_bytes,
+                server::machine(),
+                &self.stored.model.corrections.durations,
+            )
         };
         self.plans.iter().map(of).fold(Elapsed::default(), Elapsed::then)
     }
@@ -165,6 +169,7 @@ impl<'a> StatementEstimate<'a> {
         let runs = || self.plans.iter().filter_map(|plan| plan.run.as_ref());
         Some(Actual {
             footprint: runs().map(|run| run.sample.footprint()).reduce(Footprint::then)?,
+            elapsed_ms: runs().filter_map(|run| run.sample.elapsed_ms()).sum(),
             usage: runs().map(|run| run.sample.usage()).sum(),
             with_true_rows: runs().map(|run| run.with_true_rows.usage).sum(),
         })

@@ -9,6 +9,7 @@
 //! - `plan`: reads a PostgreSQL plan into the model crate's `PlanFacts`.
 //! - `instrument`: measures what each node of a running plan uses.
 //! - `probe`: runs a read-only sample of a plan.
+//! - `watch`: publishes long statements, and cancels those that run past a limit.
 //! - `ipc`: shared memory, background workers and admission slots.
 //! - `ffi`: wrappers around PostgreSQL's C interfaces, which all the others use.
 
@@ -22,3 +23,4 @@ pub mod ipc;
 pub mod plan;
 pub mod probe;
 pub mod statement;
+pub mod watch;

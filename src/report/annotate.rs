@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::outline::{explain_order, is_node_line, logical_lines, title_column};
 use super::units::{count, duration, percent};
-use super::{probe, summary, warnings};
+use super::{probe, summary, warnings_with_elapsed};
 use crate::error::Result;
 use crate::estimation::{OperatorLine, StatementEstimate};
 use crate::pg::hooks::explain::Format;
@@ -179,10 +179,13 @@ fn add_totals(out: &mut Vec<String>, format: Format, estimate: &StatementEstimat
                     summary::total(estimate, resource)
                 )
             }));
+            out.push(format!("Estimated elapsed time: {}", summary::elapsed(estimate)));
             out.push(format!("Estimated memory: {}", summary::footprint(estimate.footprint())));
             out.push(format!("Confidence: {}", summary::confidence(estimate)));
             out.extend(probe::lines(estimate));
-            out.extend(warnings(estimate).iter().map(|warning| format!("Warning: {warning}")));
+            out.extend(
+                warnings_with_elapsed(estimate).iter().map(|warning| format!("Warning: {warning}")),
+            );
         }
         Format::Json => {
             // The plan's closing brace has a comma if anything follows it.
@@ -214,17 +217,15 @@ fn total_properties(estimate: &StatementEstimate) -> Properties {
         ("Temp Bytes", whole_number(footprint.temp_bytes)),
         ("Confidence", json!(estimate.confidence())),
         ("Model ID", json!(estimate.model_id())),
-        ("Warnings", json!(warnings(estimate))),
+        ("Warnings", json!(warnings_with_elapsed(estimate))),
     ];
-    if let Some(probe_ms) = estimate.probe_ms() {
-        let elapsed = estimate.elapsed();
-        all.extend([
-            ("Elapsed Time", milliseconds(elapsed.ms)),
-            ("Elapsed Time Low", milliseconds(elapsed.low_ms)),
-            ("Elapsed Time High", milliseconds(elapsed.high_ms)),
-            ("Probe Time", milliseconds(probe_ms)),
-        ]);
-    }
+    let elapsed = estimate.elapsed();
+    all.extend([
+        ("Elapsed Time", milliseconds(elapsed.ms)),
+        ("Elapsed Time Low", milliseconds(elapsed.low_ms)),
+        ("Elapsed Time High", milliseconds(elapsed.high_ms)),
+    ]);
+    all.extend(estimate.probe_ms().map(|probe_ms| ("Probe Time", milliseconds(probe_ms))));
     if let Some(finding) = probe::Finding::of(estimate) {
         all.push(("Planner Most Wrong At", json!(finding.clause())));
         all.extend(finding.remedy.map(|remedy| ("Remedy", json!(remedy))));

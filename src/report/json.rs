@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::outline::{Entry, outline};
 use super::probe::Finding;
-use super::{summary, warnings};
+use super::{summary, warnings_with_elapsed};
 use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
 
 pub fn json(estimate: &StatementEstimate) -> String {
@@ -15,7 +15,7 @@ pub fn json(estimate: &StatementEstimate) -> String {
         "memory_bytes": footprint.memory_bytes as i64,
         "temp_bytes": footprint.temp_bytes as i64,
         "confidence": estimate.confidence(),
-        "warnings": warnings(estimate),
+        "warnings": warnings_with_elapsed(estimate),
         "model_id": estimate.model_id(),
         "costliest_node_id": OperatorLine::costliest(&lines, Resource::Cpu).map(|line| line.node_id),
         "operators": outline(estimate).iter().map(|entry| operator(entry, &lines[entry.node_id])).collect::<Value>(),
@@ -28,11 +28,11 @@ pub fn json(estimate: &StatementEstimate) -> String {
             document[format!("{}{suffix}", resource.name())] = json!(usage[resource]);
         }
     }
+    let elapsed = estimate.elapsed();
+    document["elapsed_ms"] = json!(elapsed.ms);
+    document["elapsed_ms_low"] = json!(elapsed.low_ms);
+    document["elapsed_ms_high"] = json!(elapsed.high_ms);
     if let Some(probe_ms) = estimate.probe_ms() {
-        let elapsed = estimate.elapsed();
-        document["elapsed_ms"] = json!(elapsed.ms);
-        document["elapsed_ms_low"] = json!(elapsed.low_ms);
-        document["elapsed_ms_high"] = json!(elapsed.high_ms);
         document["probe_ms"] = json!(probe_ms);
         document["misestimate"] = json!(Finding::of(estimate).map(|own| json!({
             "node_id": own.node_id,
@@ -48,6 +48,7 @@ pub fn json(estimate: &StatementEstimate) -> String {
         document["actual"] = json!({
             "cpu_ms": actual.usage.cpu_ms,
             "logical_reads": actual.usage.logical_reads,
+            "elapsed_ms": actual.elapsed_ms,
             "memory_bytes": actual.footprint.memory_bytes as i64,
             "temp_bytes": actual.footprint.temp_bytes as i64,
             "estimate_with_true_rows": actual.with_true_rows,

@@ -64,12 +64,7 @@ fn remedy(own: &PlanEstimate, at: usize) -> Option<String> {
 /// Returns the lines that a report in text adds after a probe.
 pub fn lines(estimate: &StatementEstimate) -> Vec<String> {
     let Some(probe_ms) = estimate.probe_ms() else { return Vec::new() };
-    let elapsed = estimate.elapsed();
-    let [ms, low, high] = [elapsed.ms, elapsed.low_ms, elapsed.high_ms].map(duration);
-    let mut lines = vec![
-        format!("Elapsed time: {ms} (9 times in 10, {low} to {high})"),
-        format!("Probe time: {}", duration(probe_ms)),
-    ];
+    let mut lines = vec![format!("Probe time: {}", duration(probe_ms))];
     if let Some(finding) = Finding::of(estimate) {
         lines.push(format!("Planner most wrong at: {}", finding.clause()));
         lines.extend(finding.remedy.map(|remedy| format!("Remedy: {remedy}")));
@@ -111,9 +106,7 @@ pub fn warnings(estimate: &StatementEstimate) -> Vec<String> {
         )),
         (Ok(_), _) => None,
     };
-    let disk = "may wait for the disk: the tables or temporary files do not fit in shared_buffers; if they are not cached, expect the high end of the elapsed time";
-    let disk = estimate.elapsed().may_wait_for_disk.then(|| disk.to_owned());
-    estimate.plans.iter().filter_map(of_plan).chain(disk).collect()
+    estimate.plans.iter().filter_map(of_plan).collect()
 }
 
 /// Returns a clause that completes "It was not probed, because".

@@ -27,6 +27,13 @@ pub fn total(estimate: &StatementEstimate, resource: Resource) -> String {
     format!("{usage} (9 times in 10, {low} to {high})")
 }
 
+/// Formats the time on the clock with its prediction interval.
+pub fn elapsed(estimate: &StatementEstimate) -> String {
+    let elapsed = estimate.elapsed();
+    let [ms, low, high] = [elapsed.ms, elapsed.low_ms, elapsed.high_ms].map(duration);
+    format!("{ms} (9 times in 10, {low} to {high})")
+}
+
 /// Formats the memory, and the temporary files if there are any.
 pub fn footprint(footprint: Footprint) -> String {
     match footprint.temp_bytes {
@@ -93,5 +100,5 @@ pub fn limit_violation(
         confidence(estimate),
         super::probe::sentences(estimate)
     );
-    LimitViolation { setting, estimate: estimated, limit, detail }
+    LimitViolation { setting, usage: estimate.usage(), estimate: estimated, limit, detail }
 }

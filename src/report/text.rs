@@ -6,7 +6,7 @@ use resource_model::cardinality::RowBasis;
 
 use super::outline::{Entry, outline};
 use super::units::{count, duration, percent, short_count, size};
-use super::{probe, summary, warnings};
+use super::{probe, summary, warnings_with_elapsed};
 use crate::estimation::{OperatorLine, Pipeline, StatementEstimate};
 
 /// Lines are wrapped at this width. Guessed.
@@ -18,10 +18,10 @@ const INDENT_CHARS: usize = 2;
 /// An operator's memory is shown if it is at least this much. Guessed.
 const MIN_SHOWN_MEMORY_BYTES: f64 = 256.0 * 1024.0;
 
-struct Column {
-    heading: &'static str,
+pub(super) struct Column {
+    pub heading: &'static str,
     /// The text of each cell, indexed by `node_id`.
-    cells: Vec<String>,
+    pub cells: Vec<String>,
 }
 
 impl Column {
@@ -102,7 +102,7 @@ fn columns(estimate: &StatementEstimate, lines: &[OperatorLine]) -> Vec<Column> 
 }
 
 /// Lays out the plan tree, with each node's cells to the left of its title.
-fn tree(columns: &[Column], entries: &[Entry]) -> Vec<String> {
+pub(super) fn tree(columns: &[Column], entries: &[Entry]) -> Vec<String> {
     let widths: Vec<usize> = columns
         .iter()
         .map(|column| column.cells.iter().map(String::len).fold(column.heading.len(), usize::max))
@@ -140,6 +140,7 @@ fn footer(estimate: &StatementEstimate, lines: &[OperatorLine]) -> Vec<String> {
             format!("Total {}: {}", summary::label(resource), summary::total(estimate, resource))
         })
         .collect();
+    out.push(format!("Elapsed time: {}", summary::elapsed(estimate)));
     out.push(format!("Peak memory: {}", summary::footprint(estimate.footprint())));
     out.push(format!("Confidence: {}", summary::confidence(estimate)));
     out.extend(
@@ -155,6 +156,7 @@ fn footer(estimate: &StatementEstimate, lines: &[OperatorLine]) -> Vec<String> {
                 summary::comparison(estimate, &actual, resource)
             )
         }));
+        out.push(format!("Actual elapsed time: {}", duration(actual.elapsed_ms)));
         out.push(format!("Actual memory: {}", summary::footprint(actual.footprint)));
     }
     out.extend(estimate.pipelines().iter().map(|pipeline| {
@@ -166,7 +168,7 @@ fn footer(estimate: &StatementEstimate, lines: &[OperatorLine]) -> Vec<String> {
             size(*memory_bytes)
         )
     }));
-    out.extend(warnings(estimate).iter().map(|warning| format!("Warning: {warning}")));
+    out.extend(warnings_with_elapsed(estimate).iter().map(|warning| format!("Warning: {warning}")));
     out
 }
 

@@ -49,6 +49,15 @@ pub fn warnings(estimate: &StatementEstimate) -> Vec<String> {
         .collect()
 }
 
+/// Returns those messages, and the one that concerns only the time on the clock.
+pub fn warnings_with_elapsed(estimate: &StatementEstimate) -> Vec<String> {
+    let disk = "may wait for the disk: the tables or temporary files do not fit in shared_buffers; if they are not cached, expect the high end of the elapsed time";
+    warnings(estimate)
+        .into_iter()
+        .chain(estimate.elapsed().may_wait_for_disk.then(|| disk.to_owned()))
+        .collect()
+}
+
 fn message(kind: WarningKind, subjects: &str) -> String {
     match kind {
         WarningKind::TooFewSamples => format!(
@@ -94,6 +103,7 @@ fn message(kind: WarningKind, subjects: &str) -> String {
             "compressed values ({subjects}): their full size is guessed; run queries that read them and train again"
         ),
         WarningKind::ConcurrentRefresh => "concurrent refresh: the comparison with the old contents is guessed, and writing the differences is left out".to_owned(),
+        WarningKind::CancelledBefore => "cancelled before: this statement ran past a limit, and the low end of the range is what it had used by then".to_owned(),
         WarningKind::UnknownNode => format!(
             "node of another extension ({subjects}): its work is guessed from its rows; run queries like this one and train again"
         ),

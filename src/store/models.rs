@@ -115,6 +115,10 @@ fn read_active(wait: bool) -> Option<Result<Rc<StoredModel>>> {
     Some(model)
 }
 
+pub fn cached_built_in() -> Result<Rc<StoredModel>> {
+    BUILT_IN.with(Clone::clone)
+}
+
 pub fn built_in() -> Result<Model> {
     StoredModel::built_in().map(|stored| stored.model)
 }

@@ -6,12 +6,14 @@
 //! 2. `usage.rs` corrects single operators, first by node and then by plan shape.
 //! 3. `history.rs` corrects the total of a statement that has run before with the same constants.
 //!
-//! `sources.rs` lists the tables that they were learned on.
+//! `sources.rs` lists the tables that they were learned on, and `duration.rs` corrects the time on
+//! the clock.
 //!
 //! Row counts are corrected before the operator models, in [`crate::cardinality`]. [`Corrections`]
 //! holds all kinds, and `train/corrections.rs` fits them. Each kind is bounded in size, is keyed by
 //! names and not by OIDs, and loses weight as tables move away from the size that it was fitted at.
 
+mod duration;
 mod functions;
 mod history;
 mod sources;
@@ -19,6 +21,7 @@ mod usage;
 
 use serde::{Deserialize, Serialize};
 
+pub use duration::DurationFactors;
 pub use functions::{CallEstimate, CallingNode, FunctionFactors};
 pub use history::History;
 pub use sources::Sources;
@@ -36,11 +39,13 @@ pub struct Corrections {
     /// error.
     pub plans: UsageCorrections,
     pub history: History,
-    /// These two are stored in sections of their own.
+    /// These three are stored in sections of their own.
     #[serde(skip)]
     pub sources: Sources,
     #[serde(skip)]
     pub functions: FunctionFactors,
+    #[serde(skip)]
+    pub durations: DurationFactors,
 }
 
 impl Corrections {
@@ -51,5 +56,6 @@ impl Corrections {
             && self.plans.is_valid()
             && self.history.is_valid()
             && self.functions.is_valid()
+            && self.durations.is_valid()
     }
 }

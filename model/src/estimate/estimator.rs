@@ -12,6 +12,7 @@ use crate::cardinality::CorrectedRows;
 use crate::correction::{Corrections, Scope};
 use crate::flow::variance::work_variances;
 use crate::flow::{self, Flow, RowCounts};
+use crate::learn::operator_models::OperatorEstimate;
 use crate::plan::{Access, Plan, PlanTree, Signature};
 use crate::sample::metrics::ratio_error;
 use crate::sample::{PartialRun, Resource, Sample, Usage};
@@ -172,6 +173,15 @@ impl<'m> Estimator<'m, '_> {
             let new: Vec<_> = warnings.filter(|own| !estimate.warnings.contains(own)).collect();
             estimate.warnings.extend(new);
         }
+    }
+
+    /// Estimates each operator of a running plan, with the row counts corrected by those so far.
+    pub(crate) fn revise(self, tree: &PlanTree, run: &PartialRun) -> Vec<OperatorEstimate<'m>> {
+        let signatures = Signature::all(tree);
+        let rows = self.corrections.rows.correct(tree, &signatures, false, Some(run));
+        let mut point = Self { partial: None, ..self }.point_from_rows(tree, &signatures, &rows);
+        point.scale(Resource::Cpu, self.speed.for_statement(point.total().cpu_ms).log_factor);
+        point.operators
     }
 
     /// Estimates a sample's plan from its planned or its actual row counts.

@@ -6,6 +6,7 @@
 //! - `warning.rs` finds the reasons to trust an estimate less.
 //! - `assumption.rs` finds what only the data could tell, and gives its best and worst case.
 //! - `measured.rs` uses the CPU time and the reads that a probe has measured.
+//! - `bound.rs` raises the estimate of a statement that was cancelled.
 //! - `duration.rs` turns an estimate into time on the clock.
 //! - `speed.rs` follows the machine's speed.
 //! - `uncertainty.rs` holds the variances that do not come from row counts.
@@ -13,6 +14,7 @@
 //! - `schedule.rs` splits a finished estimate into pipelines, and adds memory and temporary files.
 
 mod assumption;
+mod bound;
 pub mod duration;
 mod estimator;
 pub mod interval;
@@ -24,6 +26,7 @@ pub mod speed;
 mod uncertainty;
 pub mod warning;
 
+pub use bound::LowerBound;
 pub use estimator::Estimator;
 pub use model::Model;
 pub(crate) use uncertainty::RERUN_VARIANCE;

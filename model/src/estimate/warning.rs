@@ -64,6 +64,8 @@ pub enum WarningKind {
     CompressedValues,
     /// The statement compares a materialized view's new rows with its old ones.
     ConcurrentRefresh,
+    /// The statement was cancelled before, when it had used more than its plan shows.
+    CancelledBefore,
 }
 
 impl WarningKind {

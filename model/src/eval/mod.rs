@@ -14,11 +14,12 @@ pub mod report;
 pub mod validation;
 
 use crate::error::Result;
+use crate::estimate::duration::Elapsed;
 use crate::estimate::{Estimate, Model};
 use crate::flow::RowCounts;
 use crate::monitor::Monitor;
 use crate::sample::metrics::Scores;
-use crate::sample::{Origin, Resource, Sample, Usage};
+use crate::sample::{Counter, Origin, Resource, Sample, Usage};
 use crate::train::{self, Options, TrainTestSplit};
 use baselines::{Baseline, Baselines};
 
@@ -46,7 +47,8 @@ pub enum Basis {
 /// The scores of one technique for one resource.
 pub struct TechniqueScores {
     pub technique: &'static str,
-    pub resource: Resource,
+    /// The name of a [`Resource`], or `elapsed_ms`.
+    pub resource: &'static str,
     pub scores: Scores,
     /// The share of the actuals inside their prediction interval. Baselines have no intervals.
     pub interval_coverage: Option<f64>,
@@ -94,6 +96,7 @@ pub fn evaluate(
 
     let (mut actuals, mut estimates, mut baseline_usages) =
         (Vec::new(), Vec::new(), vec![Vec::new(); Baseline::COUNT]);
+    let mut durations = Vec::new();
     let options = Options { seed: model.seed, ..Options::default() };
     for (train_set, test_set) in
         folds.iter().filter(|(train_set, test_set)| !train_set.is_empty() && !test_set.is_empty())
@@ -102,7 +105,11 @@ pub fn evaluate(
         for sample in test_set {
             monitor.checkpoint()?;
             actuals.push(sample.usage());
-            estimates.push(model.estimator_with(corrections).estimate_sample(sample, counts));
+            let estimate = model.estimator_with(corrections).estimate_sample(sample, counts);
+            durations.extend(sample.elapsed_ms().map(|actual_ms| {
+                (Elapsed::of_sample(sample, &estimate, &corrections.durations), actual_ms)
+            }));
+            estimates.push(estimate);
             Baseline::ALL.iter().for_each(|&baseline| {
                 baseline_usages[baseline as usize].push(baselines.estimate(baseline, sample))
             });
@@ -126,10 +133,30 @@ pub fn evaluate(
             )?;
             let interval_coverage =
                 (technique == DEFAULT_TECHNIQUE).then(|| coverage(resource, estimates, actuals));
-            Some(TechniqueScores { technique, resource, scores, interval_coverage })
+            Some(TechniqueScores {
+                technique,
+                resource: resource.name(),
+                scores,
+                interval_coverage,
+            })
         })
     });
-    Ok(Evaluation { basis, scores: scores.collect() })
+    Ok(Evaluation { basis, scores: scores.chain(elapsed_scores(&durations)).collect() })
+}
+
+/// Scores estimated times on the clock against the actual ones. No baseline estimates them.
+fn elapsed_scores(durations: &[(Elapsed, f64)]) -> Option<TechniqueScores> {
+    let covered =
+        durations.iter().filter(|(own, actual_ms)| (own.low_ms..=own.high_ms).contains(actual_ms));
+    Some(TechniqueScores {
+        technique: DEFAULT_TECHNIQUE,
+        resource: Counter::ElapsedMs.name(),
+        scores: Scores::of(
+            Resource::Cpu,
+            durations.iter().map(|(own, actual_ms)| (own.ms, *actual_ms)),
+        )?,
+        interval_coverage: Some(covered.count() as f64 / durations.len() as f64),
+    })
 }
 
 /// Returns the share of the actuals that lie in their estimate's prediction interval.

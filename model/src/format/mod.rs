@@ -3,7 +3,7 @@
 //! | value | sections of format 1 | added by format 2 |
 //! | --- | --- | --- |
 //! | sample | plan, measurements, origin | node facts, catalog |
-//! | model | model | row sizes, the sources of corrections, functions' factors |
+//! | model | model | row sizes, the sources of corrections, factors of functions and of durations |
 //!
 //! A body may end before any added section, which then takes its default. So format 1 needs no
 //! conversion, and format 2 can take further sections at its end. `envelope` has the bytes.
@@ -13,7 +13,7 @@ mod envelope;
 use crate::error::{Result, intact};
 use crate::estimate::Model;
 use crate::facts::PlanFacts;
-use crate::sample::{RawSample, Sample};
+use crate::sample::{RawSample, RunningPlan, Sample};
 use envelope::Envelope;
 
 /// The largest values that are stored. Both limits are guessed, to be far above any usual size.
@@ -22,6 +22,7 @@ pub const MAX_MODEL_BYTES: usize = 64 << 20;
 
 const SAMPLE: Envelope = Envelope { magic: *b"RESS", max_bytes: MAX_SAMPLE_BYTES };
 const MODEL: Envelope = Envelope { magic: *b"RESM", max_bytes: MAX_MODEL_BYTES };
+const RUNNING_PLAN: Envelope = Envelope { magic: *b"RESP", max_bytes: MAX_SAMPLE_BYTES };
 
 impl RawSample {
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
@@ -61,6 +62,7 @@ impl Model {
             &self.corrections.sources,
             &self.corrections.functions,
             self.corrections.rows.is_restrained,
+            &self.corrections.durations,
         ))
     }
 
@@ -71,6 +73,7 @@ impl Model {
             model.corrections.sources = sections.optional()?;
             model.corrections.functions = sections.optional()?;
             model.corrections.rows.is_restrained = sections.optional()?;
+            model.corrections.durations = sections.optional()?;
             Ok(model)
         })?;
         model.operators.validate()?;
@@ -79,5 +82,21 @@ impl Model {
             "its corrections or intervals are out of range",
         )?;
         Ok(model)
+    }
+}
+
+/// This form is never stored. It passes through shared memory, between processes of one release.
+impl RunningPlan {
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        let facts = self.facts.as_ref().map(|own| (&own.reported, &own.nodes, &own.catalog));
+        RUNNING_PLAN.seal(&(&self.ids, &self.relations, facts))
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let (ids, relations, facts): (Vec<u32>, Vec<Vec<u8>>, Option<_>) =
+            RUNNING_PLAN.open(bytes, |sections| sections.required())?;
+        let facts = facts.map(|(reported, nodes, catalog)| PlanFacts { reported, nodes, catalog });
+        facts.as_ref().map(PlanFacts::validate).transpose()?;
+        Ok(Self { ids, relations, facts })
     }
 }

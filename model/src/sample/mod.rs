@@ -1,16 +1,18 @@
 //! One measured run of a plan.
 //!
 //! `resource` lists what is measured and learned, and `metrics` scores estimates against it.
-//! `partial` holds a run that is not complete.
+//! `partial` holds a run that is not complete, and `snapshot` what a running statement publishes.
 
 pub mod metrics;
 mod partial;
 mod resource;
+mod snapshot;
 
 use serde::{Deserialize, Serialize};
 
 pub use partial::{PartialNode, PartialRun};
 pub use resource::{Resource, Usage};
+pub use snapshot::{NodeSnapshot, RunningPlan, Snapshot};
 
 use crate::facts::PlanFacts;
 use crate::plan::{Operator, Plan};
@@ -31,6 +33,12 @@ named_enum! {
         MemoryBytes = "memory_bytes",
         /// On Startup: what the whole statement wrote to temporary files.
         TempBytes = "temp_bytes",
+        /// On Startup: the statement's time on the clock, without waits for locks or the client.
+        ElapsedMs = "elapsed_ms",
+        /// On Startup, these three describe the server. See `estimate::duration::Machine`.
+        Cores = "cores",
+        Workers = "workers",
+        CachePages = "cache_pages",
     }
 }
 
@@ -73,5 +81,16 @@ impl Sample {
     /// Returns what the whole statement used.
     pub fn usage(&self) -> Usage {
         self.measurements.iter().map(|measurement| measurement.usage).sum()
+    }
+
+    /// Returns a counter of the whole statement, which is zero if the sample lacks it.
+    pub fn statement_counter(&self, counter: Counter) -> f64 {
+        let startup = self.plan.position(Operator::Startup);
+        startup.map_or(0.0, |at| self.measurements[at].counters.get(counter))
+    }
+
+    /// Returns the time on the clock. Samples of format 1 lack it.
+    pub fn elapsed_ms(&self) -> Option<f64> {
+        Some(self.statement_counter(Counter::ElapsedMs)).filter(|&ms| ms > 0.0)
     }
 }

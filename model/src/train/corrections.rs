@@ -8,15 +8,17 @@ use std::collections::HashMap;
 
 use crate::cardinality::RowCorrections;
 use crate::correction::{
-    CallingNode, Corrections, FunctionFactors, History, Scope, Sources, UsageCorrections,
+    CallingNode, Corrections, DurationFactors, FunctionFactors, History, Scope, Sources,
+    UsageCorrections,
 };
 use crate::cost::NodeContext;
 use crate::error::Result;
+use crate::estimate::duration::implied_ms;
 use crate::estimate::{Estimate, Model};
 use crate::flow::RowCounts;
 use crate::monitor::Monitor;
 use crate::plan::PlanTree;
-use crate::sample::{Origin, Sample, Usage};
+use crate::sample::{Origin, Resource, Sample, Usage};
 
 /// Row and usage corrections use at most this many of the latest samples of a plan shape. Guessed.
 const MAX_SAMPLES_PER_SHAPE: usize = 200;
@@ -45,6 +47,7 @@ pub fn corrections(
         functions: FunctionFactors::learn(&calling),
         rows: RowCorrections::learn(until_cancelled(&recent, monitor)),
         sources: Sources::of(&recent),
+        durations: durations(samples, monitor),
         ..Corrections::default()
     };
 
@@ -68,6 +71,19 @@ pub fn corrections(
     });
     monitor.into_inner().checkpoint()?;
     Ok(corrections)
+}
+
+/// Calibration's samples count here, because they show how this machine runs parallel plans.
+fn durations(samples: &[&Sample], monitor: &mut dyn Monitor) -> DurationFactors {
+    let latest = &samples[samples.len().saturating_sub(MAX_SAMPLES)..];
+    let runs: Vec<_> = until_cancelled(latest, monitor)
+        .filter_map(|sample| {
+            let [actual, implied] =
+                [sample.elapsed_ms()?, implied_ms(sample)].map(|ms| ms + Resource::Cpu.floor());
+            Some((&sample.plan, (actual / implied).ln()))
+        })
+        .collect();
+    DurationFactors::learn(&runs)
 }
 
 /// Lists the nodes of a sample that call functions whose prices are learned.

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Each module may use only those before it.
-const ORDER: [&str; 19] = [
+const ORDER: [&str; 20] = [
     "error",
     "stats",
     "util",
@@ -20,6 +20,7 @@ const ORDER: [&str; 19] = [
     "correction",
     "estimate",
     "probe",
+    "progress",
     "train",
     "eval",
     "format",

@@ -156,7 +156,14 @@ fn only_workers_that_can_run_shorten_the_time() {
     let estimate = model.estimate(&plan);
     let speedup = |cores, workers| {
         estimate.usage.cpu_ms
-            / Elapsed::of(&tree, &estimate, 0.0, Machine { cores, workers, cache_pages: 0.0 }).ms
+            / Elapsed::of(
+                &tree,
+                &estimate,
+                0.0,
+                Machine { cores, workers, cache_pages: 0.0 },
+                &Default::default(),
+            )
+            .ms
     };
     assert_within(1.02, speedup(1.0, 8.0), 1.0);
     assert_within(1.02, speedup(8.0, 0.0), 1.0);

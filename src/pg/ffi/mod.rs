@@ -13,6 +13,7 @@
 //! - `rights`: which tables the current user may read.
 //! - `subtransaction`: begins one, and catches errors in it.
 //! - `restricted`: runs code as another role, read-only.
+//! - `timeout`: the server's timeouts, and requests to cancel.
 //! - `text`: text in the database's encoding.
 //! - `table`: finds, scans and watches the extension's tables.
 //! - `spi`: runs the extension's own SQL.
@@ -30,13 +31,14 @@ mod panic;
 mod placeholders;
 mod raise;
 mod restricted;
-pub(super) mod rights;
+pub mod rights;
 pub mod server;
 pub mod spi;
 pub(super) mod statistics;
 pub(super) mod subtransaction;
 pub mod table;
 pub(super) mod text;
+pub(super) mod timeout;
 
 pub use panic::catch_panic;
 pub use placeholders::define_over_placeholders;

@@ -147,7 +147,9 @@ tagged! {
     BitmapAndState: T_BitmapAndState, BitmapOrState: T_BitmapOrState,
     SubqueryScanState: T_SubqueryScanState, CustomScanState: T_CustomScanState,
     ModifyTableState: T_ModifyTableState, GatherState: T_GatherState, HashState: T_HashState,
-    GatherMergeState: T_GatherMergeState,
+    GatherMergeState: T_GatherMergeState, HashJoinState: T_HashJoinState, SortState: T_SortState,
+    AggState: T_AggState, MaterialState: T_MaterialState, CteScanState: T_CteScanState,
+    IndexScanState: T_IndexScanState, IndexOnlyScanState: T_IndexOnlyScanState,
     ScanState: T_SeqScanState | T_SampleScanState | T_IndexScanState | T_IndexOnlyScanState
         | T_BitmapHeapScanState | T_TidScanState | T_TidRangeScanState,
 

@@ -1,4 +1,4 @@
-//! Says which tables the current user may read in full.
+//! Says which tables the current user may read in full, and whose statements that user may see.
 
 use pgrx::pg_sys::{self, AclResult::ACLCHECK_OK, Oid, SysCacheIdentifier};
 
@@ -13,6 +13,15 @@ pub fn may_read_all_tables() -> bool {
         pg_sys::has_privs_of_role(user, pg_sys::ROLE_PG_READ_ALL_DATA.into())
             && pg_sys::has_bypassrls_privilege(user)
     }
+}
+
+/// Returns whether pg_stat_activity shows the current user what a session of `role` runs.
+pub fn may_see_activity_of(role: u32) -> bool {
+    let user = server::user_id().into();
+    // SAFETY: this only reads the catalogs. A superuser has the privileges of every role.
+    [pg_sys::ROLE_PG_READ_ALL_STATS, role]
+        .into_iter()
+        .any(|role| unsafe { pg_sys::has_privs_of_role(user, role.into()) })
 }
 
 /// Returns whether the user may read the table itself, or a partitioned table that it is a part of.

@@ -30,6 +30,11 @@ pub fn now() -> i64 {
     unguarded::GetCurrentTimestamp()
 }
 
+/// Returns the seconds since the start of 2000.
+pub fn this_second() -> u32 {
+    (now() / 1_000_000) as u32
+}
+
 /// Returns `statement_timestamp()` in the unit of [`now`]. This does not read the clock.
 pub fn statement_start() -> i64 {
     unguarded::GetCurrentStatementStartTimestamp()

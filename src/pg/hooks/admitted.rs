@@ -14,6 +14,7 @@ use super::{Verdict, installed};
 use crate::pg::ffi::memory::ResetCallback;
 use crate::pg::instrument::StartedQuery;
 use crate::pg::ipc::slots;
+use crate::pg::watch;
 
 /// A function that fetches a query row by row is checked for this many times the rows that it has
 /// asked for, so that the number of estimates grows only with their log. Guessed.
@@ -96,9 +97,9 @@ fn apply(query: &StartedQuery, verdict: Verdict, deferred: State) {
     let state = match verdict {
         Verdict::Within | Verdict::Deferred => Some(deferred),
         Verdict::Proceed => None,
-        Verdict::Queue { slots } => {
-            let slot =
-                slots::acquire(slots, any_is_holding()).unwrap_or_else(|failure| failure.raise());
+        Verdict::Queue { slots, estimate } => {
+            let slot = watch::while_queued(estimate, || slots::acquire(slots, any_is_holding()))
+                .unwrap_or_else(|failure| failure.raise());
             Some(State::Holding { slot })
         }
     };

@@ -17,6 +17,7 @@ use crate::pg::instrument::recording::{self, Recipient};
 use crate::pg::instrument::{StartedQuery, diverged};
 use crate::pg::plan::Naming;
 use crate::pg::probe::guard;
+use crate::pg::watch::{Work, watched};
 
 /// What the `ExecutorStart` hook has to do for a statement, besides starting it.
 #[derive(Clone, Copy, Default)]
@@ -192,7 +193,8 @@ impl RunHook for ExecutorRun {
         // SAFETY: the server runs only a started query, and does not end it during the run.
         // `prev_run` is never `None`, and this frame holds nothing to drop.
         unsafe {
-            let previous = move || run.call(installed().prev_run.unwrap_unchecked());
+            let call = move || run.call(installed().prev_run.unwrap_unchecked());
+            let previous = move || watched(Work::Run(run.query, run.count), call);
             if !recording::any_is_active() && !admitted::any_is_followed() {
                 return nested(previous);
             }
@@ -214,7 +216,13 @@ pub unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
     // SAFETY: the server finishes only a started query, and ends it only after this hook returns.
     // This frame holds nothing to drop.
     unsafe {
-        let previous = move || chain!(prev_finish(query));
+        let call = move || chain!(prev_finish(query));
+        // The server skips triggers for a query that only reads, which then has nothing to finish.
+        let may_write =
+            (*(*query).estate).es_top_eflags as u32 & pg_sys::EXEC_FLAG_SKIP_TRIGGERS == 0;
+        let has_run = (*query).already_executed;
+        let previous =
+            move || if may_write && has_run { watched(Work::Finish(query), call) } else { call() };
         if !recording::any_is_active() && !diverged::has_diverged(query) {
             return nested(previous);
         }

@@ -41,7 +41,8 @@ pub use mode::{in_own_function, unlimited};
 use super::ffi::compat;
 use super::instrument::{Capture, StartedQuery};
 use super::plan::DescribedPlan;
-use crate::error::DropReason;
+use super::watch::Runaway;
+use crate::error::{DropReason, Failure};
 use explain::Annotator;
 
 /// What is known about a statement before `ExecutorStart`, without reading its plan tree.
@@ -65,7 +66,7 @@ pub enum Verdict {
     /// It runs without further checks, because it has been warned of or has no estimate.
     Proceed,
     /// It has to wait for one of this many slots.
-    Queue { slots: u32 },
+    Queue { slots: u32, estimate: resource_model::Usage },
 }
 
 /// The functions that the hooks call in the rest of the extension.
@@ -92,6 +93,8 @@ pub struct Callbacks {
     pub annotate: Annotator,
     /// Probes a plan for `EXPLAIN (RESOURCES, PROBE)`.
     pub probe: fn(&StartedQuery, &mut DescribedPlan),
+    /// Words the error of a statement that has run past a limit, and learns from it.
+    pub on_runaway: fn(&Runaway) -> Failure,
     /// Is called once DROP DATABASE has passed its permission check and locked the database.
     pub on_dropping_database: fn(database: u32),
 }
@@ -114,6 +117,10 @@ static INSTALLED: OnceLock<Installed> = OnceLock::new();
 fn installed() -> &'static Installed {
     // SAFETY: only hooks call this, and no statement runs before `install` has set `INSTALLED`.
     unsafe { INSTALLED.get().unwrap_unchecked() }
+}
+
+pub(super) fn callbacks() -> &'static Callbacks {
+    &installed().callbacks
 }
 
 /// Installs the hooks. It is called once, from `_PG_init`.

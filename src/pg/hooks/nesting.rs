@@ -22,7 +22,7 @@ thread_local! {
     static SUBTRANSACTIONS: RefCell<Vec<(SubTransactionId, u32)>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Makes the abort of a subtransaction restore the depth. It is called once, from `_PG_init`.
+/// Makes the abort of a subtransaction restore the depth, and renew a cancel that it has caught. It is called once, from `_PG_init`.
 pub fn watch_subtransactions() {
     unsafe extern "C-unwind" fn on_event(
         event: SubXactEvent::Type,
@@ -37,6 +37,7 @@ pub fn watch_subtransactions() {
                 SubXactEvent::SUBXACT_EVENT_START_SUB => all.push((id, depth())),
                 SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => drop(all.pop_if(|own| own.0 == id)),
                 SubXactEvent::SUBXACT_EVENT_ABORT_SUB => {
+                    crate::pg::watch::keep_cancelling();
                     if let Some((_, depth)) = all.pop_if(|own| own.0 == id) {
                         restore_depth(depth);
                     }

@@ -8,6 +8,7 @@ use super::mode::{HookMode, with_mode};
 use super::nesting::{NestingLevel, nested};
 use super::{chain, drop_database, explain, installed};
 use crate::pg::ffi::node::Ref;
+use crate::pg::watch::{Work, watched};
 
 /// Implements `ProcessUtility_hook`.
 #[allow(clippy::too_many_arguments, reason = "the server's signature")]
@@ -71,7 +72,11 @@ pub unsafe extern "C-unwind" fn process(
                     nested(|| pg_guard_ffi_boundary(|| previous(statement, dest)))
                 });
             }),
-            _ => nested(|| previous(statement, dest)),
+            // A FETCH is watched as a run of its cursor. The others must work under any limit.
+            T_FetchStmt | T_TransactionStmt | T_VariableSetStmt | T_VariableShowStmt => {
+                nested(|| previous(statement, dest))
+            }
+            _ => nested(|| watched(Work::Utility, || previous(statement, dest))),
         }
     }
 }

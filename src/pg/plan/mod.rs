@@ -25,7 +25,7 @@ mod expression;
 mod index;
 mod label;
 mod links;
-mod operator;
+pub(super) mod operator;
 pub(super) mod path_info;
 mod referrers;
 mod remedy;

@@ -42,7 +42,7 @@ pub fn flatten(top: State<'_>, limit: usize) -> Option<Vec<TreeNode<'_>>> {
                 Some((follow!(runner, planstate)?, at, role_of(subplan), Some(subplan)))
             });
         let first = pending.len();
-        pending.extend(inputs(state).into_iter().map(|(input, role)| (input, at, role, None)));
+        pending.extend(inputs(state).map(|(input, role)| (input, at, role, None)));
         pending.extend(subplans);
         pending[first..].reverse();
     }
@@ -58,15 +58,15 @@ fn role_of(subplan: Ref<pg_sys::SubPlan>) -> Role {
     }
 }
 
-fn inputs(state: State<'_>) -> Vec<(State<'_>, Role)> {
+/// Lists the nodes that feed this one rows. It allocates nothing.
+pub fn inputs(state: State<'_>) -> impl Iterator<Item = (State<'_>, Role)> {
     let subquery =
         state.cast::<pg_sys::SubqueryScanState>().and_then(|scan| follow!(scan, subplan));
     let sides = [
         (follow!(state, lefttree).or(subquery), Role::Outer),
         (follow!(state, righttree), Role::Inner),
     ];
-    let mut inputs: Vec<_> =
-        sides.into_iter().filter_map(|(side, role)| Some((side?, role))).collect();
+    let sides = sides.into_iter().filter_map(|(side, role)| Some((side?, role)));
 
     let members = if let Some(append) = state.cast::<pg_sys::AppendState>() {
         array!(append, appendplans, as_nplans)
@@ -80,11 +80,11 @@ fn inputs(state: State<'_>) -> Vec<(State<'_>, Role)> {
         &[]
     };
     // SAFETY: each pointer is read from an array of `state`, which lists its child states.
-    let members = members.iter().filter_map(|&member| unsafe { state.reach(member.cast_const()) });
+    let members =
+        members.iter().filter_map(move |&member| unsafe { state.reach(member.cast_const()) });
     let custom =
         state.cast::<pg_sys::CustomScanState>().into_iter().flat_map(|scan| list!(scan, custom_ps));
     // SAFETY: every member of `custom_ps` starts with a `PlanState`.
     let custom = custom.map(|child| unsafe { child.assume() });
-    inputs.extend(members.chain(custom).map(|member| (member, Role::Member)));
-    inputs
+    sides.chain(members.chain(custom).map(|member| (member, Role::Member)))
 }

@@ -7,12 +7,14 @@
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use pgrx::pg_sys::{self, TimestampTz};
+use pgrx::pg_sys;
 
 use crate::pg::ffi::server;
+use crate::pg::ffi::timeout::{
+    ANY_USER_TIMEOUT, RegisterTimeout, disable_timeout, enable_timeout_every,
+    get_timeout_indicator, request_cancel, withdraw_cancel,
+};
 
-/// `RegisterTimeout` picks a free identifier for any value from `USER_TIMEOUT` on.
-const ANY_USER_TIMEOUT: i32 = 1000;
 /// The first values of `TimeoutId` are the same in all versions.
 const LOCK_TIMEOUT: i32 = 2;
 const STATEMENT_TIMEOUT: i32 = 3;
@@ -23,14 +25,6 @@ static HAS_FIRED: AtomicBool = AtomicBool::new(false);
 static SAW_SIGINT: AtomicBool = AtomicBool::new(false);
 /// The address of the server's handler of SIGINT.
 static SERVER_HANDLER: AtomicUsize = AtomicUsize::new(libc::SIG_IGN);
-
-// None of these raises an error, short of running out of timeouts or of the timer failing.
-unsafe extern "C" {
-    fn RegisterTimeout(id: i32, handler: extern "C" fn()) -> i32;
-    fn enable_timeout_every(id: i32, first: TimestampTz, delay_ms: i32);
-    fn disable_timeout(id: i32, keep_indicator: bool);
-    safe fn get_timeout_indicator(id: i32, reset: bool) -> bool;
-}
 
 // SAFETY: a process that runs statements has initialised its timeouts.
 static TIMEOUT: LazyLock<i32> =
@@ -84,21 +78,13 @@ impl Drop for Deadline {
             disable_timeout(*TIMEOUT, false);
             if HAS_FIRED.load(SeqCst) {
                 // In this order, a real cancel that comes at any moment stays pending.
-                (&raw mut pg_sys::QueryCancelPending).write_volatile(0);
+                withdraw_cancel();
                 if self.saw_cancel() {
                     request_cancel();
                 }
             }
             libc::sigaction(libc::SIGINT, &raw const self.server_action, std::ptr::null_mut());
         }
-    }
-}
-
-fn request_cancel() {
-    // SAFETY: the server's own signal handlers set these flags in the same way.
-    unsafe {
-        (&raw mut pg_sys::QueryCancelPending).write_volatile(1);
-        (&raw mut pg_sys::InterruptPending).write_volatile(1);
     }
 }
 

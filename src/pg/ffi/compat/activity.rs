@@ -78,3 +78,12 @@ pub fn dead_and_changed_rows(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
     }
     [dead, changed]
 }
+
+/// Returns the index entries that this backend has read and not reported yet. It reports them only
+/// between transactions.
+pub fn entries_read(index: Ref<pg_sys::RelationData>) -> i64 {
+    #[cfg(feature = "pg15")]
+    return follow!(index, pgstat_info).map_or(0, |pending| pending.t_counts.t_tuples_returned);
+    #[cfg(not(feature = "pg15"))]
+    return follow!(index, pgstat_info).map_or(0, |pending| pending.counts.tuples_returned);
+}

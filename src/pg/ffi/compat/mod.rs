@@ -20,7 +20,7 @@ use pgrx::pg_sys::{self, JoinType, ffi::pg_guard_ffi_boundary};
 use resource_model::plan::JoinKind;
 
 use super::node::{Ref, array, follow};
-pub use activity::dead_and_changed_rows;
+pub use activity::{dead_and_changed_rows, entries_read};
 pub use executor_run::{Run, RunHook, executor_run_hook, standard_ExecutorRun};
 pub use settings::{all_settings, replace_read_only_reset_value};
 
@@ -188,6 +188,34 @@ pub fn nanoseconds(time: pg_sys::instr_time) -> f64 {
     return time.tv_sec as f64 * 1e9 + time.tv_nsec as f64;
     #[cfg(not(feature = "pg15"))]
     return time.ticks as f64;
+}
+
+/// Returns the time that the JIT compiler has taken, by its own timers.
+pub fn jit_ns(timers: &pg_sys::JitInstrumentation) -> f64 {
+    let phases = [
+        timers.generation_counter,
+        timers.inlining_counter,
+        timers.optimization_counter,
+        timers.emission_counter,
+    ];
+    phases.map(nanoseconds).iter().sum()
+}
+
+/// The first fields of `HashJoinTableData`, which pgrx does not bind. Version 18 has one flag fewer,
+/// which leaves the other fields where they were.
+#[repr(C)]
+pub struct HashJoinTable {
+    bucket_counts: [i32; 5],
+    buckets: usize,
+    flags: [bool; 2],
+    skew_buckets: usize,
+    skew_counts: [i32; 2],
+    skew_numbers: usize,
+    pub batches: i32,
+    pub current_batch: i32,
+    earlier_batches: [i32; 2],
+    may_grow: bool,
+    pub rows: f64,
 }
 
 pub fn attributes(desc: Ref<'_, pg_sys::TupleDescData>) -> &[pg_sys::FormData_pg_attribute] {

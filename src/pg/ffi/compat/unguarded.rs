@@ -10,6 +10,8 @@ use pgrx::pg_sys::{
 
 unsafe extern "C-unwind" {
     pub fn check_stack_depth();
+    pub fn pg_re_throw() -> !;
+    pub fn on_shmem_exit(callback: extern "C" fn(i32, pg_sys::Datum), argument: pg_sys::Datum);
     pub fn standard_planner(
         parse: *mut Query,
         text: *const c_char,
@@ -58,6 +60,9 @@ unsafe extern "C-unwind" {
     // These cannot raise an error: they only read a variable or the clock.
     pub safe fn GetCurrentStatementStartTimestamp() -> TimestampTz;
     pub safe fn GetCurrentTimestamp() -> TimestampTz;
+    pub safe fn GetSessionUserId() -> pg_sys::Oid;
+    pub safe fn pgstat_get_my_query_id() -> u64;
+    pub fn geterrcode() -> i32;
 }
 
 /// Does what `CHECK_FOR_INTERRUPTS` does.

@@ -13,7 +13,7 @@ use resource_model::{Counter, Measurement, Usage};
 use super::parallel::{self, WorkerReport};
 use super::{Meter, NodeMeter, Phase, builds_bitmap, memory};
 use crate::pg::ffi::node::{Ref, follow};
-use crate::pg::ffi::{clock, compat};
+use crate::pg::ffi::{clock, compat, server};
 
 /// The CPU time that `ExecutorStart` takes for one node without JIT. In a plan that uses JIT, the
 /// rest of the start-up is charged to the `JIT` operator. Guessed.
@@ -66,6 +66,7 @@ struct Totals<'a> {
     jit: RawUsage,
     triggers: RawUsage,
     footprint: Footprint,
+    elapsed_ns: f64,
 }
 
 impl Meter {
@@ -98,6 +99,10 @@ impl Meter {
             if node.operator == Operator::Startup {
                 measurement.counters.set(Counter::MemoryBytes, totals.footprint.memory_bytes);
                 measurement.counters.set(Counter::TempBytes, totals.footprint.temp_bytes);
+                measurement.counters.set(Counter::ElapsedMs, totals.elapsed_ns / 1e6);
+                for (counter, value) in server::machine().counters() {
+                    measurement.counters.set(counter, value);
+                }
             }
             measurement
         });
@@ -186,8 +191,16 @@ impl Meter {
             startup_ns
         };
         let pseudo = |phase: Phase| used(self.pseudo_node_id(phase));
+        let may_wait = |node: &&NodeMeter| {
+            // SAFETY: the pointer is null for a pseudo-node, and otherwise a node that is not running.
+            unsafe { Ref::new(node.state) }.is_none_or(|state| {
+                matches!(state.type_, NodeTag::T_ModifyTableState | NodeTag::T_LockRowsState)
+            })
+        };
+        let waited_ns = meters.iter().filter(may_wait).map(|node| node.counters.waited_ns).sum();
         Some(Totals {
             nodes,
+            elapsed_ns: startup_ns + self.timer.elapsed_ns(waited_ns),
             startup: RawUsage { cpu_ns: without_jit_ns, reads: 0.0 },
             jit: RawUsage { cpu_ns: jit_ns + startup_ns - without_jit_ns, reads: 0.0 },
             output: pseudo(Phase::Run),

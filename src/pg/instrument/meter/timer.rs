@@ -14,6 +14,7 @@ use pgrx::pg_sys;
 
 use super::memory::MemoryTracker;
 use crate::pg::ffi::{clock, compat};
+use crate::pg::watch;
 
 /// A node is tested for being fast after each run of this many exactly timed slices. Guessed.
 const FAST_TEST_SLICES: u64 = 128;
@@ -58,6 +59,7 @@ pub struct NodeCounters {
     ticks_at_last_test: u64,
     /// The time that the process spent off the CPU while the node was current.
     waited_ticks: u64,
+    pub waited_ns: f64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -135,6 +137,11 @@ pub struct Timer {
     /// The clocks at the end of the last long slice, or else at the start.
     last_reading: ClockReading,
     started_cpu_ns: u64,
+    /// The time on the clock between every start and its stop, and the part of it in which the ticks of
+    /// `pg::watch` found the process waiting. While the timer runs, the readings at its start are
+    /// subtracted.
+    wall_ns: i64,
+    sampled_wait_ns: i64,
     /// The CPU time between every start and its stop.
     cpu_ns: u64,
     /// The total of all nodes' untimed slices.
@@ -165,6 +172,8 @@ impl Timer {
             ticks_per_microsecond: clock::ticks_per_microsecond(),
             last_reading: ClockReading::default(),
             started_cpu_ns: 0,
+            wall_ns: 0,
+            sampled_wait_ns: 0,
             cpu_ns: 0,
             pooled_ticks: 0,
             usual: Slices::default(),
@@ -192,6 +201,8 @@ impl Timer {
         self.last_reading = ClockReading::now();
         self.started_cpu_ns = self.last_reading.cpu_ns;
         self.slice_start = self.last_reading.ticks;
+        self.wall_ns -= self.last_reading.wall_ns as i64;
+        self.sampled_wait_ns -= watch::waited_ns() as i64;
         (self.current, self.timing) = (first, Timing::Exact);
     }
 
@@ -203,6 +214,8 @@ impl Timer {
         // SAFETY: `current` is valid while the timer runs.
         unsafe { self.switch(self.current, true) };
         self.cpu_ns += clock::cpu_ns().saturating_sub(self.started_cpu_ns);
+        self.wall_ns += clock::wall_ns() as i64;
+        self.sampled_wait_ns += watch::waited_ns() as i64;
         self.current = ptr::null_mut();
         self.memory.stop();
     }
@@ -350,7 +363,10 @@ impl Timer {
         let waited_ns = (wall_ns - now.cpu_ns.saturating_sub(before.cpu_ns) as f64).max(0.0);
         let busy = ticks.saturating_sub((waited_ns * ticks_per_ns) as u64);
         // SAFETY: `current` is valid while the timer runs.
-        unsafe { (*self.current).waited_ticks += ticks - busy };
+        unsafe {
+            (*self.current).waited_ticks += ticks - busy;
+            (*self.current).waited_ns += waited_ns;
+        }
 
         // The JIT's timers measure wall time, so they include their share of any wait.
         let jit_ns = self.jit_ns();
@@ -365,18 +381,14 @@ impl Timer {
     fn jit_ns(&self) -> f64 {
         // SAFETY: `new` requires `estate` to be valid whenever the timer is used. `es_jit` is null
         // until something is compiled, and then lasts as long as `estate`.
-        unsafe { (*self.estate).es_jit.as_ref() }.map_or(0.0, |jit| {
-            let timers = &jit.instr;
-            [
-                timers.generation_counter,
-                timers.inlining_counter,
-                timers.optimization_counter,
-                timers.emission_counter,
-            ]
-            .map(compat::nanoseconds)
-            .iter()
-            .sum()
-        })
+        unsafe { (*self.estate).es_jit.as_ref() }.map_or(0.0, |jit| compat::jit_ns(&jit.instr))
+    }
+
+    /// Returns the time on the clock of all runs, without waits for locks and the client. `waited_ns` is
+    /// the time off the CPU in the nodes that lock rows or send them. A wait elsewhere counts as one
+    /// for a lock only if a tick has found it so.
+    pub fn elapsed_ns(&self, waited_ns: f64) -> f64 {
+        (self.wall_ns as f64 - waited_ns.max(self.sampled_wait_ns as f64)).max(self.cpu_ns as f64)
     }
 
     /// Divides the CPU time of all runs in proportion to ticks. Returns the nanoseconds of each

@@ -14,6 +14,8 @@ use pgrx::pg_sys::{self, NodeTag, PlanState, TupleTableSlot};
 
 use super::{ExecProcNode, Meter, NodeMeter};
 use crate::pg::ffi::compat;
+use crate::pg::ffi::node::Ref;
+use crate::pg::watch::is_trampoline;
 
 /// The meter that the wrapper used last. It is null, or live with its timer running. It is a static
 /// because access to a thread-local in a shared library costs a function call.
@@ -52,7 +54,12 @@ pub unsafe fn install(node: *mut NodeMeter, bypass_server: bool) {
     // SAFETY: the plan node is live, and its function is saved in `real` before the wrapper runs.
     unsafe {
         let state = (*node).state;
-        if (*state).ExecProcNodeReal.is_some_and(|real| !ptr::fn_addr_eq(real, WRAPPER)) {
+        // A long statement's trampoline is put on top of the wrapper.
+        let is_wrapped = |real| {
+            ptr::fn_addr_eq(real, WRAPPER)
+                || Ref::new(state).is_some_and(|state| is_trampoline(state, real))
+        };
+        if (*state).ExecProcNodeReal.is_some_and(|real| !is_wrapped(real)) {
             (*node).real = (*state).ExecProcNodeReal.replace(WRAPPER);
             if bypass_server {
                 (*state).ExecProcNode = Some(WRAPPER);

@@ -1,0 +1,118 @@
+//! Says what share of its work each node has done.
+//!
+//! A pipeline is as far as the source that drives it. A blocking operator has a part in two: it takes
+//! its input in one, and drives the next.
+
+use super::counts::{Counts, Reading};
+use crate::learn::operator_models::OperatorEstimate;
+use crate::plan::{Attribute, Operator};
+use crate::stats::ratio;
+
+/// The shares of its time that a Sort spends taking rows in, and handing them out. Guessed.
+const SORT_SHARES: [f64; 2] = [0.45, 0.2];
+/// The share of its time that a hashed aggregate spends handing out groups. Guessed.
+const GROUPS_OUTPUT_SHARE: f64 = 0.15;
+/// The same for a Function Scan, which first stores all of its function's rows. Guessed.
+const FUNCTION_OUTPUT_SHARE: f64 = 0.4;
+
+/// How far one node is.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Share {
+    pub work: f64,
+    /// The share of its rows that it has returned.
+    pub output: f64,
+    /// It is in a step that shows nothing until it ends, such as sorting.
+    pub is_opaque: bool,
+}
+
+impl Share {
+    fn even(share: f64) -> Self {
+        Self { work: share, output: share, is_opaque: false }
+    }
+}
+
+/// `revised` is the estimate that the counts have corrected.
+pub fn shares(reading: &Reading, counts: &[Counts], revised: &[OperatorEstimate]) -> Vec<Share> {
+    let tree = reading.tree;
+    let mut all = vec![Share::default(); counts.len()];
+    for at in reading.plan_nodes().rev().filter(|&at| reading.repeater(at).is_none()) {
+        all[at] = if counts[at].has_ended {
+            Share::even(1.0)
+        } else {
+            once(reading, counts, revised, &all, at)
+        };
+    }
+    for at in reading.plan_nodes() {
+        if let Some(source) = reading.repeater(at) {
+            all[at] = Share::even(match tree.node(source).operator {
+                _ if counts[at].has_ended => 1.0,
+                _ if tree.node(at).parent == Some(source) => all[source].work,
+                _ => all[source].output,
+            });
+        }
+    }
+    let has_rows = counts.iter().any(|own| own.examined * own.counted_share > 0.0);
+    for at in tree.positions() {
+        match tree.node(at).operator {
+            Operator::Startup => all[at] = Share::even(1.0),
+            Operator::Output => all[at] = Share::even(all[0].output),
+            Operator::Jit if has_rows => all[at] = Share::even(1.0),
+            Operator::Jit => all[at].is_opaque = true,
+            _ => {}
+        }
+    }
+    all
+}
+
+/// Returns the share of a node that runs once and has not ended, given those of its inputs.
+fn once(
+    reading: &Reading,
+    counts: &[Counts],
+    revised: &[OperatorEstimate],
+    all: &[Share],
+    at: usize,
+) -> Share {
+    let (tree, seen, own, flow) = (reading.tree, reading.seen(at), counts[at], revised[at].flow);
+    let node = tree.node(at);
+    let returned = ratio(own.rows, flow.rows).min(1.0);
+    let weight = |input: usize| revised[input].flow.rows + 1.0;
+    let inputs = || tree.inputs(at).filter(|&input| tree.inner(at) != Some(input));
+    let input = ratio(
+        inputs().map(|input| weight(input) * all[input].output).sum(),
+        inputs().map(weight).sum(),
+    );
+    let in_two_parts = |output_share: f64| Share {
+        work: (1.0 - output_share) * input + output_share * returned,
+        output: returned,
+        is_opaque: false,
+    };
+    match node.operator {
+        Operator::SeqScan => Share::even(ratio(seen.position, flow.share).min(1.0)),
+        Operator::Sort if seen.has_all_input => in_two_parts(SORT_SHARES[1]),
+        Operator::Sort => Share { work: SORT_SHARES[0] * input, output: 0.0, is_opaque: true },
+        Operator::Aggregate => in_two_parts(0.0),
+        Operator::HashAggregate | Operator::HashSetOp | Operator::MixedAggregate => {
+            in_two_parts(GROUPS_OUTPUT_SHARE)
+        }
+        Operator::WindowAgg | Operator::ProjectSet => in_two_parts(0.5),
+        Operator::FunctionScan | Operator::TableFunctionScan if own.rows == 0.0 => {
+            Share { is_opaque: true, ..Share::default() }
+        }
+        Operator::FunctionScan | Operator::TableFunctionScan => {
+            let output = ratio(own.examined, flow.examined).min(1.0);
+            Share { work: 1.0 - FUNCTION_OUTPUT_SHARE * (1.0 - output), output, is_opaque: false }
+        }
+        Operator::HashJoin if seen.batches > 1.0 => {
+            let joined = if node.has(Attribute::ParallelAware) {
+                returned
+            } else {
+                (seen.position + input / seen.batches).min(1.0)
+            };
+            Share { work: input.midpoint(joined), output: joined, is_opaque: false }
+        }
+        _ if reading.streamed_inputs(at).next().is_some() => Share::even(input),
+        // A single row, or none, shows nothing of the work behind it.
+        _ if flow.examined <= 1.0 => Share { is_opaque: true, ..Share::default() },
+        _ => Share::even(ratio(own.examined, flow.examined).min(1.0)),
+    }
+}

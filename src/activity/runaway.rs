@@ -1,0 +1,41 @@
+//! Words the error of a statement that has run past a limit, and keeps its usage as a lower bound.
+
+use resource_model::estimate::LowerBound;
+use resource_model::{Resource, Usage};
+
+use super::Estimated;
+use crate::capture::bounds;
+use crate::error::Failure;
+use crate::estimation::{self, StatementEstimate};
+use crate::pg::ffi::server;
+use crate::pg::ipc::activity::{Field, PlanField};
+use crate::pg::watch::Runaway;
+use crate::store::models;
+use crate::{admission, report};
+
+pub fn on_runaway(Runaway { limits, used, plan, published }: &Runaway) -> Failure {
+    let resource = if used.cpu_ms > limits.cpu_ms { Resource::Cpu } else { Resource::Reads };
+    let published_cpu_ms = published.as_ref().map_or(0.0, |own| super::ms(own.get(Field::Cpu)));
+    let used =
+        Usage { cpu_ms: if used.cpu_ms > 0.0 { used.cpu_ms } else { published_cpu_ms }, ..*used };
+    let model = plan.as_ref().and_then(|_| models::active_or_built_in().ok());
+    let Some(((described, outline), model)) = plan.as_ref().zip(model) else {
+        return report::runaway(resource, *limits, used, None);
+    };
+    let estimate = StatementEstimate::of(&model, std::slice::from_ref(described));
+    let plan = &estimate.plans[0].plan;
+    let counted =
+        published.as_ref().filter(|own| own.has_plan() && own.plan(PlanField::IsCut) == 0);
+    let progress = counted.map(|own| {
+        Estimated::of(estimation::estimator(&model), plan.clone(), &outline.ids, own).progress
+    });
+    let is_whole = counted.is_some_and(|own| own.plan(PlanField::IsResumed) == 0);
+    let total =
+        progress.as_ref().filter(|own| is_whole && own.share.is_some()).map(|own| own.total);
+
+    bounds::record(plan, LowerBound::new(used, total));
+    admission::forget_estimates();
+    // The error may have left another role's rights in force, whose estimate is not the client's to see.
+    let shown = (!server::is_other_user()).then_some((&estimate, progress.as_ref(), total));
+    report::runaway(resource, *limits, used, shown)
+}
