@@ -12,6 +12,7 @@
 # make bench-accuracy-quick  the same from the samples of the last run
 # make bench-misses          the worst misses among those samples, operator by operator
 # make bench-probe           the plan, the probe and the true rows on heavy queries, likewise into docs/
+# make bench-running         progress, the cancel of runaways and time on a cold cache, likewise
 # make bench-admission       a CPU limit beside a limit on planner cost, and the queue under a flood
 # make bench-speed           what capture, estimation and training cost, beside their peers
 # make soak                  ten minutes of mixed load with everything captured
@@ -52,7 +53,7 @@ REGRESS_OUTPUT ?= $(or $(TMPDIR),/tmp)/$(EXTENSION)-regress-$(shell id -u)
 
 .PHONY: all setup install uninstall package installcheck tools demo test lint clean
 .PHONY: bench-accuracy bench-accuracy-quick bench-misses builtin-model test-samples
-.PHONY: test-all server-suites soak fuzz bench-admission bench-speed bench-probe
+.PHONY: test-all server-suites soak fuzz bench-admission bench-speed bench-probe bench-running
 .NOTPARALLEL:
 
 all: $(LIBRARY)
@@ -151,6 +152,12 @@ bench-probe: setup $(CACHE)/tpcds-1/schema.sql
 	@$(MAKE) --no-print-directory all tools
 	scripts/staged.sh $(TOOLS)/resource_bench probe $(CACHE)/probe.jsonl $(CACHE)/tpcds-1 $(SEED)
 	$(VENV)/bin/python -B bench/python/probe.py $(CACHE)/probe.jsonl docs
+
+bench-running: setup $(CACHE)/tpcds-1/schema.sql
+	@scripts/setup.sh bzip2 wordnet-base unicode-data
+	@$(MAKE) --no-print-directory all tools
+	scripts/staged.sh $(TOOLS)/resource_bench running $(CACHE)/running.jsonl $(CACHE)/tpcds-1 $(SEED)
+	$(VENV)/bin/python -B bench/python/running.py $(CACHE)/running.jsonl docs
 
 bench-misses: tools
 	$(TOOLS)/resource_bench misses $(SAMPLES) $(WORST) $(SCENARIOS)

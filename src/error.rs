@@ -330,6 +330,15 @@ impl Failure {
         )
     }
 
+    pub fn no_timer() -> Self {
+        Self::new(
+            ERRCODE_INSUFFICIENT_RESOURCES,
+            "resource_estimator could not create a timer",
+            "This connection's statements are neither shown in activity nor cancelled at a limit.",
+            "Raise the server's limit on pending signals (ulimit -i), and connect again.",
+        )
+    }
+
     pub fn activity_denied(pid: i32) -> Self {
         Self::new(
             ERRCODE_INSUFFICIENT_PRIVILEGE,

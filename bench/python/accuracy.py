@@ -71,6 +71,28 @@ def summary(scenarios: list[Scenario], resource: str) -> str:
     return table(header, rows)
 
 
+def elapsed(scenarios: list[Scenario]) -> str:
+    """Tabulates the share within 1.5× in elapsed time beside that in CPU time, by kind of plan."""
+    rows = []
+    for scenario in scenarios:
+        row = [scenario["title"]]
+        for is_parallel in (False, True):
+            tests = [t for t in tests_of(scenario["planned"]) if t["is_parallel"] == is_parallel]
+            times, floor = [test["elapsed"] for test in tests], FLOORS["cpu_ms"]
+            ratios = [(own["estimate"] + floor) / (own["truth"] + floor) for own in times]
+            near = sum(1 / 1.5 <= ratio <= 1.5 for ratio in ratios)
+            covered = sum(own["low"] <= own["truth"] <= own["high"] for own in times)
+            row.append(str(len(tests)))
+            if tests:
+                cpu = score(tests, "default", "cpu_ms").within_1_5
+                row += map(percent, (cpu, near / len(tests), covered / len(tests)))
+            else:
+                row += [""] * 3
+        rows.append(row)
+    figures = ["CPU", "elapsed", "in range"]
+    return table(["trained on → tested on", "serial", *figures, "parallel", *figures], rows)
+
+
 def score_techniques(scenarios: list[Scenario]) -> list[Result]:
     return [
         Result(s["key"], s["title"], name, resource, counts, score(tests_of(folds), name, resource))
@@ -195,6 +217,7 @@ def main(export: Path, docs: Path) -> None:
     write_csv(results, docs / "techniques.csv")
     sections = {
         "confidence": confidence(scenarios),
+        "elapsed": elapsed(scenarios),
         "memory": memory(scenarios),
         "texts": texts(export.parent),
         "techniques": techniques(results),
@@ -203,7 +226,7 @@ def main(export: Path, docs: Path) -> None:
         sections[f"summary {resource}"] = summary(scenarios, resource)
         plot(compared, resource, docs / f"accuracy-{resource}.png")
         print(f"\n{RESOURCE_NAMES[resource]}\n{sections[f'summary {resource}']}")
-    print(f"\n{sections['confidence']}\n\n{sections['texts']}")
+    print(f"\n{sections['elapsed']}\n\n{sections['confidence']}\n\n{sections['texts']}")
     fill(docs / "benchmarks.md", sections)
 
 

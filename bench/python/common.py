@@ -32,6 +32,8 @@ class Test(TypedDict):
     low: Usage
     high: Usage
     confidence: str
+    elapsed: dict[str, float]
+    is_parallel: bool
     operators: Plan
 
 

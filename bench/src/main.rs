@@ -1,6 +1,6 @@
 //! The demo and the benchmarks. Run them through `make`, which stages a server for them.
 //!
-//! - `demo`, `accuracy`, `probe`, `admission`, `speed`, `soak` and `builtin` each serve a make target.
+//! - `demo`, `accuracy`, `probe`, `running`, `admission`, `speed`, `soak` and `builtin` each serve a make target.
 //! - `tpch`, `tpcds`, `adhoc`, `real` and `oltp` are the workloads that those use.
 //! - `oracle` lets the scripts in `python/` compare our MART with LightGBM.
 
@@ -13,6 +13,7 @@ mod oltp;
 mod oracle;
 mod probe;
 mod real;
+mod running;
 mod soak;
 mod speed;
 mod tpcds;
@@ -25,12 +26,13 @@ type Statements = Vec<(String, String)>;
 
 const USAGE: &str = "usage: resource_bench demo
        resource_bench soak SECONDS
-       resource_bench speed TPCDS [lookups|capture|estimation|training]...
+       resource_bench speed TPCDS [lookups|capture|watching|estimation|training]...
        resource_bench admission SEED
        resource_bench memory-misses SAMPLES COUNT
        resource_bench builtin-model FILE
        resource_bench collect SAMPLES TPCDS SEED [calibration|adhoc|real|catalog|search|spatial|tpch|tpcds]...
        resource_bench probe RESULTS TPCDS SEED [packages|wordnet|unihan|tpch|tpcds]...
+       resource_bench running RESULTS TPCDS SEED [packages|wordnet|unihan|tpch|tpcds]...
        resource_bench export SAMPLES
        resource_bench fixtures SAMPLES FOLDER
        resource_bench mart <TASK
@@ -46,6 +48,9 @@ fn main() -> Result<()> {
         }
         ["probe", results, tpcds, seed, ref only @ ..] => {
             probe::run(results.as_ref(), tpcds.as_ref(), seed.parse()?, only)
+        }
+        ["running", results, tpcds, seed, ref only @ ..] => {
+            running::run(results.as_ref(), tpcds.as_ref(), seed.parse()?, only)
         }
         ["export", samples] => accuracy::export::run(samples.as_ref()),
         ["misses", samples, count, ref only @ ..] => {

@@ -74,7 +74,7 @@ pub fn run(results: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()>
 }
 
 /// Loads a database, and returns its queries.
-fn load(client: &mut Client, name: &str, tpcds: &Path, seed: u64) -> Result<Statements> {
+pub fn load(client: &mut Client, name: &str, tpcds: &Path, seed: u64) -> Result<Statements> {
     if let Some(dataset) = real::ADHOC.iter().find(|dataset| dataset.name == name) {
         dataset.load(client)?;
         adhoc::generated(client, ADHOC_QUERIES, seed)

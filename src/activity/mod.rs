@@ -19,8 +19,7 @@ pub use runaway::on_runaway;
 use crate::estimation;
 use crate::pg::ffi::{rights, server};
 use crate::pg::ipc::activity::{
-    self, Field, HAS_ALL_INPUT, HAS_ENDED, JIT, MAX_NODES, NodeField, OUTPUT, PlanField, Published,
-    WAS_ACTIVE,
+    self, Field, HAS_ALL_INPUT, JIT, MAX_NODES, NodeField, OUTPUT, PlanField, Published, WAS_ACTIVE,
 };
 use crate::store::models::{self, StoredModel};
 
@@ -227,6 +226,6 @@ fn node_snapshot(published: &Published, id: usize) -> NodeSnapshot {
         batches: count(NodeField::Batches),
         was_active: has(WAS_ACTIVE),
         has_all_input: has(HAS_ALL_INPUT),
-        has_ended: has(HAS_ENDED),
+        has_ended: word(NodeField::EndedProcesses) >= word(NodeField::Processes).max(1),
     }
 }

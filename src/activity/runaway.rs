@@ -35,7 +35,8 @@ pub fn on_runaway(Runaway { limits, used, plan, published }: &Runaway) -> Failur
 
     bounds::record(plan, LowerBound::new(used, total));
     admission::forget_estimates();
-    // The error may have left another role's rights in force, whose estimate is not the client's to see.
+    // The client may have no right to the rows that a view, a cursor or a SECURITY DEFINER function reads.
+    let total = total.filter(|_| !described.labels.hides_rows());
     let shown = (!server::is_other_user()).then_some((&estimate, progress.as_ref(), total));
     report::runaway(resource, *limits, used, shown)
 }

@@ -9,9 +9,8 @@ use postgres::Client;
 use postgres::error::SqlState;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
-use resource_model::Usage;
 
-use super::records::{self, Record};
+use super::records::{self, Record, Run};
 use super::texts::Texts;
 use crate::adhoc::generated;
 use crate::real::{self, catalog, templates};
@@ -218,7 +217,7 @@ impl Collector<'_> {
         client.batch_execute("RESET statement_timeout")?;
         let mut texts = Texts::default();
         for (_, record) in records.iter_mut().filter(|(_, record)| !record.runs.is_empty()) {
-            record.later = Some(stat_extensions::measure(client, &record.sql)?);
+            record.later = Some(Run::measure(client, &record.sql)?);
             texts.add_latest(client)?;
         }
         texts.save(client, self.folder, name)?;
@@ -268,9 +267,8 @@ fn record(
 
 /// Returns the usage of the `uncaptured` runs, and then makes one captured run. That run also
 /// follows a reset of the counters, so that its caches are no warmer or colder.
-fn measure(client: &mut Client, sql: &str, uncaptured: usize) -> Result<Vec<Usage>> {
-    let runs =
-        (0..uncaptured).map(|_| stat_extensions::measure(client, sql)).collect::<Result<_>>()?;
+fn measure(client: &mut Client, sql: &str, uncaptured: usize) -> Result<Vec<Run>> {
+    let runs = (0..uncaptured).map(|_| Run::measure(client, sql)).collect::<Result<_>>()?;
     client.batch_execute("SELECT pg_stat_statements_reset(), pg_stat_kcache_reset(); SET resource_estimator.track = top")?;
     client.batch_execute(sql)?;
     client.batch_execute("RESET resource_estimator.track")?;

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use resource_model::cost::NodeContext;
+use resource_model::estimate::duration::Elapsed;
 use resource_model::eval::baselines::{Baseline, Baselines};
 use resource_model::flow::RowCounts;
 use resource_model::learn::features::{Feature, Features};
@@ -55,7 +56,10 @@ fn export(fold: &Fold, counts: RowCounts, has_baselines: bool) -> Result<Value> 
             .chain([("default", estimate.usage), ("fixed", fixed.usage)])
             .map(|(name, usage)| (name.to_owned(), json!(usage)))
             .collect();
+        let elapsed = Elapsed::of_sample(&case.sample, &estimate, &fold.model.corrections.durations);
         json!({
+            "elapsed": {"truth": case.elapsed_ms, "estimate": elapsed.ms, "low": elapsed.low_ms, "high": elapsed.high_ms},
+            "is_parallel": case.sample.plan.nodes.iter().any(|node| node.operator.is_gather()),
             "truth": case.truth,
             "rerun": case.sample.usage(),
             "estimates": estimates,

@@ -4,7 +4,10 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use resource_model::{Resource, Sample, Usage};
+use pg_test::stat_extensions;
+use postgres::Client;
+use resource_model::stats::median;
+use resource_model::{Sample, Usage};
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
@@ -14,9 +17,23 @@ pub struct Record {
     /// The sample in its stored form, or `None` if the statement timed out.
     pub sample: Option<Vec<u8>>,
     /// The usage of each run with capture off. Only test statements have any.
-    pub runs: Vec<Usage>,
+    pub runs: Vec<Run>,
     /// The usage of one more such run, after all the statements of its database.
-    pub later: Option<Usage>,
+    pub later: Option<Run>,
+}
+
+/// What one run used, by pg_stat_kcache and pg_stat_statements.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Run {
+    pub usage: Usage,
+    pub elapsed_ms: f64,
+}
+
+impl Run {
+    pub fn measure(client: &mut Client, sql: &str) -> Result<Self> {
+        let usage = stat_extensions::measure(client, sql)?;
+        Ok(Self { usage, elapsed_ms: stat_extensions::elapsed_ms(client)? })
+    }
 }
 
 /// A statement that ran to its end.
@@ -28,8 +45,9 @@ pub struct Case {
     pub stored: Vec<u8>,
     /// The median of the runs with capture off, or else what was captured.
     pub truth: Usage,
-    /// The usage of a run that came some time later, or else the truth.
-    pub later: Usage,
+    pub elapsed_ms: f64,
+    /// A run that came some time later, or else the truth.
+    pub later: Run,
 }
 
 impl Case {
@@ -67,21 +85,22 @@ pub fn read(folder: &Path, names: &[impl AsRef<str>]) -> Result<Set> {
             };
             let sample = Sample::from_bytes(&stored)?;
             let truth = Usage::from_fn(|resource| {
-                median(&runs, resource).unwrap_or(sample.usage()[resource])
+                median(runs.iter().map(|run| run.usage[resource]))
+                    .unwrap_or(sample.usage()[resource])
             });
+            let elapsed_ms = median(runs.iter().map(|run| run.elapsed_ms))
+                .or(sample.elapsed_ms())
+                .unwrap_or(0.0);
             set.cases.push(Case {
                 label,
                 sql,
                 sample,
                 stored,
                 truth,
-                later: later.unwrap_or(truth),
+                elapsed_ms,
+                later: later.unwrap_or(Run { usage: truth, elapsed_ms }),
             });
         }
     }
     Ok(set)
-}
-
-fn median(runs: &[Usage], resource: Resource) -> Option<f64> {
-    resource_model::stats::median(runs.iter().map(|run| run[resource]))
 }

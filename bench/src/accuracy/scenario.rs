@@ -165,7 +165,7 @@ impl Scenario {
             if is_repeated {
                 // The estimate is judged by a run that came after those that it learned from.
                 for case in &mut tests.cases {
-                    case.truth = case.later;
+                    (case.truth, case.elapsed_ms) = (case.later.usage, case.later.elapsed_ms);
                 }
             }
             let model =

@@ -59,7 +59,7 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-fn cpu_time(client: &mut Client, pid: i32, sql: &str) -> Result<f64> {
+pub fn cpu_time(client: &mut Client, pid: i32, sql: &str) -> Result<f64> {
     let so_far = || -> Result<f64> {
         // The figure is brought up to date when the process goes to sleep.
         std::thread::sleep(Duration::from_millis(1));

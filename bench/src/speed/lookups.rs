@@ -15,7 +15,10 @@ const LOOKUPS: [u32; 2] = [5000, 10_000];
 /// The cheapest statements get half of the default budget.
 const CAPTURED_PER_SECOND: f64 = 25.0;
 const CALLGRIND: &str = "valgrind --tool=callgrind --zero-before=InitPostgres";
-const DEFAULTS: [&str; 4] = [
+const DEFAULTS: [&str; 7] = [
+    "track_activities = on",
+    "resource_estimator.cancel_cpu_ms = -1",
+    "resource_estimator.cancel_logical_reads = -1",
     "resource_estimator.track = top",
     "resource_estimator.max_samples_per_second = 0",
     "resource_estimator.max_cpu_ms = -1",
@@ -71,6 +74,11 @@ pub fn run() -> Result<()> {
         "a lookup that is not captured, under max_cpu_ms",
         count_ours("resource_estimator.max_cpu_ms = 1000")?,
     );
+    let cancel_limits = "resource_estimator.cancel_cpu_ms = '1min'\nresource_estimator.cancel_logical_reads = 100000000";
+    show("… under both limits that cancel", count_ours(cancel_limits)?);
+    // The setting also spares the server some work of its own, which is added back.
+    let unwatched = "track_activities = off";
+    show("… that is not watched", count_ours(unwatched)? + bare - count("", unwatched)?);
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 //!
 //! - `lookups` counts the instructions that it adds to a point lookup.
 //! - `capture` measures the CPU time that capture adds to an analytic query.
+//! - `watching` measures what the counting of a long statement adds.
 //! - `estimation` times an estimate.
 //! - `training` times `train()`.
 
@@ -9,6 +10,7 @@ mod capture;
 mod estimation;
 mod lookups;
 mod training;
+mod watching;
 
 use std::path::Path;
 
@@ -17,9 +19,10 @@ use resource_model::stats::median;
 
 /// Runs the parts named in `only`, or all of them.
 pub fn run(tpcds: &Path, only: &[&str]) -> Result<()> {
-    let parts: [(&str, &dyn Fn() -> Result<()>); 4] = [
+    let parts: [(&str, &dyn Fn() -> Result<()>); 5] = [
         ("lookups", &lookups::run),
         ("capture", &capture::run),
+        ("watching", &watching::run),
         ("estimation", &|| estimation::run(tpcds)),
         ("training", &training::run),
     ];

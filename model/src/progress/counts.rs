@@ -10,6 +10,16 @@ use crate::stats::ratio;
 
 /// The expected rate of a node weighs as much as this share of its uncounted input. Guessed.
 const PRIOR_INPUT_SHARE: f64 = 0.02;
+/// The pipeline that was at work when counting began had at least this share of the time before. Guessed.
+const LEAST_UNCOUNTED_SHARE: f64 = 0.25;
+/// It was at most this many times as fast then as it has been since. Guessed.
+const MAX_EARLIER_SPEED_FACTOR: f64 = 2.0;
+/// Rows are extrapolated by time to at most this many times those that were counted. Guessed.
+const MAX_STRETCH: f64 = 20.0;
+/// A source with fewer rows than this may only have been asked for its first. Guessed.
+const MIN_TELLING_ROWS: f64 = 20.0;
+/// A batch that is under way has at least this share of its rows still to come. Guessed.
+const LAST_BATCH_MARGIN: f64 = 0.05;
 /// The rows of a running node are weighed as at most this many independent clusters. Guessed.
 const MAX_CLUSTERS: f64 = 100.0;
 
@@ -38,7 +48,11 @@ impl<'a> Reading<'a> {
         snapshot: &'a Snapshot,
         expected: &'a [OperatorEstimate<'a>],
     ) -> Self {
-        let has_one_row = |at: usize| tree.node(at).operator == Operator::Aggregate;
+        let has_one_row = |at: usize| {
+            tree.node(at).operator == Operator::Aggregate
+                || (expected[at].flow.rows <= tree.processes(at) / tree.sharers(at)
+                    && snapshot.nodes[at].calls <= 2.0 * snapshot.nodes[at].processes)
+        };
         Self { tree, snapshot, expected, repetitions: Repetition::given(tree, has_one_row) }
     }
 
@@ -59,7 +73,13 @@ impl<'a> Reading<'a> {
         let operator = self.tree.node(at).operator;
         let streams = !operator.blocks() || operator == Operator::Hash || operator.modifies();
         self.tree.inputs(at).filter(move |&input| {
-            streams && operator != Operator::RecursiveUnion && self.tree.inner(at) != Some(input)
+            // A set-returning function of a single row is a source, like a Function Scan.
+            let is_source =
+                operator == Operator::ProjectSet && self.expected[input].flow.rows <= 1.0;
+            streams
+                && !is_source
+                && operator != Operator::RecursiveUnion
+                && self.tree.inner(at) != Some(input)
         })
     }
 
@@ -78,7 +98,7 @@ impl<'a> Reading<'a> {
         }
         for at in self.plan_nodes() {
             if let Some(source) = self.repeater(at) {
-                all[at] = self.repeated(at, source, &all);
+                all[at] = self.repeated(at, source, &all, stretches[at]);
             }
         }
         for at in self.plan_nodes() {
@@ -113,8 +133,8 @@ impl<'a> Reading<'a> {
             || (node.operator.builds_bitmap() && has_moved(parent))
     }
 
-    /// Returns, for each node that was active when counting began, how many times as long its
-    /// pipeline has run as it was counted.
+    /// Returns how many times as long each node's pipeline has run as it was counted, if it was at work
+    /// when counting began.
     fn stretches(&self, all: &[Counts]) -> Vec<f64> {
         let pipelines = Pipelines::of(self.tree.plan);
         let mut counted_ms = vec![0.0; pipelines.count];
@@ -127,8 +147,9 @@ impl<'a> Reading<'a> {
         }
         let stretch = |at: usize| {
             let reader = self.tree.node(at).parent.unwrap_or(at);
-            let uncounted_ms = if self.seen(at).was_active { uncounted_ms.max(0.0) } else { 0.0 };
-            1.0 + ratio(uncounted_ms, counted_ms[pipelines.of_node[reader]])
+            let uncounted_ms =
+                uncounted_ms.max(LEAST_UNCOUNTED_SHARE * self.snapshot.uncounted_cpu_ms);
+            1.0 + uncounted_ms / counted_ms[pipelines.of_node[reader]].max(f64::MIN_POSITIVE.sqrt())
         };
         self.tree.positions().map(stretch).collect()
     }
@@ -156,7 +177,16 @@ impl<'a> Reading<'a> {
         } else if own.has_ended && seen.calls == 0.0 {
             [1.0, 0.0, 1.0]
         } else {
-            [stretch * counted, counted, expected.rows]
+            [
+                if seen.was_active { stretch.min(MAX_STRETCH) * counted } else { counted },
+                counted,
+                expected.rows,
+            ]
+        };
+        let counted_input = if seen.calls > 1.0 {
+            counted_input.max(input * least_counted_share(stretch))
+        } else {
+            counted_input
         };
         let uncounted = if self.is_late() { input - counted_input } else { 0.0 };
         let weight = PRIOR_INPUT_SHARE * uncounted;
@@ -200,9 +230,10 @@ impl<'a> Reading<'a> {
     }
 
     /// Returns the counts of a node that is started for each row of `source`.
-    fn repeated(&self, at: usize, source: usize, all: &[Counts]) -> Counts {
+    fn repeated(&self, at: usize, source: usize, all: &[Counts], stretch: f64) -> Counts {
         let (node, seen, expected) = (self.tree.node(at), self.seen(at), self.expected[at].flow);
-        let (own, counted_share) = (all[at], all[source].counted_share);
+        let least_share = if seen.calls > 0.0 { least_counted_share(stretch) } else { 0.0 };
+        let (own, counted_share) = (all[at], all[source].counted_share.max(least_share));
         let parent = node.parent.unwrap_or(source);
         let [calls, ends] = [seen.calls, seen.ends].map(|count| ratio(count, counted_share));
         let rows_per_loop = ratio(expected.rows, expected.loops);
@@ -242,13 +273,70 @@ impl<'a> Reading<'a> {
                 let position = if own.has_ended { own.loops } else { seen.position };
                 position * ratio(expected.examined, expected.share)
             }
-            Operator::IndexScan | Operator::IndexOnlyScan if seen.examined > 0.0 => {
+            // The server counts entries by index, and not by scan.
+            Operator::IndexScan | Operator::IndexOnlyScan
+                if seen.examined > 0.0
+                    && self
+                        .tree
+                        .plan
+                        .nodes
+                        .iter()
+                        .filter(|other| other.index == node.index)
+                        .count()
+                        == 1 =>
+            {
                 ratio(seen.examined, own.counted_share)
+            }
+            operator if operator.groups() && seen.has_all_input => seen.examined,
+            operator if operator.groups() && !operator.blocks() => {
+                self.tree.outer(at).map_or(0.0, |outer| {
+                    expected.examined * ratio(all[outer].rows, self.expected[outer].flow.rows)
+                })
+            }
+            // The scan that makes a CTE run is as far as that is.
+            Operator::CteScan
+                if own.rows > 0.0
+                    && self.repeater(at).is_none()
+                    && node.link(Attribute::CteNode).is_some_and(|cte| !all[cte].has_ended) =>
+            {
+                node.link(Attribute::CteNode).map_or(0.0, |cte| all[cte].rows)
             }
             Operator::NestedLoop => self.tree.inner(at).map_or(0.0, |inner| all[inner].rows),
             Operator::SubqueryScan => self.tree.outer(at).map_or(0.0, |outer| all[outer].rows),
             _ => own.rows * ratio(expected.examined, expected.rows),
         }
+    }
+
+    /// Returns the share of its batches that a hash join has joined, when it has read `outer_share` of its
+    /// outer side. A serial one joins its first batch meanwhile, and a parallel one only afterwards.
+    pub fn joined_share(&self, at: usize, all: &[Counts], outer_share: f64) -> f64 {
+        let (seen, batch) = (self.seen(at), 1.0 / self.seen(at).batches);
+        let (processes, guess) = if self.tree.node(at).has(Attribute::ParallelAware) {
+            (seen.processes.max(1.0), ratio(all[at].rows, self.expected[at].flow.rows))
+        } else if seen.position == 0.0 {
+            return outer_share * batch;
+        } else {
+            let earlier = seen.examined + all[at].rows - seen.calls;
+            (
+                1.0,
+                if seen.examined > 0.0 {
+                    seen.position * ratio(all[at].rows, earlier)
+                } else {
+                    seen.position + batch / 2.0
+                },
+            )
+        };
+        let [least, most] = [1.0 - processes, 1.0 - LAST_BATCH_MARGIN]
+            .map(|batches| seen.position + batches * batch);
+        guess.max(least).min(most).clamp(0.0, 1.0)
+    }
+
+    /// Returns the most rows that the node or any down its outer side has examined.
+    fn driving_rows(&self, at: usize, all: &[Counts]) -> f64 {
+        let chain = std::iter::successors(Some(at), |&at| self.tree.outer(at));
+        chain
+            .map(|at| if all[at].has_ended { f64::INFINITY } else { all[at].examined })
+            .fold(0.0, f64::max)
     }
 
     /// Restates the counts as a run of one process, which is how a probe reports.
@@ -261,18 +349,34 @@ impl<'a> Reading<'a> {
                     || self.tree.node(at).has(Attribute::PartialAggregate));
             let copies = if has_copies { seen.processes.max(1.0) } else { 1.0 };
             let [rows, examined] = [own.rows / copies, own.examined / copies];
-            let is_between_loops = own.has_ended || (!is_once && own.loops > 1.0);
+            // A hash join asks its outer side for one row, and then builds its table.
+            let has_told =
+                own.has_ended || !is_once || self.driving_rows(at, all) >= MIN_TELLING_ROWS;
+            if !has_told {
+                return PartialNode::default();
+            }
+            let is_between_loops = own.has_ended
+                || (!is_once && own.loops > 1.0)
+                || (operator == Operator::Aggregate && own.rows > 0.0);
+            let groups = if operator == Operator::HashAggregate && !own.has_ended {
+                seen.examined
+            } else {
+                0.0
+            };
+            let is_source = self.tree.inputs(at).next().is_none();
             let is_scanning = is_once && operator == Operator::SeqScan && !own.has_ended;
             // The matches of the outer rows that wait in later batches are still to come.
             let withheld_rows = match self.tree.outer(at) {
                 Some(outer) if is_once && seen.batches > 1.0 && !own.has_ended => {
-                    let joined_share = seen.position + 1.0 / seen.batches;
-                    let outer_share =
-                        ratio(all[outer].rows, self.expected[outer].flow.rows).min(1.0);
-                    if self.tree.node(at).has(Attribute::ParallelAware) {
-                        (outer_share * self.expected[at].flow.rows - rows).max(0.0)
+                    let outer_rows = self.expected[outer].flow.rows;
+                    let outer_share = if all[outer].has_ended {
+                        1.0
                     } else {
-                        rows / joined_share.min(1.0) - rows
+                        ratio(all[outer].rows, outer_rows).min(1.0)
+                    };
+                    match self.joined_share(at, all, outer_share) {
+                        0.0 => outer_share * self.expected[at].flow.rows,
+                        joined => (rows * outer_share / joined - rows).max(0.0),
                     }
                 }
                 _ => 0.0,
@@ -293,6 +397,9 @@ impl<'a> Reading<'a> {
                 block_share: is_scanning.then_some(seen.position),
                 is_scattered: is_scanning,
                 withheld_rows,
+                skipped_rows: (groups - examined).max(0.0),
+                is_counted: groups > 0.0,
+                is_cut: is_once && is_source && !own.has_ended && !is_scanning,
                 examined_squares: squares(rows + withheld_rows + filtered),
                 passed_squares: squares(rows + withheld_rows),
                 clusters: examined.min(MAX_CLUSTERS),
@@ -301,4 +408,10 @@ impl<'a> Reading<'a> {
         };
         PartialRun { nodes: self.tree.positions().map(node).collect(), is_interrupted: true }
     }
+}
+
+/// Returns the least share of its work that a node has done since counting began, if its pipeline has run
+/// `stretch` times as long as it was counted.
+fn least_counted_share(stretch: f64) -> f64 {
+    1.0 / (1.0 + MAX_EARLIER_SPEED_FACTOR * (stretch - 1.0))
 }

@@ -17,13 +17,18 @@ use crate::stats::{bounded, ratio};
 use counts::{Counts, Reading};
 use shares::{Share, shares};
 
-/// A node's own rate counts as much as the model's once it has done this share of its work, or its
-/// pipeline has run for this long. Guessed.
-const TRUSTED_SHARE: f64 = 0.05;
-const TRUSTED_MS: f64 = 50.0;
+/// The model's rate for a pipeline weighs as much as this usage that was measured. The weight fades as the
+/// pipeline uses more. Guessed.
+const PRIOR_USAGE: Usage = Usage { cpu_ms: 50.0, logical_reads: 100.0 };
+/// It is gone once the pipeline has done this share of its work. Guessed.
+const TRUSTED_SHARE: f64 = 0.1;
+/// Nodes are taken to be in one pipeline if their shares of work differ by less than this part. Guessed.
+const SAME_SHARE_TOLERANCE: f64 = 0.02;
 /// The model's error so far is raised to this power for the work that has not begun. Guessed.
 const BIAS_CARRY_OVER: f64 = 0.5;
-/// That error is taken to be at most this factor. A larger one belongs to a single node. Guessed.
+/// That error is shrunk as if this much CPU time had shown none. Guessed.
+const BIAS_PRIOR_MS: f64 = 200.0;
+/// It is taken to be at most this factor. A larger one belongs to a single node. Guessed.
 const MAX_BIAS_FACTOR: f64 = 3.0;
 /// A step that shows nothing has at least this share of its time so far still before it. Guessed.
 const OPAQUE_LEFT_SHARE: f64 = 0.25;
@@ -88,7 +93,7 @@ impl Progress {
         let has_no_known_end = |at: usize| {
             let operator = tree.node(at).operator;
             let is_source = reading.repeater(at).is_none()
-                && !matches!(operator, Operator::SeqScan | Operator::Sort)
+                && !matches!(operator, Operator::SeqScan | Operator::Sort | Operator::CteScan)
                 && reading.streamed_inputs(at).next().is_none()
                 && counts[at].loops > 0.0
                 && !counts[at].has_ended;
@@ -165,35 +170,47 @@ fn usage_left(
     shares: &[Share],
     slowdown: f64,
 ) -> Vec<Usage> {
-    let steady = || tree.positions().filter(|&at| !shares[at].is_opaque && shares[at].work > 0.0);
-    let measured_ms: f64 = steady().map(|at| used[at].cpu_ms).sum();
-    let modelled_ms: f64 = steady().map(|at| shares[at].work * revised[at].usage.cpu_ms).sum();
-    let bias = ((measured_ms + TRUSTED_MS) / (modelled_ms + TRUSTED_MS))
-        .clamp(MAX_BIAS_FACTOR.recip(), MAX_BIAS_FACTOR)
-        .powf(BIAS_CARRY_OVER);
-    // The profile is too coarse for single nodes, so those that are under way are trusted together.
-    let under_way_ms: f64 =
-        steady().filter(|&at| shares[at].work < 1.0).map(|at| used[at].cpu_ms).sum();
+    let steady = || (0..used.len()).filter(|&at| !shares[at].is_opaque && shares[at].work > 0.0);
+    let bias_of = |is_counted: &dyn Fn(usize) -> bool, prior: f64| {
+        let nodes = || steady().filter(|&at| is_counted(at));
+        let measured_ms: f64 = nodes().map(|at| used[at].cpu_ms).sum();
+        let modelled_ms: f64 = nodes().map(|at| shares[at].work * revised[at].usage.cpu_ms).sum();
+        ((measured_ms + prior * BIAS_PRIOR_MS) / (modelled_ms + BIAS_PRIOR_MS))
+            .clamp(MAX_BIAS_FACTOR.recip(), MAX_BIAS_FACTOR)
+    };
+    // The model's error so far carries over in part to all operators, and in full to the same one.
+    let general = bias_of(&|_| true, 1.0).powf(BIAS_CARRY_OVER);
+    let biases: Vec<f64> = Operator::ALL
+        .iter()
+        .map(|&operator| bias_of(&|at| tree.node(at).operator == operator, general))
+        .collect();
     let of = |at: usize, r: Resource| {
         let Share { work, is_opaque, .. } = shares[at];
-        let modelled = revised[at].usage[r] * if r == Resource::Cpu { bias } else { 1.0 };
-        if is_opaque {
-            let least = if used[at][r] > OUTLASTED_FACTOR * modelled && work == 0.0 {
-                1.0
-            } else {
-                OPAQUE_LEFT_SHARE
-            };
-            let by_input = if work > 0.0 { (1.0 - work) * modelled } else { 0.0 };
-            return (modelled - used[at][r]).max(least * used[at][r]).max(by_input / 2.0);
-        }
-        let evidence = if work > 0.0 {
-            (work / TRUSTED_SHARE)
-                .max(slowdown * under_way_ms / TRUSTED_MS * (work / TRUSTED_SHARE).min(1.0).sqrt())
-        } else {
-            0.0
+        let modelled = |at: usize| {
+            revised[at].usage[r]
+                * if r == Resource::Cpu { biases[tree.node(at).operator as usize] } else { 1.0 }
         };
-        let trust = evidence / (evidence + 1.0);
-        (1.0 - work) * (trust * ratio(used[at][r], work) + (1.0 - trust) * modelled)
+        if is_opaque {
+            let has_outlasted = work == 0.0 && used[at][r] > OUTLASTED_FACTOR * modelled(at);
+            let least = if has_outlasted { 1.0 } else { OPAQUE_LEFT_SHARE };
+            return (modelled(at) - used[at][r])
+                .max(least * used[at][r])
+                .max((1.0 - work) * modelled(at) / 2.0);
+        }
+        if work == 0.0 || work == 1.0 {
+            return (1.0 - work) * modelled(at);
+        }
+        // The profile is too coarse for single nodes, so those of one pipeline are weighed together.
+        let peers = || {
+            steady().filter(|&other| (shares[other].work / work - 1.0).abs() < SAME_SHARE_TOLERANCE)
+        };
+        let all_used: f64 = peers().map(|at| used[at][r]).sum();
+        let all_modelled = peers().map(modelled).sum::<f64>() + r.floor();
+        let weight = PRIOR_USAGE[r] / if r == Resource::Cpu { slowdown } else { 1.0 };
+        let weight =
+            weight * (-all_used / weight / 2.0).exp() * (1.0 - work / TRUSTED_SHARE).max(0.0);
+        (1.0 - work) * (used[at][r] * all_modelled + weight * modelled(at))
+            / (work * all_modelled + weight)
     };
-    tree.positions().map(|at| Usage::from_fn(|r| bounded(of(at, r)))).collect()
+    (0..used.len()).map(|at| Usage::from_fn(|r| bounded(of(at, r)))).collect()
 }

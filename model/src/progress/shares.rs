@@ -15,6 +15,9 @@ const GROUPS_OUTPUT_SHARE: f64 = 0.15;
 /// The same for a Function Scan, which first stores all of its function's rows. Guessed.
 const FUNCTION_OUTPUT_SHARE: f64 = 0.4;
 
+/// The same for a window function, which takes rows in before it works. Guessed.
+const WINDOW_OUTPUT_SHARE: f64 = 0.9;
+
 /// How far one node is.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Share {
@@ -47,16 +50,28 @@ pub fn shares(reading: &Reading, counts: &[Counts], revised: &[OperatorEstimate]
             all[at] = Share::even(match tree.node(source).operator {
                 _ if counts[at].has_ended => 1.0,
                 _ if tree.node(at).parent == Some(source) => all[source].work,
-                _ => all[source].output,
+                // The last row that the source has returned is taken to be half done.
+                _ => all[source].output * (1.0 - 0.5 / counts[source].rows.max(1.0)),
             });
         }
     }
     let has_rows = counts.iter().any(|own| own.examined * own.counted_share > 0.0);
+    // Each worker that is launched compiles its part of the plan anew.
+    let compilers = |is_counted: &dyn Fn(usize) -> bool| -> f64 {
+        let workers = |at: usize| {
+            tree.gather(at)
+                .filter(|&gather| is_counted(gather))
+                .map_or(0.0, |gather| tree.node(gather).get(Attribute::Workers))
+        };
+        reading.plan_nodes().map(|at| 1.0 + workers(at)).sum()
+    };
+    let launched_share =
+        compilers(&|at| counts[at].loops > 0.0 || counts[at].has_ended) / compilers(&|_| true);
     for at in tree.positions() {
         match tree.node(at).operator {
             Operator::Startup => all[at] = Share::even(1.0),
             Operator::Output => all[at] = Share::even(all[0].output),
-            Operator::Jit if has_rows => all[at] = Share::even(1.0),
+            Operator::Jit if has_rows => all[at] = Share::even(launched_share),
             Operator::Jit => all[at].is_opaque = true,
             _ => {}
         }
@@ -75,26 +90,34 @@ fn once(
     let (tree, seen, own, flow) = (reading.tree, reading.seen(at), counts[at], revised[at].flow);
     let node = tree.node(at);
     let returned = ratio(own.rows, flow.rows).min(1.0);
+    let input_rows: f64 = tree.inputs(at).map(|input| counts[input].rows).sum();
+    // A LIMIT that should have stopped the node by now may never do so.
+    let up_to_limit = |share: f64| if share < flow.share { share / flow.share } else { share };
     let weight = |input: usize| revised[input].flow.rows + 1.0;
     let inputs = || tree.inputs(at).filter(|&input| tree.inner(at) != Some(input));
     let input = ratio(
         inputs().map(|input| weight(input) * all[input].output).sum(),
         inputs().map(weight).sum(),
     );
-    let in_two_parts = |output_share: f64| Share {
+    let passed_on = input * if input_rows > 0.0 { (own.rows / input_rows).min(1.0) } else { 1.0 };
+    let in_two_parts = |output_share: f64, returned: f64| Share {
         work: (1.0 - output_share) * input + output_share * returned,
         output: returned,
         is_opaque: false,
     };
     match node.operator {
-        Operator::SeqScan => Share::even(ratio(seen.position, flow.share).min(1.0)),
-        Operator::Sort if seen.has_all_input => in_two_parts(SORT_SHARES[1]),
-        Operator::Sort => Share { work: SORT_SHARES[0] * input, output: 0.0, is_opaque: true },
-        Operator::Aggregate => in_two_parts(0.0),
-        Operator::HashAggregate | Operator::HashSetOp | Operator::MixedAggregate => {
-            in_two_parts(GROUPS_OUTPUT_SHARE)
+        Operator::SeqScan => Share::even(up_to_limit(seen.position)),
+        Operator::Sort if seen.has_all_input => {
+            in_two_parts(SORT_SHARES[1], up_to_limit(ratio(own.rows, input_rows).min(1.0)))
         }
-        Operator::WindowAgg | Operator::ProjectSet => in_two_parts(0.5),
+        Operator::Sort => Share { work: SORT_SHARES[0] * input, output: 0.0, is_opaque: true },
+        Operator::Aggregate => in_two_parts(0.0, returned),
+        Operator::HashAggregate | Operator::HashSetOp | Operator::MixedAggregate => {
+            in_two_parts(GROUPS_OUTPUT_SHARE, returned)
+        }
+        Operator::WindowAgg => in_two_parts(WINDOW_OUTPUT_SHARE, passed_on),
+        // The workers' rows may wait in their queues.
+        Operator::Gather | Operator::GatherMerge => Share::even(passed_on),
         Operator::FunctionScan | Operator::TableFunctionScan if own.rows == 0.0 => {
             Share { is_opaque: true, ..Share::default() }
         }
@@ -103,14 +126,22 @@ fn once(
             Share { work: 1.0 - FUNCTION_OUTPUT_SHARE * (1.0 - output), output, is_opaque: false }
         }
         Operator::HashJoin if seen.batches > 1.0 => {
-            let joined = if node.has(Attribute::ParallelAware) {
-                returned
-            } else {
-                (seen.position + input / seen.batches).min(1.0)
-            };
-            Share { work: input.midpoint(joined), output: joined, is_opaque: false }
+            let joined = reading.joined_share(at, counts, input);
+            // An outer row is written and read back, and the batches' inner rows are read too.
+            let rows_of =
+                |input: Option<usize>| input.map_or(0.0, |input| revised[input].flow.rows);
+            let outer_rows = rows_of(tree.outer(at));
+            let early = ratio(outer_rows, 2.0 * outer_rows + rows_of(tree.inner(at)) + flow.rows);
+            Share { work: early * input + (1.0 - early) * joined, output: joined, is_opaque: false }
         }
         _ if reading.streamed_inputs(at).next().is_some() => Share::even(input),
+        Operator::CteScan
+            if !node.link(Attribute::CteNode).is_none_or(|cte| counts[cte].has_ended) =>
+        {
+            Share::even(node.link(Attribute::CteNode).map_or(0.0, |cte| {
+                all[cte].output * ratio(own.examined, counts[cte].rows).min(1.0)
+            }))
+        }
         // A single row, or none, shows nothing of the work behind it.
         _ if flow.examined <= 1.0 => Share { is_opaque: true, ..Share::default() },
         _ => Share::even(ratio(own.examined, flow.examined).min(1.0)),

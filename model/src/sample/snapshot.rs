@@ -44,6 +44,8 @@ pub struct NodeSnapshot {
     /// The processes that have called it.
     pub processes: f64,
     /// For an index scan: the entries that it has read. For a Hash: its rows, from the very start.
+    /// For a hashed aggregate: the most groups that one process has had in its table. For a hash join: its
+    /// calls when its current batch began.
     pub examined: f64,
     /// Its own usage, by a statistical profile.
     pub usage: Usage,

@@ -13,6 +13,7 @@ mod memory;
 mod paper;
 mod partial;
 mod plans;
+mod progress;
 mod properties;
 mod schedule;
 mod speed;

@@ -36,7 +36,7 @@ fn covers_every_common_operator_and_leaves_nothing_behind() {
     let swept = "SELECT swept_forms FROM resource_estimator.operator_models
                  WHERE (operator, resource) = ('Seq Scan', 'logical_reads')";
     assert_eq!(client.value::<Vec<String>>(swept).len(), 1);
-    assert_eq!(client.value::<i64>("SELECT count(*) FROM resource_estimator.evaluate()"), 10);
+    assert_eq!(client.value::<i64>("SELECT count(*) FROM resource_estimator.evaluate()"), 11);
 
     // A workload of scans alone does not make the model forget joins.
     client.run("SELECT resource_estimator.reset_samples()");

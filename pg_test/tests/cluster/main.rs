@@ -1,11 +1,13 @@
 //! Tests that need a server of their own: preloading, several connections, restarts.
 
+mod activity;
 mod admission;
 mod agreement;
 mod auto_train;
 mod calibration;
 mod capture;
 mod differential;
+mod duration;
 mod everyday;
 mod input;
 mod manual;
@@ -21,6 +23,7 @@ mod queue;
 mod releases;
 mod reports;
 mod rights;
+mod runaways;
 mod servers;
 mod slots;
 mod stress;

@@ -32,7 +32,7 @@ fn a_standby_follows_new_models_and_captures_once_promoted() {
     reader.eventually(&format!("SELECT model_id = {model} FROM estimate_resources('SELECT 1')"));
     assert_eq!(estimate(&mut reader), estimate(&mut client));
     assert!(reader.value::<bool>("SELECT cpu_ms > 0 FROM estimate_resources('DELETE FROM items')"));
-    assert_eq!(reader.value::<i64>("SELECT count(*) FROM resource_estimator.evaluate()"), 10);
+    assert_eq!(reader.value::<i64>("SELECT count(*) FROM resource_estimator.evaluate()"), 11);
     assert_eq!(
         reader.fails("SELECT resource_estimator.train()"),
         SqlState::READ_ONLY_SQL_TRANSACTION

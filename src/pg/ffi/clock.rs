@@ -1,6 +1,8 @@
 //! The counters that the meter reads: the processor's ticks, the CPU and wall clocks, and the
 //! backend's buffer reads.
 
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+
 use pgrx::pg_sys;
 
 /// The rate of the time-stamp counter, which x86-64 offers no simple way to read. Guessed.
@@ -103,12 +105,30 @@ pub fn reads_so_far() -> i64 {
     }
 }
 
+/// The logical reads when the outermost [`uncounted`] in progress began, or else -1.
+static READS_BEFORE_UNCOUNTED: AtomicI64 = AtomicI64::new(-1);
+
+/// Returns [`reads_so_far`] without those that [`uncounted`] is about to take back. A signal handler has
+/// to use this.
+pub fn counted_reads() -> i64 {
+    let before = READS_BEFORE_UNCOUNTED.load(SeqCst);
+    if before < 0 { reads_so_far() } else { before }
+}
+
 /// Runs `work` without its buffer reads showing in the figures of EXPLAIN or of other extensions.
 pub fn uncounted<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(pg_sys::BufferUsage, i64);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: only the backend's one thread uses the counters, and any value is valid.
+            unsafe { pg_sys::pgBufferUsage = self.0 };
+            READS_BEFORE_UNCOUNTED.store(self.1, SeqCst);
+        }
+    }
     // SAFETY: only the backend's one thread uses the counters.
-    let before = unsafe { pg_sys::pgBufferUsage };
-    let result = work();
-    // SAFETY: only the backend's one thread uses the counters, and any value is valid.
-    unsafe { pg_sys::pgBufferUsage = before };
-    result
+    let _restore = Restore(
+        unsafe { pg_sys::pgBufferUsage },
+        READS_BEFORE_UNCOUNTED.swap(counted_reads(), SeqCst),
+    );
+    work()
 }

@@ -9,6 +9,8 @@ use super::{chain, installed};
 use crate::pg::ffi::catch_panic;
 use crate::pg::ffi::node::{Ref, follow};
 use crate::pg::plan::path_info;
+use crate::pg::watch::{Work, watched};
+use crate::settings;
 
 /// Implements `planner_hook`. Statements in the functions that the planner evaluates are nested.
 pub unsafe extern "C-unwind" fn plan(
@@ -20,7 +22,12 @@ pub unsafe extern "C-unwind" fn plan(
     // SAFETY: the hook's own arguments are passed on, and the result is a finished plan. This
     // frame holds nothing to drop.
     unsafe {
-        let planned = nested(|| chain!(prev_planner(parse, text, options, parameters)));
+        let mut planned = std::ptr::null_mut();
+        let mut plan = || planned = chain!(prev_planner(parse, text, options, parameters));
+        // The planner evaluates functions, which may run away as any other does.
+        nested(|| {
+            if settings::cancel_limits().is_some() { watched(Work::Other, plan) } else { plan() }
+        });
         if let Some(top) = Ref::new(planned).and_then(|planned| follow!(planned, planTree)) {
             (installed().callbacks.on_planned)(top.total_cost);
         }

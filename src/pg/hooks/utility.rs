@@ -76,7 +76,7 @@ pub unsafe extern "C-unwind" fn process(
             T_FetchStmt | T_TransactionStmt | T_VariableSetStmt | T_VariableShowStmt => {
                 nested(|| previous(statement, dest))
             }
-            _ => nested(|| watched(Work::Utility, || previous(statement, dest))),
+            _ => nested(|| watched(Work::Other, || previous(statement, dest))),
         }
     }
 }

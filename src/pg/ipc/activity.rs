@@ -49,10 +49,11 @@ pub enum Field {
     /// For a queued statement: its estimate.
     EstimatedCpu,
     EstimatedReads,
-    /// What the backend's parallel workers have used, in all of its statements. A worker that ends
-    /// takes its reads out again, because the server then adds them to the leader's.
+    /// What the backend's parallel workers have used, in all of its statements. A worker that ends moves
+    /// its reads to the third word, because the server is about to add them to the leader's.
     WorkersCpu,
     WorkersReads,
+    EndedWorkersReads,
     /// It rises whenever any process finds that the plan has moved.
     Advances,
 }
@@ -85,7 +86,9 @@ pub enum NodeField {
     Calls,
     ProfiledCalls,
     ProfiledEnds,
+    /// The processes that have called it, and those in which it has ended.
     Processes,
+    EndedProcesses,
     Examined,
     Batches,
     Cpu,
@@ -95,7 +98,6 @@ pub enum NodeField {
 
 pub const WAS_ACTIVE: u64 = 1;
 pub const HAS_ALL_INPUT: u64 = 2;
-pub const HAS_ENDED: u64 = 4;
 
 const BACKEND_WORDS: usize = (Field::Advances as usize + 1).next_multiple_of(8);
 const PLAN_HEADER_WORDS: usize = PlanField::PlanBytes as usize + 1;
@@ -202,6 +204,12 @@ pub fn statements(pid: Option<i32>) -> impl Iterator<Item = Published> {
 #[derive(Clone, Copy)]
 pub struct PlanSlot(&'static [AtomicU64]);
 
+impl PartialEq for PlanSlot {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self.0, other.0)
+    }
+}
+
 impl PlanSlot {
     pub const PRIVATE: Self = Self(&PRIVATE_PLAN);
 
@@ -259,6 +267,7 @@ fn node_word(id: usize, field: NodeField) -> usize {
 }
 
 /// A copy of what one statement has published. Without a plan slot, that slot's words read as zero.
+#[derive(Clone)]
 pub struct Published {
     backend: Vec<u64>,
     counters: Vec<u64>,

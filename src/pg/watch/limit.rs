@@ -20,7 +20,7 @@ use crate::settings;
 
 /// The least time between two checks of the CPU time. Guessed.
 const CPU_PERIOD_MS: f64 = 4.0;
-/// The same for reads, and for a statement that waits. Guessed.
+/// The same for reads. Guessed.
 const READS_PERIOD_MS: f64 = 10.0;
 /// One process is taken to make at most this many logical reads in a millisecond. Guessed.
 const MAX_READS_PER_MS: f64 = 10_000.0;
@@ -69,7 +69,7 @@ pub fn begin(limits: Usage, estate: *mut pg_sys::EState, continues: bool) -> i32
     fn carried(estate: *mut pg_sys::EState) -> Used {
         CURSORS.with_borrow(|all| all.get(&estate).copied().unwrap_or_default())
     }
-    if ESTATE.replace(estate) != estate || !continues {
+    if ESTATE.replace(estate) != estate || !continues || LIMITS.get() != limits {
         // Reading the CPU clock takes a system call, so the error of a reads limit does without it.
         let cpu_ns = if limits.cpu_ms.is_finite() { clock::cpu_ns() } else { 0 };
         BASE.set(Used { cpu_ns, reads: clock::reads_so_far() as u64 }.with_workers());
@@ -78,7 +78,7 @@ pub fn begin(limits: Usage, estate: *mut pg_sys::EState, continues: bool) -> i32
     }
     LIMITS.set(limits);
     IS_LIMITED.set(true);
-    period_ms(limits, CARRIED.get(), CPU_PERIOD_MS)
+    period_ms(limits, CARRIED.get())
 }
 
 /// Stops checking. With `checks_reads`, it compares the reads a last time, so that whether a statement
@@ -89,6 +89,18 @@ pub fn end(checks_reads: bool) {
     if checks_reads {
         compare(Used { cpu_ns: 0, reads: clock::reads_so_far() as u64 }.with_workers());
     }
+}
+
+/// Notes that a statement begins without limits, so that no later call goes on from an earlier one.
+#[inline(always)]
+pub fn skip() {
+    ESTATE.set(std::ptr::null_mut());
+}
+
+/// Brings the usage of a statement that is being cancelled up to date.
+pub fn settle() {
+    compare(Used::own().with_workers());
+    clear();
 }
 
 pub fn clear() {
@@ -145,7 +157,7 @@ pub struct Check {
 
 /// Requests a cancel if the statement is over a limit. `all` is what this process and its workers have
 /// ever used. A tick calls this.
-pub fn check(all: Used, is_waiting: bool) -> Check {
+pub fn check(all: Used) -> Check {
     if !IS_LIMITED.get() {
         return Check { is_near: false, period_ms: i32::MAX };
     }
@@ -155,11 +167,7 @@ pub fn check(all: Used, is_waiting: bool) -> Check {
     Check {
         is_near: usage.cpu_ms > NEAR_SHARE * limits.cpu_ms
             || usage.logical_reads > NEAR_SHARE * limits.logical_reads,
-        period_ms: period_ms(
-            limits,
-            used,
-            if is_waiting { READS_PERIOD_MS } else { CPU_PERIOD_MS },
-        ),
+        period_ms: period_ms(limits, used),
     }
 }
 
@@ -175,17 +183,16 @@ pub fn keep_cancelling() {
 pub fn period_for_worker() -> i32 {
     // A tenth of a limit is tolerated, and a worker takes a quarter of that.
     let part = |limits: Usage| Usage::from_fn(|r| limits[r] / 40.0);
-    settings::cancel_limits()
-        .map_or(i32::MAX, |limits| period_ms(part(limits), Used::NONE, CPU_PERIOD_MS))
+    settings::cancel_limits().map_or(i32::MAX, |limits| period_ms(part(limits), Used::NONE))
 }
 
 /// Returns the least time in which the statement, with all the workers it may get, could reach a limit.
 #[inline(always)]
-fn period_ms(limits: Usage, used: Used, least_ms: f64) -> i32 {
+fn period_ms(limits: Usage, used: Used) -> i32 {
     // SAFETY: only the backend's one thread writes the setting.
     let processes = f64::from(unsafe { pg_sys::max_parallel_workers_per_gather } + 1);
     let by_cpu = (limits.cpu_ms - used.cpu_ns as i64 as f64 / 1e6) / processes;
     let by_reads =
         (limits.logical_reads - used.reads as i64 as f64) / (MAX_READS_PER_MS * processes);
-    by_cpu.max(least_ms).min(by_reads.max(READS_PERIOD_MS)) as i32
+    by_cpu.max(CPU_PERIOD_MS).min(by_reads.max(READS_PERIOD_MS)) as i32
 }

@@ -2,7 +2,7 @@
 //!
 //! The hooks run a statement through [`watched`]. A short one pays for a `sigsetjmp` and a few stores.
 //!
-//! - [`process`] has the role of this process, its usage and its timer.
+//! - [`process`] has the role of this process and its usage, and [`timer`] its timers.
 //! - [`tick`] follows the outermost statement, and writes its entry in `ipc::activity`.
 //! - [`nodes`] counts and profiles the calls of its plan's nodes, and [`position`] reads how far they
 //!   are. [`profile`] adds both to shared memory, and [`description`] adds the plan itself.
@@ -18,6 +18,7 @@ mod process;
 mod profile;
 mod runaway;
 mod tick;
+mod timer;
 
 use std::ptr::{null, null_mut};
 
@@ -43,7 +44,8 @@ pub(super) enum Work {
     Run(*mut QueryDesc, u64),
     /// The `ExecutorFinish` of a query that has just run, and that writes.
     Finish(*mut QueryDesc),
-    Utility,
+    /// A utility command, or planning.
+    Other,
 }
 
 /// What one call of [`watched`] has begun, and has to end.
@@ -90,7 +92,13 @@ impl Scope {
     /// As for [`watched`], and the scope is ended before its query is.
     #[inline(always)]
     unsafe fn begin(work: Work) -> Option<Self> {
-        let limits = settings::cancel_limits().filter(|_| !limit::is_limited());
+        if limit::is_limited() {
+            return None;
+        }
+        let limits = settings::cancel_limits();
+        if limits.is_none() {
+            limit::skip();
+        }
         let follows = !tick::is_following();
         // SAFETY: only the backend's one thread writes the setting.
         let is_wanted = || unsafe { pg_sys::pgstat_track_activities } && activity::is_available();
@@ -111,8 +119,8 @@ impl Scope {
         }
         match work {
             _ if !follows => {
-                if !process::ticks_within(period_ms) {
-                    process::tick_after(period_ms);
+                if !timer::ticks_within(period_ms) {
+                    timer::set(timer::Due::after(period_ms));
                 }
             }
             Work::Finish(_) => tick::resume(period_ms),
@@ -160,7 +168,7 @@ impl Scope {
             }
             if self.limits {
                 // A utility command may have committed its work by now.
-                limit::end(!matches!(self.work, Work::Utility));
+                limit::end(!matches!(self.work, Work::Other));
                 if limit::is_exceeded() || self.work.may_run_again() {
                     return self.end_limited();
                 }
@@ -206,7 +214,7 @@ impl Scope {
                 if limit::is_exceeded() && unguarded::geterrcode() == ERRCODE_QUERY_CANCELED as i32
                 {
                     // A procedure that commits may have freed the context that was current.
-                    pg_sys::CurrentMemoryContext = if matches!(self.work, Work::Utility) {
+                    pg_sys::CurrentMemoryContext = if matches!(self.work, Work::Other) {
                         pg_sys::MessageContext
                     } else {
                         context
@@ -230,7 +238,7 @@ impl Scope {
     /// # Safety
     /// As for [`Self::end`]. With `replaces_error`, a cancel has just been caught.
     unsafe fn cancel(self, replaces_error: bool) -> ! {
-        limit::clear();
+        limit::settle();
         timeout::withdraw_cancel();
         // SAFETY: the query is live, and none of its nodes is running.
         unsafe {
@@ -252,13 +260,13 @@ impl Scope {
 }
 
 impl Work {
-    /// Returns the query, which is null for a utility command, and the rows that are asked of it.
+    /// Returns the query, which is null if there is none, and the rows that are asked of it.
     #[inline(always)]
     fn query(self) -> (*mut QueryDesc, u64) {
         match self {
             Self::Run(query, rows) => (query, rows),
             Self::Finish(query) => (query, 0),
-            Self::Utility => (null_mut(), 0),
+            Self::Other => (null_mut(), 0),
         }
     }
 

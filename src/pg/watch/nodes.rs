@@ -50,7 +50,7 @@ static NODES: [Node; ENTRIES] = [const {
         target: SignalCell::new(None),
         real: SignalCell::new(None),
         state: SignalCell::new(null_mut()),
-        parent: SignalCell::new(0),
+        parent: SignalCell::new(OUTPUT),
         filter: SignalCell::new(None),
         profiled_calls: SignalCell::new(0),
         profiled_ends: SignalCell::new(0),
@@ -205,6 +205,7 @@ pub unsafe fn detach() {
     // SAFETY: the plan is live.
     unsafe { take_description_request() };
     for (id, own) in attached() {
+        own.parent.set(OUTPUT);
         let (state, real) = (own.state.replace(null_mut()), own.real.replace(None));
         // SAFETY: the node is live, and nothing else is using it.
         for function in unsafe { [&mut (*state).ExecProcNode, &mut (*state).ExecProcNodeReal] } {
@@ -270,7 +271,10 @@ unsafe extern "C-unwind" fn exec_profiled(state: *mut PlanState) -> *mut TupleTa
         let left = WINDOW_LEFT.get().saturating_sub(1);
         WINDOW_LEFT.set(left);
         if left == 0 {
-            attached().for_each(|(_, node)| node.target.set(node.real.get()));
+            // A tick may wrap a node at any moment, so one that is not wrapped yet is left alone.
+            for (_, node) in attached().filter(|(_, node)| node.real.get().is_some()) {
+                node.target.set(node.real.get());
+            }
         }
         let slot = own.real.get().unwrap_unchecked()(state);
         own.profiled_calls.add(1);

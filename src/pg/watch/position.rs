@@ -17,7 +17,7 @@ const BUILDING_HASH_TABLE: i32 = 1;
 pub struct Position {
     pub share: Option<f64>,
     pub batches: u64,
-    /// For a Hash: its rows.
+    /// For a Hash: its rows. For a hashed aggregate: the groups in its table.
     pub rows: u64,
     /// For an index scan: the entries of its index that this backend has read in its transaction.
     pub entries: u64,
@@ -45,6 +45,7 @@ impl Position {
             own.has_all_input = sort.sort_Done;
         } else if let Some(aggregate) = state.cast::<pg_sys::AggState>() {
             own.has_all_input = aggregate.table_filled || aggregate.agg_done;
+            own.rows = aggregate.hash_ngroups_current;
         } else if let Some(material) = state.cast::<pg_sys::MaterialState>() {
             own.has_all_input = material.eof_underlying;
         } else if let Some([batches, current, _]) = hash_table(state) {
@@ -118,5 +119,7 @@ fn block_share(state: Ref<PlanState>, has_begun: bool) -> Option<f64> {
         Some(worker) => worker.phsw_nallocated as f64,
         None => (f64::from(heap.rs_cblock) - f64::from(heap.rs_startblock)).rem_euclid(blocks),
     };
-    Some((passed + 0.5).min(blocks - 0.5) / blocks)
+    // A scan that has only just come to this block still shows its place in the last.
+    let within = (f64::from(heap.rs_cindex) + 0.5) / f64::from(heap.rs_ntuples).max(1.0);
+    Some((passed.min(blocks - 1.0) + within.clamp(0.001, 0.999)) / blocks)
 }

@@ -1,12 +1,13 @@
-//! This process's part in watching: its entry in shared memory, its usage, and its timer.
+//! This process's part in watching: its role, its entry in shared memory, and its usage.
 
-use pgrx::pg_sys::{self, BackendType};
+use pgrx::pg_sys::{self, BackendType, panic::pgrx_extern_c_guard};
 use resource_model::Usage;
 
 use super::cell::SignalCell;
-use super::tick;
+use super::{tick, timer};
+use crate::error::Failure;
+use crate::pg::ffi::clock;
 use crate::pg::ffi::compat::unguarded;
-use crate::pg::ffi::{clock, timeout};
 use crate::pg::ipc::activity::{Backend, Field};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,7 +33,7 @@ impl Used {
 
     /// Returns what this process has used since it began.
     pub fn own() -> Self {
-        Self { cpu_ns: clock::cpu_ns(), reads: clock::reads_so_far() as u64 }
+        Self { cpu_ns: clock::cpu_ns(), reads: clock::counted_reads() as u64 }
     }
 
     /// Adds what this backend's workers have used.
@@ -70,9 +71,6 @@ impl Used {
 
 static ROLE: SignalCell<Role> = SignalCell::new(Role::Undecided);
 static ENTRY: SignalCell<Backend> = SignalCell::new(Backend::PRIVATE);
-static TIMEOUT: SignalCell<i32> = SignalCell::new(0);
-/// The delay that the timer was last set to.
-static PERIOD_MS: SignalCell<i32> = SignalCell::new(0);
 
 #[inline(always)]
 pub fn role() -> Role {
@@ -91,7 +89,7 @@ pub fn initialise() {
     extern "C" fn on_exit(_code: i32, _argument: pg_sys::Datum) {
         tick::withdraw();
     }
-    // SAFETY: a process that runs statements has a PGPROC and has initialised its timeouts. A worker's
+    // SAFETY: a process that runs statements has a PGPROC, and no calling frame holds anything to drop. A worker's
     // leader outlives it. The callback runs while the PGPROC and shared memory are still ours.
     unsafe {
         let (role, process) = match pg_sys::MyBackendType {
@@ -104,24 +102,11 @@ pub fn initialise() {
         let number = process.addr().wrapping_sub((*pg_sys::ProcGlobal).allProcs.addr())
             / size_of::<pg_sys::PGPROC>();
         ENTRY.set(Backend::of(number).unwrap_or(Backend::PRIVATE));
-        TIMEOUT.set(timeout::RegisterTimeout(timeout::ANY_USER_TIMEOUT, tick::on_tick));
+        if !timer::create() {
+            ROLE.set(Role::Exempt);
+            return pgrx_extern_c_guard(|| Failure::no_timer().warn());
+        }
         unguarded::on_shmem_exit(on_exit, pg_sys::Datum::null());
         ROLE.set(role);
     }
-}
-
-/// Returns whether a tick comes within this time. A statement leaves the timer running when it ends, so
-/// that most find it set. The server stops it after an error.
-#[inline(always)]
-pub fn ticks_within(ms: i32) -> bool {
-    // SAFETY: the timeout is registered.
-    PERIOD_MS.get() <= ms && unsafe { timeout::get_timeout_active(TIMEOUT.get()) }
-}
-
-/// Sets the timer. A tick may call this, as the server's handler takes up its list of timeouts anew
-/// after each.
-pub fn tick_after(ms: i32) {
-    PERIOD_MS.set(ms);
-    // SAFETY: the timeout is registered.
-    unsafe { timeout::enable_timeout_after(TIMEOUT.get(), ms) };
 }

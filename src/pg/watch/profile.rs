@@ -14,7 +14,7 @@ use super::process::Used;
 use crate::pg::ffi::compat;
 use crate::pg::ffi::node::{Ref, follow};
 use crate::pg::ipc::activity::{
-    ENTRIES, HAS_ALL_INPUT, HAS_ENDED, JIT, NodeField, OUTPUT, PlanField, PlanSlot, WAS_ACTIVE,
+    ENTRIES, HAS_ALL_INPUT, JIT, NodeField, OUTPUT, PlanField, PlanSlot, WAS_ACTIVE,
 };
 use crate::pg::plan::operator;
 
@@ -29,6 +29,7 @@ struct Added {
     rise: [SignalCell<u64>; 2],
     /// A scan was seen under way.
     has_begun: SignalCell<bool>,
+    has_ended: SignalCell<bool>,
 }
 
 static ADDED: [Added; ENTRIES] = [const {
@@ -40,6 +41,7 @@ static ADDED: [Added; ENTRIES] = [const {
         profiled: [const { SignalCell::new(0) }; 2],
         rise: [const { SignalCell::new(0) }; 2],
         has_begun: SignalCell::new(false),
+        has_ended: SignalCell::new(false),
     }
 }; ENTRIES];
 
@@ -106,6 +108,7 @@ pub unsafe fn begin(
             .chain(&added.profiled)
             .for_each(|own| own.set(0));
         added.has_begun.set(false);
+        added.has_ended.set(false);
         let position = position_of(id, node);
         added.entries.set(position.entries);
         if let Some(plan) =
@@ -181,20 +184,22 @@ fn add_counts(id: usize, node: &Node, slot: PlanSlot, is_first: bool) -> bool {
     slot.node(id, NodeField::Batches).fetch_max(position.batches, Relaxed);
     if let Some(share) = position.share {
         // The bits of positive numbers are in the order of the numbers.
-        has_changed |= slot.node(id, NodeField::Position).fetch_max(share.to_bits(), Relaxed)
+        let has_moved = slot.node(id, NodeField::Position).fetch_max(share.to_bits(), Relaxed)
             < share.to_bits();
+        has_changed |= has_moved;
         added.has_begun.set(true);
+        if has_moved && position.batches > 1 {
+            slot.node(id, NodeField::Examined).store(calls, Relaxed);
+        }
     }
-    let has_ended = position.has_ended || (calls > 0 && node.calls_at_end.get() == calls);
-    let flags = [
-        (WAS_ACTIVE, is_first && has_changed),
-        (HAS_ALL_INPUT, position.has_all_input),
-        (HAS_ENDED, has_ended),
-    ];
+    if position.has_ended || (calls > 0 && node.calls_at_end.get() == calls) {
+        add(NodeField::EndedProcesses, u64::from(!added.has_ended.replace(true)));
+    }
+    let flags = [(WAS_ACTIVE, is_first && has_changed), (HAS_ALL_INPUT, position.has_all_input)];
     let flags = flags.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag).sum();
     slot.node(id, NodeField::Flags).fetch_or(flags, Relaxed);
     if let Some(cte) = state_of(node).and_then(position::ended_cte).filter(|&cte| cte < OUTPUT) {
-        slot.node(cte, NodeField::Flags).fetch_or(HAS_ENDED, Relaxed);
+        slot.node(cte, NodeField::EndedProcesses).fetch_max(1, Relaxed);
     }
     has_changed
 }

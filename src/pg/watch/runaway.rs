@@ -10,6 +10,7 @@ use super::{description, limit};
 use crate::error::Failure;
 use crate::pg::ffi::catch_panic;
 use crate::pg::instrument::StartedQuery;
+use crate::pg::instrument::query::is_run_by_function;
 use crate::pg::ipc::activity::Published;
 use crate::pg::plan::{DescribedPlan, Naming};
 
@@ -54,10 +55,18 @@ pub unsafe fn raise(
     let read = || {
         // SAFETY: the query is started.
         let query = (!query.is_null()).then(|| unsafe { StartedQuery::new(query) })?;
+        if published.is_some() && !is_run_by_function(query.view()) {
+            // SAFETY: the cancel may have come inside a SECURITY DEFINER function, which this leaves
+            // as the abort is about to.
+            unsafe { pg_sys::SetUserIdAndSecContext(pg_sys::GetOuterUserId(), 0) };
+        }
         Some((query.describe(Naming::Relations)?, description::outline(&query)))
     };
     let bare = || Runaway { limits, used, plan: None, published: None };
-    let failure = catch_panic(|| explain(&Runaway { plan: read(), published, ..bare() }));
+    let failure = catch_panic(|| {
+        let plan = read();
+        explain(&Runaway { plan, published: published.clone(), ..bare() })
+    });
     // SAFETY: the context is null or a C string.
     unsafe { failure.unwrap_or_else(|| explain(&bare())).raise_with_context(context) }
 }

@@ -5,7 +5,7 @@
 //! waits or panics.
 
 use std::ptr::null_mut;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use pgrx::pg_sys::{self, QueryDesc};
 use resource_model::Usage;
@@ -13,6 +13,7 @@ use resource_model::plan::Operator;
 
 use super::cell::SignalCell;
 use super::process::{self, Role, Used, entry};
+use super::timer::{self, Due};
 use super::{limit, nodes, profile};
 use crate::pg::ffi::clock;
 use crate::pg::ffi::compat::unguarded;
@@ -26,6 +27,8 @@ const PERIOD_SHARE: f64 = 0.02;
 const PERIOD_MS: [i32; 2] = [20, 100];
 /// While it waits for a lock or for its client, that time doubles up to this. Guessed.
 const WAITING_PERIOD_MS: i32 = 500;
+/// A process that has used less than this share of the time since the last tick is asleep. Guessed.
+const ASLEEP_CPU_SHARE: f64 = 0.05;
 /// A plan of this cost is counted from its start. Derived from the default of `jit_above_cost`, which
 /// marks the plans that are worth milliseconds of preparation.
 const COUNT_AT_ONCE_COST: f64 = 100_000.0;
@@ -38,17 +41,21 @@ struct Reading {
     ticks: u64,
     wall_ns: u64,
     own: Used,
-    is_waiting: bool,
+    wait_class: u32,
 }
 
 impl Reading {
-    const NONE: Self = Self { ticks: 0, wall_ns: 0, own: Used::NONE, is_waiting: false };
+    const NONE: Self = Self { ticks: 0, wall_ns: 0, own: Used::NONE, wait_class: 0 };
 
     fn now() -> Self {
         // SAFETY: the pointer always leads to this process's own word.
-        let class = unsafe { pg_sys::my_wait_event_info.read_volatile() } & WAIT_CLASS_BITS;
-        let is_waiting = [pg_sys::PG_WAIT_LOCK, pg_sys::PG_WAIT_CLIENT].contains(&class);
-        Self { own: Used::own(), wall_ns: clock::wall_ns(), ticks: clock::ticks(), is_waiting }
+        let wait_class = unsafe { pg_sys::my_wait_event_info.read_volatile() } & WAIT_CLASS_BITS;
+        Self { own: Used::own(), wall_ns: clock::wall_ns(), ticks: clock::ticks(), wait_class }
+    }
+
+    /// Returns whether the process was waiting for a lock or for its client.
+    fn is_waiting(self) -> bool {
+        [pg_sys::PG_WAIT_LOCK, pg_sys::PG_WAIT_CLIENT].contains(&self.wait_class)
     }
 }
 
@@ -59,10 +66,14 @@ struct Found {
     /// The usage of this process and its workers at the start.
     base: Used,
     used: Used,
+    /// The reads of workers that have ended, and the part of them that the leader cannot have been given.
+    ended_reads: u64,
+    pending_reads: u64,
     waited_ns: u64,
     stalled_ns: u64,
     advances: u64,
-    period_ms: i32,
+    /// The time until the next tick while the process waits, or else zero.
+    sleep_ms: i32,
     slot: Option<PlanSlot>,
 }
 
@@ -90,6 +101,7 @@ static IS_FINISHING: SignalCell<bool> = SignalCell::new(false);
 static START_TICKS: SignalCell<u64> = SignalCell::new(0);
 /// The usage at the start. Its CPU time is that of the workers alone.
 static START_USED: SignalCell<Used> = SignalCell::new(Used::NONE);
+static START_ENDED_READS: SignalCell<u64> = SignalCell::new(0);
 /// The waits for locks and the client that all ticks of this process have seen.
 static ALL_WAITED_NS: SignalCell<u64> = SignalCell::new(0);
 
@@ -113,6 +125,7 @@ pub unsafe fn begin(query: *mut QueryDesc, fetched_rows: u64, period_ms: i32) {
     FETCHED_ROWS.set(fetched_rows);
     IS_FINISHING.set(false);
     START_USED.set(Used { cpu_ns: 0, reads: clock::reads_so_far() as u64 }.with_workers());
+    START_ENDED_READS.set(entry().get(Field::EndedWorkersReads));
     START_TICKS.set(clock::ticks());
     // SAFETY: the query is null or started.
     if let Some(query) = unsafe { Ref::new(query) } {
@@ -132,29 +145,26 @@ pub unsafe fn begin(query: *mut QueryDesc, fetched_rows: u64, period_ms: i32) {
 pub fn resume(period_ms: i32) {
     QUERY.set(null_mut());
     IS_FINISHING.set(true);
+    START_ENDED_READS.set(entry().get(Field::EndedWorkersReads));
     follow(period_ms);
 }
 
 #[inline(always)]
 fn follow(period_ms: i32) {
     IS_FOLLOWED.set(true);
-    if !process::ticks_within(period_ms) {
+    if !timer::ticks_within(period_ms) {
         start_timer(period_ms);
     }
 }
 
 #[cold]
-pub fn start_timer(period_ms: i32) {
+fn start_timer(period_ms: i32) {
     IS_FOLLOWED.set(false);
     if FOUND.get().is_none() {
         LAST.set(Reading::now());
     }
-    process::tick_after(period_ms);
     IS_FOLLOWED.set(true);
-    // A tick that came just now has found nothing to follow.
-    if !process::ticks_within(period_ms) {
-        process::tick_after(period_ms);
-    }
+    timer::set(Due::after(period_ms));
 }
 
 /// Attaches a plan before it runs, if the planner expects it to be long or a worker's leader is counting.
@@ -208,6 +218,7 @@ pub fn withdraw() {
     let slot = FOUND.replace(None).and_then(|found| found.slot);
     if process::role() == Role::Worker {
         entry().word(Field::WorkersReads).fetch_sub(ADDED.get().reads, Relaxed);
+        entry().word(Field::EndedWorkersReads).fetch_add(ADDED.get().reads, SeqCst);
         return ADDED.set(Used { reads: 0, ..ADDED.get() });
     }
     entry().set_published(false);
@@ -273,24 +284,35 @@ fn publish() {
     }
 }
 
-pub extern "C" fn on_tick() {
+/// Returns when the next tick is due, if there is a statement to follow.
+pub fn on_tick() -> Option<Due> {
     // SAFETY: only the backend's one thread writes the variable. An exit frees the plan.
-    if IS_FOLLOWED.get() && !unsafe { (&raw const pg_sys::proc_exit_inprogress).read_volatile() } {
-        process::tick_after(update(Reading::now()));
-    }
+    let is_exiting = unsafe { (&raw const pg_sys::proc_exit_inprogress).read_volatile() };
+    (IS_FOLLOWED.get() && !is_exiting).then(|| update(Reading::now()))
 }
 
-/// Brings the shared figures up to date, and returns the time until the next tick.
-fn update(now: Reading) -> i32 {
+/// Brings the shared figures up to date.
+fn update(now: Reading) -> Due {
     let last = LAST.replace(now);
     let mut found = FOUND.get().unwrap_or_else(|| Found::new(last, now));
-    let period_ms = if process::role() == Role::Worker {
-        found.update_worker(now)
+    let is_worker = process::role() == Role::Worker;
+    let period_ms =
+        if is_worker { found.update_worker(now) } else { found.update_leader(last, now) };
+    let passed_ns = now.wall_ns.saturating_sub(last.wall_ns.max(found.started_ns));
+    let is_asleep = (now.own.since(last.own).cpu_ns as f64) < ASLEEP_CPU_SHARE * passed_ns as f64
+        && (is_worker || found.elapsed_ms(now) >= PUBLISH_AFTER_MS);
+    found.sleep_ms = if is_asleep && now.is_waiting() {
+        (2 * found.sleep_ms).clamp(PERIOD_MS[0], WAITING_PERIOD_MS)
     } else {
-        found.update_leader(last, now)
+        0
     };
     found.keep();
-    period_ms
+    match now.wait_class {
+        // The server's own waits all have a wait event.
+        0 if is_asleep => Due { wall_ms: None, cpu_ms: Some(1) },
+        _ if found.sleep_ms > 0 => Due { wall_ms: Some(found.sleep_ms), cpu_ms: Some(1) },
+        _ => Due::after(period_ms),
+    }
 }
 
 impl Found {
@@ -312,12 +334,18 @@ impl Found {
             started_ns,
             base: START_USED.get().plus(Used { cpu_ns: own_cpu_ns, reads: 0 }),
             used: Used::NONE,
+            ended_reads: START_ENDED_READS.get(),
+            pending_reads: 0,
             waited_ns: 0,
             stalled_ns: 0,
             advances: 0,
-            period_ms: 0,
+            sleep_ms: 0,
             slot: None,
         }
+    }
+
+    fn elapsed_ms(&self, now: Reading) -> i32 {
+        (now.wall_ns.saturating_sub(self.started_ns) / 1_000_000).try_into().unwrap_or(i32::MAX)
     }
 
     fn keep(self) {
@@ -354,7 +382,10 @@ impl Found {
         let rise = own.since(ADDED.replace(own.max(ADDED.get())));
         entry().word(Field::WorkersCpu).fetch_add(rise.cpu_ns, Relaxed);
         entry().word(Field::WorkersReads).fetch_add(rise.reads, Relaxed);
-        self.update_plan(now.own);
+        // After an error, the leader gives its slot up before it stops its workers.
+        if self.slot == entry().plan_slot() {
+            self.update_plan(now.own);
+        }
         // SAFETY: the query is running.
         if let Some(query) = unsafe { Ref::new(QUERY.get()) }.filter(|_| self.slot.is_none()) {
             self.attach(query, now.own, now.own.cpu_ns);
@@ -363,17 +394,23 @@ impl Found {
     }
 
     fn update_leader(&mut self, last: Reading, now: Reading) -> i32 {
-        let all = now.own.with_workers();
+        // In this order, the reads of a worker that ends meanwhile are missed and not counted twice.
+        let ended_reads = entry().word(Field::EndedWorkersReads).load(SeqCst);
+        let newly_ended =
+            ended_reads.saturating_sub(std::mem::replace(&mut self.ended_reads, ended_reads));
+        self.pending_reads =
+            (self.pending_reads + newly_ended).saturating_sub(now.own.since(last.own).reads);
+        let all = now.own.with_workers().plus(Used { cpu_ns: 0, reads: self.pending_reads });
         self.used = self.used.max(all.since(self.base));
         let passed_ns = now.wall_ns.saturating_sub(last.wall_ns.max(self.started_ns));
-        let is_waiting = now.is_waiting || (last.is_waiting && last.wall_ns > self.started_ns);
+        let is_waiting = now.is_waiting() || (last.is_waiting() && last.wall_ns > self.started_ns);
         let waited_ns =
             if is_waiting { passed_ns.saturating_sub(now.own.since(last.own).cpu_ns) } else { 0 };
         self.waited_ns += waited_ns;
         ALL_WAITED_NS.add(waited_ns);
 
-        let elapsed_ms = (now.wall_ns.saturating_sub(self.started_ns) / 1_000_000) as i32;
-        let check = limit::check(all, now.is_waiting);
+        let elapsed_ms = self.elapsed_ms(now);
+        let check = limit::check(all);
         let mut busiest = self.update_plan(now.own);
         let is_long = elapsed_ms >= PUBLISH_AFTER_MS;
         // SAFETY: the query is null or running.
@@ -396,14 +433,12 @@ impl Found {
         if is_long {
             publish();
         }
-        self.period_ms = if !is_long && self.slot.is_none() {
+        let period_ms = if !is_long && self.slot.is_none() {
             PUBLISH_AFTER_MS - elapsed_ms
-        } else if now.is_waiting && 2 * waited_ns > passed_ns && !has_advanced {
-            (2 * self.period_ms).clamp(PERIOD_MS[0], WAITING_PERIOD_MS)
         } else {
             ((PERIOD_SHARE * f64::from(elapsed_ms)) as i32).clamp(PERIOD_MS[0], PERIOD_MS[1])
         };
-        self.period_ms.min(check.period_ms)
+        period_ms.min(check.period_ms)
     }
 
     fn write(&self, now: Reading, busiest: Option<usize>) {

@@ -31,6 +31,8 @@ use extent::Extent;
 const UNFINISHED_FACTOR: f64 = 2.0;
 /// The variance of its log rows, if that is more than was expected. Guessed.
 const UNFINISHED_VARIANCE: f64 = 1.0;
+/// The variance of the log of a number of groups that is extrapolated from the first ones. Guessed.
+const SORTED_GROUPS_VARIANCE: f64 = 0.3;
 /// The expected calls of a SubPlan weigh as much as this many that were counted. Guessed.
 const PRIOR_CALLS: f64 = 0.7;
 
@@ -224,6 +226,16 @@ impl<'a> Blend<'a> {
             _ if has_all_input && is_known && (seen.has_ended() || seen.is_counted) => {
                 variance.examined = 0.0;
                 (groups_seen, RowBasis::Counted)
+            }
+            // Sorted input has its groups one after another, so they grow in step with it.
+            _ if has_all_input
+                && !node.operator.blocks()
+                && groups_seen > 1.0
+                && input_seen > 0.0 =>
+            {
+                variance.examined =
+                    variance.examined.min(SORTED_GROUPS_VARIANCE + 1.0 / groups_seen);
+                (groups_seen * (input / input_seen).max(1.0), RowBasis::Sampled)
             }
             Some((groups, own_variance)) if node.has(Attribute::CombinesAggregates) => {
                 variance.examined = own_variance;

@@ -1,0 +1,150 @@
+//! The progress of a running statement, and the lower bound of a cancelled one.
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use resource_model::estimate::LowerBound;
+use resource_model::estimate::duration::Machine;
+use resource_model::plan::{Attribute, Operator, Plan, Role};
+use resource_model::progress::Progress;
+use resource_model::sample::{NodeSnapshot, RunningPlan, Snapshot};
+use resource_model::{Model, Resource, Usage};
+
+use crate::any_facts::any_raw_sample;
+use crate::plans::plan;
+use crate::properties::any_sample;
+use crate::synthetic::{assert_within, seeded};
+
+const TABLE_ROWS: f64 = 1e7;
+
+fn progress(plan: &Plan, snapshot: &Snapshot) -> Progress {
+    let (model, machine) =
+        (Model::nominal(), Machine { cores: 2.0, workers: 8.0, cache_pages: 1e6 });
+    Progress::of(model.estimator(), plan, &model.estimate(plan), snapshot, machine)
+}
+
+fn counted_scan(planned_rows: f64) -> Plan {
+    let table = [
+        (Attribute::TableRows, TABLE_ROWS),
+        (Attribute::TablePages, 1e5),
+        (Attribute::Conditions, 1.0),
+    ];
+    plan(&[
+        (0, Role::Root, Operator::Aggregate, 1.0, &[]),
+        (0, Role::Outer, Operator::SeqScan, planned_rows, &table),
+    ])
+}
+
+/// Returns a snapshot of `counted_scan`, which takes 10 s and keeps half of the rows. It is at `share`, and
+/// was counted from `first` on.
+fn at(share: f64, first: f64) -> Snapshot {
+    let usage = |share: f64| Usage { cpu_ms: 1e4 * share, logical_reads: 1e5 * share };
+    let scan = NodeSnapshot {
+        calls: (share - first) * TABLE_ROWS / 2.0,
+        processes: 1.0,
+        usage: usage(share - first),
+        position: share,
+        first_position: first,
+        was_active: true,
+        ..NodeSnapshot::default()
+    };
+    Snapshot {
+        nodes: vec![NodeSnapshot::default(), scan],
+        usage: usage(share),
+        uncounted_cpu_ms: usage(first).cpu_ms,
+        elapsed_ms: usage(share).cpu_ms,
+        ..Snapshot::default()
+    }
+}
+
+#[test]
+fn a_steady_scan_is_extrapolated_whatever_was_planned() {
+    for (planned_rows, first, share) in
+        [(10.0, 0.0, 0.05), (5e6, 0.01, 0.2), (1e7, 0.1, 0.5), (100.0, 0.01, 0.9)]
+    {
+        let found = progress(&counted_scan(planned_rows), &at(share, first));
+        assert_within(1.1, found.share.unwrap(), share);
+        assert_within(1.1, found.remaining_ms.unwrap(), 1e4 * (1.0 - share));
+        assert_within(1.1, found.total.logical_reads, 1e5);
+        assert_within(1.1, found.operators[1].rows, share * TABLE_ROWS / 2.0);
+        assert_within(1.5, found.operators[1].total_rows, TABLE_ROWS / 2.0);
+    }
+}
+
+#[test]
+fn a_wait_for_a_lock_is_not_expected_again_and_any_other_is() {
+    let remaining_ms = |waited_ms| {
+        let snapshot = Snapshot { elapsed_ms: 15_000.0, waited_ms, ..at(0.5, 0.0) };
+        progress(&counted_scan(5e6), &snapshot).remaining_ms.unwrap()
+    };
+    assert_within(1.1, remaining_ms(10_000.0), 5000.0);
+    assert_within(1.1, remaining_ms(0.0), 15_000.0);
+}
+
+#[test]
+fn a_statement_that_stands_still_at_its_end_is_not_nearly_done() {
+    let stuck = Snapshot { elapsed_ms: 20_000.0, stalled_ms: 10_000.0, ..at(0.999, 0.0) };
+    assert_eq!(progress(&counted_scan(5e6), &stuck).share, None);
+}
+
+fn any_node() -> impl Strategy<Value = NodeSnapshot> {
+    let count =
+        || prop_oneof![Just(0.0), (0.0..9.0f64).prop_map(|power| 10f64.powf(power).round())];
+    (vec(count(), 7), 0.0..=1.0, 0.0..=1.0, any::<[bool; 3]>()).prop_map(
+        |(counts, position, first_position, flags)| NodeSnapshot {
+            calls: counts[0],
+            ends: counts[1].min(counts[0]),
+            processes: counts[2].min(4.0),
+            examined: counts[3],
+            usage: Usage { cpu_ms: counts[4], logical_reads: counts[5] },
+            batches: counts[6],
+            position,
+            first_position,
+            was_active: flags[0],
+            has_all_input: flags[1],
+            has_ended: flags[2],
+        },
+    )
+}
+
+proptest! {
+    #![proptest_config(seeded(2000))]
+
+    #[test]
+    fn any_snapshot_gives_sane_progress(sample in any_sample(), nodes in vec(any_node(), 10), times in vec(prop_oneof![Just(0.0), 0.0..1e6], 5)) {
+        let snapshot = Snapshot {
+            nodes: nodes[..sample.plan.nodes.len()].to_vec(),
+            usage: Usage { cpu_ms: times[0], logical_reads: times[1] },
+            uncounted_cpu_ms: times[2],
+            elapsed_ms: times[3],
+            waited_ms: times[4],
+            stalled_ms: 0.0,
+        };
+        let found = progress(&sample.plan, &snapshot);
+        prop_assert!(found.share.is_none_or(|share| (0.0..=1.0).contains(&share)), "{found:?}");
+        prop_assert!(found.remaining_ms.is_none_or(|ms| ms >= 0.0 && ms.is_finite()), "{found:?}");
+        prop_assert!(Resource::ALL.iter().all(|&r| found.total[r] >= snapshot.usage[r] && found.total[r].is_finite()));
+        prop_assert!(found.operators.iter().all(|own| own.rows >= 0.0 && own.rows <= own.total_rows), "{found:?}");
+    }
+
+    #[test]
+    fn an_estimate_reaches_its_lower_bound(sample in any_sample(), cpu_ms in 0.0..1e9, logical_reads in 0.0..1e9) {
+        let (model, used, mut plan) = (Model::nominal(), Usage { cpu_ms, logical_reads }, sample.plan);
+        for node in &mut plan.nodes {
+            [Attribute::Access, Attribute::LimitRows].into_iter().for_each(|attribute| node.attributes.set(attribute, 0.0));
+        }
+        let mut estimate = model.estimate(&plan);
+        LowerBound::new(used, None).apply(&plan, &mut estimate);
+        for &r in Resource::ALL {
+            prop_assert!(used[r] <= estimate.low[r] && estimate.low[r] <= estimate.usage[r] && estimate.usage[r] <= estimate.high[r]);
+        }
+    }
+
+    #[test]
+    fn a_running_plan_survives_its_encoding_and_no_damage_to_it(raw in any_raw_sample(), damaged_at: proptest::sample::Index) {
+        let plan = RunningPlan { ids: vec![0, 7], relations: vec![b"t".to_vec(), vec![]], facts: Some(raw.facts) };
+        let mut bytes = plan.to_bytes().unwrap();
+        prop_assert_eq!(RunningPlan::from_bytes(&bytes).unwrap().to_bytes().unwrap(), bytes.clone());
+        *damaged_at.get_mut(&mut bytes) ^= 0x40;
+        prop_assert!(RunningPlan::from_bytes(&bytes).is_err());
+    }
+}
