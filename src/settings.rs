@@ -107,6 +107,11 @@ pub fn cancel_limits() -> Option<Usage> {
 }
 
 #[inline(always)]
+pub fn has_cancel_limits() -> bool {
+    setting(&CANCEL_CPU_MS) >= 0.0 || setting(&CANCEL_LOGICAL_READS) >= 0
+}
+
+#[inline(always)]
 fn as_limits(cpu_ms: f64, logical_reads: i32) -> Option<Usage> {
     let limit = |value: f64| if value < 0.0 { f64::INFINITY } else { value };
     (cpu_ms >= 0.0 || logical_reads >= 0)

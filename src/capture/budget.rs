@@ -25,11 +25,11 @@ pub struct Budget {
 
 impl Budget {
     pub fn new(shared: SharedState, per_second: Option<u32>, planner_cost: f64) -> Self {
-        let reached = COST_THRESHOLDS.iter().filter(|&&cost| planner_cost >= cost).count();
+        let reached = COST_THRESHOLDS.iter().take_while(|&&cost| planner_cost >= cost).count();
         let tenths = BASE_TENTHS + reached as u64;
         Self {
             counter: shared.budget_counter(),
-            second: (server::statement_start() / 1_000_000) as u32,
+            second: (server::statement_start() as u64 / 1_000_000) as u32,
             limit: per_second.map(|all| ((u64::from(all) * tenths / 10) as u32).max(all.min(1))),
         }
     }

@@ -194,15 +194,18 @@ impl RunHook for ExecutorRun {
         // `prev_run` is never `None`, and this frame holds nothing to drop.
         unsafe {
             let call = move || run.call(installed().prev_run.unwrap_unchecked());
-            let previous = move || watched(Work::Run(run.query, run.count), call);
+            let work = Work::Run(run.query, run.count);
             if !recording::any_is_active() && !admitted::any_is_followed() {
-                return nested(previous);
+                return nested(
+                    #[inline(always)]
+                    || watched(work, call),
+                );
             }
             guarded(move || {
                 let mut query = StartedQuery::new(run.query);
                 admitted::before_run(&query, run.count);
                 recording::meter_phase(&mut query, Phase::Run, run.count > 0, || {
-                    nested(|| pg_guard_ffi_boundary(previous))
+                    nested(|| pg_guard_ffi_boundary(|| watched(work, call)))
                 });
                 recording::after_run(&query, run.direction, run.count);
                 admitted::after_run(&query, run.direction, run.count);
@@ -220,10 +223,13 @@ pub unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
         // The server skips triggers for a query that only reads, which then has nothing to finish.
         let may_write =
             (*(*query).estate).es_top_eflags as u32 & pg_sys::EXEC_FLAG_SKIP_TRIGGERS == 0;
-        let has_run = (*query).already_executed;
-        let previous =
-            move || if may_write && has_run { watched(Work::Finish(query), call) } else { call() };
-        if !recording::any_is_active() && !diverged::has_diverged(query) {
+        let is_recorded = recording::any_is_active() || diverged::has_diverged(query);
+        if !may_write && !is_recorded {
+            return call();
+        }
+        let is_watched = may_write && (*query).already_executed;
+        let previous = move || if is_watched { watched(Work::Finish(query), call) } else { call() };
+        if !is_recorded {
             return nested(previous);
         }
         guarded(move || {

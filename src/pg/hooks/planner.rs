@@ -25,9 +25,7 @@ pub unsafe extern "C-unwind" fn plan(
         let mut planned = std::ptr::null_mut();
         let mut plan = || planned = chain!(prev_planner(parse, text, options, parameters));
         // The planner evaluates functions, which may run away as any other does.
-        nested(|| {
-            if settings::cancel_limits().is_some() { watched(Work::Other, plan) } else { plan() }
-        });
+        nested(|| if settings::has_cancel_limits() { watched(Work::Other, plan) } else { plan() });
         if let Some(top) = Ref::new(planned).and_then(|planned| follow!(planned, planTree)) {
             (installed().callbacks.on_planned)(top.total_cost);
         }

@@ -71,10 +71,15 @@ impl StartedQuery {
 }
 
 /// Returns whether SPI or a SQL function runs the query.
+#[inline(always)]
 pub(in crate::pg) fn is_run_by_function(query: Ref<QueryDesc>) -> bool {
     sends_to(query, &[CommandDest::DestSPI, CommandDest::DestSQLFunction])
 }
 
-pub(in crate::pg) fn sends_to(query: Ref<QueryDesc>, kinds: &[CommandDest::Type]) -> bool {
-    follow!(query, dest).is_some_and(|dest| kinds.contains(&dest.mydest))
+#[inline(always)]
+pub(in crate::pg) fn sends_to<const N: usize>(
+    query: Ref<QueryDesc>,
+    kinds: &[CommandDest::Type; N],
+) -> bool {
+    follow!(query, dest).is_some_and(|dest| kinds.map(|kind| kind == dest.mydest) != [false; N])
 }

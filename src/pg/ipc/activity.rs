@@ -115,6 +115,7 @@ pub(super) fn words() -> usize {
     PLAN_SLOTS * PLAN_WORDS + unsafe { pg_sys::MaxBackends } as usize * BACKEND_WORDS
 }
 
+#[inline(always)]
 pub fn is_available() -> bool {
     shmem::ACTIVITY.get().is_some()
 }

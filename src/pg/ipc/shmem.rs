@@ -48,6 +48,7 @@ impl Block {
     }
 
     /// Returns the words, or `None` if the library was not preloaded.
+    #[inline(always)]
     pub fn get(&self) -> Option<&'static [AtomicU64]> {
         let (start, words) = (self.start.load(Relaxed), self.words.load(Relaxed));
         // SAFETY: the block has that many words, is mapped for the life of the process, and is only

@@ -63,26 +63,45 @@ struct Scope {
 /// holds anything to drop.
 #[inline(always)]
 pub(super) unsafe fn watched(work: Work, run: impl FnOnce()) {
-    // SAFETY: a hook may call any function. Every way out of `run` leads through `Scope::end`.
+    // SAFETY: the caller's conditions hold for each of these.
     unsafe {
-        let Some(scope) = Scope::begin(work) else {
-            nodes::describe_if_wanted();
-            return run();
-        };
-        let outer =
-            (pg_sys::PG_exception_stack, pg_sys::error_context_stack, pg_sys::CurrentMemoryContext);
-        let has_failed = cee_scape::call_with_sigsetjmp(false, |buffer| {
-            pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
-            run();
-            0
-        }) != 0;
-        pg_sys::PG_exception_stack = outer.0;
-        if has_failed {
-            pg_sys::error_context_stack = outer.1;
-            scope.fail(outer.2);
+        // Most statements are a client's own, and have no limits.
+        if process::role() == Role::Leader
+            && !tick::is_following()
+            && !settings::has_cancel_limits()
+            && is_shown()
+        {
+            limit::skip();
+            Scope::follow(work, tick::PUBLISH_AFTER_MS);
+            Scope { work, follows: true, limits: false }.run(run);
+        } else {
+            watched_otherwise(work, run);
         }
-        scope.end();
     }
+}
+
+/// # Safety
+/// As for [`watched`].
+#[inline(never)]
+unsafe fn watched_otherwise(work: Work, run: impl FnOnce()) {
+    // SAFETY: a hook may call any function, and the caller's conditions hold.
+    unsafe {
+        match Scope::begin(work) {
+            Some(scope) => scope.run(run),
+            None => {
+                nodes::describe_if_wanted();
+                run();
+            }
+        }
+    }
+}
+
+/// Returns whether a long statement would be shown in `activity`.
+#[inline(always)]
+fn is_shown() -> bool {
+    // SAFETY: only the backend's one thread writes the setting.
+    let is_tracked = unsafe { pg_sys::pgstat_track_activities };
+    is_tracked && activity::is_available()
 }
 
 impl Scope {
@@ -100,16 +119,14 @@ impl Scope {
             limit::skip();
         }
         let follows = !tick::is_following();
-        // SAFETY: only the backend's one thread writes the setting.
-        let is_wanted = || unsafe { pg_sys::pgstat_track_activities } && activity::is_available();
-        if limits.is_none() && !(follows && is_wanted()) {
+        if limits.is_none() && !(follows && is_shown()) {
             return None;
         }
         if process::role() != Role::Leader {
             // SAFETY: the caller's conditions hold.
             return unsafe { Self::begin_otherwise(work) };
         }
-        let (query, rows) = work.query();
+        let (query, _) = work.query();
         let mut period_ms = tick::PUBLISH_AFTER_MS;
         if let Some(limits) = limits {
             // SAFETY: the query is null or started.
@@ -117,17 +134,51 @@ impl Scope {
             period_ms =
                 period_ms.min(limit::begin(limits, estate, matches!(work, Work::Finish(_))));
         }
-        match work {
-            _ if !follows => {
-                if !timer::ticks_within(period_ms) {
-                    timer::set(timer::Due::after(period_ms));
-                }
-            }
-            Work::Finish(_) => tick::resume(period_ms),
+        if follows {
             // SAFETY: nothing is followed, and the caller ends the scope in time.
-            _ => unsafe { tick::begin(query, rows, period_ms) },
+            unsafe { Self::follow(work, period_ms) };
+        } else if !timer::ticks_within(period_ms) {
+            timer::set(timer::Due::after(period_ms));
         }
         Some(Self { work, follows, limits: limits.is_some() })
+    }
+
+    /// # Safety
+    /// As for [`Self::begin`], and no statement is followed.
+    #[inline(always)]
+    unsafe fn follow(work: Work, period_ms: i32) {
+        match (work, work.query()) {
+            (Work::Finish(_), _) => tick::resume(period_ms),
+            // SAFETY: the caller's conditions are those of `begin`.
+            (_, (query, rows)) => unsafe { tick::begin(query, rows, period_ms) },
+        }
+    }
+
+    /// Calls `run` as `PG_TRY` would, and ends the scope however that ends.
+    ///
+    /// # Safety
+    /// As for [`watched`].
+    #[inline(always)]
+    unsafe fn run(self, run: impl FnOnce()) {
+        // SAFETY: the buffer lasts as long as the exception stack points to it.
+        unsafe {
+            let outer = (
+                pg_sys::PG_exception_stack,
+                pg_sys::error_context_stack,
+                pg_sys::CurrentMemoryContext,
+            );
+            let has_failed = cee_scape::call_with_sigsetjmp(false, |buffer| {
+                pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
+                run();
+                0
+            }) != 0;
+            pg_sys::PG_exception_stack = outer.0;
+            if has_failed {
+                pg_sys::error_context_stack = outer.1;
+                self.fail(outer.2);
+            }
+            self.end();
+        }
     }
 
     /// Begins the first scope of a process, or that of a worker's plan.

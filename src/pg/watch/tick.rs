@@ -394,12 +394,12 @@ impl Found {
     }
 
     fn update_leader(&mut self, last: Reading, now: Reading) -> i32 {
+        let own_reads = now.own.since(last.own.max(self.base)).reads;
         // In this order, the reads of a worker that ends meanwhile are missed and not counted twice.
         let ended_reads = entry().word(Field::EndedWorkersReads).load(SeqCst);
         let newly_ended =
             ended_reads.saturating_sub(std::mem::replace(&mut self.ended_reads, ended_reads));
-        self.pending_reads =
-            (self.pending_reads + newly_ended).saturating_sub(now.own.since(last.own).reads);
+        self.pending_reads = (self.pending_reads + newly_ended).saturating_sub(own_reads);
         let all = now.own.with_workers().plus(Used { cpu_ns: 0, reads: self.pending_reads });
         self.used = self.used.max(all.since(self.base));
         let passed_ns = now.wall_ns.saturating_sub(last.wall_ns.max(self.started_ns));
