@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use super::Options;
 use super::examples::{OperatorExamples, collect_examples};
 use super::scaling_choice::OperatorTrainer;
-use crate::cost::work::{PriceExample, Prices, fit_prices};
+use crate::cost::work::{Penalty, PriceExample, Prices, fit_prices};
 use crate::error::{Error, Result};
 use crate::estimate::Model;
 use crate::flow::RowCounts;
@@ -18,8 +18,6 @@ use crate::plan::Operator;
 use crate::sample::{Resource, Sample};
 use crate::stats::median;
 
-/// The L2 penalty that holds pooled prices to those of the base model, in examples. Guessed.
-const POOLED_L2_PENALTY: f64 = 0.3;
 /// The most examples of each operator in the pooled fit, so that the common operators do not decide
 /// it alone. Guessed.
 const MAX_POOLED_EXAMPLES: usize = 1500;
@@ -61,8 +59,17 @@ pub fn fit_operators(
     }
     let nominal = Model::nominal();
     let base = if let Method::Default(base) = method { base } else { &nominal };
+    // Reads are counted exactly, so a few examples are enough to move their prices.
+    let is_fitted = |resource| resource == Resource::Cpu && !base.operators.operators().is_empty();
+    let penalty = |resource| if is_fitted(resource) { Penalty::FITTED } else { Penalty::NOMINAL };
     let pooled = Resource::try_each(|resource| {
-        fit_pooled_prices(&operators, base.operators.pooled_prices(resource), resource, monitor)
+        fit_pooled_prices(
+            &operators,
+            base.operators.pooled_prices(resource),
+            resource,
+            penalty(resource),
+            monitor,
+        )
     })?;
     let prior = |operator, resource: Resource| {
         base.operators.prior(operator, resource, &pooled[resource as usize])
@@ -78,6 +85,7 @@ pub fn fit_operators(
                 operator,
                 resource,
                 examples: &examples,
+                penalty: penalty(resource),
                 swept_forms,
                 params: &params,
                 monitor,
@@ -114,6 +122,7 @@ fn fit_pooled_prices(
     operators: &BTreeMap<Operator, OperatorExamples>,
     prior: &Prices,
     resource: Resource,
+    penalty: Penalty,
     monitor: &mut dyn Monitor,
 ) -> Result<Prices> {
     let examples = operators.values().flat_map(|operator| {
@@ -131,5 +140,5 @@ fn fit_pooled_prices(
     );
     let prior =
         prior.times(time_factor.unwrap_or(1.0).clamp(MIN_MACHINE_FACTOR, MAX_MACHINE_FACTOR));
-    fit_prices(&examples, &prior, resource.floor(), POOLED_L2_PENALTY, monitor)
+    fit_prices(&examples, &prior, resource.floor(), penalty, monitor)
 }

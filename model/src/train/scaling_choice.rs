@@ -4,7 +4,7 @@
 //! each that is good enough. At estimation time, `learn/scaling/out_ratio.rs` picks one of the kept
 //! models for each plan node.
 
-use crate::cost::work::{PriceExample, Prices, fit_prices};
+use crate::cost::work::{Penalty, PriceExample, Prices, fit_prices};
 use crate::error::Result;
 use crate::learn::Example;
 use crate::learn::combined::{CombinedModel, Target};
@@ -15,8 +15,6 @@ use crate::plan::Operator;
 use crate::sample::Resource;
 use crate::stats::bounded;
 
-/// The L2 penalty that holds an operator's own prices to their prior, in examples. Guessed.
-const OPERATOR_L2_PENALTY: f64 = 1.0;
 /// Work terms say more about growth than any one or two features can. Another scaling function is
 /// kept only if its error is under this share of theirs, both alone and with its trees. Guessed.
 const MAX_ALTERNATIVE_ERROR_SHARE: f64 = 0.7;
@@ -29,6 +27,7 @@ pub struct OperatorTrainer<'a> {
     pub operator: Operator,
     pub resource: Resource,
     pub examples: &'a [&'a Example],
+    pub penalty: Penalty,
     pub swept_forms: &'a SweptForms,
     pub params: &'a Params,
     pub monitor: &'a mut dyn Monitor,
@@ -87,7 +86,7 @@ impl OperatorTrainer<'_> {
             })
             .collect();
         let prices = base_model.prices().expect("a prior model scales by work terms");
-        fit_prices(&examples, prices, floor, OPERATOR_L2_PENALTY, self.monitor)
+        fit_prices(&examples, prices, floor, self.penalty, self.monitor)
     }
 
     /// Returns the scaling functions of features that are worth growing trees for.

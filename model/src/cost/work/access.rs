@@ -2,7 +2,7 @@
 
 use super::Term;
 use super::counter::{WorkCounter, cpu_cache_miss_share, log2_at_least_one};
-use crate::cost::NodeContext;
+use crate::cost::{NodeContext, RowSizes};
 use crate::plan::{Attribute, Node, Operator, PAGE_BYTES};
 use crate::stats::ratio;
 
@@ -61,6 +61,14 @@ impl WorkCounter {
         self.add(Term::DescentLevel, descents * log2_at_least_one(node.get(Attribute::TableRows)));
         self.cpu_cache_misses(descents + leaves, index_pages);
         self.add(Term::ScannedPage, leaves);
+        // The first visit to a leaf may miss the buffer pool, which the table's pages compete for.
+        if has_later_terms(ctx) {
+            self.add(
+                Term::UncachedPage,
+                (descents + leaves).min(index_pages) * uncached_share(ctx),
+            );
+        }
+        self.map_pages(ctx, descents + leaves, index_pages);
         if node.has(Attribute::IndexNotBtree) {
             self.other_index(ctx, descents, leaves);
         } else {
@@ -123,7 +131,19 @@ impl WorkCounter {
         self.add(Term::FetchedPage, pages);
         self.cpu_cache_misses(pages, ctx.get(Attribute::TablePages));
         self.add(Term::UncachedPage, pages * uncached_share(ctx));
+        self.map_pages(ctx, pages, ctx.get(Attribute::TablePages));
         self.add(Term::HeapRead, pages);
+    }
+
+    /// Counts the page faults of parallel workers in `visits` visits to a relation of `pages` pages. A
+    /// worker is a new process, so it has to map each buffer that it touches.
+    fn map_pages(&mut self, ctx: NodeContext, visits: f64, pages: f64) {
+        let processes = ctx.flow().processes;
+        let buffers = pages.min(ctx.get(Attribute::CachePages));
+        let touched = buffers * (1.0 - (-ratio(visits, processes * buffers)).exp());
+        if has_later_terms(ctx) {
+            self.add(Term::MappedPage, (processes - 1.0) * touched);
+        }
     }
 
     /// Counts the processor's cache misses in `visits` page visits to a relation of `pages` pages.
@@ -132,6 +152,11 @@ impl WorkCounter {
         self.add(Term::ColdPage, visits * cpu_cache_miss_share(bytes));
         self.add(Term::FarPage, visits * bytes / (bytes + LAST_LEVEL_CACHE_BYTES));
     }
+}
+
+/// Returns false for a model of format 1, whose other prices stand for the terms that it lacks.
+fn has_later_terms(ctx: NodeContext) -> bool {
+    ctx.row_sizes != RowSizes::Format1
 }
 
 /// Returns the share of the table's pages that are not in shared buffers. Other tables compete for

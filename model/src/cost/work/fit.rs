@@ -25,6 +25,24 @@ const MAX_LOG_STEP: f64 = 1.5;
 /// The furthest that a log price moves from its prior: a factor of about 1,100. Guessed.
 const MAX_LOG_SHIFT: f64 = 7.0;
 
+/// How firmly prices are held to their prior.
+#[derive(Clone, Copy)]
+pub struct Penalty {
+    /// About the number of typical examples that it takes to move a price halfway to what they show.
+    pub examples: f64,
+    /// How many times as easily the prices of cache misses move.
+    pub cache_miss_factor: f64,
+}
+
+impl Penalty {
+    /// For nominal prices, which are guesses. Those of cache misses are the roughest. Guessed.
+    pub const NOMINAL: Self = Self { examples: 0.5, cache_miss_factor: 10.0 };
+    /// For prices that were fitted before. A short calibration has no table large enough to tell the
+    /// kinds of cache miss apart, and would trade one for another. Measured, as about the best on
+    /// large queries after two calibrations.
+    pub const FITTED: Self = Self { examples: 10.0, cache_miss_factor: 0.3 };
+}
+
 /// The counted work of one plan node, and the usage that was measured for it.
 #[derive(Clone, Copy)]
 pub struct PriceExample<'a> {
@@ -35,17 +53,16 @@ pub struct PriceExample<'a> {
 
 /// Returns the prices that best explain `examples`. Units that no example has keep their `prior`.
 ///
-/// `floor` is added to both sides of every ratio. `l2_penalty` is about the number of typical
-/// examples that it takes to move a price halfway from its prior to what they show.
+/// `floor` is added to both sides of every ratio.
 pub fn fit_prices(
     examples: &[PriceExample],
     prior: &Prices,
     floor: f64,
-    l2_penalty: f64,
+    penalty: Penalty,
     monitor: &mut dyn Monitor,
 ) -> Result<Prices> {
     let mut problem =
-        Problem { examples, prior, floor, l2_penalty, columns: [None; Unit::COUNT], units: vec![] };
+        Problem { examples, prior, floor, penalty, columns: [None; Unit::COUNT], units: vec![] };
     for (unit, _) in examples.iter().flat_map(|example| example.work.amounts()) {
         if problem.columns[unit.index()].is_none() {
             problem.columns[unit.index()] = Some(problem.units.len());
@@ -79,7 +96,7 @@ struct Problem<'a> {
     examples: &'a [PriceExample<'a>],
     prior: &'a Prices,
     floor: f64,
-    l2_penalty: f64,
+    penalty: Penalty,
     /// The position of each unit among the unknowns.
     columns: [Option<usize>; Unit::COUNT],
     /// The unit of each unknown.
@@ -98,7 +115,9 @@ impl Problem<'_> {
     fn penalties(&self) -> DVector<f64> {
         DVector::from_iterator(
             self.units.len(),
-            self.units.iter().map(|unit| self.l2_penalty / unit.prior_variance_factor()),
+            self.units.iter().map(|unit| {
+                self.penalty.examples / unit.prior_variance_factor(self.penalty.cache_miss_factor)
+            }),
         )
     }
 

@@ -21,7 +21,7 @@ mod prices;
 mod statement;
 mod term;
 
-pub use fit::{PriceExample, fit_prices};
+pub use fit::{Penalty, PriceExample, fit_prices};
 pub use prices::Prices;
 pub use term::{Term, Unit};
 

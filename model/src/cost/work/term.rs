@@ -12,10 +12,6 @@ use crate::util::named_enum;
 const STEP_SLOTS: usize = 32;
 const _: () = assert!(Step::COUNT <= STEP_SLOTS);
 
-/// How much wider the prior on the price of a cache miss is than that on other prices. What a miss
-/// costs depends on what else the server does, so fitting should attribute an error on large tables
-/// to these prices first. Guessed.
-const CACHE_MISS_VARIANCE_FACTOR: f64 = 10.0;
 /// The prior on the price of a dead tuple is this much narrower. Those of calibration were deleted
 /// by its own transaction, and take several times as long to test as committed ones. Guessed.
 const DEAD_TUPLE_VARIANCE_FACTOR: f64 = 0.02;
@@ -243,6 +239,8 @@ terms! {
     ToastVisitRead = "toast visit read", Reads 1.0;
     /// A row that REFRESH CONCURRENTLY compares with the view's old contents.
     ComparedRow = "compared row", Cpu 2500.0;
+    /// A parallel worker's first touch of a shared buffer, outside a sequential scan.
+    MappedPage = "mapped page", Cpu 3000.0;
 }
 
 /// The position of a [`Step`] or a [`Term`] in a list of prices.
@@ -254,10 +252,10 @@ impl Unit {
 
     /// Returns the relative variance of the prior on the unit's log price. The larger it is, the
     /// more readily fitting moves the price.
-    pub fn prior_variance_factor(self) -> f64 {
+    pub fn prior_variance_factor(self, cache_miss_factor: f64) -> f64 {
         use Term::*;
         if [RingPage, UncachedPage, FarPage, ColdProbe].map(Self::from).contains(&self) {
-            CACHE_MISS_VARIANCE_FACTOR
+            cache_miss_factor
         } else if self == DeadTuple.into() {
             DEAD_TUPLE_VARIANCE_FACTOR
         } else {
