@@ -6,7 +6,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::plan::{Access, Plan};
+use crate::sample::Resource;
 use crate::stats::median;
+use crate::util::Digest;
 use crate::util::digest_map::{Builder, DigestMap};
 
 /// A model keeps this many plan shapes, the most recently run. Guessed.
@@ -21,8 +23,25 @@ const RUN_VARIANCE: f64 = 0.05;
 /// A stored log factor that is larger is corrupt. Guessed.
 const MAX_LOG_FACTOR: f32 = 30.0;
 
+/// The wait for a Gather's workers to start, to get a core of their own, and to exit. Guessed.
+const NOMINAL_LAUNCH_MS: f64 = 5.0;
+/// A run shows that wait if it has less than this much work for each launch, and the factor on the work if
+/// it has more. Guessed.
+const SHORT_WORK_MS: f64 = 40.0;
+
+/// One run's time on the clock.
+pub struct TimedRun<'a> {
+    pub plan: &'a Plan,
+    pub actual_ms: f64,
+    /// The time that its CPU time and reads imply, without the launches of workers.
+    pub work_ms: f64,
+    pub launches: f64,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct DurationFactors {
+    /// The log factor on [`NOMINAL_LAUNCH_MS`].
+    launch: f32,
     /// The log factors of serial and of parallel plans.
     general: [f32; 2],
     /// What each plan shape adds to that.
@@ -30,8 +49,8 @@ pub struct DurationFactors {
 }
 
 impl DurationFactors {
-    /// Learns from plans, oldest first, each with the log of its actual over its implied time.
-    pub fn learn(runs: &[(&Plan, f64)]) -> Self {
+    /// Learns from runs, oldest first.
+    pub fn learn(runs: &[TimedRun]) -> Self {
         let latest = |errors: &[f64]| {
             let errors = &errors[errors.len().saturating_sub(MAX_RUNS)..];
             let limit = f64::from(MAX_LOG_FACTOR);
@@ -40,21 +59,45 @@ impl DurationFactors {
                 errors.len() as f64,
             )
         };
-        let general = [0, 1].map(|kind| {
-            let own = runs.iter().filter(|(plan, _)| kind_of(plan) == kind);
-            let (error, count) = latest(&own.map(|&(_, error)| error).collect::<Vec<_>>());
+        let shrunk = |errors: Vec<f64>| {
+            let (error, count) = latest(&errors);
             (error * count / (count + PRIOR_RUNS)) as f32
+        };
+        let log_ratio = |actual_ms: f64, implied_ms: f64| {
+            ((actual_ms.max(0.0) + Resource::Cpu.floor()) / (implied_ms + Resource::Cpu.floor()))
+                .ln()
+        };
+        let is_short = |run: &TimedRun| run.work_ms < SHORT_WORK_MS * run.launches;
+        let launch_error = |run: &TimedRun| {
+            log_ratio(run.actual_ms - run.work_ms, NOMINAL_LAUNCH_MS * run.launches)
+        };
+        let launch = shrunk(runs.iter().filter(|run| is_short(run)).map(launch_error).collect());
+        let launch_ms = Self { launch, ..Self::default() }.launch_ms();
+        let error =
+            |run: &TimedRun| log_ratio(run.actual_ms, run.work_ms + launch_ms * run.launches);
+        let general = [0, 1].map(|kind| {
+            shrunk(
+                runs.iter()
+                    .filter(|run| kind_of(run.plan) == kind && !is_short(run))
+                    .map(error)
+                    .collect(),
+            )
         });
         let mut shapes: Builder<Vec<f64>> = Builder::default();
-        for &(plan, error) in runs {
-            shapes.entry(key(plan)).push(error - f64::from(general[kind_of(plan)]));
+        for run in runs {
+            shapes.entry(key(run.plan)).push(error(run) - f64::from(general[kind_of(run.plan)]));
         }
         let shapes = shapes.build(MAX_SHAPES, |errors| {
             // A small error of few runs is likely to be noise, and a large one is not.
             let (error, count) = latest(&errors);
             (error.powi(3) / (error.powi(2) + RUN_VARIANCE / count)) as f32
         });
-        Self { general, shapes }
+        Self { launch, general, shapes }
+    }
+
+    /// Returns the time that each launch of a Gather's workers adds.
+    pub fn launch_ms(&self) -> f64 {
+        NOMINAL_LAUNCH_MS * f64::from(self.launch).exp()
     }
 
     /// Returns the factor on the time that a plan's usage implies.
@@ -65,13 +108,17 @@ impl DurationFactors {
     }
 
     pub(crate) fn is_valid(&self) -> bool {
-        self.general.iter().chain(self.shapes.values()).all(|own| own.abs() <= MAX_LOG_FACTOR)
+        self.general
+            .iter()
+            .chain([&self.launch])
+            .chain(self.shapes.values())
+            .all(|own| own.abs() <= MAX_LOG_FACTOR)
     }
 }
 
 /// A function may wait, and the shape does not cover the functions in a select list. So a plan that
 /// reads no table, or calls one that is priced by itself, is known by all of its text.
-fn key(plan: &Plan) -> crate::util::Digest {
+fn key(plan: &Plan) -> Digest {
     let has_calls = plan.nodes.iter().any(|node| !node.calls.is_empty());
     let reads_table = plan.nodes.iter().any(|node| node.operator.reads_table());
     if has_calls || !reads_table { plan.statement_id() } else { plan.shape_id() }

@@ -21,7 +21,7 @@ mod usage;
 
 use serde::{Deserialize, Serialize};
 
-pub use duration::DurationFactors;
+pub use duration::{DurationFactors, TimedRun};
 pub use functions::{CallEstimate, CallingNode, FunctionFactors};
 pub use history::History;
 pub use sources::Sources;

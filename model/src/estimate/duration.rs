@@ -7,7 +7,7 @@
 use super::Estimate;
 use super::interval::Confidence;
 use super::schedule::Schedule;
-use crate::correction::DurationFactors;
+use crate::correction::{DurationFactors, TimedRun};
 use crate::flow::{Flow, RowCounts};
 use crate::plan::{Attribute, Operator, PAGE_BYTES, PlanTree};
 use crate::sample::metrics::ratio_error;
@@ -16,8 +16,6 @@ use crate::stats::ratio;
 
 /// The share of an added core that a parallel plan turns into speed. Guessed.
 const PARALLEL_EFFICIENCY: f64 = 0.85;
-/// The wait for a Gather's workers to start, to get a core of their own, and to exit. Guessed.
-const WORKER_LAUNCH_MS: f64 = 5.0;
 /// The time to read a page from a solid-state disk, in order and out of order. Guessed.
 const SEQUENTIAL_READ_MS: f64 = 0.02;
 const RANDOM_READ_MS: f64 = 0.2;
@@ -78,17 +76,19 @@ pub(crate) fn speedup_at(tree: &PlanTree, at: usize, flow: Flow, machine: Machin
 /// The parts of a plan's time on the clock, before any correction.
 struct Parts {
     busy_ms: f64,
+    /// How often a Gather launches its workers.
+    launches: f64,
     likely_wait_ms: f64,
     longest_wait_ms: f64,
 }
 
 impl Parts {
     fn of(tree: &PlanTree, operators: &[(Usage, Flow)], temp_bytes: f64, machine: Machine) -> Self {
-        let mut busy_ms = 0.0;
+        let (mut busy_ms, mut launches) = (0.0, 0.0);
         for (at, &(usage, flow)) in operators.iter().enumerate() {
             busy_ms += usage.cpu_ms / speedup_at(tree, at, flow, machine);
             if tree.node(at).operator.is_gather() && machine.workers > 0.0 {
-                busy_ms += WORKER_LAUNCH_MS * flow.loops;
+                launches += flow.loops;
             }
         }
         let cold_ms = cold_read_ms(tree, operators);
@@ -110,19 +110,21 @@ impl Parts {
         let spill_ms = 2.0 * SEQUENTIAL_READ_MS * temp_bytes / PAGE_BYTES;
         Self {
             busy_ms,
+            launches,
             likely_wait_ms: cold_ms * missed_share(machine.cache_pages.max(pool_pages)),
             longest_wait_ms: cold_ms * missed_share(pool_pages) + spill_ms,
         }
     }
 }
 
-/// Returns the time on the clock that a sample's measured CPU time and reads would be taken to need.
-pub(crate) fn implied_ms(sample: &Sample) -> f64 {
-    let tree = PlanTree::of(&sample.plan);
+/// Returns a sample's time on the clock, if it has one, beside what its measured usage implies.
+pub(crate) fn timed_run(sample: &Sample) -> Option<TimedRun<'_>> {
+    let (tree, actual_ms) = (PlanTree::of(&sample.plan), sample.elapsed_ms()?);
     let usages = sample.measurements.iter().map(|own| own.usage);
     let operators: Vec<_> = usages.zip(RowCounts::Actual.flows(&tree, sample)).collect();
-    let parts = Parts::of(&tree, &operators, 0.0, Machine::of(sample));
-    parts.busy_ms + parts.likely_wait_ms
+    let Parts { busy_ms, launches, likely_wait_ms, .. } =
+        Parts::of(&tree, &operators, 0.0, Machine::of(sample));
+    Some(TimedRun { plan: &sample.plan, actual_ms, work_ms: busy_ms + likely_wait_ms, launches })
 }
 
 impl Elapsed {
@@ -136,8 +138,9 @@ impl Elapsed {
     ) -> Self {
         let operators: Vec<_> =
             estimate.operators.iter().map(|own| (own.usage, own.flow)).collect();
-        let Parts { busy_ms, likely_wait_ms, longest_wait_ms } =
+        let Parts { busy_ms, launches, likely_wait_ms, longest_wait_ms } =
             Parts::of(tree, &operators, temp_bytes, machine);
+        let busy_ms = busy_ms + launches * factors.launch_ms();
         let factor = factors.factor(tree.plan);
         let ms = factor * (busy_ms + likely_wait_ms);
         let scaled = |cpu_ms: f64| factor * busy_ms * ratio(cpu_ms, estimate.usage.cpu_ms);

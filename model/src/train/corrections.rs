@@ -13,12 +13,12 @@ use crate::correction::{
 };
 use crate::cost::NodeContext;
 use crate::error::Result;
-use crate::estimate::duration::implied_ms;
+use crate::estimate::duration::timed_run;
 use crate::estimate::{Estimate, Model};
 use crate::flow::RowCounts;
 use crate::monitor::Monitor;
 use crate::plan::PlanTree;
-use crate::sample::{Origin, Resource, Sample, Usage};
+use crate::sample::{Origin, Sample, Usage};
 
 /// Row and usage corrections use at most this many of the latest samples of a plan shape. Guessed.
 const MAX_SAMPLES_PER_SHAPE: usize = 200;
@@ -76,13 +76,7 @@ pub fn corrections(
 /// Calibration's samples count here, because they show how this machine runs parallel plans.
 fn durations(samples: &[&Sample], monitor: &mut dyn Monitor) -> DurationFactors {
     let latest = &samples[samples.len().saturating_sub(MAX_SAMPLES)..];
-    let runs: Vec<_> = until_cancelled(latest, monitor)
-        .filter_map(|sample| {
-            let [actual, implied] =
-                [sample.elapsed_ms()?, implied_ms(sample)].map(|ms| ms + Resource::Cpu.floor());
-            Some((&sample.plan, (actual / implied).ln()))
-        })
-        .collect();
+    let runs: Vec<_> = until_cancelled(latest, monitor).filter_map(timed_run).collect();
     DurationFactors::learn(&runs)
 }
 
