@@ -5,7 +5,7 @@
 use crate::cost::Pipelines;
 use crate::learn::operator_models::OperatorEstimate;
 use crate::plan::{Attribute, Operator, PlanTree, Repetition, Role};
-use crate::sample::{Counter, Measurement, NodeSnapshot, PartialNode, PartialRun, Snapshot};
+use crate::sample::{NodeSnapshot, Snapshot};
 use crate::stats::ratio;
 
 /// The expected rate of a node weighs as much as this share of its uncounted input. Guessed.
@@ -16,12 +16,8 @@ const LEAST_UNCOUNTED_SHARE: f64 = 0.25;
 const MAX_EARLIER_SPEED_FACTOR: f64 = 2.0;
 /// Rows are extrapolated by time to at most this many times those that were counted. Guessed.
 const MAX_STRETCH: f64 = 20.0;
-/// A source with fewer rows than this may only have been asked for its first. Guessed.
-const MIN_TELLING_ROWS: f64 = 20.0;
 /// A batch that is under way has at least this share of its rows still to come. Guessed.
 const LAST_BATCH_MARGIN: f64 = 0.05;
-/// The rows of a running node are weighed as at most this many independent clusters. Guessed.
-const MAX_CLUSTERS: f64 = 100.0;
 
 /// What one node has done so far.
 #[derive(Clone, Copy, Debug, Default)]
@@ -329,84 +325,6 @@ impl<'a> Reading<'a> {
         let [least, most] = [1.0 - processes, 1.0 - LAST_BATCH_MARGIN]
             .map(|batches| seen.position + batches * batch);
         guess.max(least).min(most).clamp(0.0, 1.0)
-    }
-
-    /// Returns the most rows that the node or any down its outer side has examined.
-    fn driving_rows(&self, at: usize, all: &[Counts]) -> f64 {
-        let chain = std::iter::successors(Some(at), |&at| self.tree.outer(at));
-        chain
-            .map(|at| if all[at].has_ended { f64::INFINITY } else { all[at].examined })
-            .fold(0.0, f64::max)
-    }
-
-    /// Restates the counts as a run of one process, which is how a probe reports.
-    pub fn partial_run(&self, all: &[Counts]) -> PartialRun {
-        let node = |at: usize| {
-            let (operator, seen, own) = (self.tree.node(at).operator, self.seen(at), all[at]);
-            let is_once = self.repeater(at).is_none();
-            let has_copies = is_once
-                && (!self.tree.is_partial(at)
-                    || self.tree.node(at).has(Attribute::PartialAggregate));
-            let copies = if has_copies { seen.processes.max(1.0) } else { 1.0 };
-            let [rows, examined] = [own.rows / copies, own.examined / copies];
-            // A hash join asks its outer side for one row, and then builds its table.
-            let has_told =
-                own.has_ended || !is_once || self.driving_rows(at, all) >= MIN_TELLING_ROWS;
-            if !has_told {
-                return PartialNode::default();
-            }
-            let is_between_loops = own.has_ended
-                || (!is_once && own.loops > 1.0)
-                || (operator == Operator::Aggregate && own.rows > 0.0);
-            let groups = if operator == Operator::HashAggregate && !own.has_ended {
-                seen.examined
-            } else {
-                0.0
-            };
-            let is_source = self.tree.inputs(at).next().is_none();
-            let is_scanning = is_once && operator == Operator::SeqScan && !own.has_ended;
-            // The matches of the outer rows that wait in later batches are still to come.
-            let withheld_rows = match self.tree.outer(at) {
-                Some(outer) if is_once && seen.batches > 1.0 && !own.has_ended => {
-                    let outer_rows = self.expected[outer].flow.rows;
-                    let outer_share = if all[outer].has_ended {
-                        1.0
-                    } else {
-                        ratio(all[outer].rows, outer_rows).min(1.0)
-                    };
-                    match self.joined_share(at, all, outer_share) {
-                        0.0 => outer_share * self.expected[at].flow.rows,
-                        joined => (rows * outer_share / joined - rows).max(0.0),
-                    }
-                }
-                _ => 0.0,
-            };
-            let filtered = (examined - rows) * ratio(rows + withheld_rows, rows).max(1.0);
-            let squares = |count: f64| ratio(count * count, count.min(MAX_CLUSTERS));
-            let counters = [
-                (Counter::Rows, rows),
-                (Counter::FilteredRows, filtered),
-                (Counter::Loops, own.loops),
-                (Counter::FinishedLoops, if is_between_loops { own.loops } else { 0.0 }),
-            ];
-            PartialNode {
-                measurement: Measurement {
-                    counters: counters.into_iter().collect(),
-                    ..Measurement::default()
-                },
-                block_share: is_scanning.then_some(seen.position),
-                is_scattered: is_scanning,
-                withheld_rows,
-                skipped_rows: (groups - examined).max(0.0),
-                is_counted: groups > 0.0,
-                is_cut: is_once && is_source && !own.has_ended && !is_scanning,
-                examined_squares: squares(rows + withheld_rows + filtered),
-                passed_squares: squares(rows + withheld_rows),
-                clusters: examined.min(MAX_CLUSTERS),
-                ..PartialNode::default()
-            }
-        };
-        PartialRun { nodes: self.tree.positions().map(node).collect(), is_interrupted: true }
     }
 }
 

@@ -1,42 +1,31 @@
 //! How far a running statement has got, and how long it still needs.
 //!
-//! 1. `counts.rs` turns a [`Snapshot`] into rows and loops, and those into a partial run.
+//! 1. `counts.rs` turns a [`Snapshot`] into rows and loops, and `partial.rs` those into a partial run.
 //! 2. The estimator revises the row counts by that run, as it does after a probe.
 //! 3. `shares.rs` says what share of its revised work each node has done.
-//! 4. This file extrapolates each node's usage from that share, and the time left from their sum.
+//! 4. `usage.rs` extrapolates each node's usage from that share.
+//! 5. This file turns that into the time left, unless that cannot be told.
 
 mod counts;
+mod partial;
 mod shares;
+mod usage;
 
 use crate::estimate::duration::{Machine, speedup_at};
 use crate::estimate::{Estimate, Estimator};
-use crate::learn::operator_models::OperatorEstimate;
 use crate::plan::{Operator, Plan, PlanTree};
-use crate::sample::{Resource, Snapshot, Usage};
-use crate::stats::{bounded, ratio};
+use crate::sample::{Snapshot, Usage};
+use crate::stats::ratio;
 use counts::{Counts, Reading};
-use shares::{Share, shares};
+use shares::shares;
+use usage::{usage_left, usage_so_far};
 
-/// The model's rate for a pipeline weighs as much as this usage that was measured. The weight fades as the
-/// pipeline uses more. Guessed.
-const PRIOR_USAGE: Usage = Usage { cpu_ms: 50.0, logical_reads: 100.0 };
-/// It is gone once the pipeline has done this share of its work. Guessed.
-const TRUSTED_SHARE: f64 = 0.1;
-/// Nodes are taken to be in one pipeline if their shares of work differ by less than this part. Guessed.
-const SAME_SHARE_TOLERANCE: f64 = 0.02;
-/// The model's error so far is raised to this power for the work that has not begun. Guessed.
-const BIAS_CARRY_OVER: f64 = 0.5;
-/// That error is shrunk as if this much CPU time had shown none. Guessed.
-const BIAS_PRIOR_MS: f64 = 200.0;
-/// It is taken to be at most this factor. A larger one belongs to a single node. Guessed.
-const MAX_BIAS_FACTOR: f64 = 3.0;
-/// A step that shows nothing has at least this share of its time so far still before it. Guessed.
-const OPAQUE_LEFT_SHARE: f64 = 0.25;
-/// A source of unknown size has outlasted its estimate at this many times the rows, and a step that
-/// shows nothing at this many times the time. Guessed.
+/// A source of unknown size has outlasted its estimate at this many times the rows. Guessed.
 const OUTLASTED_FACTOR: f64 = 2.0;
-/// Progress is not told if what has outlasted its estimate took this share of the time. Guessed.
-const UNTOLD_SHARE: f64 = 0.25;
+/// A statement is stuck once nothing has moved for this share of its time, and for longer than can be
+/// explained: this many times what should be left, or this many times its first estimate. Guessed.
+const STUCK_SHARE: f64 = 0.25;
+const STUCK_FACTORS: [f64; 2] = [2.0, 8.0];
 
 /// The state of a running statement.
 #[derive(Clone, Debug, PartialEq)]
@@ -58,8 +47,6 @@ pub struct OperatorProgress {
     /// These two are expected of the whole run, in the light of the figures so far.
     pub total_rows: f64,
     pub total: Usage,
-    /// The share of its work that it has done.
-    pub share: f64,
     /// For a sequential scan that is under way, the share of its blocks that it has read.
     pub block_share: Option<f64>,
 }
@@ -90,30 +77,18 @@ impl Progress {
         let left = usage_left(&tree, &used, &revised, &shares, slowdown.max(1.0));
         let remaining_ms = slowdown * on_clock(&|at| left[at].cpu_ms);
 
-        let has_no_known_end = |at: usize| {
-            let operator = tree.node(at).operator;
-            let is_source = reading.repeater(at).is_none()
-                && !matches!(operator, Operator::SeqScan | Operator::Sort | Operator::CteScan)
-                && reading.streamed_inputs(at).next().is_none()
-                && counts[at].loops > 0.0
-                && !counts[at].has_ended;
-            let limit = OUTLASTED_FACTOR * expected[at].flow.examined;
-            let is_known = operator.blocks() && operator != Operator::BitmapHeapScan;
-            is_source
-                && (operator == Operator::RecursiveUnion
-                    || (!is_known && counts[at].examined > limit.max(1.0)))
-        };
+        let explained_ms =
+            (STUCK_FACTORS[0] * remaining_ms).min(STUCK_FACTORS[1] * before.usage.cpu_ms);
         let is_sorting = |at: usize| {
             tree.node(at).operator == Operator::Sort
                 && shares[at].is_opaque
                 && shares[at].work > 0.0
         };
-        let is_stuck = snapshot.stalled_ms > UNTOLD_SHARE * busy_ms
-            && snapshot.stalled_ms
-                > OUTLASTED_FACTOR
-                    * remaining_ms.min(OPAQUE_LEFT_SHARE.recip() * before.usage.cpu_ms)
+        let is_stuck = snapshot.stalled_ms > explained_ms.max(STUCK_SHARE * busy_ms)
             && !tree.positions().any(is_sorting);
-        let is_told = slowdown > 0.0 && !is_stuck && !reading.plan_nodes().any(has_no_known_end);
+        let is_open_ended =
+            reading.plan_nodes().any(|at| has_no_known_end(&reading, at, counts[at]));
+        let is_told = slowdown > 0.0 && !is_stuck && !is_open_ended;
 
         let operator = |at: usize| OperatorProgress {
             rows: counts[at].rows,
@@ -124,7 +99,6 @@ impl Progress {
                 revised[at].flow.rows.max(counts[at].rows)
             },
             total: [used[at], left[at]].into_iter().sum(),
-            share: ratio(used[at].cpu_ms, used[at].cpu_ms + left[at].cpu_ms),
             block_share: Some(snapshot.nodes[at].position).filter(|&share| {
                 tree.node(at).operator == Operator::SeqScan && share > 0.0 && !counts[at].has_ended
             }),
@@ -138,79 +112,16 @@ impl Progress {
     }
 }
 
-/// Returns each node's usage so far. What the profile has not seen goes to the nodes that were at
-/// work before it began, in the proportions that the model expects.
-fn usage_so_far(
-    snapshot: &Snapshot,
-    counts: &[Counts],
-    revised: &[OperatorEstimate],
-    shares: &[Share],
-) -> Vec<Usage> {
-    let counted: Usage = snapshot.nodes.iter().map(|node| node.usage).sum();
-    let weight = |at: usize, r: Resource| {
-        let uncounted_share = shares[at].work * (1.0 - counts[at].counted_share);
-        // The second term decides only if no node is known to have been at work.
-        revised[at].usage[r] * uncounted_share + 1e-6 * snapshot.nodes[at].usage[r]
+/// Returns whether the node is a recursion that is under way, or a source that has outlasted its estimate
+/// and shows no size of its own.
+fn has_no_known_end(reading: &Reading, at: usize, counts: Counts) -> bool {
+    let is_source = reading.repeater(at).is_none() && reading.streamed_inputs(at).next().is_none();
+    let has_outlasted =
+        counts.examined > (OUTLASTED_FACTOR * reading.expected[at].flow.examined).max(1.0);
+    let by_operator = match reading.tree.node(at).operator {
+        Operator::RecursiveUnion => true,
+        Operator::SeqScan | Operator::CteScan => false,
+        operator => has_outlasted && (!operator.blocks() || operator == Operator::BitmapHeapScan),
     };
-    let weights = Usage::from_fn(|r| (0..counts.len()).map(|at| weight(at, r)).sum());
-    let of = |at: usize| {
-        Usage::from_fn(|r| {
-            let uncounted = (snapshot.usage[r] - counted[r]).max(0.0);
-            snapshot.nodes[at].usage[r] + uncounted * ratio(weight(at, r), weights[r])
-        })
-    };
-    (0..counts.len()).map(of).collect()
-}
-
-/// Returns what each node still has to use.
-fn usage_left(
-    tree: &PlanTree,
-    used: &[Usage],
-    revised: &[OperatorEstimate],
-    shares: &[Share],
-    slowdown: f64,
-) -> Vec<Usage> {
-    let steady = || (0..used.len()).filter(|&at| !shares[at].is_opaque && shares[at].work > 0.0);
-    let bias_of = |is_counted: &dyn Fn(usize) -> bool, prior: f64| {
-        let nodes = || steady().filter(|&at| is_counted(at));
-        let measured_ms: f64 = nodes().map(|at| used[at].cpu_ms).sum();
-        let modelled_ms: f64 = nodes().map(|at| shares[at].work * revised[at].usage.cpu_ms).sum();
-        ((measured_ms + prior * BIAS_PRIOR_MS) / (modelled_ms + BIAS_PRIOR_MS))
-            .clamp(MAX_BIAS_FACTOR.recip(), MAX_BIAS_FACTOR)
-    };
-    // The model's error so far carries over in part to all operators, and in full to the same one.
-    let general = bias_of(&|_| true, 1.0).powf(BIAS_CARRY_OVER);
-    let biases: Vec<f64> = Operator::ALL
-        .iter()
-        .map(|&operator| bias_of(&|at| tree.node(at).operator == operator, general))
-        .collect();
-    let of = |at: usize, r: Resource| {
-        let Share { work, is_opaque, .. } = shares[at];
-        let modelled = |at: usize| {
-            revised[at].usage[r]
-                * if r == Resource::Cpu { biases[tree.node(at).operator as usize] } else { 1.0 }
-        };
-        if is_opaque {
-            let has_outlasted = work == 0.0 && used[at][r] > OUTLASTED_FACTOR * modelled(at);
-            let least = if has_outlasted { 1.0 } else { OPAQUE_LEFT_SHARE };
-            return (modelled(at) - used[at][r])
-                .max(least * used[at][r])
-                .max((1.0 - work) * modelled(at) / 2.0);
-        }
-        if work == 0.0 || work == 1.0 {
-            return (1.0 - work) * modelled(at);
-        }
-        // The profile is too coarse for single nodes, so those of one pipeline are weighed together.
-        let peers = || {
-            steady().filter(|&other| (shares[other].work / work - 1.0).abs() < SAME_SHARE_TOLERANCE)
-        };
-        let all_used: f64 = peers().map(|at| used[at][r]).sum();
-        let all_modelled = peers().map(modelled).sum::<f64>() + r.floor();
-        let weight = PRIOR_USAGE[r] / if r == Resource::Cpu { slowdown } else { 1.0 };
-        let weight =
-            weight * (-all_used / weight / 2.0).exp() * (1.0 - work / TRUSTED_SHARE).max(0.0);
-        (1.0 - work) * (used[at][r] * all_modelled + weight * modelled(at))
-            / (work * all_modelled + weight)
-    };
-    (0..used.len()).map(|at| Usage::from_fn(|r| bounded(of(at, r)))).collect()
+    is_source && counts.loops > 0.0 && !counts.has_ended && by_operator
 }
