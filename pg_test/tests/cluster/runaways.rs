@@ -120,11 +120,34 @@ fn a_limit_that_a_function_sets_holds_for_its_statements() {
 }
 
 #[test]
+fn the_reads_of_workers_that_were_stopped_are_not_charged_to_the_next_query() {
+    let (_cluster, mut client) = preloaded(&[]);
+    client.create_tables(20_000);
+    client.run(&format!(
+        "{PARALLEL}; SET parallel_leader_participation = off; SET enable_material = off; SET jit = off;
+         CREATE FUNCTION twice() RETURNS text LANGUAGE plpgsql SET resource_estimator.cancel_logical_reads = 3000 AS $$
+         DECLARE n bigint;
+         BEGIN
+             BEGIN EXECUTE '{ENDLESS}' INTO n; EXCEPTION WHEN configuration_limit_exceeded THEN END;
+             PERFORM pg_sleep(0.2);
+             RETURN 'finished';
+         END$$"
+    ));
+    assert_eq!(client.lines("SELECT twice()"), ["finished"]);
+}
+
+#[test]
 fn waiting_does_not_count() {
     let (cluster, mut admin) = preloaded(&[]);
     admin.create_tables(100);
     let mut client = connect(&cluster, CPU_LIMIT);
     client.run("SELECT pg_sleep(0.4)");
+    // VACUUM's naps under a cost delay are not cut short either.
+    admin.run("CREATE TABLE napping AS SELECT generate_series(1, 2000)");
+    client.run("SET vacuum_cost_delay = 100; SET vacuum_cost_limit = 1");
+    let began = std::time::Instant::now();
+    client.run("VACUUM napping");
+    assert!(began.elapsed() > Duration::from_secs(2), "{:?}", began.elapsed());
     admin.run("BEGIN; UPDATE kinds SET name = '' WHERE id = 1");
     let waiter = spawn(move || client.run("UPDATE kinds SET name = 'second' WHERE id = 1"));
     sleep(Duration::from_millis(600));

@@ -37,7 +37,7 @@ pub fn watch_subtransactions() {
                 SubXactEvent::SUBXACT_EVENT_START_SUB => all.push((id, depth())),
                 SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => drop(all.pop_if(|own| own.0 == id)),
                 SubXactEvent::SUBXACT_EVENT_ABORT_SUB => {
-                    crate::pg::watch::keep_cancelling();
+                    crate::pg::watch::on_subtransaction_abort();
                     if let Some((_, depth)) = all.pop_if(|own| own.0 == id) {
                         restore_depth(depth);
                     }

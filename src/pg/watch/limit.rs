@@ -149,6 +149,13 @@ fn compare(all: Used) -> Used {
     used
 }
 
+/// Keeps the CPU time that ticks took during a wait from counting. A tick calls this.
+pub fn excuse(cpu_ns: u64) {
+    if IS_LIMITED.get() {
+        BASE.set(BASE.get().plus(Used { cpu_ns, reads: 0 }));
+    }
+}
+
 /// What a tick has to know of the limits.
 pub struct Check {
     pub is_near: bool,

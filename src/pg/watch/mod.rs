@@ -3,7 +3,7 @@
 //! The hooks run a statement through [`watched`]. A short one pays for a `sigsetjmp` and a few stores.
 //!
 //! - [`process`] has the role of this process and its usage, and [`timer`] its timers.
-//! - [`tick`] follows the outermost statement, and writes its entry in `ipc::activity`.
+//! - [`statement`] marks the outermost statement as followed, and each [`tick`] writes its entry in `ipc::activity`.
 //! - [`nodes`] counts and profiles the calls of its plan's nodes, and [`position`] reads how far they
 //!   are. [`profile`] adds both to shared memory, and [`description`] adds the plan itself.
 //! - [`limit`] compares the usage with the limits, and [`runaway`] raises the error.
@@ -17,6 +17,7 @@ mod position;
 mod process;
 mod profile;
 mod runaway;
+mod statement;
 mod tick;
 mod timer;
 
@@ -25,10 +26,10 @@ use std::ptr::{null, null_mut};
 use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 use pgrx::pg_sys::{self, QueryDesc, panic::pgrx_extern_c_guard};
 
-pub(super) use limit::keep_cancelling;
 pub(super) use nodes::is_trampoline;
 pub use runaway::Runaway;
-pub(super) use tick::{waited_ns, while_queued};
+pub(super) use statement::while_queued;
+pub(super) use tick::{on_subtransaction_abort, waited_ns};
 
 use super::ffi::compat::unguarded;
 use super::ffi::timeout;
@@ -67,7 +68,7 @@ pub(super) unsafe fn watched(work: Work, run: impl FnOnce()) {
     unsafe {
         // Most statements are a client's own, and have no limits.
         if process::role() == Role::Leader
-            && !tick::is_following()
+            && !statement::is_following()
             && !settings::has_cancel_limits()
             && is_shown()
         {
@@ -118,7 +119,7 @@ impl Scope {
         if limits.is_none() {
             limit::skip();
         }
-        let follows = !tick::is_following();
+        let follows = !statement::is_following();
         if limits.is_none() && !(follows && is_shown()) {
             return None;
         }
@@ -148,9 +149,9 @@ impl Scope {
     #[inline(always)]
     unsafe fn follow(work: Work, period_ms: i32) {
         match (work, work.query()) {
-            (Work::Finish(_), _) => tick::resume(period_ms),
+            (Work::Finish(_), _) => statement::resume(period_ms),
             // SAFETY: the caller's conditions are those of `begin`.
-            (_, (query, rows)) => unsafe { tick::begin(query, rows, period_ms) },
+            (_, (query, rows)) => unsafe { statement::begin(query, rows, period_ms) },
         }
     }
 
@@ -195,10 +196,10 @@ impl Scope {
             match (process::role(), work) {
                 (Role::Leader, _) => Self::begin(work),
                 (Role::Worker, Work::Run(query, rows))
-                    if !tick::is_following()
+                    if !statement::is_following()
                         && (*(*query).dest).mydest == pg_sys::CommandDest::DestTupleQueue =>
                 {
-                    tick::begin(query, rows, limit::period_for_worker());
+                    statement::begin(query, rows, limit::period_for_worker());
                     Some(Self { work, follows: true, limits: false })
                 }
                 _ => None,
@@ -215,7 +216,7 @@ impl Scope {
         // SAFETY: the query is live, and none of its nodes is running.
         unsafe {
             if self.follows {
-                tick::stop();
+                statement::stop();
             }
             if self.limits {
                 // A utility command may have committed its work by now.
@@ -225,7 +226,7 @@ impl Scope {
                 }
             }
             if self.follows {
-                tick::end();
+                statement::end();
             }
         }
     }
@@ -240,7 +241,7 @@ impl Scope {
                 self.cancel(false);
             }
             if self.follows {
-                tick::end();
+                statement::end();
             }
             pgrx_extern_c_guard(|| limit::carry_over(self.work.query().0));
             if limit::is_exceeded() {
@@ -258,7 +259,7 @@ impl Scope {
         // SAFETY: nothing is freed before the transaction aborts, and no node runs any more.
         unsafe {
             if self.follows {
-                tick::stop();
+                statement::stop();
             }
             if self.limits {
                 limit::end(false);
@@ -278,7 +279,7 @@ impl Scope {
                 }
             }
             if self.follows {
-                tick::end();
+                statement::end();
             }
             unguarded::pg_re_throw()
         }
@@ -296,7 +297,7 @@ impl Scope {
             pgrx_extern_c_guard(|| {
                 let published = self.follows.then(tick::last_state);
                 if self.follows {
-                    tick::end();
+                    statement::end();
                 }
                 let context = if replaces_error { runaway::take_error() } else { null() };
                 runaway::raise(

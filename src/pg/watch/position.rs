@@ -6,6 +6,7 @@
 
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 
+use super::process::wait_class;
 use crate::pg::ffi::compat::{self, HashJoinTable};
 use crate::pg::ffi::node::{Ref, array, follow};
 
@@ -112,8 +113,10 @@ fn block_share(state: Ref<PlanState>, has_begun: bool) -> Option<f64> {
     }?;
     let (blocks, worker) = (f64::from(heap.rs_nblocks), follow!(heap, rs_parallelworkerdata));
     if !heap.rs_inited || heap.rs_cblock >= heap.rs_nblocks {
-        // A parallel scan's descriptor is made before the scan begins.
-        return (!heap.rs_inited && (worker.is_none() || has_begun)).then_some(1.0);
+        // A scan looks the same before its first page as after its last. A parallel one may stay so for
+        // long, and any other while that page is read.
+        let may_be_beginning = worker.is_some() || wait_class() == pg_sys::PG_WAIT_IO;
+        return (!heap.rs_inited && (has_begun || !may_be_beginning)).then_some(1.0);
     }
     let passed = match worker {
         Some(worker) => worker.phsw_nallocated as f64,

@@ -110,3 +110,39 @@ pub fn initialise() {
         ROLE.set(role);
     }
 }
+
+/// The part of `wait_event_info` that holds the class.
+const WAIT_CLASS_BITS: u32 = 0xFF00_0000;
+
+/// Returns the class of the event that this process is waiting for, or zero.
+pub fn wait_class() -> u32 {
+    // SAFETY: the pointer always leads to this process's own word.
+    WAIT_CLASS_BITS & unsafe { pg_sys::my_wait_event_info.read_volatile() }
+}
+
+/// The clocks at one moment.
+#[derive(Clone, Copy)]
+pub struct Reading {
+    pub ticks: u64,
+    pub wall_ns: u64,
+    pub own: Used,
+    pub wait_class: u32,
+}
+
+impl Reading {
+    pub const NONE: Self = Self { ticks: 0, wall_ns: 0, own: Used::NONE, wait_class: 0 };
+
+    pub fn now() -> Self {
+        Self {
+            own: Used::own(),
+            wall_ns: clock::wall_ns(),
+            ticks: clock::ticks(),
+            wait_class: wait_class(),
+        }
+    }
+
+    /// Returns whether the process was waiting for a lock or for its client.
+    pub fn is_waiting(self) -> bool {
+        [pg_sys::PG_WAIT_LOCK, pg_sys::PG_WAIT_CLIENT].contains(&self.wait_class)
+    }
+}

@@ -1,23 +1,23 @@
-//! Follows the outermost statement from a timer, and publishes it once it has run for 100 ms.
+//! What each tick does for the statement that is followed: it adds up its usage, checks its limits, and
+//! publishes it once it has run for 100 ms.
 //!
-//! A statement that begins stores a few words, and reads no clock but the processor's. The first tick
-//! that finds it works out the rest. A tick runs inside a signal handler, so nothing here allocates,
-//! waits or panics.
+//! A tick runs inside a signal handler, so nothing that it calls allocates, waits or panics.
 
-use std::ptr::null_mut;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use pgrx::pg_sys::{self, QueryDesc};
-use resource_model::Usage;
 use resource_model::plan::Operator;
 
 use super::cell::SignalCell;
-use super::process::{self, Role, Used, entry};
-use super::timer::{self, Due};
+use super::process::{self, Reading, Role, Used, entry};
+use super::statement::{
+    FETCHED_ROWS, IS_FINISHING, IS_FOLLOWED, IS_RESUMED, QUERY, START_ENDED_READS, START_TICKS,
+    START_USED,
+};
+use super::timer::Due;
 use super::{limit, nodes, profile};
-use crate::pg::ffi::clock;
 use crate::pg::ffi::compat::unguarded;
-use crate::pg::ffi::node::{Ref, follow};
+use crate::pg::ffi::node::Ref;
 use crate::pg::ipc::activity::{Field, NodeField, PlanField, PlanSlot, Published};
 
 /// A statement is published once it has run for this long. Derived from the view's definition.
@@ -29,35 +29,10 @@ const PERIOD_MS: [i32; 2] = [20, 100];
 const WAITING_PERIOD_MS: i32 = 500;
 /// A process that has used less than this share of the time since the last tick is asleep. Guessed.
 const ASLEEP_CPU_SHARE: f64 = 0.05;
-/// A plan of this cost is counted from its start. Derived from the default of `jit_above_cost`, which
-/// marks the plans that are worth milliseconds of preparation.
-const COUNT_AT_ONCE_COST: f64 = 100_000.0;
-/// The part of `wait_event_info` that holds the class.
-const WAIT_CLASS_BITS: u32 = 0xFF00_0000;
 
-/// The clocks at one moment.
-#[derive(Clone, Copy)]
-struct Reading {
-    ticks: u64,
-    wall_ns: u64,
-    own: Used,
-    wait_class: u32,
-}
-
-impl Reading {
-    const NONE: Self = Self { ticks: 0, wall_ns: 0, own: Used::NONE, wait_class: 0 };
-
-    fn now() -> Self {
-        // SAFETY: the pointer always leads to this process's own word.
-        let wait_class = unsafe { pg_sys::my_wait_event_info.read_volatile() } & WAIT_CLASS_BITS;
-        Self { own: Used::own(), wall_ns: clock::wall_ns(), ticks: clock::ticks(), wait_class }
-    }
-
-    /// Returns whether the process was waiting for a lock or for its client.
-    fn is_waiting(self) -> bool {
-        [pg_sys::PG_WAIT_LOCK, pg_sys::PG_WAIT_CLIENT].contains(&self.wait_class)
-    }
-}
+/// A waiting process that has used less CPU time than this since the last tick has only been woken by
+/// that. Guessed.
+const IDLE_TICK_NS: u64 = 200_000;
 
 /// What a tick knows of the statement, once one has found it.
 #[derive(Clone, Copy)]
@@ -74,11 +49,14 @@ struct Found {
     advances: u64,
     /// The time until the next tick while the process waits, or else zero.
     sleep_ms: i32,
+    /// It is a command that sleeps on purpose, as VACUUM does under a cost delay. A signal would end
+    /// such a sleep.
+    is_throttled: bool,
     slot: Option<PlanSlot>,
 }
 
-/// A tick may use the variables below only while this is set, and the statement only while it is not.
-static IS_FOLLOWED: SignalCell<bool> = SignalCell::new(false);
+/// A subtransaction has aborted since the last tick.
+static HAS_ABORTED: SignalCell<bool> = SignalCell::new(false);
 static FOUND: SignalCell<Option<Found>> = SignalCell::new(None);
 /// Whether [`FOUND`] holds anything. Every statement reads this, and it is a single word.
 static HAS_BEEN_FOUND: SignalCell<bool> = SignalCell::new(false);
@@ -92,84 +70,34 @@ static LAST: SignalCell<Reading> = SignalCell::new(Reading::NONE);
 /// In a worker: what it has added to its leader's entry.
 static ADDED: SignalCell<Used> = SignalCell::new(Used::NONE);
 
-/// The query whose plan runs, or null for a utility command and for `ExecutorFinish`.
-static QUERY: SignalCell<*mut QueryDesc> = SignalCell::new(null_mut());
-/// The rows that are asked of it, or zero for all.
-static FETCHED_ROWS: SignalCell<u64> = SignalCell::new(0);
-static IS_RESUMED: SignalCell<bool> = SignalCell::new(false);
-static IS_FINISHING: SignalCell<bool> = SignalCell::new(false);
-static START_TICKS: SignalCell<u64> = SignalCell::new(0);
-/// The usage at the start. Its CPU time is that of the workers alone.
-static START_USED: SignalCell<Used> = SignalCell::new(Used::NONE);
-static START_ENDED_READS: SignalCell<u64> = SignalCell::new(0);
 /// The waits for locks and the client that all ticks of this process have seen.
 static ALL_WAITED_NS: SignalCell<u64> = SignalCell::new(0);
 
-#[inline(always)]
-pub fn is_following() -> bool {
-    IS_FOLLOWED.get()
+/// Is called when a subtransaction has aborted. The leader never gets the reads of workers that this has
+/// stopped, and a cancel that it has caught is due again.
+pub fn on_subtransaction_abort() {
+    HAS_ABORTED.set(true);
+    limit::keep_cancelling();
 }
 
 pub fn waited_ns() -> u64 {
     ALL_WAITED_NS.get()
 }
 
-/// Begins to follow a statement, with a tick within `period_ms`.
-///
-/// # Safety
-/// No statement is followed. `query` is null or about to run, and [`end`] is called before anything
-/// ends it.
 #[inline(always)]
-pub unsafe fn begin(query: *mut QueryDesc, fetched_rows: u64, period_ms: i32) {
-    QUERY.set(query);
-    FETCHED_ROWS.set(fetched_rows);
-    IS_FINISHING.set(false);
-    START_USED.set(Used { cpu_ns: 0, reads: clock::reads_so_far() as u64 }.with_workers());
-    START_ENDED_READS.set(entry().get(Field::EndedWorkersReads));
-    START_TICKS.set(clock::ticks());
-    // SAFETY: the query is null or started.
-    if let Some(query) = unsafe { Ref::new(query) } {
-        IS_RESUMED.set(query.already_executed);
-        let top = follow!(query, planstate).and_then(|top| follow!(top, plan));
-        if top.is_some_and(|top| top.total_cost >= COUNT_AT_ONCE_COST)
-            || process::role() == Role::Worker
-        {
-            return begin_at_once(query, period_ms);
-        }
-    }
-    follow(period_ms);
+pub fn has_found_statement() -> bool {
+    HAS_BEEN_FOUND.get()
 }
 
-/// Follows the last statement again, for its `ExecutorFinish`.
-#[inline(always)]
-pub fn resume(period_ms: i32) {
-    QUERY.set(null_mut());
-    IS_FINISHING.set(true);
-    START_ENDED_READS.set(entry().get(Field::EndedWorkersReads));
-    follow(period_ms);
-}
-
-#[inline(always)]
-fn follow(period_ms: i32) {
-    IS_FOLLOWED.set(true);
-    if !timer::ticks_within(period_ms) {
-        start_timer(period_ms);
-    }
-}
-
-#[cold]
-fn start_timer(period_ms: i32) {
-    IS_FOLLOWED.set(false);
-    if FOUND.get().is_none() {
+/// Takes the reading that the first tick will work out a statement's start from.
+pub fn read_clocks() {
+    if !has_found_statement() {
         LAST.set(Reading::now());
     }
-    IS_FOLLOWED.set(true);
-    timer::set(Due::after(period_ms));
 }
 
-/// Attaches a plan before it runs, if the planner expects it to be long or a worker's leader is counting.
-#[cold]
-fn begin_at_once(query: Ref<QueryDesc>, period_ms: i32) {
+/// Does at a statement's start what a tick would do later, and returns the time until the first tick.
+pub fn find_at_start(query: Ref<QueryDesc>) -> i32 {
     let now = Reading::now();
     LAST.set(now);
     let mut found = Found::new(now, now);
@@ -180,34 +108,14 @@ fn begin_at_once(query: Ref<QueryDesc>, period_ms: i32) {
         found.attach(query, now.own, 0);
     }
     found.keep();
-    start_timer(period_ms.min(PERIOD_MS[0]));
+    PERIOD_MS[0]
 }
 
-/// Keeps ticks away from the statement.
-#[inline(always)]
-pub fn stop() {
-    IS_FOLLOWED.set(false);
-}
-
-/// Releases what the stopped statement holds.
-///
-/// # Safety
-/// The query given to [`begin`] is live, and none of its nodes is running.
-#[inline(always)]
-pub unsafe fn end() {
-    #[cold]
-    unsafe fn end_found() {
-        if process::role() == Role::Worker {
-            update(Reading::now());
-        }
-        // SAFETY: the plan is live, and ticks have stopped.
-        unsafe { nodes::detach() };
-        withdraw();
-    }
-    if HAS_BEEN_FOUND.get() {
-        // SAFETY: the plan is live and not running.
-        unsafe { end_found() };
-    }
+/// Publishes a statement that has yet to run.
+pub fn publish_unstarted() {
+    let now = Reading::now();
+    Found::new(now, now).write(now, None);
+    publish();
 }
 
 /// Removes the statement from shared memory. It is also called when the process exits.
@@ -229,45 +137,13 @@ pub fn withdraw() {
 
 /// Returns the last state of a statement that has been stopped and not yet ended.
 pub fn last_state() -> Published {
-    update(Reading::now());
+    update();
     entry().copy(FOUND.get().and_then(|found| found.slot))
 }
 
 /// Returns the attached query with its slot, and the rows that are asked of it.
 pub fn attached() -> Option<(*mut QueryDesc, PlanSlot, u64)> {
     Some((QUERY.get(), SLOT.get()?, FETCHED_ROWS.get()))
-}
-
-/// Runs `wait`, and shows the statement as queued meanwhile, with its estimate.
-pub fn while_queued<T>(estimate: Usage, wait: impl FnOnce() -> T) -> T {
-    struct Queued;
-    impl Drop for Queued {
-        fn drop(&mut self) {
-            entry().set(Field::IsQueued, 0);
-            if !is_following() {
-                entry().set_published(false);
-            }
-        }
-    }
-    if process::role() == Role::Undecided {
-        process::initialise();
-    }
-    if process::role() != Role::Leader {
-        return wait();
-    }
-    let _queued = Queued;
-    entry().set(Field::EstimatedCpu, (estimate.cpu_ms * 1e6) as u64);
-    entry().set(Field::EstimatedReads, estimate.logical_reads.round() as u64);
-    entry().set(Field::IsQueued, 1);
-    // A statement that calls the queued one is published by its ticks.
-    if !is_following() {
-        let now = Reading::now();
-        START_TICKS.set(now.ticks);
-        IS_FINISHING.set(false);
-        Found::new(now, now).write(now, None);
-        publish();
-    }
-    wait()
 }
 
 /// Shows the entry to readers, unless pg_stat_activity would not show the statement either.
@@ -288,31 +164,21 @@ fn publish() {
 pub fn on_tick() -> Option<Due> {
     // SAFETY: only the backend's one thread writes the variable. An exit frees the plan.
     let is_exiting = unsafe { (&raw const pg_sys::proc_exit_inprogress).read_volatile() };
-    (IS_FOLLOWED.get() && !is_exiting).then(|| update(Reading::now()))
+    (IS_FOLLOWED.get() && !is_exiting).then(update)
 }
 
 /// Brings the shared figures up to date.
-fn update(now: Reading) -> Due {
+pub fn update() -> Due {
+    let now = Reading::now();
     let last = LAST.replace(now);
     let mut found = FOUND.get().unwrap_or_else(|| Found::new(last, now));
-    let is_worker = process::role() == Role::Worker;
-    let period_ms =
-        if is_worker { found.update_worker(now) } else { found.update_leader(last, now) };
-    let passed_ns = now.wall_ns.saturating_sub(last.wall_ns.max(found.started_ns));
-    let is_asleep = (now.own.since(last.own).cpu_ns as f64) < ASLEEP_CPU_SHARE * passed_ns as f64
-        && (is_worker || found.elapsed_ms(now) >= PUBLISH_AFTER_MS);
-    found.sleep_ms = if is_asleep && now.is_waiting() {
-        (2 * found.sleep_ms).clamp(PERIOD_MS[0], WAITING_PERIOD_MS)
-    } else {
-        0
+    let periods_ms = match process::role() {
+        Role::Worker => [found.update_worker(now); 2],
+        _ => found.update_leader(last, now),
     };
+    let due = found.next_tick(last, now, periods_ms);
     found.keep();
-    match now.wait_class {
-        // The server's own waits all have a wait event.
-        0 if is_asleep => Due { wall_ms: None, cpu_ms: Some(1) },
-        _ if found.sleep_ms > 0 => Due { wall_ms: Some(found.sleep_ms), cpu_ms: Some(1) },
-        _ => Due::after(period_ms),
-    }
+    due
 }
 
 impl Found {
@@ -340,12 +206,40 @@ impl Found {
             stalled_ns: 0,
             advances: 0,
             sleep_ms: 0,
+            is_throttled: false,
             slot: None,
         }
     }
 
     fn elapsed_ms(&self, now: Reading) -> i32 {
         (now.wall_ns.saturating_sub(self.started_ns) / 1_000_000).try_into().unwrap_or(i32::MAX)
+    }
+
+    /// Decides when the next tick comes, given the periods that publishing and the limits ask for. A
+    /// process that sleeps cannot reach a limit, so it is left alone as far as possible.
+    fn next_tick(&mut self, last: Reading, now: Reading, [shown_ms, limit_ms]: [i32; 2]) -> Due {
+        let is_worker = process::role() == Role::Worker;
+        let passed_ns = now.wall_ns.saturating_sub(last.wall_ns.max(self.started_ns));
+        let is_asleep =
+            (now.own.since(last.own).cpu_ns as f64) < ASLEEP_CPU_SHARE * passed_ns as f64;
+        self.is_throttled |= now.wait_class == pg_sys::PG_WAIT_TIMEOUT && QUERY.get().is_null();
+        self.sleep_ms = if is_asleep && now.is_waiting() {
+            (2 * self.sleep_ms).clamp(PERIOD_MS[0], WAITING_PERIOD_MS)
+        } else {
+            0
+        };
+        // Only the leader checks the limits, however idle it is beside its workers.
+        if !is_worker && (unguarded::IsInParallelMode() || self.elapsed_ms(now) < PUBLISH_AFTER_MS)
+        {
+            return Due::after(shown_ms.min(limit_ms));
+        }
+        match now.wait_class {
+            _ if self.is_throttled => Due { wall_ms: None, cpu_ms: Some(shown_ms.min(limit_ms)) },
+            // The waits that start again after a signal all have a wait event.
+            0 if is_asleep => Due { wall_ms: None, cpu_ms: Some(1) },
+            _ if is_asleep => Due { wall_ms: Some(shown_ms.max(self.sleep_ms)), cpu_ms: Some(1) },
+            _ => Due::after(shown_ms.min(limit_ms)),
+        }
     }
 
     fn keep(self) {
@@ -393,13 +287,17 @@ impl Found {
         limit::period_for_worker().min(PERIOD_MS[0])
     }
 
-    fn update_leader(&mut self, last: Reading, now: Reading) -> i32 {
+    /// Returns the time within which publishing wants the next tick, and that within which the limits do.
+    fn update_leader(&mut self, last: Reading, now: Reading) -> [i32; 2] {
         let own_reads = now.own.since(last.own.max(self.base)).reads;
         // In this order, the reads of a worker that ends meanwhile are missed and not counted twice.
         let ended_reads = entry().word(Field::EndedWorkersReads).load(SeqCst);
         let newly_ended =
             ended_reads.saturating_sub(std::mem::replace(&mut self.ended_reads, ended_reads));
         self.pending_reads = (self.pending_reads + newly_ended).saturating_sub(own_reads);
+        if HAS_ABORTED.replace(false) {
+            self.pending_reads = 0;
+        }
         let all = now.own.with_workers().plus(Used { cpu_ns: 0, reads: self.pending_reads });
         self.used = self.used.max(all.since(self.base));
         let passed_ns = now.wall_ns.saturating_sub(last.wall_ns.max(self.started_ns));
@@ -410,6 +308,10 @@ impl Found {
         ALL_WAITED_NS.add(waited_ns);
 
         let elapsed_ms = self.elapsed_ms(now);
+        let cpu_ns = now.own.since(last.own).cpu_ns;
+        if now.wait_class != 0 && cpu_ns < IDLE_TICK_NS && last.wall_ns > self.started_ns {
+            limit::excuse(cpu_ns);
+        }
         let check = limit::check(all);
         let mut busiest = self.update_plan(now.own);
         let is_long = elapsed_ms >= PUBLISH_AFTER_MS;
@@ -438,7 +340,7 @@ impl Found {
         } else {
             ((PERIOD_SHARE * f64::from(elapsed_ms)) as i32).clamp(PERIOD_MS[0], PERIOD_MS[1])
         };
-        period_ms.min(check.period_ms)
+        [period_ms, check.period_ms]
     }
 
     fn write(&self, now: Reading, busiest: Option<usize>) {

@@ -60,6 +60,7 @@ unsafe extern "C-unwind" {
     // These cannot raise an error: they only read a variable or the clock.
     pub safe fn GetCurrentStatementStartTimestamp() -> TimestampTz;
     pub safe fn GetCurrentTimestamp() -> TimestampTz;
+    pub safe fn IsInParallelMode() -> bool;
     pub safe fn GetSessionUserId() -> pg_sys::Oid;
     pub safe fn pgstat_get_my_query_id() -> u64;
     pub fn geterrcode() -> i32;
