@@ -4,6 +4,7 @@ mod accuracy_floor;
 mod any_facts;
 mod bounds;
 mod corrections;
+mod duration;
 mod flow;
 mod formats;
 mod interpret;
