@@ -82,7 +82,11 @@ fn follows_a_scan(admin: &mut Client, client: Client) {
     let sql =
         "SELECT count(note) FROM items WHERE gate(id, 1) AND gate(id, 25000) AND gate(id, 75000)";
     let mut held = Held::start(admin, client, &[1, 25_000, 75_000], sql);
-    for share in [0.25, 0.75] {
+    for id in [25_000, 75_000] {
+        // From version 16 on, a table may end in empty pages.
+        let block: f64 =
+            admin.value(&format!("SELECT (ctid::text::point)[0] FROM items WHERE id = {id}"));
+        let share = block / pages;
         held.open_gate(admin);
         held.shows(admin, &format!(
             "abs(logical_reads / {pages} - {share}) < 0.1 AND abs(estimated_logical_reads / {pages} - 1) < 0.3
@@ -90,7 +94,8 @@ fn follows_a_scan(admin: &mut Client, client: Client) {
              AND operator IN ('Seq Scan on items', 'Aggregate')"
         ));
         admin.eventually(&format!(
-            "SELECT bool_or(line ~ 'Blocks read: {:.0}%') FROM resource_estimator.explain_running({}) line", 100.0 * share, held.pid
+            "SELECT bool_or(abs(substring(line, 'Blocks read: ([0-9]+)%')::int - 100 * {share}) < 1) IS TRUE
+             FROM resource_estimator.explain_running({}) line", held.pid
         ));
     }
     let report = held.report(admin);
@@ -111,9 +116,27 @@ fn a_statement_is_followed_whether_or_not_it_is_captured() {
 }
 
 #[test]
+fn a_short_run_between_two_waits_is_noticed() {
+    let (cluster, mut admin) = with_gates(&["resource_estimator.track = none"]);
+    let gates: Vec<u32> = (0..10).map(|step| 1 + step * 10_000).collect();
+    let conditions: Vec<String> = gates.iter().map(|at| format!("gate(id, {at})")).collect();
+    let sql = format!("SELECT count(note) FROM items WHERE {}", conditions.join(" AND "));
+    let mut held = Held::start(&mut admin, connect(&cluster, ""), &gates, &sql);
+    for id in &gates[1..] {
+        held.open_gate(&mut admin);
+        let block: f64 =
+            admin.value(&format!("SELECT (ctid::text::point)[0] FROM items WHERE id = {id}"));
+        held.shows(&mut admin, &format!("logical_reads > {block}"));
+    }
+    assert_eq!(held.finish(&mut admin), Ok(vec![ROWS.to_string()]));
+}
+
+#[test]
 fn a_standby_shows_its_statements() {
     let (primary, _admin) = with_gates(&[]);
     let standby = primary.standby().unwrap();
+    // From version 17 on, a scan of pages that are not cached counts its reads ahead of its place.
+    connect(&standby, "").run("SELECT count(note) FROM items");
     follows_a_scan(&mut connect(&standby, ""), connect(&standby, ""));
 }
 

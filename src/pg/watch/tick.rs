@@ -235,8 +235,11 @@ impl Found {
         }
         match now.wait_class {
             _ if self.is_throttled => Due { wall_ms: None, cpu_ms: Some(shown_ms.min(limit_ms)) },
-            // The waits that start again after a signal all have a wait event.
-            0 if is_asleep => Due { wall_ms: None, cpu_ms: Some(1) },
+            // The waits that start again after a signal all have a wait event. A process that has had
+            // such a wait may just have left it, and its next one must be noticed.
+            0 if is_asleep && last.wait_class == 0 => {
+                Due { wall_ms: (self.waited_ns > 0).then_some(WAITING_PERIOD_MS), cpu_ms: Some(1) }
+            }
             _ if is_asleep => Due { wall_ms: Some(shown_ms.max(self.sleep_ms)), cpu_ms: Some(1) },
             _ => Due::after(shown_ms.min(limit_ms)),
         }
