@@ -147,7 +147,8 @@ fn waiting_does_not_count() {
     client.run("SET vacuum_cost_delay = 100; SET vacuum_cost_limit = 1");
     let began = std::time::Instant::now();
     client.run("VACUUM napping");
-    assert!(began.elapsed() > Duration::from_secs(2), "{:?}", began.elapsed());
+    // Each of the nine pages is worth a nap of 100 ms, and only the first tick may end one.
+    assert!(began.elapsed() > Duration::from_millis(700), "{:?}", began.elapsed());
     admin.run("BEGIN; UPDATE kinds SET name = '' WHERE id = 1");
     let waiter = spawn(move || client.run("UPDATE kinds SET name = 'second' WHERE id = 1"));
     sleep(Duration::from_millis(600));
