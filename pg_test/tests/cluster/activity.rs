@@ -379,8 +379,9 @@ fn statements_start_end_and_are_killed_while_others_read() {
     assert!(!cluster.log().contains("terminated by signal"), "{}", cluster.log());
     admin.eventually(NO_ROWS);
 
-    // No plan slot has been lost: all 64 can be taken.
-    admin.run(&format!("{GATE}; SET resource_estimator.track = none"));
+    // No plan slot has been lost: all 64 can be taken. The reader is not watched, as it would take one
+    // whenever it is slow.
+    admin.run(&format!("{GATE}; SET resource_estimator.track = none; SET track_activities = off"));
     let hold = |_| {
         Held::start(
             &mut admin,
@@ -390,7 +391,10 @@ fn statements_start_end_and_are_killed_while_others_read() {
         )
     };
     let all: Vec<Held> = (0..65).map(hold).collect();
-    admin.eventually("SELECT count(operator) = 64 FROM resource_estimator.activity WHERE pid <> pg_backend_pid()");
+    admin.eventually(
+        "SELECT count(DISTINCT pid) = 65 AND count(*) FILTER (WHERE line ~ 'all plan slots are taken') = 1
+         FROM resource_estimator.activity, resource_estimator.explain_running(pid) line",
+    );
     all.into_iter()
         .for_each(|held| assert_eq!(held.finish(&mut admin), Ok(vec!["100".to_owned()])));
 }
