@@ -5,9 +5,11 @@
 //!
 //! - `stat_extensions` reads a statement's usage from pg_stat_statements and pg_stat_kcache.
 //! - `executor_clock` reads its CPU time from the kernel, on servers with or without those.
+//! - `executor_stopwatch` reads its time on the clock.
 //! - `pooler` puts PgBouncer in front of a cluster.
 
 pub mod executor_clock;
+pub mod executor_stopwatch;
 pub mod pooler;
 pub mod stat_extensions;
 

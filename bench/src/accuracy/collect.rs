@@ -4,6 +4,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use pg_test::executor_stopwatch::Stopwatch;
 use pg_test::{Cluster, stat_extensions};
 use postgres::Client;
 use postgres::error::SqlState;
@@ -28,6 +29,7 @@ const TIMEOUT: &str = "3s";
 
 struct Collector<'a> {
     cluster: Cluster,
+    stopwatch: Stopwatch,
     folder: &'a Path,
     started: Instant,
 }
@@ -39,12 +41,15 @@ pub fn run(folder: &Path, tpcds: &Path, seed: u64, only: &[&str]) -> Result<()> 
         "the truth comes from pg_stat_kcache, which this server lacks"
     );
     std::fs::create_dir_all(folder)?;
-    let cluster = Cluster::start(&[
-        &stat_extensions::settings("resource_estimator"),
+    let cluster = Cluster::create("STAGED_BINDIR", &[])?;
+    let stopwatch = Stopwatch::build(&cluster)?;
+    cluster.configure(&[
+        &stat_extensions::settings(&format!("{}, resource_estimator", stopwatch.library.display())),
         "resource_estimator.track = none",
         "resource_estimator.max_samples_per_second = -1",
     ])?;
-    let collector = Collector { cluster, folder, started: Instant::now() };
+    cluster.control("start")?;
+    let collector = Collector { cluster, stopwatch, folder, started: Instant::now() };
     let wanted = |workload| only.is_empty() || only.contains(&workload);
     if wanted("calibration") {
         collector.calibration()?;
@@ -103,6 +108,7 @@ impl Collector<'_> {
     fn database(&self, name: &str) -> Result<Client> {
         let mut client = self.cluster.create_database(name)?;
         stat_extensions::install(&mut client)?;
+        self.stopwatch.install(&mut client)?;
         Ok(client)
     }
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use pg_test::stat_extensions;
+use pg_test::{executor_stopwatch, stat_extensions};
 use postgres::Client;
 use resource_model::stats::median;
 use resource_model::{Sample, Usage};
@@ -22,7 +22,7 @@ pub struct Record {
     pub later: Option<Run>,
 }
 
-/// What one run used, by pg_stat_kcache and pg_stat_statements.
+/// What one run used, by pg_stat_kcache, pg_stat_statements and the executor stopwatch.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Run {
     pub usage: Usage,
@@ -31,8 +31,9 @@ pub struct Run {
 
 impl Run {
     pub fn measure(client: &mut Client, sql: &str) -> Result<Self> {
+        executor_stopwatch::take_ms(client)?;
         let usage = stat_extensions::measure(client, sql)?;
-        Ok(Self { usage, elapsed_ms: stat_extensions::elapsed_ms(client)? })
+        Ok(Self { usage, elapsed_ms: executor_stopwatch::take_ms(client)? })
     }
 }
 
