@@ -51,7 +51,10 @@ extern "C-unwind" fn _PG_init() {
     settings::define();
     capture::reserve_shared_memory();
     pg::hooks::install(pg::hooks::Callbacks {
-        on_planned: admission::invalidate_for_new_plan,
+        on_planned: |planner_cost| {
+            capture::invalidate_for_new_plan(planner_cost);
+            admission::invalidate_for_new_plan(planner_cost);
+        },
         may_capture: capture::may_capture,
         must_check: admission::must_check,
         confirm_capture: capture::confirm_capture,

@@ -14,7 +14,7 @@
 //! 7. [`correction`] adjusts those by what the workload has shown.
 //! 8. [`estimate`] runs steps 3 to 7, and adds intervals and warnings.
 //! 9. [`probe`] decides what a probe samples, and for how long. [`progress`] says how far a
-//!    running statement has got.
+//!    running statement has got. [`sampling`] decides how often a statement is captured.
 //! 10. [`train`] fits a [`Model`] to samples, [`eval`] scores one, and `format` stores both.
 
 #![forbid(unsafe_code)]
@@ -35,6 +35,7 @@ pub mod plan;
 pub mod probe;
 pub mod progress;
 pub mod sample;
+pub mod sampling;
 pub mod stats;
 pub mod train;
 mod util;

@@ -13,11 +13,9 @@ use resource_model::plan::{Operator, Plan};
 use resource_model::{Resource, Usage};
 
 use crate::pg::ffi::server;
-use crate::pg::hooks::StatementInfo;
+use crate::pg::hooks::{PLAN_SLOTS, StatementInfo, plan_slot};
 use crate::store::models;
 
-/// The number of plans that the cache can hold. Guessed.
-const CACHE_ENTRIES: usize = 64;
 /// Checks are skipped only for an estimate of at most this share of every limit. Guessed.
 const MAX_LIMIT_SHARE: f64 = 0.25;
 /// The back-off begins with this estimate of one plan. Guessed.
@@ -27,9 +25,6 @@ const MAX_DOUBLINGS: u32 = 10;
 /// An estimate expires for client statements that begin this long after its own, because tables
 /// grow without their plans being replaced. Guessed.
 const MAX_AGE_MICROSECONDS: i64 = 1_000_000;
-
-/// The multiplier of Fibonacci hashing. Derived from the golden ratio, by which it divides 2^64.
-const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// The last estimate of one plan, which its address and its cost identify.
 #[derive(Clone, Copy)]
@@ -54,16 +49,15 @@ impl Entry {
 }
 
 thread_local! {
-    static CACHE: [Cell<Option<Entry>>; CACHE_ENTRIES] =
-        const { [const { Cell::new(None) }; CACHE_ENTRIES] };
+    static CACHE: [Cell<Option<Entry>>; PLAN_SLOTS] =
+        const { [const { Cell::new(None) }; PLAN_SLOTS] };
 }
 
 /// Applies `act` to the cell that plans of this cost map to.
 #[inline(always)]
 fn with_cell<T: Default>(planner_cost: f64, act: impl FnOnce(&Cell<Option<Entry>>) -> T) -> T {
-    let hash = planner_cost.to_bits().wrapping_mul(HASH_MULTIPLIER) >> 32;
     // `try_with` cannot fail for a type without a destructor. Unlike `with`, it is marked inline.
-    CACHE.try_with(|cache| act(&cache[hash as usize % CACHE_ENTRIES])).unwrap_or_default()
+    CACHE.try_with(|cache| act(&cache[plan_slot(planner_cost)])).unwrap_or_default()
 }
 
 /// Clears the entry that a new plan of this cost would find. The plan may get the address of one

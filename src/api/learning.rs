@@ -21,11 +21,10 @@ record! {
 
 pub fn measure(query: Text) -> Result<MeasurementRow> {
     let captures = statement::execute(&query.0, Naming::None)?;
-    samples::insert(&captures, Source::Measure, settings::writer_settings().max_samples)?;
-    capture::speed::record(&captures);
-    capture::bounds::supersede(&captures);
-    let runs: Vec<Sample> =
-        captures.into_iter().map(|capture| capture.sample.interpret()).collect();
+    let runs =
+        samples::insert(&captures, Source::Measure, settings::writer_settings().max_samples)?;
+    captures.iter().for_each(capture::observe);
+    capture::learn_from(&captures, &runs);
     let usage: Usage = runs.iter().map(Sample::usage).sum();
     let footprint = runs.iter().map(Sample::footprint).fold(Footprint::default(), Footprint::then);
     Ok(MeasurementRow {
@@ -43,7 +42,7 @@ pub fn flush() -> Result<()> {
 pub fn reset_samples() -> Result<()> {
     // Samples that are still queued would otherwise be written after the reset.
     capture::flush().unwrap_or_else(Failure::warn);
-    samples::delete_all().inspect(|()| capture::bounds::clear())
+    samples::delete_all().inspect(|()| capture::forget_statements())
 }
 
 pub fn train(

@@ -6,13 +6,12 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use resource_model::Usage;
 use resource_model::estimate::LowerBound;
 use resource_model::plan::Plan;
+use resource_model::{Sample, Usage};
 
 use super::shared::SharedState;
 use crate::pg::ffi::server;
-use crate::pg::instrument::Capture;
 use crate::settings;
 
 /// Statements share this many entries, by their keys. Guessed.
@@ -49,9 +48,9 @@ pub fn find(plan: &Plan) -> Option<LowerBound> {
 
 /// Corrects the bounds of statements that have now run to their end. One that proves too high is dropped,
 /// and any other gets the true total.
-pub fn supersede(captures: &[Capture]) {
+pub fn supersede(samples: &[Sample]) {
     let Some(entries) = live_entries() else { return };
-    for sample in captures.iter().map(|capture| capture.sample.clone().interpret()) {
+    for sample in samples {
         let (key, entry) = entry(&sample.plan, entries);
         let (used, bound) = (sample.usage(), unpack(entry[2].load(Relaxed)));
         if entry[0].load(Acquire) != key {

@@ -2,7 +2,7 @@
 //!
 //! A message is a header followed by the sample's stored form, padded to a whole word.
 
-use resource_model::RawSample;
+use resource_model::{Digest, RawSample};
 
 use crate::pg::instrument::Capture;
 use crate::pg::ipc::shmem::{pack, unpack};
@@ -17,7 +17,8 @@ const USERID: usize = 2;
 const CAPTURED_AT: usize = 3;
 /// `max_samples`, shifted left by one, with `auto_train` in the lowest bit.
 const SETTINGS: usize = 4;
-const HEADER_WORDS: usize = 5;
+const KEY: usize = 5;
+const HEADER_WORDS: usize = 6;
 
 pub struct Message(pub Vec<u64>);
 
@@ -29,6 +30,7 @@ impl Message {
         let mut header = [0; HEADER_WORDS];
         header[LENGTH] = bytes.len() as u64;
         header[QUERYID] = capture.queryid as u64;
+        header[KEY] = capture.key.0;
         header[USERID] = capture.userid.into();
         header[CAPTURED_AT] = capture.captured_at as u64;
         header[SETTINGS] =
@@ -41,6 +43,7 @@ impl Message {
         Ok(Capture {
             sample: RawSample::from_bytes(&bytes[..self.0[LENGTH] as usize])?,
             queryid: self.0[QUERYID] as i64,
+            key: Digest(self.0[KEY]),
             userid: self.0[USERID] as u32,
             captured_at: self.0[CAPTURED_AT] as i64,
             labels: Labels::default(),

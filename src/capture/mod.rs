@@ -8,6 +8,7 @@
 //! - [`sampling`] decides at `ExecutorStart` whether to capture the statement. The hooks in
 //!   `pg::hooks::executor` ask it, and `pg::instrument` then measures the statement as it runs.
 //! - [`budget`] holds those decisions to `max_samples_per_second`.
+//! - [`records`] spaces out the samples of a statement that is known, and [`not_due`] caches its answers.
 //! - [`queue`] takes the finished sample at `ExecutorEnd`, and queues it for its database.
 //! - [`message`] is the form that a sample has in the queue.
 //! - [`ring`] is one database's queue, a lock-free ring buffer.
@@ -25,7 +26,9 @@
 pub mod bounds;
 mod budget;
 mod message;
+mod not_due;
 mod queue;
+pub mod records;
 mod ring;
 mod sampling;
 mod shared;
@@ -35,15 +38,23 @@ mod trainer;
 mod worker_slot;
 mod writer;
 
+use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
+use resource_model::Sample;
+use resource_model::estimate::Estimator;
+use resource_model::sampling::is_misestimated;
+
+pub use not_due::invalidate_for_new_plan;
 pub use queue::{enqueue, flush};
 pub use sampling::{confirm_capture, may_capture};
 pub use status::{record_error, status};
 
 use crate::pg::ffi::server;
+use crate::pg::instrument::Capture;
 use crate::pg::ipc::{shmem, worker};
+use crate::store::models;
 use shared::SharedState;
 use worker_slot::WorkerSlot;
 
@@ -71,6 +82,37 @@ const WORKER_SETTINGS: &[(&CStr, &CStr)] = &[
 /// Requests the extension's shared memory, if the library is being preloaded.
 pub fn reserve_shared_memory() {
     shmem::reserve(|| SharedState::WORDS);
+}
+
+/// Tells the statement's record what a captured run has used.
+pub fn observe(capture: &Capture) {
+    if records::observe(capture.key, capture.sample.measurements.iter().map(|own| own.usage).sum())
+    {
+        not_due::clear();
+    }
+}
+
+/// Updates what shared memory knows from samples that have just been stored. `samples` are those of
+/// `captures`, interpreted.
+pub fn learn_from(captures: &[Capture], samples: &[Sample]) {
+    bounds::supersede(samples);
+    let Some(Ok(stored)) = (!samples.is_empty()).then(models::active_or_built_in) else { return };
+    speed::record(&stored, samples);
+    let estimator = Estimator { speed: speed::current(&stored), ..stored.model.estimator() };
+    let latest: BTreeMap<_, _> = captures.iter().map(|capture| capture.key).zip(samples).collect();
+    for (key, sample) in latest {
+        records::judge(
+            key,
+            is_misestimated(estimator.estimate(&sample.plan).usage, sample.usage()),
+        );
+    }
+}
+
+/// Forgets what shared memory knows of this database's statements.
+pub fn forget_statements() {
+    bounds::clear();
+    records::clear();
+    not_due::clear();
 }
 
 /// Waits for the background workers to leave a database that is being dropped. They leave by

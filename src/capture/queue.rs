@@ -22,6 +22,7 @@ const FLUSH_POLL_INTERVAL: Duration = Duration::from_millis(2);
 pub fn enqueue(outcome: std::result::Result<Capture, DropReason>) {
     let Some(shared) = SharedState::get() else { return };
     let queued = outcome.map_err(DropReason::clause).and_then(|capture| {
+        super::observe(&capture);
         let message = Message::encode(&capture, settings::writer_settings())
             .filter(Ring::can_hold)
             .ok_or("its sample is larger than the queue")?;

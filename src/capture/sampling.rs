@@ -11,6 +11,7 @@ use rand_pcg::Pcg64Mcg;
 
 use super::budget::Budget;
 use super::shared::SharedState;
+use super::{not_due, records};
 use crate::pg::ffi::server;
 use crate::pg::hooks::StatementInfo;
 use crate::settings;
@@ -29,19 +30,37 @@ thread_local! {
     ));
 }
 
-/// Returns whether `track`, the budget and `sample_rate` allow the statement to be captured. It
-/// runs unguarded before every statement, so it must neither raise an error nor panic.
+/// Returns whether `track`, the budget and `sample_rate` allow the statement to be captured, and a
+/// sample of it is due. It runs unguarded before every statement, so it must neither raise an error nor
+/// panic.
 pub fn may_capture(info: &StatementInfo) -> bool {
-    settings::tracks(info.nested)
-        && budget_for(info).is_some_and(|budget| budget.has_room())
+    settings::tracks(info.nested) && !(backs_off() && not_due::contains(info)) && is_chosen(info)
+}
+
+/// Without a budget, every statement is captured however well it is known.
+#[inline(always)]
+fn backs_off() -> bool {
+    settings::max_samples_per_second().is_some()
+}
+
+#[inline(never)]
+fn is_chosen(info: &StatementInfo) -> bool {
+    let is_due =
+        || records::wait_for(info.key()).inspect(|&wait| not_due::insert(info, wait)).is_none();
+    budget_for(info).is_some_and(|budget| budget.has_room())
         && is_sampled()
+        && (!backs_off() || is_due())
 }
 
 /// Decides whether to capture a statement that passed [`may_capture`], and if so counts it against
 /// the budget.
 pub fn confirm_capture(info: &StatementInfo) -> bool {
     if server::can_capture() && samples::table_exists() {
-        return budget_for(info).is_some_and(|budget| budget.try_take());
+        let is_taken = budget_for(info).is_some_and(|budget| budget.try_take());
+        if is_taken {
+            records::count_capture(info.key());
+        }
+        return is_taken;
     }
     REFUSALS.set((this_second(), refusals() + 1));
     false

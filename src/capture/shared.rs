@@ -27,7 +27,8 @@ const LAST_TRAINING_FAILURE: usize = 21;
 const ERROR_TEXT: std::ops::Range<usize> = 24..64;
 const SPEED_VOTES: std::ops::Range<usize> = ERROR_TEXT.end..ERROR_TEXT.end + super::speed::WORDS;
 const BOUNDS: std::ops::Range<usize> = SPEED_VOTES.end..SPEED_VOTES.end + super::bounds::WORDS;
-const HEADER_WORDS: usize = BOUNDS.end.next_multiple_of(16);
+const RECORDS_START: usize = BOUNDS.end.next_multiple_of(16);
+const HEADER_WORDS: usize = RECORDS_START + super::records::WORDS;
 
 /// A handle on the shared memory.
 #[derive(Clone, Copy)]
@@ -52,6 +53,10 @@ impl SharedState {
 
     pub fn bounds(self) -> &'static [AtomicU64] {
         &self.0[BOUNDS]
+    }
+
+    pub fn records(self) -> &'static [AtomicU64] {
+        &self.0[RECORDS_START..HEADER_WORDS]
     }
 
     pub fn trainer(self) -> WorkerSlot {

@@ -6,13 +6,13 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use resource_model::Sample;
 use resource_model::estimate::speed::{CLASSES, Speed, VOTES, Vote};
 
 use super::shared::SharedState;
 use crate::pg::ffi::server;
-use crate::pg::instrument::Capture;
 use crate::settings;
-use crate::store::models::{self, StoredModel};
+use crate::store::models::StoredModel;
 
 /// Databases share this many slots, by their OIDs. Guessed.
 const SLOTS: usize = 31;
@@ -39,16 +39,14 @@ pub fn current(model: &StoredModel) -> Speed {
     }))
 }
 
-/// Lets the latest of these statements vote, under the active model.
-pub fn record(captures: &[Capture]) {
+/// Lets the latest of these statements vote.
+pub fn record(model: &StoredModel, samples: &[Sample]) {
     let Some((owner, counts, votes)) = slot() else { return };
-    let latest = &captures[captures.len().saturating_sub(VOTES)..];
-    let Some(Ok(model)) = (!latest.is_empty()).then(models::active_or_built_in) else { return };
-    if owner.swap(owner_word(&model), Relaxed) != owner_word(&model) {
+    if owner.swap(owner_word(model), Relaxed) != owner_word(model) {
         votes.iter().for_each(|vote| vote.store(0, Relaxed));
     }
-    let samples = latest.iter().map(|capture| capture.sample.clone().interpret());
-    for vote in samples.filter_map(|sample| Vote::of(&model.model, &sample)) {
+    let latest = &samples[samples.len().saturating_sub(VOTES)..];
+    for vote in latest.iter().filter_map(|sample| Vote::of(&model.model, sample)) {
         let word =
             u64::from(server::this_second()) << 32 | u64::from((vote.log_ratio as f32).to_bits());
         let earlier = counts[vote.class()].fetch_add(1, Relaxed);

@@ -163,10 +163,9 @@ fn write(batch: &[Message]) {
     let captures: crate::error::Result<Vec<_>> =
         batch.iter().map(|message| Ok(message.decode()?)).collect();
     let captures = captures.unwrap_or_else(|failure| failure.raise());
-    samples::insert(&captures, Source::Workload, max_samples)
+    let samples = samples::insert(&captures, Source::Workload, max_samples)
         .unwrap_or_else(|failure| failure.raise());
-    super::speed::record(&captures);
-    super::bounds::supersede(&captures);
+    super::learn_from(&captures, &samples);
 }
 
 /// Releases the worker slot and the ring. It runs however the writer exits, short of a crash.

@@ -42,8 +42,9 @@ pub fn table_exists() -> bool {
     Table::name_exists(TABLE)
 }
 
-/// Stores the captures, and then thins the table if it holds more than `max_samples`.
-pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<()> {
+/// Stores the captures, and then thins the table if it holds more than `max_samples`. Returns their
+/// samples, interpreted.
+pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<Vec<Sample>> {
     const INSERT: &CStr = c"
         INSERT INTO resource_estimator.query_samples
             (captured_at, userid, queryid, source, cpu_ms, logical_reads, planner_cost, operators, shape_id, sample,
@@ -52,8 +53,9 @@ pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<
                 $2::oid, nullif($3, 0), $4, $5, $6, $7, $8, $9, $10, $11, $12)";
     let encoded = captures.iter().map(|capture| Ok(capture.sample.to_bytes()?));
     let encoded = encoded.collect::<Result<Vec<_>>>()?;
-    let rows = captures.iter().zip(encoded).map(|(capture, bytes)| {
-        let sample = capture.sample.clone().interpret();
+    let samples: Vec<_> =
+        captures.iter().map(|capture| capture.sample.clone().interpret()).collect();
+    let rows = captures.iter().zip(&samples).zip(encoded).map(|((capture, sample), bytes)| {
         let (usage, footprint) = (sample.usage(), sample.footprint());
         [
             capture.captured_at.into(),
@@ -73,7 +75,8 @@ pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<
     with_writable_table(TABLE, || {
         spi::run_for_each(INSERT, rows);
         thinning::keep_within(max_samples, captures.len());
-    })
+    })?;
+    Ok(samples)
 }
 
 /// Returns the samples with their `sample_id`, oldest first, and warns of any that are unreadable.

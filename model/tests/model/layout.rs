@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Each module may use only those before it.
-const ORDER: [&str; 20] = [
+const ORDER: [&str; 21] = [
     "error",
     "stats",
     "util",
@@ -21,6 +21,7 @@ const ORDER: [&str; 20] = [
     "estimate",
     "probe",
     "progress",
+    "sampling",
     "train",
     "eval",
     "format",

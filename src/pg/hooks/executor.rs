@@ -6,13 +6,13 @@ use pgrx::pg_sys::{
     self, CommandDest, QueryDesc, ffi::pg_guard_ffi_boundary, panic::pgrx_extern_c_guard,
 };
 
-use super::nesting::{self, NestingLevel, nested};
+use super::nesting::{NestingLevel, nested};
 use super::{StatementInfo, admitted, chain, explain, installed, mode};
 use crate::pg::ffi::clock;
 use crate::pg::ffi::compat::{Run, RunHook};
 use crate::pg::ffi::node::{Ref, follow};
 use crate::pg::instrument::meter::{self, Phase};
-use crate::pg::instrument::query::{is_run_by_function, sends_to};
+use crate::pg::instrument::query::sends_to;
 use crate::pg::instrument::recording::{self, Recipient};
 use crate::pg::instrument::{StartedQuery, diverged};
 use crate::pg::plan::Naming;
@@ -85,24 +85,13 @@ fn is_worker_plan(query: Ref<QueryDesc>) -> bool {
     sends_to(query, &[CommandDest::DestTupleQueue])
 }
 
-#[inline(always)]
-fn statement_info(query: Ref<QueryDesc>) -> StatementInfo {
-    let top = follow!(query, plannedstmt).and_then(|statement| follow!(statement, planTree));
-    StatementInfo {
-        // The depth misses a deferred trigger, which runs at commit, outside every hook.
-        nested: nesting::depth() > 0 || is_run_by_function(query),
-        planner_cost: top.map_or(0.0, |top| top.total_cost),
-        plan_address: query.plannedstmt.addr(),
-    }
-}
-
 /// Implements `ExecutorStart_hook`.
 pub unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
     // SAFETY: the server passes a valid `QueryDesc` that has not been started, and this frame
     // holds nothing to drop.
     unsafe {
         let view = Ref::new(query).unwrap_unchecked();
-        let (info, callbacks) = (statement_info(view), &installed().callbacks);
+        let (info, callbacks) = (StatementInfo::of(view), &installed().callbacks);
         if mode::is_set() || is_worker_plan(view) {
             return start_for_worker_or_mode(query, flags, &info);
         }

@@ -13,6 +13,7 @@
 //! - [`drop_database`] lets the background workers leave a database before it is dropped.
 //! - [`explain`] implements `EXPLAIN (RESOURCES)`.
 //! - [`nesting`] tells top-level statements from nested ones.
+//! - [`statement_info`] is what the callbacks are told about a statement.
 //! - [`mode`] changes what the hooks do inside EXPLAIN and inside the extension's own functions.
 //!
 //! # Guarded and unguarded frames
@@ -29,6 +30,7 @@ pub mod explain;
 mod mode;
 mod nesting;
 mod planner;
+mod statement_info;
 mod utility;
 
 use std::sync::OnceLock;
@@ -37,6 +39,7 @@ use pgrx::pg_sys;
 
 pub(super) use mode::{capturing, probing};
 pub use mode::{in_own_function, unlimited};
+pub use statement_info::{PLAN_SLOTS, StatementInfo, plan_slot};
 
 use super::ffi::compat;
 use super::instrument::{Capture, StartedQuery};
@@ -44,17 +47,6 @@ use super::plan::DescribedPlan;
 use super::watch::Runaway;
 use crate::error::{DropReason, Failure};
 use explain::Annotator;
-
-/// What is known about a statement before `ExecutorStart`, without reading its plan tree.
-#[derive(Clone, Copy)]
-pub struct StatementInfo {
-    /// Whether another statement, a function or a trigger runs it.
-    pub nested: bool,
-    /// The total cost of the plan's top node.
-    pub planner_cost: f64,
-    /// The address of the `PlannedStmt`, which identifies a cached plan for as long as it exists.
-    pub plan_address: usize,
-}
 
 /// What admission control says of a statement that it does not reject.
 #[derive(Clone, Copy)]

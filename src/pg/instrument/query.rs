@@ -1,11 +1,18 @@
 //! A handle on a started `QueryDesc`, so that the code which uses one needs no `unsafe`.
 
 use pgrx::pg_sys::{self, CommandDest, QueryDesc};
+use resource_model::Digest;
+use resource_model::sampling::fingerprint;
 
 use super::receiver;
-use crate::pg::ffi::node::{Ref, follow};
-use crate::pg::ffi::{clock, memory};
+use crate::pg::ffi::node::{Ref, follow, oids};
+use crate::pg::ffi::{clock, memory, server};
 use crate::pg::plan::{self, DescribedPlan, Destination, Naming};
+
+/// These limit the work of [`statement_key`], and set how far it tells plans apart. All are guessed.
+const KEY_TEXT_BYTES: usize = 65_536;
+const KEY_TABLES: usize = 4;
+const COST_CLASS_FACTOR: u64 = 4;
 
 /// A query between `ExecutorStart` and `ExecutorEnd`, whose plan and executor state are valid.
 ///
@@ -68,6 +75,34 @@ impl StartedQuery {
         destination.mark(&mut described.facts.reported);
         Some(described)
     }
+}
+
+/// Digests what tells one statement from another for sampling: its database, its text without constants,
+/// its first tables, and its top node and cost within a factor of [`COST_CLASS_FACTOR`]. It neither raises
+/// an error nor panics.
+pub(in crate::pg) fn statement_key(query: Ref<QueryDesc>) -> Option<Digest> {
+    let statement = follow!(query, plannedstmt)?;
+    let top = follow!(statement, planTree)?;
+    let cost_class = (top.total_cost as u64).max(1).ilog(COST_CLASS_FACTOR);
+    let tables = oids(follow!(statement, relationOids)).take(KEY_TABLES);
+    let plan = tables.fold(u64::from(cost_class) << 32 | top.type_ as u64, |all, table| {
+        all.rotate_left(16) ^ u64::from(table.to_u32())
+    });
+    Some(fingerprint(own_text(query, statement)).number(plan).number(server::database_id().into()))
+}
+
+/// Returns the statement's part of the source text, as far as that lies in the first [`KEY_TEXT_BYTES`].
+fn own_text<'a>(query: Ref<'a, QueryDesc>, statement: Ref<pg_sys::PlannedStmt>) -> &'a [u8] {
+    // SAFETY: the pointer is a field of `query`.
+    let Some(first) = (unsafe { query.reach(query.sourceText) }) else { return &[] };
+    let start = statement.stmt_location.max(0) as usize;
+    let end = if statement.stmt_len > 0 { start + statement.stmt_len as usize } else { usize::MAX };
+    // SAFETY: the text is a C string, which is not read past its end even if the location is wrong.
+    let text = unsafe {
+        let length = libc::strnlen(first.as_ptr(), end.min(KEY_TEXT_BYTES));
+        std::slice::from_raw_parts(first.as_ptr().cast(), length)
+    };
+    text.get(start..).unwrap_or_default()
 }
 
 /// Returns whether SPI or a SQL function runs the query.

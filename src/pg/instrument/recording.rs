@@ -10,9 +10,10 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pgrx::pg_sys;
-use resource_model::{Origin, RawSample};
+use resource_model::{Digest, Origin, RawSample};
 
 use super::meter::{COUNT_ROWS, Meter, Phase, is_metered_worker};
+use super::query::statement_key;
 use super::{StartedQuery, diverged, receiver};
 use crate::error::DropReason;
 use crate::pg::ffi::node::follow;
@@ -30,6 +31,8 @@ pub struct Capture {
     pub sample: RawSample,
     /// The server's query identifier, or zero if it computed none.
     pub queryid: i64,
+    /// The [`statement_key`], which is not stored.
+    pub key: Digest,
     pub userid: u32,
     /// When the statement ended, as a `TimestampTz`: microseconds since the start of 2000.
     pub captured_at: i64,
@@ -285,6 +288,7 @@ pub fn end(query: &StartedQuery) {
         outcome.map(|sample| Capture {
             sample,
             queryid,
+            key: statement_key(query.view()).unwrap_or_default(),
             userid: server::user_id(),
             captured_at: server::now(),
             labels,

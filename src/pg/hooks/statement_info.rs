@@ -1,0 +1,53 @@
+//! What the hooks know about a statement without reading its plan tree.
+
+use pgrx::pg_sys::QueryDesc;
+use resource_model::Digest;
+
+use super::nesting;
+use crate::pg::ffi::node::{Ref, follow};
+use crate::pg::instrument::query::{is_run_by_function, statement_key};
+
+/// The number of plans that each of a backend's caches of decisions holds. Guessed.
+pub const PLAN_SLOTS: usize = 256;
+/// The multiplier of Fibonacci hashing. Derived from the golden ratio, by which it divides 2^64.
+const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// Returns where such a cache keeps a plan of this cost.
+#[inline(always)]
+pub fn plan_slot(planner_cost: f64) -> usize {
+    (planner_cost.to_bits().wrapping_mul(HASH_MULTIPLIER) >> (u64::BITS - PLAN_SLOTS.ilog2()))
+        as usize
+}
+
+/// The `ExecutorStart` hook makes one, and lends it out for the length of a call.
+pub struct StatementInfo {
+    /// Whether another statement, a function or a trigger runs it.
+    pub nested: bool,
+    /// The total cost of the plan's top node.
+    pub planner_cost: f64,
+    /// The address of the `PlannedStmt`, which identifies a cached plan for as long as it exists.
+    pub plan_address: usize,
+    query: *const QueryDesc,
+}
+
+impl StatementInfo {
+    /// # Safety
+    /// The query outlives the result.
+    #[inline(always)]
+    pub(super) unsafe fn of(query: Ref<QueryDesc>) -> Self {
+        let top = follow!(query, plannedstmt).and_then(|statement| follow!(statement, planTree));
+        Self {
+            // The depth misses a deferred trigger, which runs at commit, outside every hook.
+            nested: nesting::depth() > 0 || is_run_by_function(query),
+            planner_cost: top.map_or(0.0, |top| top.total_cost),
+            plan_address: query.plannedstmt.addr(),
+            query: query.as_ptr(),
+        }
+    }
+
+    /// Returns the [`statement_key`]. It can be called unguarded.
+    pub fn key(&self) -> Digest {
+        // SAFETY: the query outlives `self`, and the view is not kept.
+        unsafe { Ref::new(self.query) }.and_then(statement_key).unwrap_or_default()
+    }
+}
