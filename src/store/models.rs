@@ -238,6 +238,12 @@ pub fn summary() -> Result<Summary> {
     with_table(TABLE, || spi::query(SUMMARY, &[], read).pop().unwrap_or_default())
 }
 
+pub fn any_is_younger_than(seconds: i64) -> Result<bool> {
+    const YOUNGER: &CStr = c"
+        SELECT EXISTS (SELECT FROM resource_estimator.models WHERE trained_at > now() - $1 * interval '1 s')";
+    with_table(TABLE, || spi::query_value(YOUNGER, &[seconds.into()], "exists").unwrap_or_default())
+}
+
 /// Stores a model, unless someone has stored or activated one since `before`.
 pub fn insert_unless_changed(new: &NewModel, before: Summary) -> Result<Option<i64>> {
     with_write_lock(|| (summary()? == before).then(|| insert(new)).transpose())

@@ -84,11 +84,11 @@ pub fn insert(captures: &[Capture], source: Source, max_samples: i64) -> Result<
 pub fn load() -> Result<Vec<(i64, Sample)>> {
     const CHOSEN: &CStr = c"
         WITH aged AS (
-            SELECT sample_id, operators, (source <> 'calibration')::int
-                   * row_number() OVER (PARTITION BY shape_id ORDER BY sample_id DESC) AS age
-            FROM resource_estimator.query_samples
+            SELECT sample_id, operators, weight, (source <> 'calibration')::int
+                   * row_number() OVER (PARTITION BY shape_id, weight ORDER BY sample_id DESC) AS age
+            FROM resource_estimator.query_samples, LATERAL (SELECT floor(log(greatest(cpu_ms, 1))) AS weight) w
         ), summed AS (
-            SELECT sample_id, sum(operators) OVER (ORDER BY age, sample_id DESC) AS total FROM aged
+            SELECT sample_id, sum(operators) OVER (ORDER BY age, weight DESC, sample_id DESC) AS total FROM aged
         )
         SELECT sample_id FROM summed WHERE total <= $1 ORDER BY sample_id";
     const BATCH: &CStr = c"
@@ -141,6 +141,16 @@ pub fn newest(count: i64) -> Result<Vec<Sample>> {
         SELECT sample FROM resource_estimator.query_samples
         WHERE source <> 'calibration' ORDER BY sample_id DESC LIMIT $1";
     with_table(TABLE, || spi::query(NEWEST, &[count.into()], |row| decode(row).ok()))
+}
+
+/// Returns the readable samples among the `count` heaviest of those newer than `sample_id`, likewise.
+pub fn heaviest_after(sample_id: i64, count: i64) -> Result<Vec<Sample>> {
+    const HEAVIEST: &CStr = c"
+        SELECT sample FROM resource_estimator.query_samples
+        WHERE sample_id > $1 AND source <> 'calibration' ORDER BY cpu_ms DESC LIMIT $2";
+    with_table(TABLE, || {
+        spi::query(HEAVIEST, &[sample_id.into(), count.into()], |row| decode(row).ok())
+    })
 }
 
 pub fn count() -> Result<i64> {

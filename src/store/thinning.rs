@@ -1,8 +1,8 @@
 //! Keeps `query_samples` within `max_samples`.
 //!
-//! Samples are ranked by age within their plan shape. The oldest samples of the most common shapes
-//! are deleted first, and the only sample of a rare shape last. Calibration's samples are neither
-//! counted nor deleted.
+//! Samples are ranked by age within their plan shape and their *weight*, which is the power of ten of
+//! their CPU milliseconds. The oldest samples of the largest such groups are deleted first, and the
+//! only sample of a rare and heavy statement last. Calibration's samples are neither counted nor deleted.
 
 use std::cell::Cell;
 use std::ffi::CStr;
@@ -35,12 +35,12 @@ pub fn keep_within(max_samples: i64, inserted: usize) {
     // SKIP LOCKED skips rows that another transaction is deleting, so that neither waits.
     const THIN: &CStr = c"
         WITH aged AS (
-            SELECT sample_id, row_number() OVER (PARTITION BY shape_id ORDER BY sample_id DESC) AS age
-            FROM resource_estimator.query_samples WHERE source <> 'calibration'
+            SELECT sample_id, weight, row_number() OVER (PARTITION BY shape_id, weight ORDER BY sample_id DESC) AS age
+            FROM resource_estimator.query_samples, LATERAL (SELECT floor(log(greatest(cpu_ms, 1))) AS weight) w WHERE source <> 'calibration'
         )
         DELETE FROM resource_estimator.query_samples WHERE sample_id = ANY (ARRAY(
             SELECT sample_id FROM resource_estimator.query_samples
-            WHERE sample_id = ANY (ARRAY(SELECT sample_id FROM aged ORDER BY age DESC, sample_id LIMIT $1))
+            WHERE sample_id = ANY (ARRAY(SELECT sample_id FROM aged ORDER BY age DESC, weight, sample_id LIMIT $1))
             FOR UPDATE SKIP LOCKED))";
 
     if let Some(mut size) = KNOWN_SIZE.take() {

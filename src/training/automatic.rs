@@ -22,28 +22,34 @@ const MIN_NEW_SAMPLES: i64 = 50;
 const MAX_OLD_PER_NEW: i64 = 4;
 /// Takes the place of `MAX_OLD_PER_NEW` when the active model has drifted. Guessed.
 const MAX_OLD_PER_NEW_IN_DRIFT: i64 = 100;
+/// Drift is reason enough, however many old samples there are, this long after the last training.
+/// Guessed.
+const DRIFT_SECONDS: i64 = 600;
+/// This many of the heaviest new samples are checked for news too. Guessed.
+const HEAVIEST_SAMPLES: i64 = 10;
 
 /// The validation set gets one sample for this many new ones. Guessed.
 const NEW_PER_VALIDATION_SAMPLE: usize = 5;
 /// The largest size of the validation set. Guessed.
 const MAX_VALIDATION_SAMPLES: usize = 1000;
 
-/// Returns whether enough new samples have arrived to train again.
+/// Returns whether enough new samples have arrived to train again, and have something to teach.
 pub fn is_due() -> Result<bool> {
-    let (new, old) = samples::count_newer_and_older(
-        models::summary()?.last_sample_id,
-        MAX_OLD_PER_NEW_IN_DRIFT + 1,
-    )?;
-    if new < MIN_NEW_SAMPLES || old > new * MAX_OLD_PER_NEW_IN_DRIFT {
+    let last_sample_id = models::summary()?.last_sample_id;
+    let (new, old) = samples::count_newer_and_older(last_sample_id, MAX_OLD_PER_NEW_IN_DRIFT + 1)?;
+    // Known statements give few samples, so a large table may take days to grow by a hundredth.
+    if new < MIN_NEW_SAMPLES
+        || (old > new * MAX_OLD_PER_NEW_IN_DRIFT && models::any_is_younger_than(DRIFT_SECONDS)?)
+    {
         return Ok(false);
     }
-    if old <= new * MAX_OLD_PER_NEW {
-        return Ok(true);
-    }
+    let Ok(active) = models::active() else { return Ok(true) };
     let newest = samples::newest(MIN_NEW_SAMPLES)?;
-    Ok(models::active().map_or(true, |active| {
-        validation::has_drifted(&active.model, &newest.iter().collect::<Vec<_>>())
-    }))
+    if old > new * MAX_OLD_PER_NEW {
+        return Ok(validation::has_drifted(&active.model, &newest.iter().collect::<Vec<_>>()));
+    }
+    let heaviest = samples::heaviest_after(last_sample_id, HEAVIEST_SAMPLES)?;
+    Ok(validation::has_news(&active.model, &newest, &heaviest))
 }
 
 /// Everything that a training reads from the tables.

@@ -1,14 +1,17 @@
 //! The measures by which automatic training decides whether a new model goes live, and whether the
-//! active one has drifted. Callers pass samples that the models were not trained on.
+//! active one has drifted or has more to learn.
+//! Callers pass samples that the models were not trained on.
 
 use std::collections::BTreeMap;
 
 use super::coverage;
 use crate::error::Result;
+use crate::estimate::interval::WorkloadMatch;
 use crate::estimate::{Estimate, Model};
 use crate::monitor::Monitor;
 use crate::sample::metrics::ratio_error;
 use crate::sample::{Resource, Sample, Usage};
+use crate::sampling::is_misestimated;
 use crate::stats::ratio;
 
 /// Prediction intervals are made to cover nine statements in ten. A model whose intervals cover
@@ -17,6 +20,11 @@ const DRIFTED_COVERAGE_SHARE: f64 = 0.6;
 /// An interval that was stretched over an assumption holds nearly anything, and training would
 /// narrow it. So it counts only as far as this factor from the estimate. Guessed.
 const MAX_STRETCH_FACTOR: f64 = 3.0;
+
+/// One bad estimate of a statement this heavy is worth training for. Of lighter ones, it takes this
+/// share. Both are guessed.
+const HEAVY_CPU_MS: f64 = 10.0;
+const MAX_MISSED_SHARE: f64 = 0.1;
 
 /// Returns the geometric mean of the ratio errors of both resources. Every plan shape counts the
 /// same, so that one frequent statement does not decide alone.
@@ -57,4 +65,20 @@ pub fn has_drifted(model: &Model, samples: &[&Sample]) -> bool {
     Resource::ALL
         .iter()
         .any(|&resource| coverage(resource, &estimates, &actuals) < DRIFTED_COVERAGE_SHARE)
+}
+
+/// Returns whether training could learn from some new samples: the `newest`, and the `heaviest`.
+pub fn has_news(model: &Model, newest: &[Sample], heaviest: &[Sample]) -> bool {
+    let mut misses = 0;
+    for (at, sample) in newest.iter().chain(heaviest).enumerate() {
+        let (estimate, actual) = (model.estimate(&sample.plan), sample.usage());
+        let is_miss = is_misestimated(estimate.usage, actual);
+        if estimate.workload_match == WorkloadMatch::New
+            || (is_miss && actual.cpu_ms >= HEAVY_CPU_MS)
+        {
+            return true;
+        }
+        misses += usize::from(is_miss && at < newest.len());
+    }
+    misses as f64 > MAX_MISSED_SHARE * newest.len() as f64
 }
