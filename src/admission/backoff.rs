@@ -9,7 +9,6 @@
 
 use std::cell::Cell;
 
-use resource_model::plan::{Operator, Plan};
 use resource_model::{Resource, Usage};
 
 use crate::pg::ffi::server;
@@ -71,7 +70,7 @@ pub fn clear() {
 }
 
 /// Returns whether this execution may go unchecked, and if so uses up one of the plan's skips.
-#[inline(always)]
+#[inline(never)]
 pub fn try_skip_check(info: &StatementInfo, limits: Usage) -> bool {
     with_cell(info.planner_cost, |cell| {
         let allows_skip = |entry: &Entry| {
@@ -91,13 +90,8 @@ pub fn try_skip_check(info: &StatementInfo, limits: Usage) -> bool {
 }
 
 /// Stores a plan's estimate, and sets how many executions may be skipped before the next.
-pub fn record_estimate(info: &StatementInfo, plan: &Plan, usage: Usage) {
-    // Run-time pruning may pick another partition, of any size, at each execution. Such a plan's
-    // count stays at one, so it is always checked.
-    let may_prune = plan
-        .nodes
-        .iter()
-        .any(|node| matches!(node.operator, Operator::Append | Operator::MergeAppend));
+/// The count of a plan that `may_prune` stays at one, so it is always checked.
+pub fn record_estimate(info: &StatementInfo, may_prune: bool, usage: Usage) {
     with_cell(info.planner_cost, |cell| {
         let earlier = cell.get().filter(|entry| entry.is_for(info) && !may_prune);
         let estimates = earlier.map_or(1, |entry| entry.estimates.saturating_add(1));

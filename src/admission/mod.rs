@@ -6,7 +6,8 @@
 //!
 //! 1. [`must_check`] lets a statement pass if no limit is set, or if [`backoff`] knows its
 //!    plan to be far below the limits.
-//! 2. [`admit`] runs after the server has started the plan and checked permissions. It gets the
+//! 2. [`admit`] runs after the server has started the plan and checked permissions. A simple plan
+//!    passes if its upper bound is far below the limits. For any other it gets the
 //!    estimate from `crate::estimation`, and does what `over_limit` says, or for an estimate of low
 //!    confidence `over_limit_low_confidence`. A queued statement waits in `pg::ipc::slots`, until
 //!    the holder of a slot ends or aborts.
@@ -19,8 +20,9 @@
 mod backoff;
 mod probed;
 
+use resource_model::estimate::UpperBound;
 use resource_model::estimate::interval::WorkloadMatch;
-use resource_model::plan::Plan;
+use resource_model::plan::{Operator, Plan};
 use resource_model::probe::Budget;
 use resource_model::{Resource, Usage};
 
@@ -37,6 +39,7 @@ use crate::{capture, pg, report};
 
 /// Returns whether the statement has to be estimated. It runs unguarded before every statement, so
 /// it must neither raise an error nor panic.
+#[inline(always)]
 pub fn must_check(info: &StatementInfo) -> bool {
     settings::limits().is_some_and(|limits| !backoff::try_skip_check(info, limits))
 }
@@ -49,10 +52,26 @@ pub fn forget_estimates() {
 
 /// Checks a whole statement. Raises an error if it is rejected.
 pub fn admit(info: &StatementInfo, query: &StartedQuery) -> Verdict {
-    match check(query, None, |plan, usage| backoff::record_estimate(info, plan, usage)) {
+    if let Some(usage) = bound_under_limits(query) {
+        backoff::record_estimate(info, false, usage);
+        return Verdict::Within;
+    }
+    let record = |plan: &Plan, usage| backoff::record_estimate(info, may_prune(plan), usage);
+    match check(query, None, record) {
         Ok(Some(_)) if query.may_stop_early() => Verdict::Deferred,
         outcome => act(outcome),
     }
+}
+
+/// Returns the upper bound of a simple plan, if that is far under the limits.
+fn bound_under_limits(query: &StartedQuery) -> Option<Usage> {
+    let usage = pg::ffi::catch_panic(|| query.upper_bound())??;
+    UpperBound::is_far_under(usage, settings::limits()?).then_some(usage)
+}
+
+/// Returns whether run-time pruning may pick other partitions, of any size, at each execution.
+fn may_prune(plan: &Plan) -> bool {
+    plan.nodes.iter().any(|node| matches!(node.operator, Operator::Append | Operator::MergeAppend))
 }
 
 /// Checks a statement for its first `rows`, or else for all. Raises an error if it is rejected.

@@ -28,7 +28,7 @@ mod budget;
 mod message;
 mod not_due;
 mod queue;
-pub mod records;
+mod records;
 mod ring;
 mod sampling;
 mod shared;
@@ -48,7 +48,7 @@ use resource_model::sampling::is_misestimated;
 
 pub use not_due::invalidate_for_new_plan;
 pub use queue::{enqueue, flush};
-pub use sampling::{confirm_capture, may_capture};
+pub use sampling::{confirm_capture, is_known_not_due, may_capture};
 pub use status::{record_error, status};
 
 use crate::pg::ffi::server;

@@ -121,11 +121,6 @@ pub fn judge(key: Digest, is_misestimated: bool) {
     }
 }
 
-/// Returns the most reads that any captured run of the statement has made.
-pub fn most_reads(key: Digest) -> f64 {
-    Entry::find(key).map_or(0.0, |entry| entry.record().most_reads())
-}
-
 /// Makes every statement of this database new again.
 pub fn clear() {
     let own = |entry: &Entry| entry.get(DATABASE) == u64::from(server::database_id());

@@ -33,8 +33,15 @@ thread_local! {
 /// Returns whether `track`, the budget and `sample_rate` allow the statement to be captured, and a
 /// sample of it is due. It runs unguarded before every statement, so it must neither raise an error nor
 /// panic.
+#[inline(always)]
 pub fn may_capture(info: &StatementInfo) -> bool {
-    settings::tracks(info.nested) && !(backs_off() && not_due::contains(info)) && is_chosen(info)
+    settings::tracks(info.nested) && !is_known_not_due(info) && is_chosen(info)
+}
+
+/// Returns whether this backend has just found that no sample of the plan's statement is due.
+#[inline(always)]
+pub fn is_known_not_due(info: &StatementInfo) -> bool {
+    backs_off() && not_due::contains(info)
 }
 
 /// Without a budget, every statement is captured however well it is known.

@@ -7,6 +7,7 @@
 //! - `assumption.rs` finds what only the data could tell, and gives its best and worst case.
 //! - `measured.rs` uses the CPU time and the reads that a probe has measured.
 //! - `bound.rs` raises the estimate of a statement that was cancelled.
+//! - `upper_bound.rs` gives the most that a simple plan can use, without a model.
 //! - `duration.rs` turns an estimate into time on the clock.
 //! - `speed.rs` follows the machine's speed.
 //! - `uncertainty.rs` holds the variances that do not come from row counts.
@@ -24,12 +25,14 @@ mod point;
 pub mod schedule;
 pub mod speed;
 mod uncertainty;
+mod upper_bound;
 pub mod warning;
 
 pub use bound::LowerBound;
 pub use estimator::Estimator;
 pub use model::Model;
 pub(crate) use uncertainty::RERUN_VARIANCE;
+pub use upper_bound::{RowWork, UpperBound};
 
 use crate::cardinality::RowBasis;
 use crate::learn::operator_models::OperatorEstimate;

@@ -43,8 +43,6 @@ pub struct CaptureRecord {
     captures: u16,
     samples: u8,
     outliers: u8,
-    /// The most reads of any sample.
-    most_reads: f32,
     /// The mean and the variance of each resource's log usage.
     moments: [[f32; 2]; Resource::COUNT],
 }
@@ -58,11 +56,10 @@ impl CaptureRecord {
 
     /// Adds a sample. Returns whether it is an outlier, so that the next run should be captured too.
     pub fn observe(&mut self, usage: Usage) -> bool {
-        self.most_reads = self.most_reads.max(usage.logical_reads as f32);
         let is_outlier = self.captures >= FIRST_CAPTURES && self.is_outlier(usage);
         self.outliers = if is_outlier { self.outliers.saturating_add(1) } else { 0 };
         if self.outliers >= OUTLIERS_OF_A_CHANGE {
-            *self = Self { most_reads: self.most_reads, ..Self::default() };
+            *self = Self::default();
         } else if !is_outlier {
             self.samples = self.samples.saturating_add(1);
             let weight = 1.0 / f32::from(REMEMBERED_SAMPLES.min(self.samples.into()));
@@ -92,26 +89,22 @@ impl CaptureRecord {
         (FIRST_INTERVAL_MS * f64::from(doublings).exp2()).min(MAX_INTERVAL_MS / urgency)
     }
 
-    pub fn most_reads(&self) -> f64 {
-        self.most_reads.into()
-    }
-
     /// Packs the record for shared memory. Words that are all zero are a new record.
     pub fn to_words(self) -> [u64; Self::WORDS] {
-        let pair = |high: u32, low: f32| u64::from(high) << 32 | u64::from(low.to_bits());
-        let counts = u32::from(self.captures) << 16
-            | u32::from(self.samples) << 8
-            | u32::from(self.outliers);
-        let [cpu, reads] = self.moments.map(|[mean, variance]| pair(mean.to_bits(), variance));
-        [pair(counts, self.most_reads), cpu, reads]
+        let counts = u64::from(self.captures) << 16
+            | u64::from(self.samples) << 8
+            | u64::from(self.outliers);
+        let [cpu, reads] = self.moments.map(|[mean, variance]| {
+            u64::from(mean.to_bits()) << 32 | u64::from(variance.to_bits())
+        });
+        [counts, cpu, reads]
     }
 
     pub fn from_words([counts, cpu, reads]: [u64; Self::WORDS]) -> Self {
         Self {
-            captures: (counts >> 48) as u16,
-            samples: (counts >> 40) as u8,
-            outliers: (counts >> 32) as u8,
-            most_reads: f32::from_bits(counts as u32),
+            captures: (counts >> 16) as u16,
+            samples: (counts >> 8) as u8,
+            outliers: counts as u8,
             moments: [cpu, reads]
                 .map(|word| [word >> 32, word].map(|bits| f32::from_bits(bits as u32))),
         }

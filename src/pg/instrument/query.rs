@@ -1,8 +1,8 @@
 //! A handle on a started `QueryDesc`, so that the code which uses one needs no `unsafe`.
 
 use pgrx::pg_sys::{self, CommandDest, QueryDesc};
-use resource_model::Digest;
 use resource_model::sampling::fingerprint;
+use resource_model::{Digest, Usage};
 
 use super::receiver;
 use crate::pg::ffi::node::{Ref, follow, oids};
@@ -58,6 +58,13 @@ impl StartedQuery {
     /// a client's portal is expected to be read to its end.
     pub fn may_stop_early(&self) -> bool {
         self.only_reads() && is_run_by_function(self.view())
+    }
+
+    /// Returns the most that the query can use, if its plan is simple and its rows are not stored in a table.
+    pub fn upper_bound(&self) -> Option<Usage> {
+        use CommandDest::{DestIntoRel, DestTransientRel};
+        let stores_rows = sends_to(self.view(), &[DestIntoRel, DestTransientRel]);
+        (!stores_rows).then(|| clock::uncounted(|| plan::simple::upper_bound(self.view())))?
     }
 
     /// Reads the plan, for an estimate. Returns `None` if a part of the plan is missing.

@@ -12,6 +12,7 @@
 //!   statistics and the functions that are called.
 //! - `constant` and `series` read constants, and `environment` reads settings.
 //! - `path_info` keeps what the planner knew and the finished plan does not.
+//! - `simple` stands apart: it reads only as much of a simple plan as its upper bound needs.
 //! - `label` collects the names that reports show, and the tables whose privileges apply. `remedy`
 //!   adds those that a report needs to suggest ANALYZE or CREATE STATISTICS.
 
@@ -31,6 +32,7 @@ mod referrers;
 mod remedy;
 mod scope;
 mod series;
+pub(super) mod simple;
 mod table;
 pub(super) mod tree;
 
