@@ -15,7 +15,7 @@
 //! - [`report`] formats the estimate for people and for EXPLAIN.
 //! - [`api`] holds the SQL functions.
 //!
-//! [`settings`] and [`error`] serve all of them. `_PG_init`, below, connects the hooks to capture
+//! [`settings`] and [`error`] serve all of them. `CALLBACKS`, below, connects the hooks to capture
 //! and admission.
 
 mod activity;
@@ -45,25 +45,33 @@ pgrx::extension_sql_file!(
     requires = ["release_0_1_0"]
 );
 
+/// This is a constant so that the compiler inlines the callbacks that every statement passes through.
+const CALLBACKS: pg::hooks::Callbacks = pg::hooks::Callbacks {
+    on_planned: |planner_cost| {
+        capture::invalidate_for_new_plan(planner_cost);
+        admission::invalidate_for_new_plan(planner_cost);
+    },
+    is_routine: |info| settings::limits().is_none() && capture::is_known_not_due(info),
+    may_capture: capture::may_capture,
+    must_check: admission::must_check,
+    confirm_capture: capture::confirm_capture,
+    on_captured: capture::enqueue,
+    admit: admission::admit,
+    admit_rows: admission::admit_rows,
+    on_runaway: activity::on_runaway,
+    annotate: report::annotate,
+    probe: estimation::probe_explained,
+    on_dropping_database: capture::wait_for_workers_to_leave,
+};
+
 /// Defines the settings, requests shared memory and installs the hooks, when the library is loaded.
 #[pgrx::pg_guard]
 extern "C-unwind" fn _PG_init() {
     settings::define();
     capture::reserve_shared_memory();
-    pg::hooks::install(pg::hooks::Callbacks {
-        on_planned: |planner_cost| {
-            capture::invalidate_for_new_plan(planner_cost);
-            admission::invalidate_for_new_plan(planner_cost);
-        },
-        may_capture: capture::may_capture,
-        must_check: admission::must_check,
-        confirm_capture: capture::confirm_capture,
-        on_captured: capture::enqueue,
-        admit: admission::admit,
-        admit_rows: admission::admit_rows,
-        on_runaway: activity::on_runaway,
-        annotate: report::annotate,
-        probe: estimation::probe_explained,
-        on_dropping_database: capture::wait_for_workers_to_leave,
-    });
+    if pg::ffi::server::is_preloading() {
+        // Every backend inherits the decoded model. A failure is reported where the model is used.
+        drop(store::models::cached_built_in());
+    }
+    pg::hooks::install();
 }

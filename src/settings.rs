@@ -77,6 +77,7 @@ static OVER_LIMIT_LOW_CONFIDENCE: GucSetting<InDoubt> = GucSetting::<InDoubt>::n
 static QUEUE_SLOTS: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_QUEUE_SLOTS);
 
 /// Returns whether `track` covers a nested statement, or else a top-level one.
+#[inline(always)]
 pub fn tracks(nested: bool) -> bool {
     setting(&TRACK) >= if nested { Track::All } else { Track::Top } as i32
 }
@@ -86,6 +87,7 @@ pub fn sample_rate() -> f64 {
 }
 
 /// Returns `None` if there is no limit.
+#[inline(always)]
 pub fn max_samples_per_second() -> Option<u32> {
     u32::try_from(setting(&MAX_SAMPLES_PER_SECOND)).ok()
 }
@@ -174,7 +176,7 @@ fn define_for_learning() {
     GucRegistry::define_int_guc(
         c"resource_estimator.max_samples_per_second",
         c"Sets how many statements the server captures in a second.",
-        c"Part of the budget is kept for costly statements. -1 captures everything.",
+        c"Known statements are captured rarely, and part of the budget is kept for costly ones. -1 captures everything.",
         &MAX_SAMPLES_PER_SECOND,
         -1,
         i32::MAX,
@@ -184,7 +186,7 @@ fn define_for_learning() {
     GucRegistry::define_int_guc(
         c"resource_estimator.max_samples",
         c"Sets how many captured statements a database keeps.",
-        c"The oldest samples of the commonest plan shapes are removed first.",
+        c"The oldest samples of common, light statements are removed first.",
         &MAX_SAMPLES,
         1,
         i32::MAX,

@@ -14,39 +14,58 @@ pub fn fingerprint(text: &[u8]) -> Digest {
     let (mut hash, mut rest) = (0_u64, text);
     let mut add = |byte: u8| hash = (hash ^ u64::from(byte)).wrapping_mul(FNV_PRIME);
     while let [first, tail @ ..] = rest {
-        rest = match (first, tail) {
-            (b'0'..=b'9', _) => &tail[name_length(tail)..],
-            _ if IS_IN_NAME[usize::from(*first)] => {
-                let (name, tail) = rest.split_at(name_length(rest));
-                name.iter().copied().for_each(&mut add);
-                tail
-            }
-            (b'\'', _) => after(tail, b"'"),
-            (b'-', [b'-', ..]) => after(tail, b"\n"),
-            (b'/', [b'*', comment @ ..]) => after(comment, b"*/"),
-            // These may belong to a constant, or to a list of constants.
-            (..=b' ' | b',' | b'-' | b'.' | b'$', _) => tail,
-            _ => {
+        rest = tail;
+        match CLASSES[usize::from(*first)] {
+            Class::Letter => {
                 add(*first);
-                tail
+                rest = after_name(rest, &mut add);
             }
-        };
+            Class::Digit => rest = after_name(rest, |_| {}),
+            Class::Ignored => {}
+            Class::Other => match (first, tail) {
+                (b'\'', _) => rest = after(tail, b"'"),
+                (b'-', [b'-', ..]) => rest = after(tail, b"\n"),
+                (b'-', _) => {}
+                (b'/', [b'*', comment @ ..]) => rest = after(comment, b"*/"),
+                _ => add(*first),
+            },
+        }
     }
     Digest(hash)
 }
 
-/// Whether a byte can be part of an identifier or a number.
-const IS_IN_NAME: [bool; 256] = {
-    let (mut table, mut byte) = ([true; 256], 0_u8);
+#[derive(Clone, Copy)]
+enum Class {
+    Letter,
+    Digit,
+    /// White space, or a byte that may belong to a constant or to a list of constants.
+    Ignored,
+    Other,
+}
+
+const CLASSES: [Class; 256] = {
+    let (mut table, mut byte) = ([Class::Letter; 256], 0_u8);
     while byte.is_ascii() {
-        table[byte as usize] = byte.is_ascii_alphanumeric() || byte == b'_';
+        table[byte as usize] = match byte {
+            b'a'..=b'z' | b'A'..=b'Z' | b'_' => Class::Letter,
+            b'0'..=b'9' => Class::Digit,
+            ..=b' ' | b',' | b'.' | b'$' => Class::Ignored,
+            _ => Class::Other,
+        };
         byte += 1;
     }
     table
 };
 
-fn name_length(text: &[u8]) -> usize {
-    text.iter().position(|&byte| !IS_IN_NAME[usize::from(byte)]).unwrap_or(text.len())
+/// Passes the leading letters and digits to `visit`, and returns what follows them.
+fn after_name(mut text: &[u8], mut visit: impl FnMut(u8)) -> &[u8] {
+    while let [first, tail @ ..] = text
+        && matches!(CLASSES[usize::from(*first)], Class::Letter | Class::Digit)
+    {
+        visit(*first);
+        text = tail;
+    }
+    text
 }
 
 /// Returns what follows the first `end`, or nothing if there is none.

@@ -40,6 +40,12 @@ pub fn statement_start() -> i64 {
     unguarded::GetCurrentStatementStartTimestamp()
 }
 
+/// Returns whether the postmaster is loading the library, through `shared_preload_libraries`.
+pub fn is_preloading() -> bool {
+    // SAFETY: only the process's one thread writes this variable.
+    unsafe { pg_sys::process_shared_preload_libraries_in_progress }
+}
+
 /// Returns whether this process may capture samples. It may not in single-user mode, during
 /// pg_upgrade, in a parallel worker or on a standby.
 pub fn can_capture() -> bool {

@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, ScanDirection};
 
-use super::{Verdict, installed};
+use super::Verdict;
+use crate::CALLBACKS;
 use crate::pg::ffi::memory::ResetCallback;
 use crate::pg::instrument::StartedQuery;
 use crate::pg::ipc::slots;
@@ -67,7 +68,7 @@ pub fn before_run(query: &StartedQuery, count: u64) {
         return set(query.view().estate, Some(State::Deferred { fetched: wanted, allowed }));
     }
     let allowed = if fetched == 0 { wanted } else { wanted.saturating_mul(LOOKAHEAD_FACTOR) };
-    let verdict = (installed().callbacks.admit_rows)(query, (count > 0).then_some(allowed));
+    let verdict = (CALLBACKS.admit_rows)(query, (count > 0).then_some(allowed));
     apply(query, verdict, State::Deferred { fetched: wanted, allowed });
 }
 

@@ -10,7 +10,7 @@ use std::ffi::c_void;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ObjectAccessType, Oid, ffi::pg_guard_ffi_boundary};
 
-use super::installed;
+use crate::CALLBACKS;
 use crate::pg::ffi::server;
 
 thread_local! {
@@ -50,6 +50,6 @@ unsafe extern "C-unwind" fn on_access(
         && class == pg_sys::DatabaseRelationId
         && object.to_u32() != server::database_id()
     {
-        (installed().callbacks.on_dropping_database)(object.to_u32());
+        (CALLBACKS.on_dropping_database)(object.to_u32());
     }
 }

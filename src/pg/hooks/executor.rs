@@ -8,6 +8,7 @@ use pgrx::pg_sys::{
 
 use super::nesting::{NestingLevel, nested};
 use super::{StatementInfo, admitted, chain, explain, installed, mode};
+use crate::CALLBACKS;
 use crate::pg::ffi::clock;
 use crate::pg::ffi::compat::{Run, RunHook};
 use crate::pg::ffi::node::{Ref, follow};
@@ -50,9 +51,7 @@ impl StartActions {
                 .capture_request
                 .filter(|(requested_level, _)| will_run(query, flags) && *requested_level == level)
                 .map(|(_, recipient)| recipient),
-            must_check: will_run(query, flags)
-                && !mode.unlimited
-                && (installed().callbacks.must_check)(info),
+            must_check: will_run(query, flags) && !mode.unlimited && (CALLBACKS.must_check)(info),
             is_explained: mode.explained_level == Some(level),
             ..Self::default()
         }
@@ -90,14 +89,30 @@ pub unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
     // SAFETY: the server passes a valid `QueryDesc` that has not been started, and this frame
     // holds nothing to drop.
     unsafe {
+        let info = StatementInfo::of(Ref::new(query).unwrap_unchecked());
+        if mode::is_set() || !(CALLBACKS.is_routine)(&info) {
+            return start_with_decisions(query, flags);
+        }
+        nested(|| chain!(prev_start(query, flags)));
+    }
+}
+
+/// Starts a statement that may have to be captured or checked.
+///
+/// # Safety
+/// `query` is valid and has not been started, and no calling frame holds anything to drop.
+#[inline(never)]
+unsafe fn start_with_decisions(query: *mut QueryDesc, flags: i32) {
+    // SAFETY: `query` is valid and has not been started, and this frame holds nothing to drop.
+    unsafe {
         let view = Ref::new(query).unwrap_unchecked();
-        let (info, callbacks) = (StatementInfo::of(view), &installed().callbacks);
+        let info = StatementInfo::of(view);
         if mode::is_set() || is_worker_plan(view) {
             return start_for_worker_or_mode(query, flags, &info);
         }
         if will_run(view, flags) {
             let (may_capture, must_check) =
-                ((callbacks.may_capture)(&info), (callbacks.must_check)(&info));
+                ((CALLBACKS.may_capture)(&info), (CALLBACKS.must_check)(&info));
             if may_capture || must_check {
                 let actions = StartActions { may_capture, must_check, ..StartActions::default() };
                 return start_guarded(actions, query, flags, &info);
@@ -132,15 +147,14 @@ unsafe fn start_guarded(
     flags: i32,
     info: &StatementInfo,
 ) {
-    let callbacks = &installed().callbacks;
     let work = || {
         // SAFETY: `query` is valid, and the view is not kept.
         if let Some(statement) = unsafe { Ref::new((*query).plannedstmt) } {
             guard::check_nested_plan(statement);
         }
-        let passive = Recipient { deliver: callbacks.on_captured, naming: Naming::None };
+        let passive = Recipient { deliver: CALLBACKS.on_captured, naming: Naming::None };
         let recipient = actions.requested_by.or_else(|| {
-            (actions.may_capture && (callbacks.confirm_capture)(info)).then_some(passive)
+            (actions.may_capture && (CALLBACKS.confirm_capture)(info)).then_some(passive)
         });
         let records = actions.records_for_leader || recipient.is_some();
         let cpu_ns = || if records { clock::cpu_ns() } else { 0 };
@@ -159,7 +173,7 @@ unsafe fn start_guarded(
         // An estimate reveals something about the data, so it follows the permission checks that
         // the start makes.
         if actions.must_check && !validates_foreign_key(query.view(), flags) {
-            admitted::begin(&query, (callbacks.admit)(info, &query));
+            admitted::begin(&query, (CALLBACKS.admit)(info, &query));
         }
         if actions.is_explained {
             explain::collect_plan(&query);
@@ -208,14 +222,26 @@ pub unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
     // SAFETY: the server finishes only a started query, and ends it only after this hook returns.
     // This frame holds nothing to drop.
     unsafe {
-        let call = move || chain!(prev_finish(query));
         // The server skips triggers for a query that only reads, which then has nothing to finish.
         let may_write =
             (*(*query).estate).es_top_eflags as u32 & pg_sys::EXEC_FLAG_SKIP_TRIGGERS == 0;
         let is_recorded = recording::any_is_active() || diverged::has_diverged(query);
-        if !may_write && !is_recorded {
-            return call();
+        if may_write || is_recorded {
+            return finish_with_work(query, may_write, is_recorded);
         }
+        chain!(prev_finish(query));
+    }
+}
+
+/// Finishes a query that may have triggers to fire, or that is recorded.
+///
+/// # Safety
+/// `query` is started, and no calling frame holds anything to drop.
+#[inline(never)]
+unsafe fn finish_with_work(query: *mut QueryDesc, may_write: bool, is_recorded: bool) {
+    // SAFETY: the query ends only after the hook returns, and this frame holds nothing to drop.
+    unsafe {
+        let call = move || chain!(prev_finish(query));
         let is_watched = may_write && (*query).already_executed;
         let previous = move || if is_watched { watched(Work::Finish(query), call) } else { call() };
         if !is_recorded {

@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{self, Datum, DestReceiver, PlannedStmt, TupleDesc, TupleTableSlot};
 use pgrx::{FromDatum, IntoDatum, pg_guard};
 
+use crate::CALLBACKS;
 use crate::error::{Failure, Result};
 use crate::pg::ffi::Text;
 use crate::pg::ffi::node::{Ref, bytes, follow, list};
@@ -44,7 +45,7 @@ pub(super) fn collect_plan(query: &StartedQuery) {
     let probes = COLLECTED.with_borrow(|own| own.probes);
     let mut described = query.describe(if probes { Naming::Remedies } else { Naming::Relations });
     if let Some(plan) = described.as_mut().filter(|_| probes) {
-        (super::installed().callbacks.probe)(query, plan);
+        (CALLBACKS.probe)(query, plan);
     }
     COLLECTED.with_borrow_mut(|collected| collected.plans.extend(described));
 }

@@ -1,7 +1,7 @@
 //! The planner, executor and utility hooks, through which every statement reaches the extension.
 //!
 //! The hooks exempt parallel workers, EXPLAIN and the extension's own SQL. For the rest they ask
-//! the [`Callbacks`] that `_PG_init` supplies, which lead to `crate::capture` and
+//! the [`Callbacks`] in `crate::CALLBACKS`, which lead to `crate::capture` and
 //! `crate::admission`. Each hook calls the one installed before it.
 //!
 //! - [`planner`] saves the path info that a finished plan lacks, and reports each new plan.
@@ -63,10 +63,12 @@ pub enum Verdict {
 
 /// The functions that the hooks call in the rest of the extension.
 ///
-/// The first three run unguarded, so they must neither raise an error nor panic.
+/// The first four run unguarded, so they must neither raise an error nor panic.
 pub struct Callbacks {
     /// Is called for each plan that the planner makes.
     pub on_planned: fn(planner_cost: f64),
+    /// Returns true only if this process has run the plan before, and the next two would return false.
+    pub is_routine: fn(&StatementInfo) -> bool,
     /// Makes the cheap first test of whether to capture a statement.
     pub may_capture: fn(&StatementInfo) -> bool,
     /// Returns whether the statement has to be estimated and checked against the limits.
@@ -91,10 +93,9 @@ pub struct Callbacks {
     pub on_dropping_database: fn(database: u32),
 }
 
-/// The callbacks, and the function that each hook passes control to: the previous hook, or else
+/// The function that each hook passes control to: the previous hook, or else
 /// the server's `standard_*` function. Only `prev_upper_paths` can be `None`.
 struct Installed {
-    callbacks: Callbacks,
     prev_planner: pg_sys::planner_hook_type,
     prev_upper_paths: pg_sys::create_upper_paths_hook_type,
     prev_start: pg_sys::ExecutorStart_hook_type,
@@ -111,12 +112,8 @@ fn installed() -> &'static Installed {
     unsafe { INSTALLED.get().unwrap_unchecked() }
 }
 
-pub(super) fn callbacks() -> &'static Callbacks {
-    &installed().callbacks
-}
-
 /// Installs the hooks. It is called once, from `_PG_init`.
-pub fn install(callbacks: Callbacks) {
+pub fn install() {
     use compat::unguarded as server;
     macro_rules! hook {
         ($variable:ident = $ours:expr, $standard:expr) => {
@@ -125,7 +122,6 @@ pub fn install(callbacks: Callbacks) {
         };
     }
     INSTALLED.get_or_init(|| Installed {
-        callbacks,
         prev_planner: hook!(planner_hook = planner::plan, Some(server::standard_planner)),
         prev_upper_paths: hook!(create_upper_paths_hook = planner::upper_paths, None),
         prev_start: hook!(

@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, panic::pgrx_extern_c_guard};
 
 use super::nesting::nested;
 use super::{chain, installed};
+use crate::CALLBACKS;
 use crate::pg::ffi::catch_panic;
 use crate::pg::ffi::node::{Ref, follow};
 use crate::pg::plan::path_info;
@@ -27,7 +28,7 @@ pub unsafe extern "C-unwind" fn plan(
         // The planner evaluates functions, which may run away as any other does.
         nested(|| if settings::has_cancel_limits() { watched(Work::Other, plan) } else { plan() });
         if let Some(top) = Ref::new(planned).and_then(|planned| follow!(planned, planTree)) {
-            (installed().callbacks.on_planned)(top.total_cost);
+            (CALLBACKS.on_planned)(top.total_cost);
         }
         planned
     }

@@ -6,7 +6,8 @@ use pgrx::pg_sys::{self, NodeTag, ffi::pg_guard_ffi_boundary, panic::pgrx_extern
 
 use super::mode::{HookMode, with_mode};
 use super::nesting::{NestingLevel, nested};
-use super::{chain, drop_database, explain, installed};
+use super::{chain, drop_database, explain};
+use crate::CALLBACKS;
 use crate::pg::ffi::node::Ref;
 use crate::pg::watch::{Work, watched};
 
@@ -56,7 +57,7 @@ pub unsafe extern "C-unwind" fn process(
                 explain::run(
                     statement,
                     dest,
-                    installed().callbacks.annotate,
+                    CALLBACKS.annotate,
                     |statement, dest, with_resources| {
                         let enter = |mode: &mut HookMode| {
                             mode.explained_level = with_resources.then(NestingLevel::one_deeper);

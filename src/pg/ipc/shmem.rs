@@ -26,9 +26,7 @@ pub(super) static ACTIVITY: Block = Block::new(c"resource_estimator activity");
 
 /// Requests both blocks, if the library is being preloaded.
 pub fn reserve(capture_words: fn() -> usize) {
-    // SAFETY: only the process's one thread writes this variable.
-    let preloading = unsafe { pg_sys::process_shared_preload_libraries_in_progress };
-    if preloading
+    if crate::pg::ffi::server::is_preloading()
         && CAPTURE.size.set(capture_words).is_ok()
         && ACTIVITY.size.set(super::activity::words).is_ok()
     {

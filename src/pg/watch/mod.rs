@@ -33,7 +33,6 @@ pub(super) use tick::{on_subtransaction_abort, waited_ns};
 
 use super::ffi::compat::unguarded;
 use super::ffi::timeout;
-use super::hooks;
 use super::ipc::activity;
 use crate::settings;
 use process::Role;
@@ -300,12 +299,7 @@ impl Scope {
                     statement::end();
                 }
                 let context = if replaces_error { runaway::take_error() } else { null() };
-                runaway::raise(
-                    self.work.query().0,
-                    published,
-                    context,
-                    hooks::callbacks().on_runaway,
-                )
+                runaway::raise(self.work.query().0, published, context, crate::CALLBACKS.on_runaway)
             })
         }
     }

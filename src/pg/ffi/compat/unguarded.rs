@@ -1,7 +1,7 @@
 //! Declares server functions without the guard that pgrx puts around each call. Their errors
 //! `longjmp` past Rust frames without unwinding, so no caller may hold anything to drop.
 
-use std::ffi::c_char;
+use std::ffi::{c_char, c_void};
 
 use pgrx::pg_sys::{
     self, DestReceiver, ParamListInfo, PlannedStmt, ProcessUtilityContext, Query, QueryCompletion,
@@ -10,6 +10,8 @@ use pgrx::pg_sys::{
 
 unsafe extern "C-unwind" {
     pub fn check_stack_depth();
+    pub fn palloc(bytes: usize) -> *mut c_void;
+    pub fn lappend(list: *mut pg_sys::List, item: *mut c_void) -> *mut pg_sys::List;
     pub fn pg_re_throw() -> !;
     pub fn on_shmem_exit(callback: extern "C" fn(i32, pg_sys::Datum), argument: pg_sys::Datum);
     pub fn standard_planner(

@@ -8,10 +8,11 @@
 
 use std::collections::{HashMap, HashSet};
 
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys::{self, NodeTag, ffi::pg_guard_ffi_boundary};
 use resource_model::Digest;
 
 use super::PathInfo;
+use crate::pg::ffi::compat::unguarded;
 use crate::pg::ffi::node::{Node, Ref, bytes, follow, list, nth};
 
 impl PathInfo {
@@ -99,13 +100,16 @@ impl PathInfos {
 /// Records the finished paths of one query level. The hook has already run for its subqueries.
 pub fn save(root: Ref<pg_sys::PlannerInfo>, final_relation: Ref<pg_sys::RelOptInfo>) {
     let tops = list!(final_relation, pathlist).chain(list!(final_relation, partial_pathlist));
-    save_paths(root, tops.collect());
+    save_paths(root, tops);
 }
 
-fn save_paths<'a>(root: Ref<'a, pg_sys::PlannerInfo>, mut pending: Vec<Node<'a>>) {
-    // Alternative plans share most of their paths.
-    let mut seen = (pending.len() > 1).then(HashSet::new);
-    while let Some(node) = pending.pop() {
+fn save_paths<'a>(
+    root: Ref<'a, pg_sys::PlannerInfo>,
+    mut tops: impl Iterator<Item = Node<'a>> + Clone,
+) {
+    // Alternative plans share most of their paths. A single path without inputs allocates nothing.
+    let (mut seen, mut pending) = (tops.clone().nth(1).map(|_| HashSet::new()), Vec::new());
+    while let Some(node) = pending.pop().or_else(|| tops.next()) {
         if seen.as_mut().is_some_and(|seen| !seen.insert(node.as_ptr())) {
             continue;
         }
@@ -118,7 +122,7 @@ fn save_paths<'a>(root: Ref<'a, pg_sys::PlannerInfo>, mut pending: Vec<Node<'a>>
         let aggregates = aggregates.flat_map(|path| list!(path, mmaggregates));
         for aggregate in aggregates.filter_map(Ref::cast::<pg_sys::MinMaxAggInfo>) {
             if let Some((root, path)) = follow!(aggregate, subroot).zip(follow!(aggregate, path)) {
-                save_paths(root, vec![path.node()]);
+                save_paths(root, std::iter::once(path.node()));
             }
         }
     }
@@ -135,16 +139,19 @@ fn save_path(root: Ref<pg_sys::PlannerInfo>, path: Ref<pg_sys::Path>) {
     for (position, value) in (0..).zip(info.to_values()) {
         if position == 0 || value != 0.0 {
             // SAFETY: the item is allocated in the planner's context, like the list that takes it.
-            // No view of `glob` is held.
+            // No view of `glob` is held, and the closure holds nothing to drop.
             unsafe {
-                let item = pg_sys::palloc(size_of::<pg_sys::PlanInvalItem>())
-                    .cast::<pg_sys::PlanInvalItem>();
-                item.write(pg_sys::PlanInvalItem {
-                    type_: NodeTag::T_PlanInvalItem,
-                    cacheId: key.0 + position,
-                    hashValue: (value as f32).to_bits(),
-                });
-                (*root.glob).invalItems = pg_sys::lappend((*root.glob).invalItems, item.cast());
+                pg_guard_ffi_boundary(|| {
+                    let item = unguarded::palloc(size_of::<pg_sys::PlanInvalItem>())
+                        .cast::<pg_sys::PlanInvalItem>();
+                    item.write(pg_sys::PlanInvalItem {
+                        type_: NodeTag::T_PlanInvalItem,
+                        cacheId: key.0 + position,
+                        hashValue: (value as f32).to_bits(),
+                    });
+                    (*root.glob).invalItems =
+                        unguarded::lappend((*root.glob).invalItems, item.cast());
+                })
             }
         }
     }
