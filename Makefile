@@ -1,6 +1,7 @@
 # make demo          set up, build, and show the extension at work in a throwaway cluster
 # make test          set up, build, lint, and run every test in throwaway clusters
 # make test-all      the same on PostgreSQL 15, 16, 17 and 18, and pg_upgrade from the first to the last
+# make test-upgrade  build the previous release from git, and upgrade an installation of it
 # make setup         install what building and testing need
 # make               build
 # make install       install into the server that PG_CONFIG describes
@@ -44,6 +45,8 @@ WORST ?= 5
 VERSIONS ?= 15 16 17 18
 SOAK_SECONDS ?= 600
 FUZZ_SECONDS ?= 120
+# The commit of version 0.1.0.
+RELEASE ?= 8fa9898
 
 LIBRARY := build/pg$(PG_MAJOR)/$(EXTENSION).so
 SOURCES := Cargo.toml Cargo.lock model/Cargo.toml $(shell find src model/src data sql -type f)
@@ -53,7 +56,7 @@ REGRESS_OUTPUT ?= $(or $(TMPDIR),/tmp)/$(EXTENSION)-regress-$(shell id -u)
 
 .PHONY: all setup install uninstall package installcheck tools demo test lint clean
 .PHONY: bench-accuracy bench-accuracy-quick bench-misses builtin-model test-samples
-.PHONY: test-all server-suites soak fuzz bench-admission bench-speed bench-probe bench-running
+.PHONY: test-all test-upgrade server-suites soak fuzz bench-admission bench-speed bench-probe bench-running
 .NOTPARALLEL:
 
 all: $(LIBRARY)
@@ -102,6 +105,15 @@ test:
 
 test-all: setup
 	@CARGO_TOOLS='$(CARGO_TOOLS)' scripts/test_all.sh $(VERSIONS)
+
+test-upgrade: setup
+	@$(MAKE) --no-print-directory $(CACHE)/release-$(RELEASE)/$(LIBRARY) all tools
+	@OLD_RELEASE=$(CACHE)/release-$(RELEASE) scripts/staged.sh cargo test $(CARGO_TOOLS) --test cluster -- --ignored upgrade::
+
+$(CACHE)/release-$(RELEASE)/$(LIBRARY):
+	mkdir -p $(CACHE)/release-$(RELEASE)
+	git archive $(RELEASE) | tar --extract --directory $(CACHE)/release-$(RELEASE)
+	$(MAKE) -C $(CACHE)/release-$(RELEASE) PG_CONFIG='$(PGRX_PG_CONFIG_PATH)'
 
 server-suites: setup
 	@$(MAKE) --no-print-directory all tools

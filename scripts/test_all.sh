@@ -24,7 +24,7 @@ if (($# > 1)); then
     echo "==== pg_upgrade from $1 to ${*: -1}"
     # shellcheck disable=SC2016
     upgrade='OLD_BINDIR=$STAGED_BINDIR PGRX_PG_CONFIG_PATH=$0 scripts/staged.sh \
-        cargo test $CARGO_TOOLS --test cluster -- --ignored'
+        cargo test $CARGO_TOOLS --test cluster -- --ignored pg_upgrade'
     if PGRX_PG_CONFIG_PATH=${configs[0]} scripts/staged.sh bash -c "$upgrade" "${configs[-1]}"; then
         ((passed += 1))
     else

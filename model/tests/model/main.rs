@@ -16,6 +16,7 @@ mod partial;
 mod plans;
 mod progress;
 mod properties;
+mod sampling;
 mod schedule;
 mod speed;
 mod synthetic;

@@ -8,7 +8,7 @@ use resource_model::sample::RawSample;
 use crate::support::{Sql, start};
 
 /// Describes each object of the extension with its definition, privileges and comment.
-const OBJECTS: &str = "
+pub const OBJECTS: &str = "
     SELECT concat_ws(' ', pg_describe_object(classid, objid, 0), pg_get_functiondef(p.oid), p.proacl,
                      pg_get_viewdef(c.oid), c.relacl,
                      ARRAY(SELECT description FROM pg_description
