@@ -26,7 +26,7 @@ type Statements = Vec<(String, String)>;
 
 const USAGE: &str = "usage: resource_bench demo
        resource_bench soak SECONDS
-       resource_bench speed TPCDS [lookups|capture|watching|estimation|training]...
+       resource_bench speed TPCDS [lookups|connecting|sampling|capture|watching|estimation|training|scaling]...
        resource_bench admission SEED
        resource_bench memory-misses SAMPLES COUNT
        resource_bench builtin-model FILE

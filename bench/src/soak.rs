@@ -1,5 +1,5 @@
-//! `make soak`: runs pgbench beside analytic queries, cancels, DDL and training, with everything
-//! captured.
+//! `make soak`: runs pgbench beside analytic queries, cancels, probes, DDL, training and readers of
+//! `activity`, with everything captured and under limits.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -14,12 +14,14 @@ const SETTINGS: &[&str] = &[
     "resource_estimator.track = 'all'",
     "resource_estimator.max_samples_per_second = -1",
     "resource_estimator.max_samples = 20000",
+    "resource_estimator.max_cpu_ms = '1h'",
+    "resource_estimator.cancel_cpu_ms = '1h'",
     "max_worker_processes = 16",
 ];
 const MAX_SAMPLES: i64 = 20_000;
 
 /// Each has a name, a pause in milliseconds, and SQL that it repeats in a connection of its own.
-const SIDE_LOADS: [(&str, u64, &str); 5] = [
+const SIDE_LOADS: [(&str, u64, &str); 9] = [
     (
         "analytics",
         500,
@@ -38,6 +40,19 @@ const SIDE_LOADS: [(&str, u64, &str); 5] = [
          ALTER TABLE scratch ADD note text; SELECT count(*) FROM scratch WHERE bid = 1; DROP TABLE scratch",
     ),
     ("estimates", 100, "SELECT * FROM estimate_resources('SELECT sum(abalance) FROM pgbench_accounts WHERE aid < $1')"),
+    ("probes", 200, "SELECT explain_resources('SELECT count(*) FROM pgbench_accounts JOIN pgbench_tellers USING (bid)', probe => true)"),
+    (
+        "refusals",
+        200,
+        "SET LOCAL resource_estimator.max_cpu_ms = 100; SET LOCAL resource_estimator.over_limit_low_confidence = probe;
+         SELECT count(*) FROM pgbench_accounts a JOIN pgbench_tellers t ON t.tid = a.aid % 100 WHERE a.abalance % 7 = 1",
+    ),
+    (
+        "runaways",
+        200,
+        "SET LOCAL resource_estimator.cancel_cpu_ms = 150; SELECT count(*) FROM pgbench_accounts, pgbench_tellers",
+    ),
+    ("watching", 100, "SELECT a, resource_estimator.explain_running(pid) FROM resource_estimator.activity a"),
     ("training", 10_000, "SELECT resource_estimator.train()"),
 ];
 
@@ -110,6 +125,9 @@ fn run_side_load(
         std::thread::sleep(Duration::from_millis(pause_ms));
         match client.batch_execute(sql) {
             Err(error) if name == "cancels" && error.code() == Some(&SqlState::QUERY_CANCELED) => {}
+            Err(error)
+                if matches!(name, "refusals" | "runaways")
+                    && error.code() == Some(&SqlState::CONFIGURATION_LIMIT_EXCEEDED) => {}
             outcome => outcome?,
         }
         rounds += 1;

@@ -14,7 +14,7 @@ use resource_model::learn::features::Features;
 use resource_model::plan::PlanTree;
 use resource_model::{Model, Resource, Sample, flow};
 
-use super::{interleaved, median_of};
+use super::{interleaved, median_of, milliseconds};
 use crate::{tpcds, tpch};
 
 const SCALE: f64 = 0.02;
@@ -50,12 +50,6 @@ fn train(client: &mut Client, queries: &[String]) -> Result<()> {
     queries.iter().for_each(|query| drop(client.batch_execute(query)));
     client.batch_execute("RESET statement_timeout")?;
     Ok(client.batch_execute("SELECT resource_estimator.train()")?)
-}
-
-fn milliseconds(client: &mut Client, sql: &str) -> Result<f64> {
-    let started = Instant::now();
-    client.batch_execute(sql)?;
-    Ok(started.elapsed().as_secs_f64() * 1e3)
 }
 
 fn estimate(query: &str) -> String {

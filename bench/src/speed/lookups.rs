@@ -1,121 +1,148 @@
-//! Counts the instructions of each lookup of `pgbench -S -M prepared`, with callgrind in a real
-//! server.
+//! Measures what the extension adds to each lookup of `pgbench -S`, beside pg_stat_statements.
 //!
-//! Under callgrind a second holds few lookups, so the sampling budget would capture far too large a
-//! share of them. Lookups that are captured and lookups that are not are therefore counted apart,
-//! and then mixed as the default budget mixes them at the real rate of eight clients.
+//! Under callgrind a second holds few lookups, so the writer would weigh far too much. Its instructions
+//! for one sample are therefore counted apart, and are spread over the lookups that lie between two
+//! samples of a real run.
 
-use std::fs;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use pg_test::Cluster;
+use pg_test::{Cluster, PRELOAD};
+
+use super::callgrind;
 
 /// The lengths of two runs. Taking their difference leaves out start-up and cold caches.
-const LOOKUPS: [u32; 2] = [5000, 10_000];
-/// The cheapest statements get half of the default budget.
-const CAPTURED_PER_SECOND: f64 = 25.0;
-const CALLGRIND: &str = "valgrind --tool=callgrind --zero-before=InitPostgres";
-const DEFAULTS: [&str; 7] = [
+const LOOKUPS: [u32; 2] = [4000, 12_000];
+/// A real run has two halves of this length. The statement is known by the second.
+const HALF_SECONDS: u32 = 60;
+const DEFAULTS: [&str; 6] = [
     "track_activities = on",
     "resource_estimator.cancel_cpu_ms = -1",
     "resource_estimator.cancel_logical_reads = -1",
     "resource_estimator.track = top",
-    "resource_estimator.max_samples_per_second = 0",
     "resource_estimator.max_cpu_ms = -1",
-    "auto_explain.log_min_duration = '1h'",
+    // A sample would otherwise cost a training in some runs and not in others.
+    "resource_estimator.auto_train = off",
 ];
+const OURS: &str = "resource_estimator";
+const LIMIT: &str = "resource_estimator.max_cpu_ms = 1000";
+const CANCEL_LIMITS: &str = "resource_estimator.cancel_cpu_ms = '1min'\nresource_estimator.cancel_logical_reads = 100000000";
+
+#[derive(Clone, Copy)]
+struct Load {
+    protocol: &'static str,
+    clients: u32,
+}
+
+impl Load {
+    fn run(self, cluster: &Cluster, length: &str) -> Result<String> {
+        let mut pgbench = cluster.client_command("pgbench");
+        pgbench.args(["--select-only", "--no-vacuum", "--random-seed=1", length]);
+        pgbench
+            .args([format!("--protocol={}", self.protocol), format!("--client={}", self.clients)]);
+        pg_test::run(pgbench.arg("bench"))
+    }
+
+    /// Returns the backends' instructions for each lookup.
+    fn instructions(self, cluster: &Cluster, libraries: &str, setting: &str) -> Result<f64> {
+        let preload = format!("shared_preload_libraries = '{libraries}'");
+        cluster.configure(&[&DEFAULTS[..], &[&preload, setting]].concat())?;
+        let [few, many] = LOOKUPS.map(|lookups| {
+            let length = format!("--transactions={}", lookups / self.clients);
+            callgrind::count(cluster, || self.run(cluster, &length).map(drop))
+        });
+        Ok((many?.backends - few?.backends) / f64::from(LOOKUPS[1] - LOOKUPS[0]))
+    }
+}
 
 pub fn run() -> Result<()> {
-    let cluster = Cluster::start(&[
-        "autovacuum = off",
-        "auto_explain.log_analyze = on",
-        "resource_estimator.auto_train = off",
-    ])?;
+    let cluster = Cluster::start(&[PRELOAD, "autovacuum = off"])?;
     drop(cluster.create_database("bench")?);
     pg_test::run(cluster.client_command("pgbench").args(["--initialize", "bench"]))?;
-    let report = pgbench(&cluster, &["--time=5", "--client=8"])?;
-    let rate: f64 = report
-        .split("tps = ")
-        .nth(1)
-        .and_then(|rest| rest.split(' ').next())
-        .context("no rate")?
-        .parse()?;
+    let loads = [("prepared", 1), ("prepared", 8), ("simple", 1)];
+    let loads = loads.map(|(protocol, clients)| Load { protocol, clients });
+    let samples_per_lookup: Vec<f64> =
+        loads.iter().map(|&load| real_run(&cluster, load)).collect::<Result<_>>()?;
     cluster.control("stop")?;
+    let per_sample = lone_sample(&cluster)?;
+    println!("a writer that starts for one sample: {:.1} million instructions", per_sample / 1e6);
 
-    let count = |libraries: &str, setting: &str| {
-        cluster.configure(
-            &[&DEFAULTS[..], &[&format!("shared_preload_libraries = '{libraries}'"), setting]]
-                .concat(),
-        )?;
-        let [few, many] = LOOKUPS.map(|lookups| instructions(&cluster, lookups));
-        anyhow::Ok((many? - few?) / f64::from(LOOKUPS[1] - LOOKUPS[0]))
-    };
-    let bare = count("", "")?;
-    println!(
-        "no extension: {bare:.0} instructions a lookup, and {rate:.0} lookups a second without callgrind"
-    );
-    let show = |name: &str, total: f64| {
-        println!("{name:52} {:+8.0} {:+7.2}%", total - bare, 100.0 * (total / bare - 1.0))
-    };
-    for libraries in ["pg_stat_statements", "pg_stat_statements, pg_stat_kcache", "auto_explain"] {
-        show(libraries, count(libraries, "")?);
+    for (load, samples) in loads.into_iter().zip(samples_per_lookup) {
+        let count = |libraries, setting| load.instructions(&cluster, libraries, setting);
+        let (bare, writer) = (count("", "")?, samples * per_sample);
+        println!(
+            "\n{} protocol, {} clients: {bare:.0} instructions a lookup",
+            load.protocol, load.clients
+        );
+        let show = |name: &str, total: f64| {
+            println!("  {name:36} {:+8.0} {:+7.2}%", total - bare, 100.0 * (total / bare - 1.0))
+        };
+        show("pg_stat_statements", count("pg_stat_statements", "")?);
+        show("default settings", count(OURS, "")? + writer);
+        show("  of which the writer", bare + writer);
+        if load.clients == 1 {
+            show("under max_cpu_ms", count(OURS, LIMIT)? + writer);
+        }
+        if load.clients == 1 && load.protocol == "prepared" {
+            show("under both limits that cancel", count(OURS, CANCEL_LIMITS)? + writer);
+            // The setting also spares the server some work of its own, which is added back.
+            let unwatched = "track_activities = off";
+            show("not watched", count(OURS, unwatched)? + writer + bare - count("", unwatched)?);
+        }
     }
-    let count_ours = |setting| count("resource_estimator", setting);
-    show("track = none", count_ours("resource_estimator.track = none")?);
-    let (uncaptured, captured) =
-        (count_ours("")?, count_ours("resource_estimator.max_samples_per_second = -1")?);
-    show("a lookup that is not captured", uncaptured);
-    show("one that is, with the writing of its sample", captured);
-    show(
-        "default settings, at that rate",
-        uncaptured + (captured - uncaptured) * CAPTURED_PER_SECOND / rate,
-    );
-    show(
-        "a lookup that is not captured, under max_cpu_ms",
-        count_ours("resource_estimator.max_cpu_ms = 1000")?,
-    );
-    let cancel_limits = "resource_estimator.cancel_cpu_ms = '1min'\nresource_estimator.cancel_logical_reads = 100000000";
-    show("… under both limits that cancel", count_ours(cancel_limits)?);
-    // The setting also spares the server some work of its own, which is added back.
-    let unwatched = "track_activities = off";
-    show("… that is not watched", count_ours(unwatched)? + bare - count("", unwatched)?);
     Ok(())
 }
 
-fn pgbench(cluster: &Cluster, load: &[&str]) -> Result<String> {
-    let options = ["--select-only", "--protocol=prepared", "--no-vacuum", "--random-seed=1"];
-    pg_test::run(cluster.client_command("pgbench").args(options).args(load).arg("bench"))
+/// Repeats the lookup with default settings, from no samples and no model. Prints what each half of
+/// the run has stored, and returns the samples for each lookup of the second.
+fn real_run(cluster: &Cluster, load: Load) -> Result<f64> {
+    const STORED: &str = "
+        SELECT (SELECT count(*) FROM resource_estimator.query_samples),
+               (SELECT count(*) FROM resource_estimator.models),
+               (pg_current_wal_insert_lsn() - '0/0')::int8";
+    let mut client = cluster.connect("bench")?;
+    client.batch_execute(
+        "SELECT resource_estimator.reset_samples(); DELETE FROM resource_estimator.models",
+    )?;
+    let mut stored = || -> Result<[i64; 3]> {
+        client.batch_execute("SELECT resource_estimator.flush()")?;
+        let row = client.query_one(STORED, &[])?;
+        Ok([0, 1, 2].map(|at| row.get(at)))
+    };
+    let (mut before, mut samples_per_lookup) = (stored()?, 0.0);
+    for half in ["first", "second"] {
+        let report = load.run(cluster, &format!("--time={HALF_SECONDS}"))?;
+        let line = report
+            .lines()
+            .find_map(|line| line.strip_prefix("number of transactions actually processed: "));
+        let lookups: f64 = line.context("no count of lookups")?.parse()?;
+        let after = stored()?;
+        let [samples, trainings, wal] = [0, 1, 2].map(|at| after[at] - before[at]);
+        println!(
+            "{} protocol, {} clients, {half} {HALF_SECONDS} s: {lookups} lookups, {samples} samples, {trainings} trainings, {} kB of WAL",
+            load.protocol,
+            load.clients,
+            wal / 1024
+        );
+        (before, samples_per_lookup) = (after, samples as f64 / lookups);
+    }
+    Ok(samples_per_lookup)
 }
 
-/// Runs that many lookups, and counts the instructions of the server processes that ran any plan:
-/// the backends and the writer.
-fn instructions(cluster: &Cluster, lookups: u32) -> Result<f64> {
-    cluster.start_under(CALLGRIND)?;
-    pgbench(cluster, &[&format!("--transactions={lookups}")])?;
-    cluster.connect("bench")?.batch_execute("SELECT resource_estimator.flush()")?;
-    cluster.control("stop")?;
-    // The postmaster writes its profile after it has reported its stop.
-    while !pg_test::run(std::process::Command::new("pgrep").arg("--full").arg(cluster.data()))
-        .unwrap_or_default()
-        .is_empty()
-    {
-        std::thread::sleep(std::time::Duration::from_millis(50));
-    }
-    let mut total = 0.0;
-    for entry in fs::read_dir(cluster.host())? {
-        let path = entry?.path();
-        if path.file_stem().is_some_and(|stem| stem == "callgrind.out") {
-            let profile = fs::read_to_string(&path)?;
-            let ran_a_plan = f64::from(u8::from(profile.contains("standard_ExecutorRun")));
-            total += ran_a_plan
-                * profile
-                    .lines()
-                    .rev()
-                    .find_map(|line| line.strip_prefix("totals: "))
-                    .context("a profile was cut short")?
-                    .parse::<f64>()?;
-            fs::remove_file(path)?;
+/// Returns the instructions of a writer that starts for one sample, and exits when it is idle.
+fn lone_sample(cluster: &Cluster) -> Result<f64> {
+    const WRITERS: &str =
+        "SELECT FROM pg_stat_activity WHERE backend_type = 'resource_estimator writer'";
+    let counted = callgrind::count(cluster, || {
+        let mut client = cluster.connect("bench")?;
+        client.batch_execute("SELECT abalance FROM pgbench_accounts WHERE aid = 1")?;
+        client.batch_execute(
+            "SET resource_estimator.track = none; SELECT resource_estimator.flush()",
+        )?;
+        while !client.query(WRITERS, &[])?.is_empty() {
+            std::thread::sleep(Duration::from_millis(200));
         }
-    }
-    Ok(total)
+        Ok(())
+    });
+    Ok(counted?.workers)
 }
