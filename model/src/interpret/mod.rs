@@ -48,7 +48,14 @@ const TWO_BOUNDS_PARTITION_SHARE: f64 = 0.1;
 impl PlanFacts {
     /// Returns the plan with all guesses filled in.
     pub fn interpret(&self) -> Plan {
-        fill_in(self.reported.clone(), &self.nodes, &self.catalog)
+        let copy = |node: &Node| Node {
+            attributes: node.attributes.clone_with_room(),
+            steps: node.steps.clone(),
+            calls: node.calls.clone(),
+            ..*node
+        };
+        let plan = Plan { nodes: self.reported.nodes.iter().map(copy).collect() };
+        fill_in(plan, &self.nodes, &self.catalog)
     }
 }
 

@@ -2,28 +2,68 @@
 
 use std::marker::PhantomData;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::error::{Result, intact};
 use crate::stats::{MAX_VALUE, bounded};
 
 /// The capacity of the first allocation, which holds the attributes of most nodes. Guessed.
 const INITIAL_CAPACITY: usize = 24;
+/// The room in a copy for further keys, which holds the inferred attributes of most nodes. Guessed.
+const SPARE_CAPACITY: usize = 8;
+
+/// The number of set bits in each byte. Not every x86-64 processor has an instruction that counts
+/// them, and this look-up takes fewer instructions than the arithmetic that replaces it.
+const BIT_COUNTS: [u8; 256] = {
+    let (mut counts, mut byte) = ([0; 256], 0);
+    while byte < counts.len() {
+        counts[byte] = byte.count_ones() as u8;
+        byte += 1;
+    }
+    counts
+};
 
 /// A number for each variant of an enum of up to 128 variants. A key that was never set reads as
 /// zero, which is how a stored sample outlives the addition of a key.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Values<K> {
-    present: u128,
+    /// A bit for each key that was set, lowest key first.
+    present: [u8; 16],
+    /// For each byte of `present`, the number of set bits in the bytes before it.
+    before: [u8; 16],
     /// One value for each bit of `present`, lowest bit first.
     packed: Vec<f32>,
-    #[serde(skip)]
     key: PhantomData<K>,
+}
+
+/// The stored form of [`Values`].
+#[derive(Serialize, Deserialize)]
+struct Stored<Packed> {
+    present: u128,
+    packed: Packed,
+}
+
+impl<K> Serialize for Values<K> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        Stored { present: u128::from_le_bytes(self.present), packed: &self.packed }
+            .serialize(serializer)
+    }
+}
+
+impl<'de, K> Deserialize<'de> for Values<K> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        let Stored { present, packed } = Stored::deserialize(deserializer)?;
+        let (present, mut before) = (present.to_le_bytes(), [0; 16]);
+        for at in 1..before.len() {
+            before[at] = before[at - 1] + BIT_COUNTS[usize::from(present[at - 1])];
+        }
+        Ok(Self { present, before, packed, key: PhantomData })
+    }
 }
 
 impl<K> Default for Values<K> {
     fn default() -> Self {
-        Self { present: 0, packed: Vec::new(), key: PhantomData }
+        Self { present: [0; 16], before: [0; 16], packed: Vec::new(), key: PhantomData }
     }
 }
 
@@ -34,7 +74,7 @@ impl<K: Into<usize> + Copy> Values<K> {
 
     /// Lists the positions of the keys that were set, in order, with their values.
     pub(crate) fn entries(&self) -> impl Iterator<Item = (usize, f64)> {
-        let mut rest = self.present;
+        let mut rest = u128::from_le_bytes(self.present);
         self.packed.iter().map(move |&value| {
             let position = rest.trailing_zeros() as usize;
             rest &= rest.wrapping_sub(1);
@@ -52,17 +92,30 @@ impl<K: Into<usize> + Copy> Values<K> {
         let value = bounded(value) as f32;
         match self.find(key) {
             Ok(at) => self.packed[at] = value,
-            Err(at) if value > 0.0 => {
-                if self.packed.is_empty() {
-                    self.packed.reserve(INITIAL_CAPACITY);
-                }
-                self.present |= 1 << key.into();
-                self.packed.insert(at, value);
-            }
+            Err(at) if value > 0.0 => self.insert(key.into(), at, value),
             Err(_) => {}
         }
     }
 
+    fn insert(&mut self, key: usize, at: usize, value: f32) {
+        if self.packed.is_empty() {
+            self.packed = Vec::with_capacity(INITIAL_CAPACITY);
+        }
+        self.packed.insert(at, value);
+        self.present[key / 8] |= 1 << (key % 8);
+        // One addition counts the key for all later bytes. No count reaches 256, so none carries.
+        let later_bytes = u128::from_le_bytes([1; 16]) << 8 << (key / 8 * 8);
+        self.before = (u128::from_le_bytes(self.before) + later_bytes).to_le_bytes();
+    }
+
+    /// Returns a copy that can take a few more keys before it has to be allocated again.
+    pub(crate) fn clone_with_room(&self) -> Self {
+        let mut packed = Vec::with_capacity(self.packed.len() + SPARE_CAPACITY);
+        packed.extend_from_slice(&self.packed);
+        Self { packed, ..*self }
+    }
+
+    #[inline]
     pub fn add(&mut self, key: K, value: f64) {
         self.set(key, self.get(key) + value);
     }
@@ -78,17 +131,15 @@ impl<K: Into<usize> + Copy> Values<K> {
 
     /// Returns where the key's value is in `packed`, or as an error where it would go.
     fn find(&self, key: K) -> std::result::Result<usize, usize> {
-        // Bits are counted in one half at a time, because not every x86-64 processor has an
-        // instruction for it, and most keys are in the lower half.
-        let (key, low, high) = (key.into(), self.present as u64, (self.present >> 64) as u64);
-        let (word, before) = if key < 64 { (low, 0) } else { (high, low.count_ones()) };
-        let bit = 1 << (key % 64);
-        let at = (before + (word & (bit - 1)).count_ones()) as usize;
-        if word & bit == 0 { Err(at) } else { Ok(at) }
+        let key = key.into();
+        let (byte, bit) = (self.present[key / 8], 1 << (key % 8));
+        let at = usize::from(self.before[key / 8] + BIT_COUNTS[usize::from(byte & (bit - 1))]);
+        if byte & bit == 0 { Err(at) } else { Ok(at) }
     }
 
     pub(crate) fn validate(&self) -> Result<()> {
-        intact(self.present.count_ones() as usize == self.packed.len(), "a value is missing")?;
+        let count = u128::from_le_bytes(self.present).count_ones();
+        intact(count as usize == self.packed.len(), "a value is missing")?;
         let in_range = |value: &f32| (0.0..=MAX_VALUE as f32).contains(value);
         intact(self.packed.iter().all(in_range), "a value is out of range")
     }
