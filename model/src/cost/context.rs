@@ -62,12 +62,15 @@ impl<'a> NodeContext<'a> {
     /// Returns the rows from the outer side or from all members. A scan's are the rows that it
     /// fetches.
     pub fn input_rows(self) -> f64 {
-        let inner = self.tree.inner(self.at).filter(|_| self.operator().has_inner_side());
-        let mut inputs = self.tree.inputs(self.at).filter(|&at| Some(at) != inner).peekable();
-        if inputs.peek().is_none() || self.operator() == Operator::BitmapHeapScan {
-            return self.flow().examined;
+        let Some(outer) = self.tree.outer(self.at) else { return self.flow().examined };
+        match self.operator() {
+            Operator::BitmapHeapScan => self.flow().examined,
+            operator => {
+                let inner = self.tree.inner(self.at).filter(|_| operator.has_inner_side());
+                let others = self.tree.inputs(self.at).skip(1 + usize::from(inner.is_some()));
+                others.fold(self.flows[outer].rows, |sum, at| sum + self.flows[at].rows)
+            }
         }
-        inputs.map(|at| self.flows[at].rows).sum()
     }
 
     pub fn inner_rows(self) -> f64 {

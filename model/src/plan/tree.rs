@@ -1,6 +1,8 @@
 //! An index of a plan: each node's children, its inputs, and the Gather that it runs under.
 
 use std::cell::OnceCell;
+use std::mem::replace;
+use std::ops::Range;
 
 use super::{Attribute, Node, Operator, Plan, Role};
 use crate::util::Digest;
@@ -17,69 +19,77 @@ pub struct PlanTree<'a> {
     pub plan: &'a Plan,
     /// The children of all nodes, one node's after another's.
     children: Vec<usize>,
-    /// Where each node's children start in `children`.
-    first_child: Vec<usize>,
-    /// The first two inputs of each node.
-    sides: Vec<[Option<usize>; 2]>,
+    /// The inputs of all nodes in the same order. The CTE that a node reads follows its inputs.
+    sources: Vec<usize>,
+    /// An entry for each node.
+    places: Vec<Place>,
     id: OnceCell<Digest>,
     state_id: OnceCell<Digest>,
-    /// The Gather above each node.
-    gather: Vec<Option<usize>>,
-    partial: Vec<bool>,
+}
+
+/// Where one node is in the tree.
+#[derive(Clone, Default)]
+struct Place {
+    /// Its part of [`PlanTree::children`].
+    children: Range<usize>,
+    /// Its part of [`PlanTree::sources`], without the CTE.
+    inputs: Range<usize>,
+    reads_cte: bool,
+    outer: Option<usize>,
+    inner: Option<usize>,
+    /// The Gather above the node.
+    gather: Option<usize>,
+    is_partial: bool,
 }
 
 impl<'a> PlanTree<'a> {
     pub fn of(plan: &'a Plan) -> Self {
         let nodes = &plan.nodes;
-        let mut first_child = vec![0; nodes.len() + 1];
-        let mut sides = vec![[None; 2]; nodes.len()];
-        let mut gather = vec![None; nodes.len()];
-        for (at, node) in nodes.iter().enumerate() {
+        // This is a counting sort. The ranges first count their members, then move to their starts,
+        // and grow again as they are filled in.
+        let mut places = vec![Place::default(); nodes.len()];
+        for (at, node) in nodes.iter().enumerate().rev() {
+            let is_partial = places[at].is_partial || node.has(Attribute::ParallelAware);
+            places[at].is_partial = is_partial;
             let Some(parent) = node.parent else { continue };
-            first_child[parent] += 1;
-            if let Some(free) =
-                sides[parent].iter_mut().find(|side| side.is_none() && node.role.is_input())
-            {
-                *free = Some(at);
+            let above = &mut places[parent];
+            above.children.end += 1;
+            above.inputs.end += usize::from(node.role.is_input());
+            above.is_partial |= is_partial
+                && matches!(node.role, Role::Outer | Role::Member)
+                && !nodes[parent].operator.is_gather();
+        }
+        let (mut children, mut sources) = (vec![0; nodes.len()], vec![0; 2 * nodes.len()]);
+        let (mut next_child, mut next_source) = (0, 0);
+        for (at, node) in nodes.iter().enumerate() {
+            let place = &mut places[at];
+            next_child += replace(&mut place.children, next_child..next_child).end;
+            next_source += replace(&mut place.inputs, next_source..next_source).end;
+            if let Some(cte) = node.link(Attribute::CteNode) {
+                (place.reads_cte, sources[next_source]) = (true, cte);
+                next_source += 1;
             }
-            gather[at] = match node.role {
+            let Some(parent) = node.parent else { continue };
+            let above = &mut places[parent];
+            children[above.children.end] = at;
+            above.children.end += 1;
+            if node.role.is_input() {
+                match above.inputs.len() {
+                    0 => above.outer = Some(at),
+                    1 if node.role == Role::Inner => above.inner = Some(at),
+                    _ => {}
+                }
+                sources[above.inputs.end] = at;
+                above.inputs.end += 1;
+            }
+            places[at].gather = match node.role {
                 // The leader evaluates these and hands the value to its workers.
                 Role::InitPlan | Role::Cte => None,
                 Role::Outer if nodes[parent].operator.is_gather() => Some(parent),
-                _ => gather[parent],
+                _ => above.gather,
             };
         }
-        // This is a counting sort. Each count becomes the end of that node's children, and moves
-        // back to their start as they are filled in.
-        (1..=nodes.len()).for_each(|at| first_child[at] += first_child[at - 1]);
-        let mut children = vec![0; first_child[nodes.len()]];
-        for (at, parent) in
-            nodes.iter().enumerate().rev().filter_map(|(at, node)| Some((at, node.parent?)))
-        {
-            first_child[parent] -= 1;
-            children[first_child[parent]] = at;
-        }
-        let mut partial: Vec<bool> =
-            nodes.iter().map(|n| n.has(Attribute::ParallelAware)).collect();
-        for (at, node) in nodes.iter().enumerate().rev() {
-            if let Some(parent) = node.parent
-                && partial[at]
-                && matches!(node.role, Role::Outer | Role::Member)
-                && !nodes[parent].operator.is_gather()
-            {
-                partial[parent] = true;
-            }
-        }
-        Self {
-            plan,
-            children,
-            first_child,
-            sides,
-            id: OnceCell::new(),
-            state_id: OnceCell::new(),
-            gather,
-            partial,
-        }
+        Self { plan, children, sources, places, id: OnceCell::new(), state_id: OnceCell::new() }
     }
 
     /// Returns the plan's [`Plan::shape_id`].
@@ -96,30 +106,31 @@ impl<'a> PlanTree<'a> {
         &self.plan.nodes[at]
     }
 
-    pub fn positions(&self) -> std::ops::Range<usize> {
+    pub fn positions(&self) -> Range<usize> {
         0..self.plan.nodes.len()
     }
 
     pub fn children(&self, at: usize) -> &[usize] {
-        &self.children[self.first_child[at]..self.first_child[at + 1]]
+        &self.children[self.places[at].children.clone()]
     }
 
     /// Lists the children that feed the node rows.
     pub fn inputs(&self, at: usize) -> impl Iterator<Item = usize> {
-        self.children(at).iter().copied().filter(|&child| self.node(child).role.is_input())
+        self.sources[self.places[at].inputs.clone()].iter().copied()
     }
 
     /// Lists the node's inputs, and the CTE that it reads.
     pub fn sources(&self, at: usize) -> impl Iterator<Item = usize> {
-        self.inputs(at).chain(self.node(at).link(Attribute::CteNode))
+        let Place { ref inputs, reads_cte, .. } = self.places[at];
+        self.sources[inputs.start..inputs.end + usize::from(reads_cte)].iter().copied()
     }
 
     pub fn outer(&self, at: usize) -> Option<usize> {
-        self.sides[at][0]
+        self.places[at].outer
     }
 
     pub fn inner(&self, at: usize) -> Option<usize> {
-        self.sides[at][1].filter(|&child| self.node(child).role == Role::Inner)
+        self.places[at].inner
     }
 
     /// Returns the first node down the outer side, starting at `at` itself, that satisfies
@@ -133,17 +144,17 @@ impl<'a> PlanTree<'a> {
 
     /// Returns the Gather whose workers run the node.
     pub fn gather(&self, at: usize) -> Option<usize> {
-        self.gather[at]
+        self.places[at].gather
     }
 
     /// Returns whether the processes under a Gather share the node's rows, each seeing a part.
     pub fn is_partial(&self, at: usize) -> bool {
-        self.partial[at]
+        self.places[at].is_partial
     }
 
     /// Returns how many processes are planned to run the node.
     pub fn processes(&self, at: usize) -> f64 {
-        self.gather[at].map_or(1.0, |gather| {
+        self.places[at].gather.map_or(1.0, |gather| {
             let gather = self.node(gather);
             (gather.get(Attribute::Workers) + 1.0 - gather.get(Attribute::LeaderIdle)).max(1.0)
         })
@@ -151,7 +162,7 @@ impl<'a> PlanTree<'a> {
 
     /// Returns how many processes divide one run of the node among them.
     pub fn sharers(&self, at: usize) -> f64 {
-        if self.partial[at] { self.processes(at) } else { 1.0 }
+        if self.places[at].is_partial { self.processes(at) } else { 1.0 }
     }
 
     /// Returns the share of an Append's members that are expected to run. Pruning by an equality
@@ -166,7 +177,9 @@ impl<'a> PlanTree<'a> {
 
     /// Returns what the planner divided a partial node's rows by, as in `get_parallel_divisor`.
     pub fn parallel_divisor(&self, at: usize) -> f64 {
-        let Some(gather) = self.gather[at].filter(|_| self.partial[at]) else { return 1.0 };
+        let Some(gather) = self.places[at].gather.filter(|_| self.places[at].is_partial) else {
+            return 1.0;
+        };
         let path = std::iter::successors(Some(at), |&at| self.node(at).parent);
         let mut divisors = path
             .take_while(|&at| at != gather)
