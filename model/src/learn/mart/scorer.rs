@@ -1,10 +1,14 @@
 //! Evaluates many trees together, after QuickScorer (Lucchese et al., SIGIR 2015).
 //!
-//! A tree's leaves are the bits of a mask, from left to right. Each split that sends the row to the
-//! right rules out the leaves of its left subtree, and the row ends in the first leaf that remains.
-//! With the splits sorted by column and threshold, those that send it right are a prefix of each
-//! column's list. So no step waits for the one before, and only the end of a prefix is a branch to
-//! mispredict.
+//! A tree's leaves are the bits of a mask. Each split has a *usual* side, whose leaves come first.
+//! A split that sends the row to the other side rules those leaves out, and the row ends in the
+//! first leaf that remains. With the splits of a column sorted by threshold, those that do so are a
+//! single range of the list. So no step waits for the one before, and only the end of a range is a
+//! branch to mispredict.
+//!
+//! The usual side is the one that a reference row takes, so the range holds the thresholds between
+//! that row's value and the scored row's. Rows that one model sees are much alike, which keeps it
+//! short. The reference is the row at which the blocks are built, and it affects only the speed.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -23,19 +27,29 @@ const WALKS_PER_BUILD: u32 = 10;
 #[derive(Clone, Copy, Debug)]
 struct SplitTest {
     threshold: f32,
-    /// The leaves that stay possible when the value is above the threshold.
+    /// The leaves that stay possible when the row does not take the usual side.
     leaf_mask: u16,
     tree: u8,
     column: u8,
+}
+
+/// The tests of one column, as positions in [`Block::tests`].
+#[derive(Clone, Debug)]
+struct ColumnTests {
+    column: u8,
+    /// The tests whose threshold is below the reference row's value end at `middle`, where the
+    /// others start.
+    start: u16,
+    middle: u16,
+    end: u16,
 }
 
 /// Up to [`BLOCK_TREES`] trees, with their splits sorted by column and threshold.
 #[derive(Clone, Debug, Default)]
 struct Block {
     tests: Vec<SplitTest>,
-    /// Each column that is tested, with its number of tests.
-    columns: Vec<(u8, u16)>,
-    /// The leaf values of each tree, from left to right.
+    columns: Vec<ColumnTests>,
+    /// The leaf values of each tree, in the order of the bits of its mask.
     leaves: Vec<[f32; MAX_LEAVES]>,
 }
 
@@ -65,8 +79,10 @@ impl Scorer {
     /// Returns exactly the sum of the trees' own predictions, added in their order. `forest` must
     /// be the same in every call.
     pub fn sum(&self, forest: &Forest, row: &[f32]) -> f64 {
-        let build =
-            || forest.trees().collect::<Vec<_>>().chunks(BLOCK_TREES).map(Block::of).collect();
+        let build = || {
+            let trees: Vec<Tree> = forest.trees().collect();
+            trees.chunks(BLOCK_TREES).map(|trees| Block::of(trees, row)).collect()
+        };
         let is_worthwhile =
             self.blocks.get().is_some() || self.walks.fetch_add(1, Relaxed) >= WALKS_PER_BUILD;
         match is_worthwhile.then(|| self.blocks.get_or_init(build)) {
@@ -78,11 +94,11 @@ impl Scorer {
 
 impl Block {
     /// Lays the trees out, or returns `None` if one has more than [`MAX_LEAVES`] leaves.
-    fn of(trees: &[Tree]) -> Option<Self> {
+    fn of(trees: &[Tree], reference: &[f32]) -> Option<Self> {
         let mut block = Self::default();
         for &tree in trees {
             let mut leaves = [0.0; MAX_LEAVES];
-            block.lay_out(tree, 0, &mut leaves, 0)?;
+            block.lay_out(tree, reference, 0, &mut leaves, 0)?;
             block.leaves.push(leaves);
         }
         // No value is above a NaN threshold, so such a test never rules out a leaf.
@@ -90,8 +106,15 @@ impl Block {
         block.tests.sort_unstable_by(|a, b| {
             a.column.cmp(&b.column).then(a.threshold.total_cmp(&b.threshold))
         });
-        let columns = block.tests.chunk_by(|a, b| a.column == b.column);
-        block.columns = columns.map(|tests| (tests[0].column, tests.len() as u16)).collect();
+        let mut start = 0;
+        for tests in block.tests.chunk_by(|a, b| a.column == b.column) {
+            let column = tests[0].column;
+            let below =
+                tests.partition_point(|test| reference[usize::from(column)] > test.threshold);
+            let (middle, end) = (start + below as u16, start + tests.len() as u16);
+            block.columns.push(ColumnTests { column, start, middle, end });
+            start = end;
+        }
         Some(block)
     }
 
@@ -100,6 +123,7 @@ impl Block {
     fn lay_out(
         &mut self,
         tree: Tree,
+        reference: &[f32],
         at: u8,
         leaves: &mut [f32; MAX_LEAVES],
         first: usize,
@@ -109,7 +133,8 @@ impl Block {
             return Some(first + 1);
         }
         let split = tree.splits[usize::from(at)];
-        let middle = self.lay_out(tree, split.children[0], leaves, first)?;
+        let usual = usize::from(reference[usize::from(split.column)] > split.threshold);
+        let middle = self.lay_out(tree, reference, split.children[usual], leaves, first)?;
         let leaf_mask = !((1u32 << middle) - (1 << first)) as u16;
         self.tests.push(SplitTest {
             threshold: split.threshold,
@@ -117,23 +142,22 @@ impl Block {
             tree: self.leaves.len() as u8,
             column: split.column,
         });
-        self.lay_out(tree, split.children[1], leaves, middle)
+        self.lay_out(tree, reference, split.children[1 - usual], leaves, middle)
     }
 
     /// Adds each tree's prediction for `row` to `sum`.
     fn add_to(&self, sum: f64, row: &[f32]) -> f64 {
         let mut masks = [u16::MAX; BLOCK_TREES];
-        let mut rest = &self.tests[..];
-        for &(column, count) in &self.columns {
-            let (tests, value) = (
-                rest.split_off(..usize::from(count)).unwrap_or_default(),
-                row[usize::from(column)],
-            );
-            for test in tests.iter().take_while(|test| value > test.threshold) {
-                masks[usize::from(test.tree)] &= test.leaf_mask;
-            }
+        let mut rule_out = |test: &SplitTest| masks[usize::from(test.tree)] &= test.leaf_mask;
+        for &ColumnTests { column, start, middle, end } in &self.columns {
+            let value = row[usize::from(column)];
+            let goes_right = |test: &&SplitTest| value > test.threshold;
+            let below = &self.tests[usize::from(start)..usize::from(middle)];
+            below.iter().rev().take_while(|test| !goes_right(test)).for_each(&mut rule_out);
+            let above = &self.tests[usize::from(middle)..usize::from(end)];
+            above.iter().take_while(goes_right).for_each(&mut rule_out);
         }
-        let exit_leaves = self.leaves.iter().zip(masks);
+        let exit_leaves = self.leaves.iter().zip(&masks);
         exit_leaves.fold(sum, |sum, (leaves, mask)| {
             sum + f64::from(leaves[mask.trailing_zeros() as usize % MAX_LEAVES])
         })
