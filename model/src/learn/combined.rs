@@ -116,8 +116,19 @@ impl CombinedModel {
         features: &Features,
         work: &Work,
     ) -> ScaledInput<'_> {
+        self.scale_priced(operator, resource, features, |prices| prices.total(work))
+    }
+
+    /// As [`Self::scale`], where `total_at` returns what the node's work comes to at some prices.
+    pub(super) fn scale_priced(
+        &self,
+        operator: Operator,
+        resource: Resource,
+        features: &Features,
+        total_at: impl FnOnce(&Prices) -> f64,
+    ) -> ScaledInput<'_> {
         let mut features = features.clone();
-        let scale = self.scaling.apply(operator, &mut features, work);
+        let scale = self.scaling.apply_priced(operator, &mut features, total_at);
         if self.target == Target::Quotient {
             for &feature in Feature::ALL.iter().filter(|feature| !feature.is_in_paper()) {
                 features[feature] = 0.0;

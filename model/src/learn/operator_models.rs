@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::combined::{CombinedModel, Target};
 use super::features::Features;
 use super::scaling::{Extrapolation, Scaling, select_by_out_ratio};
-use crate::cost::work::{Prices, Work};
+use crate::cost::work::{Prices, Work, WorkCounter};
 use crate::cost::{NodeContext, RowSizes};
 use crate::error::{Result, intact};
 use crate::flow::Flow;
@@ -124,80 +124,99 @@ impl OperatorModels {
     pub fn estimate(&self, tree: &PlanTree, flows: &[Flow]) -> Vec<OperatorEstimate<'_>> {
         let row_sizes = self.row_sizes;
         let contexts = || NodeContext::all(tree, flows).map(|ctx| NodeContext { row_sizes, ..ctx });
-        let work: Vec<_> = contexts().map(Work::of).collect();
-        let from_work = |(ctx, work)| self.without_trees(ctx, work);
-        let mut estimates: Vec<_> = contexts().zip(&work).map(from_work).collect();
+        let mut counter = WorkCounter::new();
+        let priced: Vec<_> = contexts().map(|ctx| self.priced(ctx, counter.work_of(ctx))).collect();
+        let mut estimates: Vec<_> =
+            priced.iter().zip(flows).map(|(node, &flow)| node.without_trees(flow)).collect();
         let total: Usage = estimates.iter().map(|estimate| estimate.usage).sum();
         let negligible = Usage::from_fn(|resource| {
             (NEGLIGIBLE_SHARE * total[resource]) / estimates.len() as f64
         });
-        for ((ctx, work), estimate) in contexts().zip(&work).zip(&mut estimates) {
+        for ((ctx, node), estimate) in contexts().zip(&priced).zip(&mut estimates) {
             let mut features = None;
             for &resource in Resource::ALL {
-                let is_priced = self.models(ctx.operator(), resource)[0].prices().is_some();
+                let is_priced = node.models[resource as usize][0].prices().is_some();
                 if ctx.flow().loops > 0.0
                     && (estimate.usage[resource] >= negligible[resource] || !is_priced)
                 {
                     let features = features.get_or_insert_with(|| Features::of(ctx));
-                    self.apply_trees(
-                        estimate,
-                        ctx.operator(),
-                        resource,
-                        features,
-                        &work[resource as usize],
-                    );
+                    node.apply_trees(estimate, ctx, resource, features);
                 }
             }
         }
         estimates
     }
 
-    /// Returns the operator's models with the default first, or else the fallback. There is always
-    /// at least one.
-    fn models(&self, operator: Operator, resource: Resource) -> &[CombinedModel] {
-        let own = self.find(operator).map(|model| model.by_resource[resource as usize].as_slice());
-        own.filter(|models| !models.is_empty())
-            .unwrap_or(std::slice::from_ref(&self.fallback[resource as usize]))
+    /// Finds a node's models, and prices its `work` by the default ones.
+    fn priced(&self, ctx: NodeContext, work: &[Work; Resource::COUNT]) -> PricedNode<'_> {
+        let own = self.find(ctx.operator());
+        let models = Resource::each(|resource| {
+            own.map(|own| own.by_resource[resource as usize].as_slice())
+                .filter(|models| !models.is_empty())
+                .unwrap_or(std::slice::from_ref(&self.fallback[resource as usize]))
+        });
+        let total = Usage::from_fn(|resource| {
+            let prices = models[resource as usize][0].prices();
+            prices.map_or(0.0, |prices| prices.total(&work[resource as usize]))
+        });
+        PricedNode { own, models, total }
     }
 
-    /// Estimates a node from its work terms alone. The usage is zero where the default model has
-    /// another scaling function.
-    fn without_trees(
-        &self,
-        ctx: NodeContext,
-        work: &[Work; Resource::COUNT],
-    ) -> OperatorEstimate<'_> {
-        let default = |resource| &self.models(ctx.operator(), resource)[0];
-        let runs = ctx.flow().loops > 0.0;
+    pub(crate) fn validate(&self) -> Result<()> {
+        let in_order = self.operators.is_sorted_by(|a, b| a.operator < b.operator);
+        intact(in_order, "its operators are out of order")?;
+        intact(
+            self.fallback.iter().all(|model| model.prices().is_some()),
+            "its fall-back has no prices",
+        )?;
+        let own = self.operators.iter().flat_map(|model| model.by_resource.iter().flatten());
+        own.chain(&self.fallback).try_for_each(CombinedModel::validate)
+    }
+}
+
+/// The models for one plan node, and what its work terms come to.
+struct PricedNode<'a> {
+    own: Option<&'a OperatorModel>,
+    /// The operator's models with the default first, or else the fallback. There is always at least
+    /// one for each resource.
+    models: [&'a [CombinedModel]; Resource::COUNT],
+    /// The work at the default model's prices. It is zero where that has another scaling function.
+    total: Usage,
+}
+
+impl<'a> PricedNode<'a> {
+    /// Estimates the node from its work terms alone.
+    fn without_trees(&self, flow: Flow) -> OperatorEstimate<'a> {
+        let default = &self.models[Resource::Cpu as usize][0];
         OperatorEstimate {
-            usage: Usage::from_fn(|resource| {
-                default(resource)
-                    .prices()
-                    .map_or(0.0, |prices| bounded(prices.total(&work[resource as usize])))
-            }),
-            flow: ctx.flow(),
-            scaling: if runs { &default(Resource::Cpu).scaling } else { &Scaling::None },
+            usage: Usage::from_fn(|resource| bounded(self.total[resource])),
+            flow,
+            scaling: if flow.loops > 0.0 { &default.scaling } else { &Scaling::None },
             out_ratio: 0.0,
             size_ratio: 0.0,
-            examples: self.find(ctx.operator()).map_or(0, |model| model.examples),
+            examples: self.own.map_or(0, |model| model.examples),
         }
     }
 
     /// Selects one of the operator's models by out ratio, and puts its prediction of `resource`
     /// into `estimate`.
-    fn apply_trees<'a>(
-        &'a self,
+    fn apply_trees(
+        &self,
         estimate: &mut OperatorEstimate<'a>,
-        operator: Operator,
+        ctx: NodeContext,
         resource: Resource,
         features: &Features,
-        work: &Work,
     ) {
         estimate.size_ratio = self
-            .find(operator)
+            .own
             .map_or(0.0, |model| features.max_rows() / model.max_rows.max(MIN_TRAINED_ROWS));
-        let models = self.models(operator, resource).iter().map(|model| {
-            let scaled = model.scale(operator, resource, features, work);
+        let models = self.models[resource as usize].iter().enumerate().map(|(rank, model)| {
+            // Other prices than the default model's are seldom needed, so the work is not kept.
+            let total_at = |prices: &Prices| match rank {
+                0 => self.total[resource],
+                _ => prices.total(&Work::of(ctx)[resource as usize]),
+            };
+            let scaled = model.scale_priced(ctx.operator(), resource, features, total_at);
             let extrapolation = Extrapolation {
                 out_ratios: scaled.out_ratios(),
                 parameters: model.scaling.parameters(),
@@ -211,16 +230,5 @@ impl OperatorModels {
                 estimate.scaling = &scaled.model.scaling;
             }
         }
-    }
-
-    pub(crate) fn validate(&self) -> Result<()> {
-        let in_order = self.operators.is_sorted_by(|a, b| a.operator < b.operator);
-        intact(in_order, "its operators are out of order")?;
-        intact(
-            self.fallback.iter().all(|model| model.prices().is_some()),
-            "its fall-back has no prices",
-        )?;
-        let own = self.operators.iter().flat_map(|model| model.by_resource.iter().flatten());
-        own.chain(&self.fallback).try_for_each(CombinedModel::validate)
     }
 }

@@ -24,15 +24,32 @@ const CPU_CACHE_DOUBLINGS: f64 = 8.0;
 
 /// Accumulates one node's work for each resource. The methods for each family of operators are in
 /// `access.rs`, `buffering.rs` and `statement.rs`.
-pub(super) struct WorkCounter([Work; Resource::COUNT]);
+pub struct WorkCounter {
+    work: [Work; Resource::COUNT],
+    /// Whether `work` has an amount of each unit.
+    is_counted: [bool; Unit::COUNT],
+}
 
 impl WorkCounter {
-    pub(super) fn new() -> Self {
-        Self([USUAL_CPU_UNITS, USUAL_READ_UNITS].map(|units| Work(Vec::with_capacity(units))))
+    pub fn new() -> Self {
+        Self {
+            work: [USUAL_CPU_UNITS, USUAL_READ_UNITS].map(|units| Work(Vec::with_capacity(units))),
+            is_counted: [false; Unit::COUNT],
+        }
+    }
+
+    /// Returns the same as [`Work::of`], and reuses the buffers of the previous node.
+    pub fn work_of(&mut self, ctx: NodeContext) -> &[Work; Resource::COUNT] {
+        self.work.iter_mut().for_each(|Work(amounts)| amounts.clear());
+        self.is_counted.fill(false);
+        if ctx.flow().loops > 0.0 {
+            self.count(ctx);
+        }
+        &self.work
     }
 
     pub(super) fn finish(self) -> [Work; Resource::COUNT] {
-        self.0
+        self.work
     }
 
     /// Adds `amount` of `term`. An amount that is negative or not a number counts as zero.
@@ -43,16 +60,17 @@ impl WorkCounter {
     fn add_unit(&mut self, resource: Resource, unit: Unit, amount: f64) {
         let amount = bounded(amount) as f32;
         if amount > 0.0 {
-            let Work(amounts) = &mut self.0[resource as usize];
-            match amounts.iter_mut().find(|(known, _)| *known == unit) {
-                Some((_, total)) => *total += amount,
-                None => amounts.push((unit, amount)),
+            let Work(amounts) = &mut self.work[resource as usize];
+            if !std::mem::replace(&mut self.is_counted[unit.index()], true) {
+                amounts.push((unit, amount));
+            } else if let Some((_, total)) = amounts.iter_mut().find(|(own, _)| *own == unit) {
+                *total += amount;
             }
         }
     }
 
     /// Counts all the work of a node, without that of its inputs.
-    pub(super) fn count(&mut self, ctx: NodeContext) {
+    fn count(&mut self, ctx: NodeContext) {
         use Operator::*;
         let flow = ctx.flow();
         if !ctx.operator().is_pseudo() {

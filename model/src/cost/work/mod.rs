@@ -21,13 +21,13 @@ mod prices;
 mod statement;
 mod term;
 
+pub(crate) use counter::WorkCounter;
 pub use fit::{Penalty, PriceExample, fit_prices};
 pub use prices::Prices;
 pub use term::{Term, Unit};
 
 use super::NodeContext;
 use crate::sample::Resource;
-use counter::WorkCounter;
 
 /// How much of each unit of work an operator does, for one resource.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -38,9 +38,7 @@ impl Work {
     /// starts does none.
     pub fn of(ctx: NodeContext) -> [Self; Resource::COUNT] {
         let mut counter = WorkCounter::new();
-        if ctx.flow().loops > 0.0 {
-            counter.count(ctx);
-        }
+        counter.work_of(ctx);
         counter.finish()
     }
 

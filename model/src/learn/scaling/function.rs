@@ -62,6 +62,16 @@ impl Scaling {
     /// Returns the function's value, and changes `features` to what the trees see. The features
     /// that it scales by become zero, and those that depend on them are normalised.
     pub fn apply(&self, operator: Operator, features: &mut Features, work: &Work) -> f64 {
+        self.apply_priced(operator, features, |prices| prices.total(work))
+    }
+
+    /// As [`Self::apply`], where `total_at` returns what the node's work comes to at some prices.
+    pub(crate) fn apply_priced(
+        &self,
+        operator: Operator,
+        features: &mut Features,
+        total_at: impl FnOnce(&Prices) -> f64,
+    ) -> f64 {
         let by = |factor: &Factor, features: &mut Features| {
             let value = features.get(factor.feature);
             normalise(operator, features, &[factor.feature], value);
@@ -77,7 +87,7 @@ impl Scaling {
                 Form::Linear.at(sum)
             }
             Self::Work(prices) => {
-                let total = prices.total(work);
+                let total = total_at(prices);
                 features[Feature::WorkTerms] = total as f32;
                 total
             }

@@ -41,6 +41,9 @@ impl FeatureRange {
     /// This takes the larger of the distances below and above. The paper prints `min`, which would
     /// always give zero.
     pub fn out_ratio(self, value: f32) -> f64 {
+        if (self.low..=self.high).contains(&value) {
+            return 0.0;
+        }
         let outside = (self.low - value).max(value - self.high).max(0.0);
         let width = if self.high > self.low { self.high - self.low } else { self.high.max(1.0) };
         bounded(f64::from(outside) / f64::from(width))
