@@ -3,7 +3,9 @@
 //! The planner takes a key such as `date_trunc('month', at)` to have as many values as its column.
 //! Such a key is called *bucketed* here, and gets a count of its own.
 
-use crate::facts::{Catalog, ColumnFact, Computation, DateField, Detail, FrameEdge, KeyArgument};
+use crate::facts::{
+    Catalog, ColumnFact, Computation, DateField, Detail, FrameEdge, KeyArgument, TableFact,
+};
 use crate::plan::{Attribute, Node};
 
 /// The time that the dates in a column span: three years. Guessed.
@@ -17,13 +19,15 @@ const UNKNOWN_FRAME_OFFSET_ROWS: f64 = 10.0;
 
 pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     let (mut combinations, mut is_leading) = (Some(1.0), true);
-    let mut tables = Vec::new();
+    // The table that all keys so far come from, if there is one.
+    let mut common_table = None;
     for detail in details {
         match *detail {
             Detail::Key { column, computation } => {
                 let buckets = computation.and_then(|computation| buckets(computation, catalog));
                 let column = column.filter(|_| buckets.is_none());
-                tables.push(column.map(|id| (catalog[id].table, catalog.table_rows(id))));
+                let table = column.map(|id| catalog[id].table);
+                common_table = table.filter(|_| is_leading || table == common_table);
                 let distinct = buckets.or_else(|| catalog.distinct(column?));
                 combinations = combinations.zip(distinct).map(|(before, own)| before * own);
                 node.attributes.set(Attribute::KeysDistinct, combinations.unwrap_or(0.0));
@@ -46,10 +50,8 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
             _ => {}
         }
     }
-    if let [Some((_, rows)), others @ ..] = &tables[..]
-        && others.iter().all(|other| *other == tables[0])
-    {
-        node.attributes.set(Attribute::KeyTableRows, *rows);
+    if let Some(table) = common_table {
+        node.attributes.set(Attribute::KeyTableRows, catalog[table].get(TableFact::AnalyzedRows));
     }
     if node.has(Attribute::PartitionKeys) {
         // A window is taken to have one partition for each value of its first key.

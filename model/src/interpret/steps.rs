@@ -58,9 +58,12 @@ impl<'a> StepCounter<'a> {
         frequencies: &[Frequency],
         node: &mut Node,
     ) {
+        let mut evaluated = 0.0;
         for (branch, operation) in operations {
-            self.count_one(operation, &mut Steps { node, frequency: frequencies[branch.index()] });
+            let frequency = frequencies[branch.index()];
+            self.count_one(operation, &mut Steps { node, frequency, evaluated: &mut evaluated });
         }
+        node.attributes.add(Attribute::ExpressionSteps, evaluated);
     }
 
     /// Returns where each node is called from if it is a SubPlan, and the calls of AFTER triggers.
@@ -220,6 +223,8 @@ fn aggregate_class(input: Option<DataType>, state: DataType, result: DataType) -
 struct Steps<'a> {
     node: &'a mut Node,
     frequency: Frequency,
+    /// The count for [`Attribute::ExpressionSteps`].
+    evaluated: &'a mut f64,
 }
 
 impl Steps<'_> {
@@ -228,7 +233,7 @@ impl Steps<'_> {
         let amount = count * self.frequency.per_row;
         self.node.steps.add(SlotStep(self.frequency.slot, step), amount);
         if amount > 0.0 {
-            self.node.attributes.add(Attribute::ExpressionSteps, 1.0);
+            *self.evaluated += 1.0;
         }
     }
 

@@ -36,8 +36,11 @@ pub fn interpret(node: &mut Node) {
 
     let amounts =
         [dead, new_rows, node.get(Attribute::PendingPages), node.get(Attribute::ReferrerPages)];
-    let magnitudes = amounts.map(|amount| (1.0 + amount).log(SAME_STATE_FACTOR).round());
     let counts = [Attribute::Indexes, Attribute::ComparesRows].map(|count| node.get(count));
+    if amounts == [0.0; 4] && counts == [0.0; 2] {
+        return;
+    }
+    let magnitudes = amounts.map(|amount| (1.0 + amount).log(SAME_STATE_FACTOR).round());
     let parts = magnitudes.into_iter().chain(counts).map(|part| part as u64);
     if parts.clone().any(|part| part > 0) {
         let state = parts.fold(Digest::default(), Digest::number).0 >> (u64::BITS - STATE_BITS);
