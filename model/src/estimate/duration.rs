@@ -100,6 +100,7 @@ impl Parts {
                     (node.index, node.get(Attribute::IndexPages)),
                 ]
             })
+            .filter(|&(_, pages)| pages > 0.0)
             .collect();
         sizes.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.total_cmp(&a.1)));
         sizes.dedup_by_key(|(name, _)| *name);
