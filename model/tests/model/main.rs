@@ -21,4 +21,5 @@ mod schedule;
 mod speed;
 mod synthetic;
 mod training;
+mod values;
 mod warnings;
