@@ -2,11 +2,14 @@
 //!
 //! What happened before counting began is extrapolated, at the rate that the node has shown since.
 
+use std::collections::HashMap;
+
 use crate::cost::Pipelines;
 use crate::learn::operator_models::OperatorEstimate;
 use crate::plan::{Attribute, Operator, PlanTree, Repetition, Role};
 use crate::sample::{NodeSnapshot, Snapshot};
 use crate::stats::ratio;
+use crate::util::Digest;
 
 /// The expected rate of a node weighs as much as this share of its uncounted input. Guessed.
 const PRIOR_INPUT_SHARE: f64 = 0.02;
@@ -36,6 +39,8 @@ pub struct Reading<'a> {
     pub snapshot: &'a Snapshot,
     pub expected: &'a [OperatorEstimate<'a>],
     pub repetitions: Vec<Repetition>,
+    /// The number of nodes that name each index.
+    scans_by_index: HashMap<Digest, usize>,
 }
 
 impl<'a> Reading<'a> {
@@ -49,7 +54,12 @@ impl<'a> Reading<'a> {
                 || (expected[at].flow.rows <= tree.processes(at) / tree.sharers(at)
                     && snapshot.nodes[at].calls <= 2.0 * snapshot.nodes[at].processes)
         };
-        Self { tree, snapshot, expected, repetitions: Repetition::given(tree, has_one_row) }
+        let repetitions = Repetition::given(tree, has_one_row);
+        let mut scans_by_index = HashMap::new();
+        for node in &tree.plan.nodes {
+            *scans_by_index.entry(node.index).or_default() += 1;
+        }
+        Self { tree, snapshot, expected, repetitions, scans_by_index }
     }
 
     pub fn seen(&self, at: usize) -> &NodeSnapshot {
@@ -271,15 +281,7 @@ impl<'a> Reading<'a> {
             }
             // The server counts entries by index, and not by scan.
             Operator::IndexScan | Operator::IndexOnlyScan
-                if seen.examined > 0.0
-                    && self
-                        .tree
-                        .plan
-                        .nodes
-                        .iter()
-                        .filter(|other| other.index == node.index)
-                        .count()
-                        == 1 =>
+                if seen.examined > 0.0 && self.scans_by_index[&node.index] == 1 =>
             {
                 ratio(seen.examined, own.counted_share)
             }

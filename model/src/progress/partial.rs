@@ -11,16 +11,19 @@ const MIN_TELLING_ROWS: f64 = 20.0;
 const MAX_CLUSTERS: f64 = 100.0;
 
 impl Reading<'_> {
-    /// Returns the most rows that the node or any down its outer side has examined.
-    fn driving_rows(&self, at: usize, all: &[Counts]) -> f64 {
-        let chain = std::iter::successors(Some(at), |&at| self.tree.outer(at));
-        chain
-            .map(|at| if all[at].has_ended { f64::INFINITY } else { all[at].examined })
-            .fold(0.0, f64::max)
+    /// Returns for each node the most rows that it or any node down its outer side has examined.
+    fn driving_rows(&self, all: &[Counts]) -> Vec<f64> {
+        let mut rows = vec![0.0; all.len()];
+        for at in self.tree.positions().rev() {
+            let own = if all[at].has_ended { f64::INFINITY } else { all[at].examined };
+            rows[at] = own.max(self.tree.outer(at).map_or(0.0, |outer| rows[outer]));
+        }
+        rows
     }
 
     /// Restates the counts as a run of one process, which is how a probe reports.
     pub fn partial_run(&self, all: &[Counts]) -> PartialRun {
+        let driving_rows = self.driving_rows(all);
         let node = |at: usize| {
             let (operator, seen, own) = (self.tree.node(at).operator, self.seen(at), all[at]);
             let is_once = self.repeater(at).is_none();
@@ -30,8 +33,7 @@ impl Reading<'_> {
             let copies = if has_copies { seen.processes.max(1.0) } else { 1.0 };
             let [rows, examined] = [own.rows / copies, own.examined / copies];
             // A hash join asks its outer side for one row, and then builds its table.
-            let has_told =
-                own.has_ended || !is_once || self.driving_rows(at, all) >= MIN_TELLING_ROWS;
+            let has_told = own.has_ended || !is_once || driving_rows[at] >= MIN_TELLING_ROWS;
             if !has_told {
                 return PartialNode::default();
             }

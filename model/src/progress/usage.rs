@@ -59,47 +59,87 @@ pub fn usage_left(
     shares: &[Share],
     slowdown: f64,
 ) -> Vec<Usage> {
-    let steady = || (0..used.len()).filter(|&at| !shares[at].is_opaque && shares[at].work > 0.0);
-    let bias_of = |is_counted: &dyn Fn(usize) -> bool, prior: f64| {
-        let nodes = || steady().filter(|&at| is_counted(at));
-        let measured_ms: f64 = nodes().map(|at| used[at].cpu_ms).sum();
-        let modelled_ms: f64 = nodes().map(|at| shares[at].work * revised[at].usage.cpu_ms).sum();
-        ((measured_ms + prior * BIAS_PRIOR_MS) / (modelled_ms + BIAS_PRIOR_MS))
-            .clamp(MAX_BIAS_FACTOR.recip(), MAX_BIAS_FACTOR)
+    let steady: Vec<usize> =
+        (0..used.len()).filter(|&at| !shares[at].is_opaque && shares[at].work > 0.0).collect();
+    let biases = cpu_biases(tree, &steady, used, revised, shares);
+    let modelled = |at: usize| Usage {
+        cpu_ms: revised[at].usage.cpu_ms * biases[tree.node(at).operator as usize],
+        ..revised[at].usage
     };
-    // The model's error so far carries over in part to all operators, and in full to the same one.
-    let general = bias_of(&|_| true, 1.0).powf(BIAS_CARRY_OVER);
-    let biases: Vec<f64> = Operator::ALL
-        .iter()
-        .map(|&operator| bias_of(&|at| tree.node(at).operator == operator, general))
-        .collect();
+    let peers = Peers::of(steady.iter().map(|&at| (shares[at].work, [used[at], modelled(at)])));
     let of = |at: usize, r: Resource| {
-        let Share { work, is_opaque, .. } = shares[at];
-        let modelled = |at: usize| {
-            revised[at].usage[r]
-                * if r == Resource::Cpu { biases[tree.node(at).operator as usize] } else { 1.0 }
-        };
+        let (Share { work, is_opaque, .. }, modelled) = (shares[at], modelled(at)[r]);
         if is_opaque {
-            let has_outlasted = work == 0.0 && used[at][r] > OUTLASTED_TIME_FACTOR * modelled(at);
+            let has_outlasted = work == 0.0 && used[at][r] > OUTLASTED_TIME_FACTOR * modelled;
             let least = if has_outlasted { 1.0 } else { OPAQUE_LEFT_SHARE };
-            return (modelled(at) - used[at][r])
+            return (modelled - used[at][r])
                 .max(least * used[at][r])
-                .max((1.0 - work) * modelled(at) / 2.0);
+                .max((1.0 - work) * modelled / 2.0);
         }
         if work == 0.0 || work == 1.0 {
-            return (1.0 - work) * modelled(at);
+            return (1.0 - work) * modelled;
         }
         // The profile is too coarse for single nodes, so those of one pipeline are weighed together.
-        let peers = || {
-            steady().filter(|&other| (shares[other].work / work - 1.0).abs() < SAME_SHARE_TOLERANCE)
-        };
-        let all_used: f64 = peers().map(|at| used[at][r]).sum();
-        let all_modelled = peers().map(modelled).sum::<f64>() + r.floor();
+        let [all_used, all_modelled] = peers.usage_near(work, r);
+        let all_modelled = all_modelled + r.floor();
         let weight = PRIOR_USAGE[r] / if r == Resource::Cpu { slowdown } else { 1.0 };
         let weight =
             weight * (-all_used / weight / 2.0).exp() * (1.0 - work / TRUSTED_SHARE).max(0.0);
-        (1.0 - work) * (used[at][r] * all_modelled + weight * modelled(at))
+        (1.0 - work) * (used[at][r] * all_modelled + weight * modelled)
             / (work * all_modelled + weight)
     };
     (0..used.len()).map(|at| Usage::from_fn(|r| bounded(of(at, r)))).collect()
+}
+
+/// Returns the factor on the modelled CPU time of each operator, from the `steady` nodes. The
+/// model's error so far carries over in part to all operators, and in full to the same one.
+fn cpu_biases(
+    tree: &PlanTree,
+    steady: &[usize],
+    used: &[Usage],
+    revised: &[OperatorEstimate],
+    shares: &[Share],
+) -> [f64; Operator::COUNT] {
+    let (mut all, mut by_operator) = ([0.0; 2], [[0.0; 2]; Operator::COUNT]);
+    for &at in steady {
+        for [measured_ms, modelled_ms] in
+            [&mut all, &mut by_operator[tree.node(at).operator as usize]]
+        {
+            *measured_ms += used[at].cpu_ms;
+            *modelled_ms += shares[at].work * revised[at].usage.cpu_ms;
+        }
+    }
+    let bias = |[measured_ms, modelled_ms]: [f64; 2], prior: f64| {
+        ((measured_ms + prior * BIAS_PRIOR_MS) / (modelled_ms + BIAS_PRIOR_MS))
+            .clamp(MAX_BIAS_FACTOR.recip(), MAX_BIAS_FACTOR)
+    };
+    let general = bias(all, 1.0).powf(BIAS_CARRY_OVER);
+    by_operator.map(|own| bias(own, general))
+}
+
+/// The nodes that are under way, sorted by their share of work. Each entry has that share, and the
+/// measured and the modelled usage of all nodes up to and including it.
+struct Peers(Vec<(f64, [Usage; 2])>);
+
+impl Peers {
+    /// Takes each node's share of work, with its own measured and modelled usage.
+    fn of(nodes: impl Iterator<Item = (f64, [Usage; 2])>) -> Self {
+        let mut nodes: Vec<_> = nodes.collect();
+        nodes.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let mut totals = [Usage::default(); 2];
+        for (_, own) in &mut nodes {
+            totals = [0, 1].map(|kind| [totals[kind], own[kind]].into_iter().sum());
+            *own = totals;
+        }
+        Self(nodes)
+    }
+
+    /// Returns the measured and the modelled usage of the nodes whose share is about `work`.
+    fn usage_near(&self, work: f64, resource: Resource) -> [f64; 2] {
+        let start = self.0.partition_point(|(own, _)| own / work - 1.0 <= -SAME_SHARE_TOLERANCE);
+        let end = self.0.partition_point(|(own, _)| own / work - 1.0 < SAME_SHARE_TOLERANCE);
+        let [before, through] = [start, end]
+            .map(|count| self.0[..count].last().map_or_else(Default::default, |own| own.1));
+        [0, 1].map(|kind| through[kind][resource] - before[kind][resource])
+    }
 }
