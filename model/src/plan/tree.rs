@@ -40,6 +40,8 @@ struct Place {
     /// The Gather above the node.
     gather: Option<usize>,
     is_partial: bool,
+    /// The nearest parallel divisor from the node up to that Gather.
+    divisor: f64,
 }
 
 impl<'a> PlanTree<'a> {
@@ -82,12 +84,17 @@ impl<'a> PlanTree<'a> {
                 sources[above.inputs.end] = at;
                 above.inputs.end += 1;
             }
-            places[at].gather = match node.role {
+            let (gather, inherited) = match node.role {
                 // The leader evaluates these and hands the value to its workers.
-                Role::InitPlan | Role::Cte => None,
-                Role::Outer if nodes[parent].operator.is_gather() => Some(parent),
-                _ => above.gather,
+                Role::InitPlan | Role::Cte => continue,
+                Role::Outer if nodes[parent].operator.is_gather() => {
+                    (Some(parent), default_divisor(&nodes[parent]))
+                }
+                _ => (above.gather, above.divisor),
             };
+            let own = node.get(Attribute::ParallelDivisor);
+            places[at].gather = gather;
+            places[at].divisor = if own >= 1.0 { own } else { inherited };
         }
         Self { plan, children, sources, places, id: OnceCell::new(), state_id: OnceCell::new() }
     }
@@ -177,23 +184,18 @@ impl<'a> PlanTree<'a> {
 
     /// Returns what the planner divided a partial node's rows by, as in `get_parallel_divisor`.
     pub fn parallel_divisor(&self, at: usize) -> f64 {
-        let Some(gather) = self.places[at].gather.filter(|_| self.places[at].is_partial) else {
-            return 1.0;
-        };
-        let path = std::iter::successors(Some(at), |&at| self.node(at).parent);
-        let mut divisors = path
-            .take_while(|&at| at != gather)
-            .map(|at| self.node(at).get(Attribute::ParallelDivisor));
-        if let Some(divisor) = divisors.find(|&own| own >= 1.0) {
-            return divisor;
-        }
-        let gather = self.node(gather);
-        let workers = gather.get(Attribute::Workers);
-        let leader = if gather.has(Attribute::LeaderIdle) {
-            0.0
-        } else {
-            1.0 - LEADER_SHARE_PER_WORKER * workers
-        };
-        (workers + leader.max(0.0)).max(1.0)
+        let Place { gather, is_partial, divisor, .. } = self.places[at];
+        if is_partial && gather.is_some() { divisor } else { 1.0 }
     }
+}
+
+/// Returns the parallel divisor for the nodes under a Gather that report none of their own.
+fn default_divisor(gather: &Node) -> f64 {
+    let workers = gather.get(Attribute::Workers);
+    let leader = if gather.has(Attribute::LeaderIdle) {
+        0.0
+    } else {
+        1.0 - LEADER_SHARE_PER_WORKER * workers
+    };
+    (workers + leader.max(0.0)).max(1.0)
 }
