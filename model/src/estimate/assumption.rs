@@ -103,8 +103,8 @@ impl Assumption {
             )
     }
 
-    /// Changes `plan`, which is a copy of that of `tree`, to one case of the assumption.
-    pub fn apply(self, case: Case, tree: &PlanTree, flows: &[Flow], plan: &mut Plan) {
+    /// Changes `plan`, which is a copy of the estimated one, to one case of the assumption.
+    pub fn apply(self, case: Case, largest_table_rows: f64, flows: &[Flow], plan: &mut Plan) {
         use Attribute::*;
         let (node, flow) = (&mut plan.nodes[self.at], flows[self.at]);
         match (self.kind, case) {
@@ -114,9 +114,7 @@ impl Assumption {
             }
             (WarningKind::Recursion, Case::Worst) => {
                 // The recursion may reach every row of the largest table.
-                let largest =
-                    tree.plan.nodes.iter().map(|node| node.get(TableRows)).fold(0.0, f64::max);
-                let factor = ratio(largest, PLANNED_ITERATIONS * node.get(Rows));
+                let factor = ratio(largest_table_rows, PLANNED_ITERATIONS * node.get(Rows));
                 node.multiply(ExaminedFactor, factor.max(PLANNED_RECURSION_ROWS));
             }
             (WarningKind::OpaqueFunction | WarningKind::CompressedValues, _) => {

@@ -13,7 +13,7 @@ use crate::correction::{Corrections, Scope};
 use crate::flow::variance::work_variances;
 use crate::flow::{self, Flow, RowCounts};
 use crate::learn::operator_models::OperatorEstimate;
-use crate::plan::{Access, Plan, PlanTree, Signature};
+use crate::plan::{Access, Attribute, Plan, PlanTree, Signature};
 use crate::sample::metrics::ratio_error;
 use crate::sample::{PartialRun, Resource, Sample, Usage};
 use crate::stats::bounded;
@@ -131,13 +131,17 @@ impl<'m> Estimator<'m, '_> {
         if all.is_empty() {
             return;
         }
+        let largest_table_rows =
+            tree.plan.nodes.iter().map(|node| node.get(Attribute::TableRows)).fold(0.0, f64::max);
         let extremes = |chosen: &[Assumption]| {
             [Case::Best, Case::Worst].map(|case| {
                 if !chosen.iter().any(|own| own.has_case(case)) {
                     return assumed;
                 }
                 let mut plan = tree.plan.clone();
-                chosen.iter().for_each(|own| own.apply(case, tree, &flows, &mut plan));
+                for own in chosen {
+                    own.apply(case, largest_table_rows, &flows, &mut plan);
+                }
                 let allow_empty = case == Case::Best
                     || chosen.iter().all(|own| own.kind != WarningKind::LikelyEmpty);
                 let tree = PlanTree::of(&plan);
@@ -169,9 +173,12 @@ impl<'m> Estimator<'m, '_> {
         for kind in
             all.chunk_by(|a, b| a.kind == b.kind).filter(|kind| is_alone || matters(extremes(kind)))
         {
-            let warnings = kind.iter().map(|&Assumption { at, kind }| Warning { at, kind });
-            let new: Vec<_> = warnings.filter(|own| !estimate.warnings.contains(own)).collect();
-            estimate.warnings.extend(new);
+            let mut is_warned = vec![false; flows.len()];
+            for known in estimate.warnings.iter().filter(|known| known.kind == kind[0].kind) {
+                is_warned[known.at] = true;
+            }
+            let new = kind.iter().filter(|own| !is_warned[own.at]);
+            estimate.warnings.extend(new.map(|&Assumption { at, kind }| Warning { at, kind }));
         }
     }
 
