@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::plan::{Attribute, Plan};
+use crate::plan::{Attribute, Plan, PlanTree};
 use crate::sample::{Resource, Sample, Usage};
 use crate::stats::median;
 use crate::util::Digest;
@@ -89,8 +89,9 @@ impl History {
     }
 
     /// Returns the correction for a plan, if the statement has run with that plan before.
-    pub fn lookup(&self, plan: &Plan) -> Option<HistoryMatch> {
-        let entry = self.0.get(key(plan))?;
+    pub fn lookup(&self, tree: &PlanTree) -> Option<HistoryMatch> {
+        let plan = tree.plan;
+        let entry = self.0.get(key_from(plan.statement_id_from(tree.id()), tree.state_id()))?;
         let change = log_table_size(plan) - f64::from(entry.log_table_size);
         let weight = 1.0 / (1.0 + (change / HALF_WEIGHT_LOG_CHANGE).powi(WEIGHT_DECAY_EXPONENT));
         let log_factors = entry.log_factors.map(|factor| weight * f64::from(factor));
@@ -107,7 +108,11 @@ impl History {
 
 /// Identifies a statement, in the state that its tables are in.
 fn key(plan: &Plan) -> Digest {
-    plan.statement_id().with(plan.state_id())
+    key_from(plan.statement_id(), plan.state_id())
+}
+
+fn key_from(statement_id: Digest, state_id: Digest) -> Digest {
+    statement_id.with(state_id)
 }
 
 /// Returns log(median of the runs / `estimated`), shrunk towards zero as far as the noise between

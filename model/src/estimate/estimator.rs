@@ -85,7 +85,7 @@ impl<'m> Estimator<'m, '_> {
 
         // 4. Correct the total by what this very statement has used.
         if signatures[0].access.allows(Access::OwnTable)
-            && let Some(history) = self.corrections.history.lookup(plan)
+            && let Some(history) = self.corrections.history.lookup(&tree)
         {
             for &resource in Resource::ALL {
                 point.scale(resource, history.log_factors[resource as usize]);

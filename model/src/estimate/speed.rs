@@ -9,6 +9,7 @@
 
 use super::Model;
 use super::interval::{WorkloadMatch, conformal_quantile};
+use crate::plan::PlanTree;
 use crate::sample::Sample;
 use crate::stats::median;
 
@@ -45,7 +46,7 @@ pub struct Vote {
 impl Vote {
     /// Returns `None` for a statement whose work the model cannot know.
     pub fn of(model: &Model, sample: &Sample) -> Option<Self> {
-        let known = (model.corrections.history.lookup(&sample.plan))
+        let known = (model.corrections.history.lookup(&PlanTree::of(&sample.plan)))
             .map(|_| model.estimate(&sample.plan))
             .filter(|planned| planned.workload_match == WorkloadMatch::SameStatement);
         let new_shape = known.is_none().then(|| sample.plan.shape_id().0 as usize);

@@ -199,9 +199,14 @@ impl Plan {
 
     /// Identifies the plan with its literals, so that reruns of one statement can be recognised.
     pub fn statement_id(&self) -> Digest {
+        self.statement_id_from(self.shape_id())
+    }
+
+    /// Returns [`Self::statement_id`], given the plan's [`Self::shape_id`].
+    pub(crate) fn statement_id_from(&self, shape_id: Digest) -> Digest {
         self.nodes
             .iter()
-            .fold(self.shape_id(), |digest, node| digest.then(node.literals).then(node.output))
+            .fold(shape_id, |digest, node| digest.then(node.literals).then(node.output))
     }
 
     /// Identifies what is unusual about the plan's tables. It is zero if nothing is.
