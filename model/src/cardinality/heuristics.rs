@@ -172,6 +172,9 @@ fn bucketed_groups_factor(tree: &PlanTree, groups: f64, at: usize) -> f64 {
 /// A filter that keeps more rows than that default allows had statistics, and is left alone.
 fn default_equality_factor(tree: &PlanTree, planned: Cardinality, at: usize) -> f64 {
     let node = tree.node(at);
+    if !node.has(Attribute::GuessFactor) {
+        return 1.0;
+    }
     let selectivity = DEFAULT_EQ_SEL.powf(node.get(Attribute::GuessedEqualities));
     let max_default_rows =
         (DEFAULT_EQ_TOLERANCE_FACTOR * selectivity * planned.examined).max(1.0) + ROUNDING_ROWS;

@@ -80,11 +80,11 @@ impl UsageKeys {
 
     /// Returns the keys for one resource, the general one first. That one includes the magnitude
     /// of the estimate, because a model errs differently on microseconds and on seconds.
-    fn for_resource(&self, resource: Resource, estimated: f64) -> impl Iterator<Item = Digest> {
+    fn for_resource(&self, resource: Resource, estimated: f64) -> [Option<Digest>; 2] {
         let bucket =
             || ((estimated / resource.floor()).max(1.0).ln() / USAGE_BUCKET_LOG_WIDTH) as u64;
         let general = self.general.map(|key| key.number(resource as u64).number(bucket()));
-        general.into_iter().chain([self.specific.number(resource as u64)])
+        [general, Some(self.specific.number(resource as u64))]
     }
 }
 
@@ -115,7 +115,7 @@ impl UsageCorrections {
                             actual: log_error,
                             log_table_rows: keys.log_table_rows,
                         };
-                        for key in keys.for_resource(resource, estimated) {
+                        for key in keys.for_resource(resource, estimated).into_iter().flatten() {
                             builder.entry(key).add(observation);
                         }
                     }
@@ -134,13 +134,22 @@ impl UsageCorrections {
         estimated: f64,
         prior_variance: f64,
     ) -> Option<LogEstimate> {
-        let mut corrections =
-            keys.for_resource(resource, estimated).filter_map(|key| self.0.get(key)).peekable();
-        corrections.peek().filter(|_| keys.is_allowed)?;
+        if !keys.is_allowed {
+            return None;
+        }
         let prior = LogEstimate { mean: 0.0, variance: prior_variance };
-        Some(corrections.fold(prior, |estimate, correction| {
-            correction.update(estimate, 0.0, keys.log_table_rows)
-        }))
+        let mut estimate = None;
+        for key in keys.for_resource(resource, estimated) {
+            if let Some(correction) = key.and_then(|key| self.0.get(key)) {
+                estimate =
+                    Some(correction.update(estimate.unwrap_or(prior), 0.0, keys.log_table_rows));
+            }
+        }
+        estimate
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.entries().is_empty()
     }
 
     pub(crate) fn is_valid(&self) -> bool {

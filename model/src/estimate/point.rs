@@ -84,6 +84,9 @@ impl<'m> PointEstimate<'m> {
         signatures: &[Signature],
         scope: Scope,
     ) -> bool {
+        if corrections.is_empty() {
+            return false;
+        }
         let mut any_matched = false;
         let nodes = self.operators.iter_mut().zip(&mut self.variances).enumerate();
         for (at, (operator, variance)) in nodes.filter(|(_, (own, _))| own.flow.loops > 0.0) {
