@@ -15,7 +15,7 @@ use crate::util::named_enum;
 
 /// Declares [`Feature`], each with the operators that have it and the way to compute it.
 macro_rules! features {
-    ($ctx:ident, $operator:ident;
+    ($ctx:ident, $operator:ident, $steps:ident;
      $($(#[$doc:meta])* $feature:ident = $name:literal, if $applies:expr => $value:expr;)+) => {
         named_enum! {
             /// A number that describes a plan node to the trees.
@@ -32,7 +32,7 @@ macro_rules! features {
         impl Features {
             /// Computes every feature of a node.
             pub fn of($ctx: NodeContext) -> Self {
-                let $operator = $ctx.operator();
+                let ($operator, $steps) = ($ctx.operator(), StepsPerRow::of($ctx));
                 Self([$(if $applies { bounded($value) as f32 } else { 0.0 },)+])
             }
         }
@@ -41,7 +41,7 @@ macro_rules! features {
 
 // Stored trees refer to a feature by its position, so new features go at the end.
 features! {
-    ctx, operator;
+    ctx, operator, steps;
 
     // Table 1, in the paper's names: `C` is a count of rows, `S…Avg` their average width in bytes,
     // and `S…Tot` their total bytes. Counts are totals over all loops and processes, and a scan's
@@ -102,16 +102,16 @@ features! {
         => ctx.outer().map_or(0.0, |input| input.operator() as usize as f64);
     InputLastColumn = "input_last_column", if true => ctx.get(Attribute::InputLastColumn);
     OutputLastColumn = "output_last_column", if true => ctx.get(Attribute::OutputLastColumn);
-    SimpleSteps = "simple_steps", if true => steps(ctx, &[Step::Plain, Step::Fixed]);
+    SimpleSteps = "simple_steps", if true => steps.sum(&[Step::Plain, Step::Fixed]);
     NumericSteps = "numeric_steps", if true
-        => steps(ctx, &[Step::NumericCompare, Step::NumericArithmetic, Step::NumericDivide]);
-    TextSteps = "text_steps", if true => steps(
-        ctx, &[Step::TextCompare, Step::CollatedCompare, Step::CaseFold, Step::TextFunction]);
-    PatternSteps = "pattern_steps", if true => steps(ctx, &[Step::Like, Step::Regex]);
+        => steps.sum(&[Step::NumericCompare, Step::NumericArithmetic, Step::NumericDivide]);
+    TextSteps = "text_steps", if true => steps.sum(
+        &[Step::TextCompare, Step::CollatedCompare, Step::CaseFold, Step::TextFunction]);
+    PatternSteps = "pattern_steps", if true => steps.sum(&[Step::Like, Step::Regex]);
     OtherSteps = "other_steps", if true
-        => steps(ctx, &[Step::Json, Step::Convert, Step::Builtin, Step::HashProbe]);
-    OpaqueSteps = "opaque_steps", if true => steps(ctx, &[Step::Opaque]);
-    ToastPages = "toast_pages", if true => steps(ctx, &[Step::ToastPage]);
+        => steps.sum(&[Step::Json, Step::Convert, Step::Builtin, Step::HashProbe]);
+    OpaqueSteps = "opaque_steps", if true => steps.sum(&[Step::Opaque]);
+    ToastPages = "toast_pages", if true => steps.sum(&[Step::ToastPage]);
     IndexCorrelation = "index_correlation",
         if operator.is_seek() || operator == Operator::BitmapHeapScan
         => ctx.tree.below(ctx.at, Operator::is_seek)
@@ -206,11 +206,19 @@ fn hash_operations(ctx: NodeContext) -> f64 {
     ctx.get(Attribute::Keys) * ctx.get(Attribute::GroupingSets).max(1.0)
 }
 
-/// Returns how many steps of the given kinds a row takes if it passes through the whole node.
-fn steps(ctx: NodeContext, kinds: &[Step]) -> f64 {
-    ctx.node()
-        .expression_work()
-        .filter(|(_, step, _)| kinds.contains(step))
-        .map(|(.., count)| count)
-        .sum()
+/// How many steps of each kind a row takes if it passes through the whole node.
+struct StepsPerRow([f64; Step::COUNT]);
+
+impl StepsPerRow {
+    fn of(ctx: NodeContext) -> Self {
+        let mut counts = [0.0; Step::COUNT];
+        for (_, step, count) in ctx.node().expression_work() {
+            counts[step as usize] += count;
+        }
+        Self(counts)
+    }
+
+    fn sum(&self, kinds: &[Step]) -> f64 {
+        kinds.iter().map(|&step| self.0[step as usize]).sum()
+    }
 }
