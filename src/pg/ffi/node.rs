@@ -155,6 +155,7 @@ tagged! {
 
     PlanInvalItem: T_PlanInvalItem, MinMaxAggInfo: T_MinMaxAggInfo, MinMaxAggPath: T_MinMaxAggPath,
     CustomPath: T_CustomPath, RestrictInfo: T_RestrictInfo, IndexPath: T_IndexPath,
+    IndexClause: T_IndexClause,
     JoinPath: T_NestPath | T_MergePath | T_HashPath, MergePath: T_MergePath, HashPath: T_HashPath,
     AppendPath: T_AppendPath, MergeAppendPath: T_MergeAppendPath, MaterialPath: T_MaterialPath,
     MemoizePath: T_MemoizePath, UniquePath: T_UniquePath, GatherPath: T_GatherPath,

@@ -32,6 +32,9 @@ pub struct PathInfo {
 impl PathInfo {
     /// Returns `None` if the path's plan node shows all that there is to know.
     fn of(root: Ref<pg_sys::PlannerInfo>, path: Ref<pg_sys::Path>) -> Option<Self> {
+        if is_plain_lookup(path) {
+            return None;
+        }
         let inverse_unclamped_rows = inverse_unclamped_rows(root, path).unwrap_or(0.0);
         let table =
             follow!(path, parent).filter(|table| !path.param_info.is_null() && table.tuples > 0.0);
@@ -47,7 +50,17 @@ impl PathInfo {
     }
 }
 
-/// Returns whether [`save`] always stores the rows that a node of this type examines.
+/// Returns whether an index decides the only condition of a scan, which then has no filter.
+fn is_plain_lookup(path: Ref<pg_sys::Path>) -> bool {
+    let Some(scan) = path.cast::<pg_sys::IndexPath>().filter(|_| path.param_info.is_null()) else {
+        return false;
+    };
+    let clause = list!(scan, indexclauses).next().and_then(Ref::cast::<pg_sys::IndexClause>);
+    clause.is_some_and(|clause| !clause.lossy)
+        && follow!(path, parent).is_some_and(|table| list!(table, baserestrictinfo).count() == 1)
+}
+
+/// Returns whether [`save`] always stores the rows that a node of this type examines, if it has a filter.
 pub fn is_always_saved(tag: NodeTag) -> bool {
     use NodeTag::*;
     matches!(tag, T_IndexScan | T_IndexOnlyScan | T_HashJoin | T_MergeJoin) || scans_all_tuples(tag)
