@@ -1,5 +1,8 @@
 //! Remembers, in each backend, the cached plans whose statements are not due for a sample. That spares
 //! them the digest of their text, and the look into shared memory.
+//!
+//! A statement that is planned at each run has no cached plan. Its plans are known by their likeness, which
+//! another statement may share. So some of their runs are still looked up.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +17,13 @@ const MAX_WAIT_MICROSECONDS: u64 = 1_000_000;
 /// Each entry has a plan's identity, and the time until which it is not due. It is a static because
 /// access to a thread-local in a shared library costs a function call.
 static PLANS: [[AtomicU64; 2]; PLAN_SLOTS] =
+    [const { [const { AtomicU64::new(0) }; 2] }; PLAN_SLOTS];
+
+/// After this many runs in a row of one likeness were not due, only one in this many is looked up. Guessed.
+const RUNS_PER_LOOKUP: u64 = 8;
+
+/// Each entry has a likeness, and the number of its runs since one was due.
+static LIKENESSES: [[AtomicU64; 2]; PLAN_SLOTS] =
     [const { [const { AtomicU64::new(0) }; 2] }; PLAN_SLOTS];
 
 #[inline(always)]
@@ -38,6 +48,21 @@ pub fn insert(info: &StatementInfo, wait_microseconds: u64) {
     );
 }
 
+/// Counts a run, and returns whether it is to be taken as not due, like the runs before it.
+pub fn skips_by_likeness(info: &StatementInfo) -> bool {
+    let Some(own) = info.likeness() else { return false };
+    let [likeness, runs] = &LIKENESSES[plan_slot(info.planner_cost)];
+    let count = if likeness.load(Relaxed) == own { runs.load(Relaxed) + 1 } else { 1 };
+    likeness.store(own, Relaxed);
+    runs.store(count, Relaxed);
+    count > RUNS_PER_LOOKUP && count % RUNS_PER_LOOKUP != 0
+}
+
+/// Notes that a run was due, so that the next ones of its likeness are all looked up.
+pub fn note_due(info: &StatementInfo) {
+    LIKENESSES[plan_slot(info.planner_cost)][1].store(0, Relaxed);
+}
+
 /// Clears the entry that a new plan of this cost would find, since it may get the address of one that
 /// has been freed.
 pub fn invalidate_for_new_plan(planner_cost: f64) {
@@ -45,5 +70,5 @@ pub fn invalidate_for_new_plan(planner_cost: f64) {
 }
 
 pub fn clear() {
-    PLANS.iter().for_each(|[plan, _]| plan.store(0, Relaxed));
+    PLANS.iter().chain(&LIKENESSES).for_each(|[key, _]| key.store(0, Relaxed));
 }

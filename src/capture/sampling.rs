@@ -52,11 +52,19 @@ fn backs_off() -> bool {
 
 #[inline(never)]
 fn is_chosen(info: &StatementInfo) -> bool {
-    let is_due =
-        || records::wait_for(info.key()).inspect(|&wait| not_due::insert(info, wait)).is_none();
-    budget_for(info).is_some_and(|budget| budget.has_room())
+    !(backs_off() && not_due::skips_by_likeness(info))
+        && budget_for(info).is_some_and(|budget| budget.has_room())
         && is_sampled()
-        && (!backs_off() || is_due())
+        && (!backs_off() || is_due(info))
+}
+
+fn is_due(info: &StatementInfo) -> bool {
+    let wait = records::wait_for(info.key());
+    match wait {
+        Some(wait) => not_due::insert(info, wait),
+        None => not_due::note_due(info),
+    }
+    wait.is_none()
 }
 
 /// Decides whether to capture a statement that passed [`may_capture`], and if so counts it against

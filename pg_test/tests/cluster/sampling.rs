@@ -33,8 +33,11 @@ fn a_known_statement_gives_few_samples_and_a_new_one_is_captured_at_once() {
     let second = client.samples();
     assert!(second < first + 150, "{first} and {second}");
 
-    (0..10).for_each(|id| client.run(&format!("SELECT price FROM items WHERE id = {id}")));
+    (0..10).for_each(|id| client.run(&format!("SELECT name FROM kinds WHERE id = {id}")));
     assert_eq!(client.samples(), second + 10);
+    // This plan has the table and the cost of the known one, so its first runs may be missed.
+    (1..=20).for_each(|id| client.run(&format!("SELECT price FROM items WHERE id = {id}")));
+    assert!(client.samples() > second + 10 + 12);
 
     client.run("SELECT resource_estimator.reset_samples()");
     look_up(&mut client, 10);

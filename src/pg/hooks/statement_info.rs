@@ -4,7 +4,7 @@ use pgrx::pg_sys::QueryDesc;
 use resource_model::Digest;
 
 use super::nesting;
-use crate::pg::ffi::node::{Ref, follow};
+use crate::pg::ffi::node::{Ref, follow, oids};
 use crate::pg::instrument::query::{is_run_by_function, statement_key};
 
 /// The number of plans that each of a backend's caches of decisions holds. Guessed.
@@ -43,6 +43,15 @@ impl StatementInfo {
             plan_address: query.plannedstmt.addr(),
             query: query.as_ptr(),
         }
+    }
+
+    /// Returns a number that plans share if they have the same first table and exactly the same cost, or
+    /// `None` for a plan without a table.
+    pub fn likeness(&self) -> Option<u64> {
+        // SAFETY: the query outlives `self`, and the view is not kept.
+        let statement = follow!(unsafe { Ref::new(self.query) }?, plannedstmt)?;
+        let table = oids(follow!(statement, relationOids)).next()?;
+        Some(self.planner_cost.to_bits() ^ u64::from(table.to_u32()))
     }
 
     /// Returns the [`statement_key`]. It can be called unguarded.
