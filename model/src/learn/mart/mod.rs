@@ -5,12 +5,16 @@
 //!
 //! - `bins.rs` reduces each feature to at most 255 bins before training.
 //! - `grow.rs` grows one tree on the binned rows.
+//! - `histogram.rs` sums a leaf's rows by bin, and finds its best split.
+//! - `sums.rs` packs a gradient, a weight and a row count into two floats.
 //! - `tree.rs` stores trees, and predicts by walking one.
 //! - `scorer.rs` predicts with many trees at once, which is faster.
 
 mod bins;
 mod grow;
+mod histogram;
 mod scorer;
+mod sums;
 mod tree;
 
 use rand::{RngCore, SeedableRng};
@@ -101,7 +105,8 @@ impl Table {
         Self { width, cells: vec![], targets: vec![], weights: vec![], held_out: vec![] }
     }
 
-    /// Adds an example. A held-out example shapes no tree; it only decides when to stop.
+    /// Adds an example, whose weight must be positive. A held-out example shapes no tree; it only
+    /// decides when to stop.
     pub fn push(&mut self, features: &[f32], target: f64, weight: f32, held_out: bool) {
         assert_eq!(features.len(), self.width);
         self.cells.extend_from_slice(features);
