@@ -1,17 +1,16 @@
 //! Grows one regression tree on binned rows, always splitting the leaf with the highest gain.
 
-use std::ops::Range;
-
-use super::Params;
+use super::assignment::LeafAssignment;
 use super::bins::Bins;
 use super::histogram::{Histogram, SplitCandidate};
 use super::sums::{GradientSums, Weights};
 use super::tree::{LEAF, Split, Tree};
+use super::{MAX_LEAVES, Params};
 
 /// A leaf of the tree that is being grown.
 struct Leaf {
-    /// Where the leaf's rows are in the slice that the tree is grown on.
-    rows: Range<usize>,
+    /// The leaf's label in the [`LeafAssignment`]. A left child takes over that of its parent.
+    number: u8,
     sums: GradientSums,
     /// The children of a tree's last split have no histogram.
     histogram: Option<Histogram>,
@@ -24,8 +23,6 @@ struct Leaf {
 pub struct FittedTree {
     splits: Vec<Split>,
     values: Vec<f32>,
-    /// For each leaf, where its rows are in the reordered slice that the tree was grown on.
-    pub leaf_rows: Vec<Range<usize>>,
 }
 
 impl FittedTree {
@@ -39,9 +36,11 @@ pub struct TreeGrower<'a> {
     bins: &'a Bins,
     params: &'a Params,
     weights: Weights,
-    row_sums: Vec<GradientSums>,
+    assignment: LeafAssignment,
     free_histograms: Vec<Histogram>,
-    right_rows: Vec<u32>,
+    /// These two buffers hold the rows of the leaf that is being scanned, and the sums of each.
+    rows: Vec<u32>,
+    row_sums: Vec<GradientSums>,
 }
 
 impl<'a> TreeGrower<'a> {
@@ -50,18 +49,23 @@ impl<'a> TreeGrower<'a> {
             bins,
             params,
             weights: Weights::of(weights),
-            row_sums: Vec::new(),
+            assignment: LeafAssignment::new(weights.len()),
             free_histograms: Vec::new(),
-            right_rows: Vec::new(),
+            rows: vec![0; weights.len()],
+            row_sums: vec![GradientSums::default(); weights.len()],
         }
     }
 
-    /// Fits a tree to `neg_gradients` over `rows`, which it reorders by leaf. Returns `None` if no
-    /// split has a gain.
-    pub fn grow(&mut self, rows: &mut [u32], neg_gradients: &[f64]) -> Option<FittedTree> {
-        let histogram = self.histogram(rows, neg_gradients);
-        let sums = histogram.total(self.bins);
-        let mut leaves = vec![self.leaf(0..rows.len(), sums, Some(histogram), None)];
+    /// Fits a tree to the `residuals` of the rows that are `in_bag`, and subtracts its predictions
+    /// from the residuals of all rows. Returns `None` if no split has a gain.
+    pub fn grow(
+        &mut self,
+        in_bag: impl Iterator<Item = bool>,
+        residuals: &mut [f64],
+    ) -> Option<FittedTree> {
+        self.assignment.reset(in_bag);
+        let histogram = self.histogram(0, residuals);
+        let mut leaves = vec![self.leaf(0, histogram.total(self.bins), Some(histogram), None)];
         let mut splits: Vec<Split> = Vec::new();
 
         while leaves.len() < self.params.max_leaves {
@@ -75,96 +79,83 @@ impl<'a> TreeGrower<'a> {
             if let Some((split, side)) = parent.parent_link {
                 splits[split].children[side] = splits.len() as u8;
             }
+            leaves.extend(self.split_leaf(parent, candidate, splits.len(), residuals));
             let column = &self.bins.columns[candidate.column];
             let threshold = column.edges[usize::from(candidate.bin)];
-            let is_last = leaves.len() + 2 == self.params.max_leaves;
-            leaves.extend(self.split_leaf(
-                parent,
-                candidate,
-                splits.len(),
-                rows,
-                (!is_last).then_some(neg_gradients),
-            ));
             splits.push(Split { column: column.position as u8, threshold, children: [0; 2] });
         }
 
-        let leaf_rows = leaves.iter().map(|leaf| leaf.rows.clone()).collect();
         let mut values = Vec::with_capacity(leaves.len());
+        let mut value_by_number = [0.0; MAX_LEAVES];
         for leaf in leaves {
             if let Some((split, side)) = leaf.parent_link {
                 splits[split].children[side] = LEAF + values.len() as u8;
             }
             let mean = leaf.sums.neg_gradient / (leaf.sums.weight + self.params.l2_penalty);
-            values.push((mean * self.params.learning_rate) as f32);
+            let value = (mean * self.params.learning_rate) as f32;
+            values.push(value);
+            value_by_number[usize::from(leaf.number)] = f64::from(value);
             self.free_histograms.extend(leaf.histogram);
         }
-        (!splits.is_empty()).then_some(FittedTree { splits, values, leaf_rows })
+        if splits.is_empty() {
+            return None;
+        }
+        for (residual, number) in residuals.iter_mut().zip(self.assignment.leaves()) {
+            *residual -= value_by_number[number];
+        }
+        Some(FittedTree { splits, values })
     }
 
-    /// Splits `parent` into its left and right child.
+    /// Splits `parent` into its left and right child. `split` is the position of the new split.
     ///
     /// Only the smaller child's rows are scanned; the larger child's histogram is the remainder.
-    /// Without `neg_gradients`, the children will not be split again and get no histograms.
     fn split_leaf(
         &mut self,
         parent: Leaf,
         candidate: SplitCandidate,
         split: usize,
-        rows: &mut [u32],
-        neg_gradients: Option<&[f64]>,
+        residuals: &[f64],
     ) -> [Leaf; 2] {
-        let middle = parent.rows.start + self.partition(&mut rows[parent.rows.clone()], candidate);
-        let ranges = [parent.rows.start..middle, middle..parent.rows.end];
+        let numbers = [parent.number, split as u8 + 1];
         let sums = [candidate.left, parent.sums - candidate.left];
+        let column = &self.bins.columns[candidate.column];
+        self.assignment.split(numbers[0], numbers[1], &column.bins, candidate.bin);
+
+        let is_last = split + 2 == self.params.max_leaves;
         let mut histograms = [None, None];
-        match (parent.histogram, neg_gradients) {
-            (Some(mut remainder), Some(neg_gradients)) => {
-                let smaller = usize::from(ranges[1].len() < ranges[0].len());
-                let scanned = self.histogram(&rows[ranges[smaller].clone()], neg_gradients);
+        match parent.histogram {
+            Some(mut remainder) if !is_last => {
+                let [left_rows, right_rows] = sums.map(|side| self.weights.rows(side.weight));
+                let smaller = usize::from(right_rows < left_rows);
+                let scanned = self.histogram(numbers[smaller], residuals);
                 remainder.subtract(self.bins, &scanned);
                 histograms[smaller] = Some(scanned);
                 histograms[1 - smaller] = Some(remainder);
             }
-            (unused, _) => self.free_histograms.extend(unused),
+            unused => self.free_histograms.extend(unused),
         }
         [0, 1].map(|side| {
-            self.leaf(
-                ranges[side].clone(),
-                sums[side],
-                histograms[side].take(),
-                Some((split, side)),
-            )
+            self.leaf(numbers[side], sums[side], histograms[side].take(), Some((split, side)))
         })
     }
 
-    /// Moves the rows that go left to the front, keeping their order, and returns their number.
-    fn partition(&mut self, rows: &mut [u32], candidate: SplitCandidate) -> usize {
-        self.right_rows.resize(rows.len(), 0);
-        let (mut left, mut right) = (0, 0);
-        for at in 0..rows.len() {
-            let row = rows[at];
-            let goes_left = self.bins.columns[candidate.column].bins[row as usize] <= candidate.bin;
-            rows[left] = row;
-            self.right_rows[right] = row;
-            left += usize::from(goes_left);
-            right += usize::from(!goes_left);
-        }
-        rows[left..].copy_from_slice(&self.right_rows[..right]);
-        left
-    }
-
-    fn histogram(&mut self, rows: &[u32], neg_gradients: &[f64]) -> Histogram {
-        let sums = |&row: &u32| self.weights.sums(row as usize, neg_gradients[row as usize]);
-        self.row_sums.clear();
-        self.row_sums.extend(rows.iter().map(sums));
+    /// Returns the histogram of the in-bag rows of the leaf with this number.
+    fn histogram(&mut self, number: u8, residuals: &[f64]) -> Histogram {
+        let (rows, row_sums) = (&mut self.rows[..], &mut self.row_sums[..]);
+        let (loss, mut count) = (self.params.loss, 0);
+        self.assignment.for_each_in_bag(number, |row| {
+            rows[count] = row as u32;
+            row_sums[count] = self.weights.sums(row, loss.neg_gradient(residuals[row]));
+            count += 1;
+        });
         let mut histogram = self.free_histograms.pop().unwrap_or_default();
-        histogram.fill(self.bins, rows, &self.row_sums);
+        histogram.fill(self.bins, &rows[..count], &row_sums[..count]);
         histogram
     }
 
     fn leaf(
         &self,
-        rows: Range<usize>,
+        number: u8,
         sums: GradientSums,
         histogram: Option<Histogram>,
         parent_link: Option<(usize, usize)>,
@@ -172,6 +163,6 @@ impl<'a> TreeGrower<'a> {
         let candidate = histogram.as_ref().and_then(|histogram| {
             histogram.best_split(self.bins, &self.weights, self.params, sums)
         });
-        Leaf { rows, sums, histogram, candidate, parent_link }
+        Leaf { number, sums, histogram, candidate, parent_link }
     }
 }

@@ -5,11 +5,13 @@
 //!
 //! - `bins.rs` reduces each feature to at most 255 bins before training.
 //! - `grow.rs` grows one tree on the binned rows.
+//! - `assignment.rs` tracks which leaf each row is in.
 //! - `histogram.rs` sums a leaf's rows by bin, and finds its best split.
 //! - `sums.rs` packs a gradient, a weight and a row count into two floats.
 //! - `tree.rs` stores trees, and predicts by walking one.
 //! - `scorer.rs` predicts with many trees at once, which is faster.
 
+mod assignment;
 mod bins;
 mod grow;
 mod histogram;
@@ -163,7 +165,6 @@ impl Mart {
         let mut grower = TreeGrower::new(&bins, params, &table.weights);
         let mut random = Pcg64Mcg::seed_from_u64(params.seed);
         let mut residuals: Vec<f64> = table.targets.iter().map(|target| target - base).collect();
-        let mut neg_gradients = vec![0.0; table.len()];
         let held_out_loss = |residuals: &[f64]| {
             table.weighted_mean(&held_out, |row| params.loss.of(residuals[row]))
         };
@@ -171,26 +172,14 @@ impl Mart {
         let mut forest = Forest::default();
         let (mut best_loss, mut best_count, mut rounds_without_progress) =
             (held_out_loss(&residuals), 0, 0);
-        let mut subsample_buffer = training.clone();
+        let in_bag_limit = (params.subsample * u64::MAX as f64) as u64;
         for _ in 0..params.iterations {
             monitor.checkpoint()?;
-            let (in_bag, out_of_bag) =
-                subsample(&training, params.subsample, &mut random, &mut subsample_buffer);
-            for &row in &*in_bag {
-                neg_gradients[row as usize] = params.loss.neg_gradient(residuals[row as usize]);
-            }
+            let in_bag = (table.held_out.iter())
+                .map(|&is_held_out| !is_held_out && random.next_u64() <= in_bag_limit);
             rounds_without_progress += 1;
-            if let Some(fitted) = grower.grow(in_bag, &neg_gradients) {
-                let tree = fitted.tree();
-                for (rows, &value) in fitted.leaf_rows.iter().zip(tree.leaves) {
-                    in_bag[rows.clone()]
-                        .iter()
-                        .for_each(|&row| residuals[row as usize] -= f64::from(value));
-                }
-                for &row in out_of_bag.iter().rev().chain(&held_out) {
-                    residuals[row as usize] -= f64::from(tree.predict(table.row(row as usize)));
-                }
-                forest.push(tree);
+            if let Some(fitted) = grower.grow(in_bag, &mut residuals) {
+                forest.push(fitted.tree());
                 let loss = held_out_loss(&residuals);
                 if held_out.is_empty() || loss < best_loss * (1.0 - MIN_PROGRESS_SHARE) {
                     (best_loss, best_count, rounds_without_progress) = (loss, forest.len(), 0);
@@ -224,22 +213,4 @@ impl Mart {
         intact(self.base.is_finite(), "a model's constant is not a number")?;
         self.forest.validate(width)
     }
-}
-
-/// Divides `rows` at random into about `share` of them and the rest, both stored in `into`. Each
-/// row is written to both ends, so that the loop has no branch to mispredict.
-fn subsample<'a>(
-    rows: &[u32],
-    share: f64,
-    random: &mut Pcg64Mcg,
-    into: &'a mut [u32],
-) -> (&'a mut [u32], &'a mut [u32]) {
-    let (limit, mut front, mut back) = ((share * u64::MAX as f64) as u64, 0, rows.len());
-    for &row in rows {
-        let is_in_bag = random.next_u64() <= limit;
-        (into[front], into[back - 1]) = (row, row);
-        front += usize::from(is_in_bag);
-        back -= usize::from(!is_in_bag);
-    }
-    into.split_at_mut(front)
 }
