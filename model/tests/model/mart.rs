@@ -1,5 +1,7 @@
 //! Tests gradient boosting on tables with a known target.
 
+use std::ops::Range;
+
 use proptest::prelude::*;
 use rand::Rng;
 use resource_model::learn::mart::{Mart, Params, Table};
@@ -94,6 +96,47 @@ proptest! {
             errors.map(|error| error.powi(2)).sum::<f64>()
         };
         prop_assert!(error(15) <= error(1) * (1.0 + 1e-6));
+    }
+
+    /// Compares a tree of two leaves with a search of all splits. The five columns reach into a
+    /// second group of histograms.
+    #[test]
+    fn a_split_is_the_best_that_leaves_enough_rows_of_any_weight(
+        rows in prop::collection::vec(
+            (prop::array::uniform5(0..12u8), -10.0..10.0f64, 0.1..3.0f32),
+            1..190,
+        ),
+        weight_exponent in -6..6i32,
+        min_leaf_rows in 1..40u32,
+        penalty_rows in prop_oneof![Just(0.0), 0.0..40.0f64],
+    ) {
+        let unit = 10f32.powi(weight_exponent);
+        let l2_penalty = penalty_rows * f64::from(unit);
+        let mut table = Table::new(5);
+        for (x, target, weight) in &rows {
+            table.push(&x.map(f32::from), *target, weight * unit, false);
+        }
+        let exact = Params { subsample: 1.0, learning_rate: 1.0, ..Params::default() };
+        let stump = Params { iterations: 1, max_leaves: 2, min_leaf_rows, l2_penalty, ..exact };
+        let base = fit(&table, Params { iterations: 0, ..stump }).predict(&[0.0; 5]);
+        let mart = fit(&table, stump);
+
+        // The fall in penalised squared error is the sum of each row's gradient times its leaf.
+        let gradient = |target: f64, weight: f32| (target - base) * f64::from(weight * unit);
+        let fitted: f64 = (rows.iter())
+            .map(|&(x, y, weight)| gradient(y, weight) * (mart.predict(&x.map(f32::from)) - base))
+            .sum();
+        let score = |column: usize, values: Range<u8>| {
+            let side = || rows.iter().filter(|row| values.contains(&row.0[column]));
+            let sum: f64 = side().map(|row| gradient(row.1, row.2)).sum();
+            let weight: f64 = side().map(|row| f64::from(row.2 * unit)).sum();
+            (side().count() >= min_leaf_rows as usize).then(|| sum * sum / (weight + l2_penalty))
+        };
+        let best = (0..5)
+            .flat_map(|column| (1..12).map(move |cut| (column, cut)))
+            .filter_map(|(column, cut)| Some(score(column, 0..cut)? + score(column, cut..12)?))
+            .fold(0.0, f64::max);
+        prop_assert!((fitted - best).abs() <= 1e-4 * best, "{fitted} {best}");
     }
 }
 
