@@ -16,6 +16,8 @@ const READS_PER_DEAD_ROW: f64 = 4.0 / 3.0;
 /// Each page of a TOAST table may be read once for each of its four chunks, and each chunk may be a
 /// value of its own, with a descent of the index. Derived.
 const READS_PER_TOAST_PAGE: f64 = 24.0;
+/// A short string is in the TOAST table if its row is wide. Derived from two chunks and a descent of the index.
+const READS_PER_SHORT_STRING: f64 = 8.0;
 
 /// The CPU time of starting and ending a node, of a read, and of one step of an expression. Guessed.
 const NODE_MS: f64 = 0.1;
@@ -34,6 +36,8 @@ pub struct RowWork {
     pub steps: u32,
     /// How often a value of unlimited length is used. All the columns of one row count as one use.
     pub long_values: u32,
+    /// How often a column with a short limit on its length is used.
+    pub short_strings: u32,
 }
 
 /// The most work of one complete run of a node and its inputs.
@@ -77,6 +81,7 @@ impl UpperBound {
         let rows = self.rows.max(1.0);
         Self {
             nodes: self.nodes + 1.0,
+            reads: self.reads + rows * READS_PER_SHORT_STRING * f64::from(work.short_strings),
             steps: self.steps + rows * (1.0 + f64::from(work.steps)),
             long_values: self.long_values + rows * f64::from(work.long_values),
             ..self

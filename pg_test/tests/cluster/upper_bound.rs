@@ -67,6 +67,7 @@ fn only_a_simple_plan_passes_without_an_estimate() {
         "SELECT generate_series(1, kind) FROM items WHERE id = 7",
         "SELECT (SELECT max(note) FROM items) FROM items WHERE id = 7",
         "SELECT query_to_xml('TABLE kinds', true, true, '')",
+        "SELECT 1e131071 FROM items WHERE id = 7",
         "SELECT kind FROM items WHERE id < 7",
         "SELECT kind FROM items WHERE id IN (7, 8)",
         "SELECT kind FROM items WHERE id IS NULL",
@@ -86,6 +87,9 @@ fn no_statement_passes_a_limit_that_it_really_exceeds() {
         "CREATE TABLE documents (id int PRIMARY KEY, body text);
          ALTER TABLE documents ALTER body SET STORAGE EXTERNAL;
          INSERT INTO documents SELECT i, repeat('x', CASE i WHEN 7 THEN 5000000 ELSE 1 END) FROM generate_series(1, 2000) i;
+         CREATE TABLE wide (a varchar(500), b varchar(500), c varchar(500), d char(2000));
+         ALTER TABLE wide ALTER a SET STORAGE EXTERNAL, ALTER b SET STORAGE EXTERNAL, ALTER c SET STORAGE EXTERNAL, ALTER d SET STORAGE PLAIN;
+         INSERT INTO wide SELECT x, x, x, '' FROM repeat('x', 500) x, generate_series(1, 60);
          CREATE TABLE emptied AS TABLE items; DELETE FROM emptied WHERE id > 1;
          CREATE TABLE hot (id int PRIMARY KEY, value int, filler char(500)); CREATE INDEX ON hot (value);
          INSERT INTO hot SELECT i, i, '' FROM generate_series(1, 20000) i; ANALYZE",
@@ -94,9 +98,12 @@ fn no_statement_passes_a_limit_that_it_really_exceeds() {
     assert!(server.passes(hot_row, 100.0));
     // The versions stay while the transaction is open.
     server.client.run("BEGIN; DO 'BEGIN FOR i IN 1..3000 LOOP UPDATE hot SET value = -i WHERE id = 7; END LOOP; END'");
-    for statement in
-        [hot_row, "SELECT id FROM documents WHERE id = 7 AND body < 'y'", "SELECT id FROM emptied"]
-    {
+    for statement in [
+        hot_row,
+        "SELECT id FROM documents WHERE id = 7 AND body < 'y'",
+        "SELECT id FROM emptied",
+        "SELECT FROM wide WHERE a < b OR b < c",
+    ] {
         let reads = server.reads(statement);
         assert!(reads > 100.0 && !server.passes(statement, reads), "{statement}: {reads}");
     }

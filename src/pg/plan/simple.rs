@@ -155,7 +155,11 @@ impl Work {
         let depth = Some(depth + 1).filter(|&depth| depth <= MAX_DEPTH)?;
         self.0.steps += 1;
         match expression.tag() {
-            NodeTag::T_Var => self.0.long_values += u32::from(is_long(expression.cast()?)),
+            NodeTag::T_Var => {
+                let column = expression.cast()?;
+                self.0.long_values += u32::from(is_long(column));
+                self.0.short_strings += u32::from(is_short_string(column));
+            }
             NodeTag::T_Const => is_short_constant(expression.cast()?).then_some(())?,
             NodeTag::T_Param => {
                 let parameter = expression.cast::<pg_sys::Param>()?;
@@ -197,11 +201,15 @@ fn is_simple_function(function: Oid) -> bool {
 }
 
 fn is_long(column: Ref<pg_sys::Var>) -> bool {
-    let has_short_limit = matches!(column.vartype, pg_sys::VARCHAROID | pg_sys::BPCHAROID)
-        && (0..=MAX_SHORT_LENGTH).contains(&column.vartypmod);
-    !has_short_limit && !has_fixed_length(column.vartype)
+    !is_short_string(column) && !has_fixed_length(column.vartype)
 }
 
+fn is_short_string(column: Ref<pg_sys::Var>) -> bool {
+    matches!(column.vartype, pg_sys::VARCHAROID | pg_sys::BPCHAROID)
+        && (0..=MAX_SHORT_LENGTH).contains(&column.vartypmod)
+}
+
+/// Of the types of variable length, only strings are short. A small `numeric` can print as 131,072 digits.
 fn is_short_constant(constant: Ref<pg_sys::Const>) -> bool {
     if constant.constisnull || constant.constlen > 0 {
         return true;
@@ -209,12 +217,14 @@ fn is_short_constant(constant: Ref<pg_sys::Const>) -> bool {
     let value = constant.constvalue.cast_mut_ptr::<pg_sys::varlena>();
     // SAFETY: the value is a varlena that is not NULL. Its size is read only if it is neither a TOAST
     // pointer nor compressed.
-    constant.constlen == -1
-        && unsafe {
-            !pgrx::varatt_is_1b_e(value)
-                && !pgrx::varatt_is_4b_c(value)
-                && pgrx::varsize_any(value) <= MAX_SHORT_LENGTH as usize
-        }
+    matches!(
+        constant.consttype,
+        pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID | pg_sys::BYTEAOID
+    ) && unsafe {
+        !pgrx::varatt_is_1b_e(value)
+            && !pgrx::varatt_is_4b_c(value)
+            && pgrx::varsize_any(value) <= MAX_SHORT_LENGTH as usize
+    }
 }
 
 /// Lists the usual types of fixed length, which spares a look into the catalog.
