@@ -1,7 +1,7 @@
 //! Remembers, in each backend, the cached plans whose statements are not due for a sample. That spares
 //! them the digest of their text, and the look into shared memory.
 //!
-//! A statement that is planned at each run has no cached plan. Its plans are known by their likeness, which
+//! Other plans, such as those that are made anew for each run, are known only by their likeness, which
 //! another statement may share. So some of their runs are still looked up.
 
 use std::sync::atomic::AtomicU64;
@@ -19,7 +19,7 @@ const MAX_WAIT_MICROSECONDS: u64 = 1_000_000;
 static PLANS: [[AtomicU64; 2]; PLAN_SLOTS] =
     [const { [const { AtomicU64::new(0) }; 2] }; PLAN_SLOTS];
 
-/// After this many runs in a row of one likeness were not due, only one in this many is looked up. Guessed.
+/// After this many runs of one likeness without one that was found due, only one in this many is looked up. Guessed.
 const RUNS_PER_LOOKUP: u64 = 8;
 
 /// Each entry has a likeness, and the number of its runs since one was due.

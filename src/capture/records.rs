@@ -20,7 +20,7 @@ const ENTRIES_PER_BUCKET: usize = 4;
 // These are the positions of an entry's words.
 const KEY: usize = 0;
 const DATABASE: usize = 1;
-/// The `statement_timestamp()` of the last capture, and the one from which the next is due.
+/// The time of the last capture, and the one from which the next is due.
 const CAPTURED_AT: usize = 2;
 const DUE_AT: usize = 3;
 const IS_MISESTIMATED: usize = 4;
@@ -40,7 +40,7 @@ impl Entry {
         Self::find(key).or_else(|| {
             let oldest = bucket(key).min_by_key(|entry| entry.get(CAPTURED_AT))?;
             oldest.clear();
-            oldest.set(CAPTURED_AT, server::statement_start() as u64);
+            oldest.set(CAPTURED_AT, server::now() as u64);
             oldest.set(DATABASE, server::database_id().into());
             oldest.set(KEY, key.0);
             Some(oldest)
@@ -86,10 +86,10 @@ fn bucket(key: Digest) -> impl Iterator<Item = Entry> {
     entries().iter().skip(first).take(ENTRIES_PER_BUCKET).map(Entry)
 }
 
-/// Returns the microseconds from the current statement's start until a sample is due, or `None` if
+/// Returns the microseconds until a sample is due, or `None` if
 /// one is due now. It can be called unguarded.
 pub fn wait_for(key: Digest) -> Option<u64> {
-    let wait = Entry::find(key)?.get(DUE_AT).checked_sub(server::statement_start() as u64)?;
+    let wait = Entry::find(key)?.get(DUE_AT).checked_sub(server::now() as u64)?;
     // A far longer wait than any interval means that the system clock has been set back.
     (1..2000 * MAX_INTERVAL_MS as u64).contains(&wait).then_some(wait)
 }
@@ -98,7 +98,7 @@ pub fn wait_for(key: Digest) -> Option<u64> {
 pub fn count_capture(key: Digest) {
     let Some(entry) = Entry::find_or_add(key) else { return };
     entry.update(CaptureRecord::count_capture);
-    entry.set(CAPTURED_AT, server::statement_start() as u64);
+    entry.set(CAPTURED_AT, server::now() as u64);
     entry.schedule();
 }
 

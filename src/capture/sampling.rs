@@ -52,15 +52,16 @@ fn backs_off() -> bool {
 
 #[inline(never)]
 fn is_chosen(info: &StatementInfo) -> bool {
-    !(backs_off() && not_due::skips_by_likeness(info))
-        && budget_for(info).is_some_and(|budget| budget.has_room())
+    budget_for(info).is_some_and(|budget| budget.has_room())
         && is_sampled()
-        && (!backs_off() || is_due(info))
+        && (!backs_off() || (!not_due::skips_by_likeness(info) && is_due(info)))
 }
 
 fn is_due(info: &StatementInfo) -> bool {
     let wait = records::wait_for(info.key());
     match wait {
+        // That cache keeps time by the client's statement, in which a nested one may run for hours.
+        Some(_) if info.nested => {}
         Some(wait) => not_due::insert(info, wait),
         None => not_due::note_due(info),
     }

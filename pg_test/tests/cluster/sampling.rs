@@ -45,6 +45,15 @@ fn a_known_statement_gives_few_samples_and_a_new_one_is_captured_at_once() {
 }
 
 #[test]
+fn a_known_statement_becomes_due_again_inside_one_long_call() {
+    let (_cluster, mut client) = start(&[PRELOAD, LARGE_BUDGET, "resource_estimator.track = all"]);
+    client.create_tables(100);
+    let samples = client.samples_from(&["DO 'BEGIN FOR i IN 1..80 LOOP
+        PERFORM FROM items WHERE id = 7; IF i > 76 THEN PERFORM pg_sleep(1); END IF; END LOOP; END'"]);
+    assert!(samples > 64 + 4, "{samples}");
+}
+
+#[test]
 fn a_known_statement_that_changes_is_learned_again() {
     let (_cluster, mut client) = start(&[PRELOAD, LARGE_BUDGET, TRAINING]);
     client.create_tables(20_000);
