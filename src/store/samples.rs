@@ -143,11 +143,14 @@ pub fn newest(count: i64) -> Result<Vec<Sample>> {
     with_table(TABLE, || spi::query(NEWEST, &[count.into()], |row| decode(row).ok()))
 }
 
-/// Returns the readable samples among the `count` heaviest of those newer than `sample_id`, likewise.
+/// Returns the readable samples among the `count` heaviest after `sample_id`, one for each shape.
 pub fn heaviest_after(sample_id: i64, count: i64) -> Result<Vec<Sample>> {
     const HEAVIEST: &CStr = c"
-        SELECT sample FROM resource_estimator.query_samples
-        WHERE sample_id > $1 AND source <> 'calibration' ORDER BY cpu_ms DESC LIMIT $2";
+        SELECT sample FROM resource_estimator.query_samples WHERE sample_id = ANY (ARRAY(
+            SELECT sample_id FROM (
+                SELECT DISTINCT ON (shape_id) sample_id, cpu_ms FROM resource_estimator.query_samples
+                WHERE sample_id > $1 AND source <> 'calibration' ORDER BY shape_id, cpu_ms DESC) heaviest
+            ORDER BY cpu_ms DESC LIMIT $2))";
     with_table(TABLE, || {
         spi::query(HEAVIEST, &[sample_id.into(), count.into()], |row| decode(row).ok())
     })

@@ -25,8 +25,8 @@ const MAX_OLD_PER_NEW_IN_DRIFT: i64 = 100;
 /// Drift is reason enough, however many old samples there are, this long after the last training.
 /// Guessed.
 const DRIFT_SECONDS: i64 = 600;
-/// This many of the heaviest new samples are checked for news too. Guessed.
-const HEAVIEST_SAMPLES: i64 = 10;
+/// The heaviest new sample of this many plan shapes is checked for news too. Guessed.
+const HEAVIEST_SAMPLES: i64 = 50;
 
 /// The validation set gets one sample for this many new ones. Guessed.
 const NEW_PER_VALIDATION_SAMPLE: usize = 5;

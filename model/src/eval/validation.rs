@@ -68,17 +68,20 @@ pub fn has_drifted(model: &Model, samples: &[&Sample]) -> bool {
 }
 
 /// Returns whether training could learn from some new samples: the `newest`, and the `heaviest`.
+///
+/// CPU times just outside their intervals are no news, because estimates follow the machine's speed.
 pub fn has_news(model: &Model, newest: &[Sample], heaviest: &[Sample]) -> bool {
-    let mut misses = 0;
-    for (at, sample) in newest.iter().chain(heaviest).enumerate() {
-        let (estimate, actual) = (model.estimate(&sample.plan), sample.usage());
-        let is_miss = is_misestimated(estimate.usage, actual);
-        if estimate.workload_match == WorkloadMatch::New
-            || (is_miss && actual.cpu_ms >= HEAVY_CPU_MS)
-        {
-            return true;
-        }
-        misses += usize::from(is_miss && at < newest.len());
-    }
-    misses as f64 > MAX_MISSED_SHARE * newest.len() as f64
+    let all = || newest.iter().chain(heaviest);
+    let estimates: Vec<Estimate> = all().map(|sample| model.estimate(&sample.plan)).collect();
+    let actuals: Vec<Usage> = all().map(Sample::usage).collect();
+    let is_miss = |at: usize| is_misestimated(estimates[at].usage, actuals[at]);
+    let is_enough = |at: usize| {
+        estimates[at].workload_match == WorkloadMatch::New
+            || (is_miss(at) && actuals[at].cpu_ms >= HEAVY_CPU_MS)
+    };
+    let count = newest.len();
+    (0..actuals.len()).any(is_enough)
+        || (0..count).filter(|&at| is_miss(at)).count() as f64 > MAX_MISSED_SHARE * count as f64
+        || coverage(Resource::Reads, &estimates[..count], &actuals[..count])
+            < DRIFTED_COVERAGE_SHARE
 }

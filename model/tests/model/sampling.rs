@@ -101,7 +101,13 @@ fn samples_are_news_if_their_plan_is_new_or_their_usage_has_changed() {
     let other = samples.iter().find(|own| own.plan.nodes.len() != learned[0].plan.nodes.len());
     assert!(has_news(&model, &learned, &[other.unwrap().clone()]));
 
-    let mut changed: Vec<Sample> = learned.clone();
-    changed.iter_mut().for_each(|sample| sample.measurements[0].usage.logical_reads += 1e7);
-    assert!(has_news(&model, &changed, &[]));
+    let range =
+        model.estimate(&learned[0].plan).high.logical_reads - learned[0].usage().logical_reads;
+    for more_reads in [range + 1.0, 1e7] {
+        let mut changed: Vec<Sample> = learned.clone();
+        changed
+            .iter_mut()
+            .for_each(|sample| sample.measurements[0].usage.logical_reads += more_reads);
+        assert!(has_news(&model, &changed, &[]), "{more_reads}");
+    }
 }
