@@ -50,7 +50,7 @@ impl Server {
 #[test]
 fn only_a_simple_plan_passes_without_an_estimate() {
     let mut server = Server::start();
-    server.client.run("CREATE FUNCTION twice(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 2 * i; END'");
+    server.client.run("CREATE UNIQUE INDEX ON items (note); CREATE FUNCTION twice(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 2 * i; END'");
     for statement in [
         "SELECT 1",
         LOOKUP,
@@ -70,7 +70,7 @@ fn only_a_simple_plan_passes_without_an_estimate() {
         "SELECT 1e131071 FROM items WHERE id = 7",
         "SELECT kind FROM items WHERE id < 7",
         "SELECT kind FROM items WHERE id IN (7, 8)",
-        "SELECT kind FROM items WHERE id IS NULL",
+        "SELECT kind FROM items WHERE note IS NULL",
         "SELECT id FROM items WHERE price = 7",
         "SELECT kind FROM items WHERE id = 7 FOR UPDATE",
         "UPDATE items SET kind = 7 WHERE id = 7",
