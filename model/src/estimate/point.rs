@@ -2,7 +2,7 @@
 
 use super::measured::{extrapolate, least_variance};
 use super::speed::Speed;
-use super::uncertainty::MODEL_VARIANCE;
+use super::uncertainty::{MODEL_VARIANCE, content_variance};
 use super::warning::{Warning, WarningKind};
 use crate::correction::{CallEstimate, FunctionFactors, Scope, UsageCorrections, UsageKeys};
 use crate::cost::NodeContext;
@@ -55,7 +55,9 @@ impl<'m> PointEstimate<'m> {
                     ratio(call.usage[r], operator.usage[r] + r.floor()).powi(2)
                         * call.variance[r as usize]
                 };
-                MODEL_VARIANCE[r as usize] + calls.iter().map(of_call).sum::<f64>()
+                MODEL_VARIANCE[r as usize]
+                    + content_variance(ctx, r, operator.usage)
+                    + calls.iter().map(of_call).sum::<f64>()
             });
             for kind in WarningKind::of(ctx, operator, calls, total, rows) {
                 // A function in C seldom reads anything.

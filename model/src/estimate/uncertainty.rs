@@ -1,5 +1,7 @@
 //! The variances of log usage that do not come from row counts; `flow/variance.rs` has those.
 
+use crate::cost::NodeContext;
+use crate::plan::{Attribute, Step};
 use crate::sample::{Resource, Usage};
 
 // The variance of an operator model on a node that has no usage correction. Guessed.
@@ -15,6 +17,11 @@ const OTHER_MACHINE_CPU_VARIANCE: f64 = 0.2;
 const PARALLEL_READS_VARIANCE: f64 = 0.01;
 /// Added when the usage is close to zero, where one stray read is a large relative error. Guessed.
 const NEAR_ZERO_VARIANCE: f64 = 0.1;
+/// Added to the CPU time of a node whose work depends on what its values hold. Guessed, so that the
+/// interval reaches about four times to either side.
+const CONTENT_CPU_VARIANCE: f64 = 0.7;
+/// Fetches from a TOAST table count for that if they take this share of the node's time. Guessed.
+const MIN_DETOAST_SHARE: f64 = 0.05;
 
 /// The variance of an operator model, for each of [`Resource::ALL`].
 pub(super) const MODEL_VARIANCE: [f64; Resource::COUNT] =
@@ -22,6 +29,22 @@ pub(super) const MODEL_VARIANCE: [f64; Resource::COUNT] =
 /// The variance between runs, for each of [`Resource::ALL`].
 pub(crate) const RERUN_VARIANCE: [f64; Resource::COUNT] =
     [RERUN_CPU_VARIANCE, RERUN_READS_VARIANCE];
+
+/// Returns the variance of a node's log usage that comes from the content of its values. No catalog says
+/// whether those in a TOAST table are compressed, or how long a distance between two values takes.
+pub(super) fn content_variance(ctx: NodeContext, resource: Resource, usage: Usage) -> f64 {
+    let detoast_ms = || {
+        let steps = ctx.steps();
+        [Step::Detoast, Step::ToastPage]
+            .map(|step| steps[step as usize] * step.nominal_ns() / 1e6)
+            .iter()
+            .sum::<f64>()
+    };
+    let depends = resource == Resource::Cpu
+        && (ctx.node().has(Attribute::OrdersByDistance)
+            || detoast_ms() > MIN_DETOAST_SHARE * usage.cpu_ms);
+    if depends { CONTENT_CPU_VARIANCE } else { 0.0 }
+}
 
 /// Returns the standard deviation of a statement's log usage, by adding to that of its operators
 /// the variances that apply to the statement as a whole.

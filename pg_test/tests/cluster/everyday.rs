@@ -285,6 +285,13 @@ fn each_use_of_a_toasted_value_fetches_it() {
     for list in ["id", "fields -> '1'", "fields -> '1', fields -> '2', fields -> '3'"] {
         Outcome::of(&mut client, &format!("SELECT {list} FROM forms")).assert_near();
     }
+    let mut width = |list: &str| -> f64 {
+        client.value(&format!(
+            "SELECT cpu_ms_high / cpu_ms_low FROM estimate_resources('SELECT {list} FROM forms')"
+        ))
+    };
+    // Whether the values are compressed is unknown.
+    assert!(width("fields") > 2.0 * width("md5(id::text)"));
 }
 
 #[test]
