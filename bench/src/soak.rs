@@ -31,7 +31,8 @@ const SIDE_LOADS: [(&str, u64, &str); 9] = [
     (
         "cancels",
         200,
-        "SET LOCAL statement_timeout = 40; SELECT count(*) FROM pgbench_accounts a JOIN pgbench_accounts b ON a.abalance = b.abalance",
+        "SET LOCAL statement_timeout = 40; SET LOCAL resource_estimator.max_cpu_ms = -1;
+         SELECT count(*) FROM pgbench_accounts a JOIN pgbench_accounts b ON a.abalance = b.abalance",
     ),
     (
         "DDL",
