@@ -18,6 +18,8 @@ use crate::stats::{bounded, ratio};
 struct OperatorVariance {
     rows: f64,
     model: [f64; Resource::COUNT],
+    /// The part of `model` that comes from the content of values.
+    content: [f64; Resource::COUNT],
 }
 
 pub(super) struct PointEstimate<'m> {
@@ -50,13 +52,14 @@ impl<'m> PointEstimate<'m> {
         let (mut warnings, mut variances) = (Vec::new(), Vec::with_capacity(operators.len()));
         for (ctx, &rows) in NodeContext::all(tree, flows).zip(row_variances) {
             let (operator, calls) = (&operators[ctx.at], &calls[ctx.at]);
+            let content = Resource::each(|r| content_variance(ctx, r, operator.usage));
             let mut model = Resource::each(|r| {
                 let of_call = |call: &CallEstimate| {
                     ratio(call.usage[r], operator.usage[r] + r.floor()).powi(2)
                         * call.variance[r as usize]
                 };
                 MODEL_VARIANCE[r as usize]
-                    + content_variance(ctx, r, operator.usage)
+                    + content[r as usize]
                     + calls.iter().map(of_call).sum::<f64>()
             });
             for kind in WarningKind::of(ctx, operator, calls, total, rows) {
@@ -69,7 +72,7 @@ impl<'m> PointEstimate<'m> {
                 model = Resource::each(|r| model[r as usize] + added(r));
                 warnings.push(Warning { at: ctx.at, kind });
             }
-            variances.push(OperatorVariance { rows, model });
+            variances.push(OperatorVariance { rows, model, content });
         }
         Self { operators, warnings, variances }
     }
@@ -95,10 +98,15 @@ impl<'m> PointEstimate<'m> {
             let keys = UsageKeys::of(tree, signatures, at, scope);
             for &resource in Resource::ALL {
                 let usage = &mut operator.usage[resource];
+                let content = &mut variance.content[resource as usize];
                 let variance = &mut variance.model[resource as usize];
-                if let Some(factor) = corrections.log_factor(&keys, resource, *usage, *variance) {
+                let with_prior = |prior| corrections.log_factor(&keys, resource, *usage, prior);
+                // The content only widens the interval, so that a stored model keeps its estimates.
+                if let Some(factor) = with_prior(*variance - *content) {
+                    let wider = (*content > 0.0).then(|| with_prior(*variance)).flatten();
                     *usage = scaled(*usage, resource, factor.mean);
-                    *variance = factor.variance;
+                    *variance = wider.unwrap_or(factor).variance;
+                    *content = *variance - factor.variance;
                     any_matched = true;
                 }
             }
