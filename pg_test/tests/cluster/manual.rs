@@ -12,11 +12,10 @@ fn page(path: &str) -> String {
 }
 
 /// Runs a page's SQL blocks as one psql script, and counts the statements that are to be refused.
-fn run_page(cluster: &Cluster, database: &str, path: &str) -> (Output, usize) {
-    let text = page(path);
+fn run_page(cluster: &Cluster, database: &str, text: &str) -> (Output, usize) {
     let blocks: Vec<&str> =
         text.split("```sql\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();
-    assert!(!blocks.is_empty(), "{path}");
+    assert!(!blocks.is_empty(), "{database}");
     let (script, file) = (blocks.concat(), cluster.host().join("page.sql"));
     std::fs::write(&file, &script).unwrap();
     cluster.connect("postgres").unwrap().run(&format!("CREATE DATABASE {database}"));
@@ -31,15 +30,18 @@ fn the_sql_of_the_manual_runs() {
         Cluster::start(&["shared_preload_libraries = 'pg_stat_statements, resource_estimator'"])
             .unwrap();
     let stock = Cluster::start(&[]).unwrap();
-    for (cluster, database, path) in [
-        (&stock, "readme", "README.md"),
-        (&preloaded, "guide", "docs/guide.md"),
-        (&preloaded, "operations", "docs/operations.md"),
+    let readme = page("README.md");
+    let (before_preloading, _) = readme.split_once("shared_preload_libraries").unwrap();
+    for (cluster, database, text) in [
+        (&stock, "readme_start", before_preloading),
+        (&preloaded, "readme", &readme),
+        (&preloaded, "guide", &page("docs/guide.md")),
+        (&preloaded, "operations", &page("docs/operations.md")),
     ] {
-        let (output, refusals) = run_page(cluster, database, path);
+        let (output, refusals) = run_page(cluster, database, text);
         let messages = String::from_utf8_lossy(&output.stderr);
         let counts = ["ERROR:", "ERROR:  53400"].map(|marker| messages.matches(marker).count());
-        assert!(output.status.success() && counts == [refusals; 2], "{path}:\n{messages}");
+        assert!(output.status.success() && counts == [refusals; 2], "{database}:\n{messages}");
     }
 }
 
