@@ -2,11 +2,9 @@
 
 use postgres::Client;
 
-use crate::support::{Sql, preloaded};
+use crate::support::{IDLE, Sql, preloaded};
 
 const ON: &str = "resource_estimator.auto_train = on";
-const IDLE: &str =
-    "SELECT count(*) = 0 FROM pg_stat_activity WHERE backend_type LIKE 'resource_estimator %'";
 
 /// Returns a query whose filter keeps 2% of the rows, where the planner expects a third.
 fn query(number: u32) -> String {

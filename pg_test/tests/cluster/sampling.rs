@@ -5,13 +5,11 @@ use std::time::{Duration, Instant};
 use pg_test::PRELOAD;
 use postgres::Client;
 
-use crate::support::{Sql, preloaded, start};
+use crate::support::{IDLE, Sql, preloaded, start};
 
 /// The budget is so large that only the back-off leaves statements out.
 const LARGE_BUDGET: &str = "resource_estimator.max_samples_per_second = 100000";
 const TRAINING: &str = "resource_estimator.auto_train = on";
-const IDLE: &str =
-    "SELECT count(*) = 0 FROM pg_stat_activity WHERE backend_type LIKE 'resource_estimator %'";
 
 fn look_up(client: &mut Client, count: u32) {
     (1..=count).for_each(|id| client.run(&format!("SELECT kind FROM items WHERE id = {id}")));

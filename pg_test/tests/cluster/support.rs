@@ -9,6 +9,10 @@ use postgres::types::FromSqlOwned;
 
 pub const CAPTURE_EVERYTHING: &str = "resource_estimator.max_samples_per_second = -1";
 
+/// Returns whether the extension's background workers have all exited.
+pub const IDLE: &str =
+    "SELECT count(*) = 0 FROM pg_stat_activity WHERE backend_type LIKE 'resource_estimator %'";
+
 /// Makes even small tables worth two workers.
 pub const PARALLEL: &str = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0;
     SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
