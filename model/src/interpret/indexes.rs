@@ -59,6 +59,10 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                         if is_nearest { SIGNATURE_NEAREST_SHARE } else { SIGNATURE_SEARCH_SHARE };
                     node.attributes.set(Attribute::IndexVisitedShare, share);
                 }
+                if matches!(method, IndexMethod::Gin | IndexMethod::Gist) {
+                    // Their matches are no range of the column's order.
+                    node.attributes.set(Attribute::IndexCorrelation, 0.0);
+                }
                 if *method == IndexMethod::Brin {
                     // It selects whole ranges of pages.
                     node.attributes.set(Attribute::IndexCorrelation, 1.0);

@@ -116,8 +116,17 @@ impl WorkCounter {
         let index = ctx.tree.below(ctx.at, Operator::is_seek).unwrap_or(ctx.node());
         // A scan that returns only a share of its rows reads that share of the bitmap's pages.
         let whole_run = ratio(flow.examined, flow.runs * flow.share);
-        let per_run =
-            distinct_pages(ctx.node(), index, whole_run, index.get(Attribute::IndexDescents));
+        let per_run = match ctx
+            .outer()
+            .filter(|own| own.operator() == Operator::BitmapOr && has_later_terms(ctx))
+        {
+            Some(union) => {
+                union_pages(ctx.node(), union).min(scattered_pages(ctx.node(), whole_run))
+            }
+            None => {
+                distinct_pages(ctx.node(), index, whole_run, index.get(Attribute::IndexDescents))
+            }
+        };
         let pages = flow.runs * (per_run * flow.share).max(per_run.min(1.0));
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::BitmapStart, flow.loops);
@@ -169,6 +178,11 @@ fn uncached_share(ctx: NodeContext) -> f64 {
 /// Returns how often an index scan moves to another table page while it returns `rows` rows. Each
 /// move is a logical read; staying on the pinned page is not.
 fn page_changes(index: &Node, rows: f64) -> f64 {
+    if index.has(Attribute::OrdersByDistance) {
+        // The nearest rows come from their pages in no order.
+        let pages = distinct_pages(index, index, rows, 1.0).max(1.0);
+        return sampled_pages(rows, 1.0 - 1.0 / pages);
+    }
     // The rows of one key come in table order, so they visit each of their pages once.
     let key_rows = rows.min(index.get(Attribute::IndexKeyRows).max(1.0));
     let scattered = ratio(rows, key_rows) * scattered_pages(index, key_rows);
@@ -187,6 +201,15 @@ fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
         // that the sample shows.
         let leaf_rows =
             ratio(index.get(Attribute::TableRows), index.get(Attribute::IndexPages)).max(2.0);
+        if rows / ranges > leaf_rows {
+            // Later leaves come back to the pages of earlier ones. The pages are taken to stay at the
+            // place between the fewest and the most possible where those of one leaf are.
+            let bounds = |rows| [adjacent_pages(table, rows), scattered_pages(table, rows)];
+            let [[fewest, most], [all_fewest, all_most]] = [leaf_rows, rows / ranges].map(bounds);
+            let sampled = sampled_pages(leaf_rows, index.get(Attribute::NewPageShare));
+            let place = ratio((sampled / fewest).ln(), (most / fewest).ln()).clamp(0.0, 1.0);
+            return (ranges * all_fewest.powf(1.0 - place) * all_most.powf(place)).min(scattered);
+        }
         let weight = (rows / ranges).log(leaf_rows).clamp(0.0, 1.0);
         let share = index.get(Attribute::NewPageShare).powf(weight)
             * index.get(Attribute::PageChangeShare).powf(1.0 - weight);
@@ -197,6 +220,15 @@ fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
         (ranges * adjacent_pages(table, rows / ranges)).min(scattered),
         scattered,
     )
+}
+
+/// Returns the sum of the table pages that the members of a BitmapOr name in one run.
+fn union_pages(table: &Node, union: NodeContext) -> f64 {
+    let pages = |member: usize| {
+        let (node, flow) = (union.tree.node(member), union.flows[member]);
+        distinct_pages(table, node, ratio(flow.rows, flow.runs), node.get(Attribute::IndexDescents))
+    };
+    union.tree.inputs(union.at).map(pages).sum()
 }
 
 /// Returns the pages of `rows` rows, of which `share` of those after the first are on another.
