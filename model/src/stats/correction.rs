@@ -169,6 +169,11 @@ impl Correction {
         }
     }
 
+    /// Returns the number of observations.
+    pub fn count(&self) -> f64 {
+        f64::from(self.count)
+    }
+
     /// Returns whether a decoded correction is safe to compute with.
     pub fn is_valid(&self) -> bool {
         let Self { count, expected_mean, intercept, slope, variance, expected, log_table_rows } =

@@ -35,19 +35,32 @@ pub(crate) enum Pooling {
 /// benchmark's other queries from getting worse by it.
 const ALL_TABLES_STEP_SHARE: f64 = 0.5;
 
+/// A correction from all contexts moves an estimate half as far as it otherwise would when it has
+/// this many observations. Measured, as about the best on new queries after 200 others.
+const ALL_CONTEXTS_HALF_STEP_COUNT: f64 = 8.0;
+
 impl Pooling {
-    /// Limits what a correction has done to the estimate. The scatter among unlike nodes is not the
-    /// doubt about one of them, and it would multiply over the joins of a large plan.
-    pub fn restrain(self, before: LogEstimate, after: LogEstimate, node: &Node) -> LogEstimate {
-        match self {
-            Self::AllTables => LogEstimate {
-                mean: before.mean + ALL_TABLES_STEP_SHARE * (after.mean - before.mean),
-                variance: before.variance,
-            },
-            Self::AllContexts if node.operator.is_join() => {
-                LogEstimate { variance: after.variance.min(before.variance), ..after }
+    /// Limits what a correction from `count` observations has done to the estimate. The error of a
+    /// few unlike nodes comes mostly from their own literals. Their scatter is not the doubt about
+    /// one of them, and it would multiply over the joins of a large plan.
+    pub fn restrain(
+        self,
+        before: LogEstimate,
+        after: LogEstimate,
+        count: f64,
+        node: &Node,
+    ) -> LogEstimate {
+        let (share, variance) = match self {
+            Self::OneContext => return after,
+            Self::AllTables => (ALL_TABLES_STEP_SHARE, before.variance),
+            Self::AllContexts => {
+                let most = if node.operator.is_join() { before.variance } else { f64::INFINITY };
+                (count / (count + ALL_CONTEXTS_HALF_STEP_COUNT), after.variance.min(most))
             }
-            _ => after,
+        };
+        LogEstimate {
+            mean: before.mean + share * (after.mean - before.mean),
+            variance: before.variance + share * (variance - before.variance),
         }
     }
 }

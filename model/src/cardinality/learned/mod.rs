@@ -62,7 +62,7 @@ impl RowCorrections {
             Some(found.fold(prior.estimate(), |before, (level, correction)| {
                 let after = correction.update(before, expected, signature.log_table_rows);
                 if self.is_restrained {
-                    level.pooling.restrain(before, after, tree.node(at))
+                    level.pooling.restrain(before, after, correction.count(), tree.node(at))
                 } else {
                     after
                 }
