@@ -27,6 +27,9 @@ const MIN_OBSERVED_WIDTH: f64 = 0.2;
 const MAX_OBSERVED_WIDTH: f64 = 20.0;
 /// A stored model with a greater width is corrupt. Guessed.
 const MAX_STORED_WIDTH: f64 = 100.0;
+/// The standard deviation of log CPU time up to which noise can be most of the error. Measured, as
+/// about that of a plan whose row counts are certain.
+const NOISY_LOG_STDDEV: f64 = 0.35;
 /// Caps the log of the factor between an estimate and its interval's ends. Guessed.
 const MAX_LOG_FACTOR: f64 = 20.0;
 
@@ -107,7 +110,12 @@ impl Intervals {
         resource: Resource,
         log_stddev: f64,
     ) -> f64 {
-        (self.0[workload_match as usize][resource as usize] * log_stddev).min(MAX_LOG_FACTOR).exp()
+        let width = self.0[workload_match as usize][resource as usize];
+        // Noise in timing is what makes a CPU width greater than the normal one. It does not grow with
+        // the doubt about row counts.
+        let excess = if resource == Resource::Cpu { (width - NORMAL_WIDTH).max(0.0) } else { 0.0 };
+        let log_factor = width * log_stddev - excess * (log_stddev - NOISY_LOG_STDDEV).max(0.0);
+        log_factor.min(MAX_LOG_FACTOR).exp()
     }
 
     pub(crate) fn is_valid(&self) -> bool {
