@@ -54,7 +54,7 @@ impl CallKind {
     /// Returns the variance of the log of a guess. All are guessed.
     fn variance(self) -> f64 {
         match self {
-            Self::Measured => 0.5,
+            Self::Measured | Self::CacheLookup => 0.5,
             Self::Compiled | Self::Querying | Self::Decompression => 2.0,
             Self::Opaque => 4.0,
         }

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::plan::{Access, Attribute, PlanTree, Signature};
+use crate::plan::{Access, Attribute, CallKind, Node, PlanTree, Signature};
 use crate::sample::{Resource, Sample, Usage};
 use crate::stats::correction::{Correction, LogEstimate, Observation, Observations};
 use crate::util::Digest;
@@ -23,6 +23,12 @@ const MAX_PLAN_LOG_ERROR: f64 = 2.5;
 const PRIOR_STDDEV: f64 = 0.5;
 /// A general key covers estimates in one bucket of this width, which is a factor of 33. Guessed.
 const USAGE_BUCKET_LOG_WIDTH: f64 = 3.5;
+/// A scan under this teaches nothing about other scans of its table, because its time depends mostly
+/// on what is in the processor's caches. Derived from the end of the first bucket.
+const BRIEF_CPU_MS: f64 = 0.33;
+/// A node that looks in the system caches found them cold if it read this many times its estimate.
+/// Guessed.
+const COLD_CACHE_FACTOR: f64 = 2.0;
 
 /// How a correction recognises its node.
 #[derive(Clone, Copy)]
@@ -101,6 +107,9 @@ impl UsageCorrections {
             for (at, (measurement, estimate)) in
                 sample.measurements.iter().zip(estimates).enumerate()
             {
+                if filled_system_caches(tree.node(at), measurement.usage, estimate) {
+                    continue;
+                }
                 let keys = UsageKeys::of(&tree, &signatures, at, scope);
                 for &resource in Resource::ALL {
                     let (actual, estimated, floor) =
@@ -115,7 +124,9 @@ impl UsageCorrections {
                             actual: log_error,
                             log_table_rows: keys.log_table_rows,
                         };
-                        for key in keys.for_resource(resource, estimated).into_iter().flatten() {
+                        let [general, specific] = keys.for_resource(resource, estimated);
+                        let is_brief = resource == Resource::Cpu && estimated < BRIEF_CPU_MS;
+                        for key in general.filter(|_| !is_brief).into_iter().chain(specific) {
                             builder.entry(key).add(observation);
                         }
                     }
@@ -155,4 +166,11 @@ impl UsageCorrections {
     pub(crate) fn is_valid(&self) -> bool {
         self.0.values().all(Correction::is_valid)
     }
+}
+
+/// Returns whether a node seems to have filled the system caches, which a connection does only once.
+fn filled_system_caches(node: &Node, actual: Usage, estimate: Usage) -> bool {
+    let reads = |usage: Usage| usage.logical_reads + Resource::Reads.floor();
+    node.calls.iter().any(|call| call.kind == CallKind::CacheLookup)
+        && reads(actual) > COLD_CACHE_FACTOR * reads(estimate)
 }

@@ -118,7 +118,7 @@ impl Assumption {
                 node.multiply(ExaminedFactor, factor.max(PLANNED_RECURSION_ROWS));
             }
             (WarningKind::OpaqueFunction | WarningKind::CompressedValues, _) => {
-                for call in node.calls.iter_mut().filter(|call| call.kind != CallKind::Measured) {
+                for call in node.calls.iter_mut().filter(|call| !call.kind.is_measured()) {
                     let factor = match (case, call.kind) {
                         (Case::Best, _) => 1.0 / COSTLY_CALL_FACTOR,
                         (Case::Worst, CallKind::Opaque) => OPAQUE_CALL_FACTOR,

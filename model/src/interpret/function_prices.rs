@@ -154,6 +154,9 @@ impl FunctionCosts {
             (Language::C, _) => {
                 (compiled_call(function), Some((CallKind::Compiled, COMPILED_READS)))
             }
+            (Language::Internal, None) if reads_system_caches(function) => {
+                (compiled_call(function), Some((CallKind::CacheLookup, 0.0)))
+            }
             // What these read only fills the system caches, once for a connection.
             (Language::Internal, None) => {
                 (compiled_call(function), (cost > 1.0).then_some((CallKind::Measured, 0.0)))
@@ -175,6 +178,11 @@ impl FunctionCosts {
 
 fn types(function: &Function) -> impl Iterator<Item = DataType> {
     function.arguments.iter().copied().chain([function.result])
+}
+
+fn reads_system_caches(function: &Function) -> bool {
+    let names = "has_*_privilege pg_has_role *_is_visible pg_get_userbyid format_type";
+    matches(function.compiled_name(), names)
 }
 
 /// Tests `name` against patterns that are separated by spaces, and may start or end with `*`, or
@@ -207,10 +215,7 @@ fn compiled_call(function: &Function) -> Price {
             call_ns(Regex, 200.0).byte_ns(110.0)
         }
         () if is("*to_tsquery") => call_ns(Regex, 1500.0),
-        // These look in the system caches.
-        () if is("has_*_privilege pg_has_role *_is_visible pg_get_userbyid format_type") => {
-            call_ns(Builtin, 200.0)
-        }
+        () if reads_system_caches(function) => call_ns(Builtin, 200.0),
         () if cost > 1.0 => call_ns(Builtin, COSTED_CALL_NS + COMPILED_COST_NS * cost.sqrt()),
         () if is("regexp_split* regexp_matches") => call_ns(Regex, 200.0).byte_ns(45.0),
         () if is("regexp_replace") => call_ns(Regex, 550.0).byte_ns(15.0),

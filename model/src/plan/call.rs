@@ -21,6 +21,9 @@ pub struct Call {
 pub enum CallKind {
     /// A built-in function that is costly, and whose time was measured on usual arguments.
     Measured,
+    /// A built-in function that looks in the system caches, such as `pg_table_is_visible`. It reads
+    /// the catalogs only the first time that a connection calls it for an object.
+    CacheLookup,
     /// A function in C of which only the types and the declared COST are known.
     Compiled,
     /// A built-in function that runs queries, such as `pg_get_viewdef`.
@@ -32,6 +35,10 @@ pub enum CallKind {
 }
 
 impl CallKind {
+    pub fn is_measured(self) -> bool {
+        matches!(self, Self::Measured | Self::CacheLookup)
+    }
+
     pub fn may_query(self) -> bool {
         matches!(self, Self::Querying | Self::Opaque)
     }
