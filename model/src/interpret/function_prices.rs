@@ -162,6 +162,10 @@ impl FunctionCosts {
                 (compiled_call(function), (cost > 1.0).then_some((CallKind::Measured, 0.0)))
             }
         };
+        // A user's function that returns a set for an array is taken to do as `unnest` does.
+        let takes_array =
+            function.language == Language::Interpreted && function.arguments == [DataType::Array];
+        let name = if takes_array { "unnest" } else { name };
         let returned = BYTES_PER_RETURNED_ROW.iter().find(|(patterns, _)| matches(name, patterns));
         Self {
             call,
@@ -176,13 +180,13 @@ impl FunctionCosts {
     }
 }
 
-fn types(function: &Function) -> impl Iterator<Item = DataType> {
-    function.arguments.iter().copied().chain([function.result])
-}
-
 fn reads_system_caches(function: &Function) -> bool {
     let names = "has_*_privilege pg_has_role *_is_visible pg_get_userbyid format_type";
     matches(function.compiled_name(), names)
+}
+
+fn types(function: &Function) -> impl Iterator<Item = DataType> {
+    function.arguments.iter().copied().chain([function.result])
 }
 
 /// Tests `name` against patterns that are separated by spaces, and may start or end with `*`, or

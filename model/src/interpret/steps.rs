@@ -5,7 +5,7 @@ use super::branches::{Frequency, PAST_OR_SHARE};
 use super::function_prices::{self, FunctionCosts, LearnedFunction, Price};
 use super::value_sizes::{Size, Toasted, ValueSizes};
 use crate::facts::{BranchId, Catalog, DataType, Operation, Value};
-use crate::plan::{Attribute, Call, CallKind, Node, Slot, SlotStep, Step};
+use crate::plan::{Attribute, Call, CallKind, Node, Operator, Slot, SlotStep, Step};
 use crate::stats::bounded;
 
 /// The `Fixed` steps that comparing with an array takes besides one for each element. Guessed.
@@ -84,6 +84,11 @@ impl<'a> StepCounter<'a> {
                 };
                 let price = if compares_bytes { Price::one(Step::TextCompare) } else { price };
                 let size = self.fetch_arguments(price, arguments, steps);
+                if learned.is_some()
+                    && self.functions[function.index()].bytes_per_returned_row.is_some()
+                {
+                    note_computed_array(arguments, steps.node);
+                }
                 match learned {
                     Some(learned) => steps.add_call(learned, price.nanoseconds(size), 1.0),
                     None => steps.add_priced(price, size),
@@ -203,6 +208,16 @@ impl<'a> StepCounter<'a> {
             steps.add_call(learned, DECOMPRESSED_BYTE_NS * bytes, 1.0);
         }
         self.sizes.size(value)
+    }
+}
+
+/// Takes a user's function that makes a set of an array which is no column to get one of the usual length.
+fn note_computed_array(arguments: &[Value], node: &mut Node) {
+    let makes_sets = matches!(node.operator, Operator::ProjectSet | Operator::FunctionScan);
+    if makes_sets
+        && matches!(arguments, [Value::Scalar { column: None, data_type: DataType::Array }])
+    {
+        node.attributes.raise(Attribute::SetRows, UNKNOWN_ARRAY_LENGTH);
     }
 }
 
