@@ -143,6 +143,8 @@ impl Assumption {
                 };
                 let whole_run = ratio(rows, flow.runs * flow.share).max(1.0);
                 node.multiply(attribute, 1.0 + node.get(MayMatchNewRows) / whole_run);
+                // The scan is then no longer likely to be empty.
+                node.attributes.set(InverseUnclampedRows, 0.0);
             }
             (WarningKind::UncertainRows, _) if node.has(UnmatchedPattern) => {
                 let factor = ratio(UNMATCHED_PATTERN_SHARE * flow.examined, flow.rows);
