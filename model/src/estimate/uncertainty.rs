@@ -31,7 +31,8 @@ pub(crate) const RERUN_VARIANCE: [f64; Resource::COUNT] =
     [RERUN_CPU_VARIANCE, RERUN_READS_VARIANCE];
 
 /// Returns the variance of a node's log usage that comes from the content of its values. No catalog says
-/// whether those in a TOAST table are compressed, or how long a distance between two values takes.
+/// whether those in a TOAST table are compressed, how long a distance between two values takes, or
+/// whether dead rows have been pruned from their pages.
 pub(super) fn content_variance(ctx: NodeContext, resource: Resource, usage: Usage) -> f64 {
     let detoast_ms = || {
         let steps = ctx.steps();
@@ -42,6 +43,8 @@ pub(super) fn content_variance(ctx: NodeContext, resource: Resource, usage: Usag
     };
     let depends = resource == Resource::Cpu
         && (ctx.node().has(Attribute::OrdersByDistance)
+            || (ctx.operator().is_full_scan()
+                && ctx.get(Attribute::DeadRows) > ctx.get(Attribute::TableRows))
             || detoast_ms() > MIN_DETOAST_SHARE * usage.cpu_ms);
     if depends { CONTENT_CPU_VARIANCE } else { 0.0 }
 }
