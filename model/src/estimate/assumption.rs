@@ -30,9 +30,9 @@ const PLANNED_ITERATIONS: f64 = 10.0;
 const DEEP_OFFSET_ROWS: f64 = 100_000.0;
 /// A call whose price is not learned may take this many times its guess. Guessed.
 const COSTLY_CALL_FACTOR: f64 = 10.0;
-/// One that can do anything may take this many times: a millisecond and 100 reads at the default
-/// COST. Guessed.
-const OPAQUE_CALL_FACTOR: f64 = 500.0;
+/// One that can do anything may take this many times: 2 ms and 200 reads at the default COST, which
+/// is a scan of a small table. Guessed.
+const OPAQUE_CALL_FACTOR: f64 = 1000.0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Case {
