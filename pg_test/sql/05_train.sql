@@ -41,7 +41,7 @@ SELECT model_id, resource, samples, cardinality(scaling_functions) > 0 AS scales
 FROM resource_estimator.operator_models WHERE operator = 'Seq Scan';
 
 -- The planner takes this filter to keep one row, and it keeps them all.
-\set surprise 'SELECT max(k.name) FROM items i, LATERAL (SELECT name FROM kinds WHERE id = i.kind OFFSET 0) k WHERE i.id * 2 - i.id * 2 = 0 AND i.id - i.id = '
+\set surprise 'SELECT max(k.name) FROM items i, LATERAL (SELECT name FROM kinds WHERE id = i.kind OFFSET 0) k WHERE (i.id + i.kind) * 0 = 0 AND (i.id - i.kind) * 0 = '
 SELECT count(resource_estimator.measure(:'surprise' || '0'));
 SELECT samples, cause, logical_reads > 20 * estimated_logical_reads AS far_too_low
 FROM resource_estimator.misestimates WHERE last_sample_id = (SELECT max(sample_id) FROM resource_estimator.query_samples);

@@ -18,7 +18,7 @@ SELECT masked(line) FROM explain_resources('SELECT * FROM items WHERE note ~ ''a
 
 -- A miss is put down to the row counts, or to the model.
 SELECT masked(line) FROM explain_resources(
-    'SELECT (SELECT note FROM items WHERE id = i.id) FROM items i WHERE kind + 0 < 1', execute => true) line
+    'SELECT (SELECT note FROM items WHERE id = i.id) FROM items i WHERE kind + id < id + 1', execute => true) line
 WHERE line ~ '^(Actual logical|  +CPU)';
 CREATE FUNCTION scans(k int) RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT count(note) + k FROM items); END';
 SELECT report::json #>> '{actual,cause_of_miss,logical_reads}' FROM explain_resources('SELECT scans(id) FROM kinds', 'json', true) report;

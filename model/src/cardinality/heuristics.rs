@@ -80,6 +80,9 @@ impl Cardinality {
             operator if operator.is_seek() => {
                 (self.examined * factor).min(node.get(Attribute::TableRows).max(self.examined))
             }
+            operator if operator.is_join() && node.join_kind() == JoinKind::Inner => {
+                bounded(self.examined * factor)
+            }
             Operator::WorkTableScan => bounded(self.examined * factor),
             _ => self.examined,
         };
@@ -186,6 +189,15 @@ fn default_equality_factor(tree: &PlanTree, planned: Cardinality, at: usize) -> 
     (node.get(Attribute::GuessFactor) * ratio(unclamped_rows, planned.rows)).max(1.0)
 }
 
+/// Returns whether the node joins a table of which only a few keys are referenced, and whose filter
+/// selects a range of keys.
+pub(super) fn selects_referenced_keys(tree: &PlanTree, at: usize) -> bool {
+    let is_range =
+        |scan| tree.node(scan).get(Attribute::FilterCorrelation) >= MIN_KEY_ORDER_CORRELATION;
+    tree.node(at).has(Attribute::KeyCoverage)
+        && tree.node(at).link(Attribute::KeyTable).is_some_and(is_range)
+}
+
 /// Corrects a join to a filtered table of which only a few keys are referenced. Returns the node
 /// whose rows should rise, and the factor.
 ///
@@ -198,13 +210,8 @@ fn key_containment_factor(
     at: usize,
 ) -> Option<(usize, f64)> {
     let node = tree.node(at);
-    let key_scan = node.link(Attribute::KeyTable)?;
+    let key_scan = node.link(Attribute::KeyTable).filter(|_| selects_referenced_keys(tree, at))?;
     let key_table = tree.node(key_scan);
-    if key_table.get(Attribute::FilterCorrelation) < MIN_KEY_ORDER_CORRELATION
-        || !node.has(Attribute::KeyCoverage)
-    {
-        return None;
-    }
     let (target, selectivity) = if key_scan == at {
         // The node looks the keys up itself, so its own filter keeps more rows.
         (at, ratio(planned[at].rows, planned[at].examined))

@@ -1,6 +1,7 @@
 //! Reads the planner's row counts from a plan, and rescales them when a node's inputs change.
 
 use super::Cardinality;
+use super::heuristics::selects_referenced_keys;
 use crate::plan::{Attribute, JoinKind, Operator, PlanTree};
 use crate::stats::{bounded, ratio};
 
@@ -34,9 +35,62 @@ impl Cardinality {
                     Self { rows, examined: examined.max(rows) }
                 }
             });
+            all[at] = all[at]
+                .with_found_share(tree, at)
+                .with_smaller_outer(tree, &all, at)
+                .unclamped(tree, &all, at);
             unclamp_inner_rows(tree, &mut all, at);
         }
         all
+    }
+
+    /// Lowers the rows of a look-up to the average over all the values that are looked up. The planner
+    /// counts its join that way, but gives the scan the rows of a value that the table has.
+    fn with_found_share(self, tree: &PlanTree, at: usize) -> Self {
+        let node = tree.node(at);
+        let is_lookup = node.has(Attribute::FoundShare) && node.has(Attribute::ParamSource);
+        if !is_lookup || node.has(Attribute::PairSelectivity) || selects_referenced_keys(tree, at) {
+            return self;
+        }
+        let share = node.get(Attribute::FoundShare);
+        let examined = self.examined * if node.operator.is_seek() { share } else { 1.0 };
+        Self { rows: (node.get(Attribute::Rows) * share).min(examined), examined }
+    }
+
+    /// Lowers the rows of a join whose outer side has fewer than the planner took it to have, because
+    /// its table is smaller or its count was raised to one.
+    fn with_smaller_outer(self, tree: &PlanTree, all: &[Self], at: usize) -> Self {
+        use JoinKind::*;
+        let node = tree.node(at);
+        let follows_outer =
+            node.operator.is_join() && matches!(node.join_kind(), Inner | Left | Semi | Anti);
+        let Some(outer) = tree.outer(at).filter(|_| follows_outer) else { return self };
+        let planned = tree.node(outer).get(Attribute::Rows) * tree.parallel_divisor(outer);
+        let factor = growth(planned, all[outer].rows).min(1.0);
+        Self { rows: self.rows * factor, examined: self.examined * factor }
+    }
+
+    /// Restores the fraction of a row that a join by look-ups had before `clamp_row_est` raised it to one.
+    fn unclamped(self, tree: &PlanTree, all: &[Self], at: usize) -> Self {
+        let node = tree.node(at);
+        let is_clamped = node.operator == Operator::NestedLoop
+            && node.join_kind() == JoinKind::Inner
+            && node.get(Attribute::Rows) <= 1.0;
+        let Some((outer, inner)) = tree.outer(at).zip(tree.inner(at)).filter(|_| is_clamped) else {
+            return self;
+        };
+        let scan = tree.below(inner, Operator::reads_table).filter(|scan| {
+            scan.link(Attribute::ParamSource) == Some(inner)
+                && !scan.has(Attribute::PairSelectivity)
+        });
+        let matches = scan
+            .map_or(0.0, |scan| scan.get(Attribute::KeyMatches) * scan.get(Attribute::TableShare));
+        match all[outer].rows * matches {
+            rows if rows > 0.0 && rows < self.rows => {
+                Self { rows, examined: self.examined * rows / self.rows }
+            }
+            _ => self,
+        }
     }
 
     /// Returns the count of a node whose rows follow from its `input` rows, and `None` for any
@@ -157,7 +211,10 @@ fn unclamp_inner_rows(tree: &PlanTree, all: &mut [Cardinality], join: usize) {
     }
     let (Some(outer), Some(inner)) = (tree.outer(join), tree.inner(join)) else { return };
     let matches = ratio(all[join].rows, all[outer].rows);
-    if all[inner].rows == 1.0 && matches < 1.0 && tree.node(inner).has(Attribute::ParamSource) {
+    if all[inner].rows <= 1.0
+        && matches < all[inner].rows
+        && tree.node(inner).has(Attribute::ParamSource)
+    {
         let memoized = tree.outer(inner).filter(|_| tree.node(inner).operator == Operator::Memoize);
         for at in memoized.into_iter().chain([inner]) {
             let filtered = tree.node(at).has(Attribute::Conditions);

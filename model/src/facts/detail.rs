@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Bounds, ColumnId, Comparison, FunctionId};
+use super::{Bounds, CarriedMatches, ColumnId, Comparison, FunctionId, Matches};
 use crate::plan::IndexMethod;
 use crate::util::{Digest, named_enum};
 
@@ -85,6 +85,13 @@ pub enum Detail {
     /// An OR in the filter has an operand with no column and a `$n` that has no value, as in
     /// `$1 IS NULL OR a = $1`. Given the value, the planner would remove the operand or the OR.
     UnboundSwitch,
+    /// The scan's conditions on one column: those of its index, and those at `filter_positions`.
+    /// Where there are both kinds, an earlier detail may have the index's alone.
+    Matches {
+        filter_positions: Vec<u32>,
+        matches: Matches,
+    },
+    CarriedMatches(Box<CarriedMatches>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -226,8 +233,16 @@ impl Detail {
             }
             Self::ScannedIndex { keys, .. } => has_columns(keys),
             Self::Comparison(Comparison { column, .. })
+            | Self::Matches { matches: Matches { column, .. }, .. }
             | Self::Referrer(Referrer { column, .. }) => bounds.has_column(column),
             Self::PartOfKey { column, others } => bounds.has_column(column) && has_columns(others),
+            Self::CarriedMatches(carried) => {
+                let CarriedMatches { source, target, target_alone } = &**carried;
+                [source, target]
+                    .into_iter()
+                    .chain(target_alone)
+                    .all(|own| bounds.has_column(&own.column))
+            }
             Self::Parameter { function, .. } => bounds.has_function(function),
             Self::ModifiedIndex { column, .. } => has_columns(column.as_slice()),
             Self::JoinClause { function, sides } => {

@@ -8,6 +8,7 @@
 //! - `expression` holds what each node evaluates.
 //! - `detail` holds a node's conditions, keys, indexes and triggers.
 //! - `comparison` holds where a condition's value lies among its column's statistics.
+//! - `matches` holds how many of the values in those statistics pass some conditions.
 //!
 //! Every enum here is stored by position, so a new variant goes at the end. That is how a new fact
 //! is added without a new format: a sample that was stored before it simply has none.
@@ -16,6 +17,7 @@ mod catalog;
 mod comparison;
 mod detail;
 mod expression;
+mod matches;
 
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +31,7 @@ pub use detail::{
     ReferentialAction, Referrer,
 };
 pub use expression::{Branch, BranchId, Operation, Value};
+pub use matches::{CarriedMatches, Matches, Tally};
 
 use crate::error::{Result, intact};
 use crate::plan::Plan;

@@ -244,6 +244,12 @@ impl Walk<'_> {
             keys if table_rows > 0.0 => keys.min(table_rows),
             keys => keys,
         };
+        // Keys of several columns are no more than the unique key that they refer to has.
+        let scan = self.tree.below(at, Operator::reads_table);
+        let keys = match scan.map_or(0.0, |scan| scan.get(Attribute::PairSelectivity)) {
+            0.0 => keys,
+            selectivity => keys.min(1.0 / selectivity),
+        };
         // Processes that divide up a table in key order meet different keys.
         let overlap = 1.0 - node.get(Attribute::LeadingKeyCorrelation).min(1.0).powi(2);
         let keys = keys * (1.0 + (self.tree.processes(at) - 1.0) * overlap);

@@ -1,6 +1,6 @@
 //! Guesses how often each branch of a node's expressions is evaluated.
 
-use super::comparisons;
+use super::{comparisons, matches};
 use crate::facts::{Branch, Catalog, NodeFacts};
 use crate::plan::{Attribute, Node, Operator, Slot};
 
@@ -91,7 +91,18 @@ fn reaching_shares(
             *share = Some(comparison.selectivity(catalog).max(MIN_FILTER_SHARE));
         }
     }
-    let selectivity = node.get(Attribute::Rows) / rows_before_filter(node, input_rows).max(1.0);
+    for (positions, tested) in matches::all(&facts.details) {
+        let each = tested.share(catalog).max(MIN_FILTER_SHARE).powf(1.0 / positions.len() as f64);
+        for &at in positions {
+            if let Some(share) =
+                known.get_mut(at as usize).filter(|own| positions.len() > 1 || own.is_none())
+            {
+                *share = Some(each);
+            }
+        }
+    }
+    let selectivity = node.get(Attribute::Rows) * node.factor(Attribute::FilterFactor)
+        / rows_before_filter(node, input_rows).max(1.0);
     let rest = (selectivity / known.iter().flatten().product::<f64>()).clamp(MIN_FILTER_SHARE, 1.0);
     let each = rest.powf(1.0 / known.iter().filter(|share| share.is_none()).count().max(1) as f64);
     let next = |reached: &mut f64, share: &Option<f64>| {

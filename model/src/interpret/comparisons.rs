@@ -2,6 +2,7 @@
 
 use super::UNKNOWN_ARRAY_LENGTH;
 use super::conditions::is_equality;
+use super::matches::{self, UNSEEN_ROWS};
 use crate::facts::{Catalog, ColumnFact, ColumnId, Comparison, Detail, ParameterValue, Relation};
 use crate::plan::{Attribute, IndexMethod, Node, Operator};
 use crate::stats::ratio;
@@ -10,8 +11,6 @@ use crate::stats::ratio;
 /// Derived from `DEFAULT_INEQ_SEL` and `DEFAULT_RANGE_INEQ_SEL`.
 const DEFAULT_BOUND_SHARE: f64 = 1.0 / 3.0;
 const DEFAULT_RANGE_SHARE: f64 = 0.005;
-/// A condition that the statistics say matches nothing is taken to match this many rows. Guessed.
-const UNSEEN_ROWS: f64 = 0.1;
 /// Two bounds that leave a gap of more than this share of the rows contradict each other. Derived
 /// from `clauselist_selectivity`, which then gives up and uses its default.
 const CONTRADICTION_SHARE: f64 = 0.01;
@@ -81,9 +80,11 @@ pub fn all(details: &[Detail]) -> impl Iterator<Item = &Comparison> + Clone {
 
 pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     for interval in intervals(details, catalog) {
-        interval.correct_selectivity(catalog, node);
+        let column = interval.first.column;
+        if interval.has_parameter || matches::all(details).all(|(_, own)| own.column != column) {
+            interval.correct_selectivity(catalog, node);
+        }
         interval.note_new_rows(catalog, node);
-        interval.note_skipped_searches(details, catalog, node);
         if let Some(order) = scan_order(details, catalog, node) {
             interval.note_lead_in(order, catalog, node);
         }
@@ -106,6 +107,17 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
         };
         node.attributes.flag(attribute, true);
     }
+}
+
+/// Returns the share of a column's rows that the bounds among the index conditions leave.
+pub fn indexed_range_share(details: &[Detail], column: ColumnId, catalog: &Catalog) -> Option<f64> {
+    let is_range = |own: &Interval| {
+        own.first.column == column
+            && own.first.filter_position.is_none()
+            && own.bounds != [false; 2]
+    };
+    let range = intervals(details, catalog).into_iter().find(is_range)?;
+    Some((range.end - range.start).clamp(DEFAULT_RANGE_SHARE, 1.0))
 }
 
 /// Returns one interval for each column of the index conditions, and for each of the filter.
@@ -173,21 +185,6 @@ impl Interval {
             && (is_open_above || (self.bounds == [false; 2] && !is_unique))
         {
             node.attributes.flag(Attribute::MayMatchNewRows, true);
-        }
-    }
-
-    /// Notes a range on an index column that a nested loop also looks up. The B-tree sees that a key
-    /// outside the range cannot match, and reads nothing for it.
-    fn note_skipped_searches(&self, details: &[Detail], catalog: &Catalog, node: &mut Node) {
-        let is_looked_up = details.iter().any(|detail| {
-            matches!(detail, Detail::JoinClause { function, sides }
-                if is_equality(&catalog[*function]) && sides.iter().any(|side| side.column == self.first.column))
-        });
-        if is_looked_up && self.first.filter_position.is_none() && self.bounds != [false; 2] {
-            node.multiply(
-                Attribute::SearchedShare,
-                (self.end - self.start).clamp(DEFAULT_RANGE_SHARE, 1.0),
-            );
         }
     }
 

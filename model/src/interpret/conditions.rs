@@ -3,7 +3,7 @@
 //!
 //! [`crate::cardinality`] corrects row counts with the attributes that are set here.
 
-use super::comparisons;
+use super::{comparisons, matches};
 use crate::facts::{
     Catalog, ColumnFact, ColumnId, Detail, Function, JoinSide, NodeFacts, Operation, Value,
 };
@@ -29,18 +29,30 @@ pub fn interpret(facts: &NodeFacts, catalog: &Catalog, node: &mut Node) {
     for detail in details {
         match detail {
             Detail::FilterCondition { columns, has_statistics, constant_comparison } => {
+                let position = node.get(Attribute::Conditions) as u32;
                 node.attributes.add(Attribute::Conditions, 1.0);
+                let tested = matches::all(details).find(|(all, _)| all.contains(&position));
                 if *has_statistics {
                     note_correlation(columns, catalog, node);
-                    if constant_comparison.is_some_and(|function| is_pattern(&catalog[function])) {
+                    let is_open = !tested.is_some_and(|(_, own)| own.is_measured(catalog));
+                    if is_open
+                        && constant_comparison
+                            .is_some_and(|function| is_pattern(&catalog[function]))
+                    {
                         note_unmatched_pattern(details, catalog, node);
                     }
                     continue;
                 }
-                node.attributes.add(Attribute::GuessedConditions, 1.0);
-                if constant_comparison.is_some_and(|function| is_equality(&catalog[function])) {
+                if !tested.is_some_and(|(_, own)| own.is_measured(catalog)) {
+                    node.attributes.add(Attribute::GuessedConditions, 1.0);
+                }
+                if tested.is_none()
+                    && constant_comparison.is_some_and(|function| is_equality(&catalog[function]))
+                {
                     note_guessed_equality(columns, catalog, node);
-                    note_folded_equality(columns, facts, catalog, node);
+                    if is_folded_equality(facts, position, catalog) {
+                        note_folded_equality(columns[0], catalog, node);
+                    }
                 }
             }
             Detail::IndexCondition { columns, .. } => note_correlation(columns, catalog, node),
@@ -97,21 +109,35 @@ fn note_guessed_equality(columns: &[ColumnId], catalog: &Catalog, node: &mut Nod
     node.attributes.set(Attribute::GuessFactor, node.get(Attribute::GuessFactor).max(1.0) * factor);
 }
 
-/// Lowers the rows of `lower(a) = 'x'` where the column has many values. Folding case or trimming
-/// merges few of them, unlike most functions.
-fn note_folded_equality(
-    columns: &[ColumnId],
-    facts: &NodeFacts,
-    catalog: &Catalog,
-    node: &mut Node,
-) {
-    let &[column] = columns else { return };
-    let is_folded = facts.operations.iter().any(|(_, operation)| {
+/// Returns whether the filter's condition at `position` has the form `lower(a) = 'x'`. Folding case
+/// or trimming merges few of a column's values, unlike most functions.
+pub fn is_folded_equality(facts: &NodeFacts, position: u32, catalog: &Catalog) -> bool {
+    let mut conditions =
+        facts.details.iter().filter(|own| matches!(own, Detail::FilterCondition { .. }));
+    let Some(Detail::FilterCondition { columns, constant_comparison: Some(test), .. }) =
+        conditions.nth(position as usize)
+    else {
+        return false;
+    };
+    let folds = |(_, operation): &(_, Operation)| {
         matches!(operation, Operation::Call { function, arguments, .. }
             if matches!(catalog[*function].compiled_name(), "lower" | "upper" | "btrim")
-                && matches!(arguments[..], [Value::Scalar { column: Some(own), .. }] if own == column))
-    });
-    if let Some(distinct) = catalog.distinct(column).filter(|_| is_folded) {
+                && matches!(arguments[..], [Value::Scalar { column: Some(own), .. }] if columns[..] == [own]))
+    };
+    is_equality(&catalog[*test]) && facts.operations.iter().any(folds)
+}
+
+/// Returns whether a scan compares the column with a value from the outer side of a loop.
+pub fn looks_up(details: &[Detail], column: ColumnId, catalog: &Catalog) -> bool {
+    details.iter().any(|detail| {
+        matches!(detail, Detail::JoinClause { function, sides }
+            if is_equality(&catalog[*function]) && sides.iter().any(|side| side.column == column))
+    })
+}
+
+/// Lowers the rows of `lower(a) = 'x'` where the column has many values.
+fn note_folded_equality(column: ColumnId, catalog: &Catalog, node: &mut Node) {
+    if let Some(distinct) = catalog.distinct(column) {
         let one_row =
             1.0 / (node.get(Attribute::Rows) * node.factor(Attribute::FilterFactor)).max(1.0);
         node.multiply(

@@ -4,68 +4,129 @@
 //! combinations of them than it has rows. It does the same when one column of the key is fixed by a
 //! constant on both sides, as a tenant's ID is.
 
-use super::comparisons;
 use super::conditions::is_equality;
+use super::{comparisons, matches};
 use crate::facts::{Catalog, ColumnId, Detail, JoinSide, NodeFacts, Relation};
-use crate::plan::{Attribute, Node};
+use crate::plan::{Attribute, Node, Operator};
+use crate::stats::ratio;
 
-/// Sets the attributes of the node at `at`, which is a join or a scan on a nested loop's inner side.
-pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut Node) {
-    let clauses = facts[at].details.iter().filter_map(|detail| match *detail {
+/// The equalities that a node has between two tables. The sides of each are in the plan's order, so
+/// the inner side of a nested loop is the second.
+struct Key<'a> {
+    details: &'a [Detail],
+    clauses: Vec<[JoinSide; 2]>,
+    /// The details of the two tables' scans.
+    scans: [&'a [Detail]; 2],
+    /// See [`fixed_shares`].
+    fixed: Option<[f64; 2]>,
+}
+
+/// Lists the equalities among a node's join clauses, with their sides in the plan's order.
+pub fn equalities<'a>(
+    details: &'a [Detail],
+    catalog: &'a Catalog,
+) -> impl Iterator<Item = [JoinSide; 2]> + 'a {
+    details.iter().filter_map(|detail| match *detail {
         Detail::JoinClause { function, mut sides } if is_equality(&catalog[function]) => {
             sides.sort_by_key(|side| side.scan);
             Some(sides)
         }
         _ => None,
-    });
-    let clauses: Vec<[JoinSide; 2]> = clauses.collect();
-    let Some(&first) = clauses.first() else { return };
-    let [Some(left), Some(right)] = first.map(|side| side.scan) else { return };
-    let fixed = fixed_shares([&facts[left].details, &facts[right].details], first, catalog);
-    if left == right || (clauses.len() == 1 && fixed.is_none()) {
-        return;
+    })
+}
+
+/// Sets the attributes of the node at `at`, which is a join or a scan on a nested loop's inner side.
+pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut Node) {
+    let Some(key) = Key::of(facts, at, catalog) else { return };
+    key.note_carried_conditions(catalog, node);
+    let Some(([_, inner_rows], values)) = key.rows_and_values(catalog) else { return };
+    if key.clauses.len() > 1 || key.fixed.is_some() {
+        node.attributes.set(Attribute::PairSelectivity, 1.0 / values);
     }
-    let rows = [0, 1].map(|side| {
-        let fewest = clauses.iter().map(|sides| catalog.table_rows(sides[side].column));
-        fewest.fold(0.0, f64::max) * fixed.map_or(1.0, |shares| shares[side])
-    });
-    let combinations = |side: usize| {
-        let distinct = clauses.iter().map(|sides| catalog.distinct(sides[side].column));
-        Some(distinct.product::<Option<f64>>()?.min(rows[side]).max(1.0))
-    };
-    // Clauses to different tables are independent, unless one table is on one side of them all.
-    let is_one_table =
-        |side: usize| clauses.iter().all(|sides| sides[side].scan == first[side].scan);
-    let (true, true, Some(a), Some(b)) =
-        (is_one_table(0), is_one_table(1), combinations(0), combinations(1))
-    else {
-        return;
-    };
-    // A side that has a unique key is taken to be what the other refers to. The other then has no
-    // more combinations than it, whatever the product of its columns' values.
-    let has_key = |side: usize| {
+    if !node.operator.is_join() {
+        node.attributes.set(Attribute::KeyMatches, inner_rows / values);
+    }
+}
+
+impl<'a> Key<'a> {
+    /// Returns `None` unless one table is on each side of all the node's equalities. Those with
+    /// different tables are independent.
+    fn of(facts: &'a [NodeFacts], at: usize, catalog: &Catalog) -> Option<Self> {
+        let details = &facts[at].details[..];
+        let clauses: Vec<[JoinSide; 2]> = equalities(details, catalog).collect();
+        let positions = |sides: &[JoinSide; 2]| sides.map(|side| side.scan);
+        let [Some(left), Some(right)] = positions(clauses.first()?) else { return None };
+        let scans = [&facts[left].details[..], &facts[right].details[..]];
+        let is_between_two =
+            left != right && clauses.iter().all(|own| positions(own) == [Some(left), Some(right)]);
+        is_between_two.then(|| Self {
+            details,
+            fixed: fixed_shares(scans, clauses[0], catalog),
+            clauses,
+            scans,
+        })
+    }
+
+    /// Returns the rows of each table that may take part, and the distinct values of the key.
+    fn rows_and_values(&self, catalog: &Catalog) -> Option<([f64; 2], f64)> {
+        let rows = [0, 1].map(|side| {
+            catalog.table_rows(self.clauses[0][side].column)
+                * self.fixed.map_or(1.0, |shares| shares[side])
+        });
+        let combinations = |side: usize| {
+            let distinct = self.clauses.iter().map(|sides| catalog.distinct(sides[side].column));
+            Some(distinct.product::<Option<f64>>()?.min(rows[side]).max(1.0))
+        };
+        let most = combinations(0)?.max(combinations(1)?);
+        // A side that has a unique key is taken to be what the other refers to. The other then has no
+        // more combinations than it, whatever the product of its columns' values.
+        let values = self.referenced_side(catalog).map_or(most, |side| rows[side].max(1.0));
+        Some((rows, values))
+    }
+
+    /// Returns the side whose columns are a unique key, if only one's are.
+    fn referenced_side(&self, catalog: &Catalog) -> Option<usize> {
+        match [0, 1].map(|side| self.is_unique(side, catalog)) {
+            [true, false] => Some(0),
+            [false, true] => Some(1),
+            _ => None,
+        }
+    }
+
+    fn is_unique(&self, side: usize, catalog: &Catalog) -> bool {
         let is_joined =
-            |column: &ColumnId| clauses.iter().any(|sides| sides[side].column == *column);
+            |column: &ColumnId| self.clauses.iter().any(|sides| sides[side].column == *column);
         let is_fixed = |column: &ColumnId| {
-            let mut compared = comparisons::all(&facts[[left, right][side]].details);
-            fixed.is_some()
+            let mut compared = comparisons::all(self.scans[side]);
+            self.fixed.is_some()
                 && compared.any(|own| own.column == *column && own.relation == Relation::Equal)
         };
-        clauses.iter().any(|sides| catalog[sides[side].column].is_unique()) || facts[at].details.iter().any(|detail| {
+        let completes_key = |detail: &Detail| {
             matches!(detail, Detail::PartOfKey { column, others }
                 if is_joined(column) && others.iter().all(|other| is_joined(other) || is_fixed(other)))
-        })
-    };
-    let keys = match (has_key(0), has_key(1)) {
-        (true, false) => rows[0].max(1.0),
-        (false, true) => rows[1].max(1.0),
-        _ => a.max(b),
-    };
-    let selectivity = 1.0 / keys;
-    node.attributes.set(Attribute::PairSelectivity, selectivity);
-    if !node.operator.is_join() {
-        // The inner side of a nested loop comes later in the plan than the outer one.
-        node.attributes.set(Attribute::KeyMatches, rows[1] * selectivity);
+        };
+        self.clauses.iter().any(|sides| catalog[sides[side].column].is_unique())
+            || self.details.iter().any(completes_key)
+    }
+
+    /// Corrects a join to a table whose unique key has conditions. The planner takes the share of
+    /// the keys that pass for the share of the rows that refer to them, but the statistics of the
+    /// referring column tell that share.
+    fn note_carried_conditions(&self, catalog: &Catalog, node: &mut Node) {
+        let Some(side) = self.referenced_side(catalog) else { return };
+        for carried in matches::carried(self.details) {
+            if self.clauses.iter().any(|sides| sides[side].column == carried.source.column) {
+                let factor = ratio(carried.target_share(catalog), carried.source.share(catalog));
+                let is_filter = node.operator == Operator::SeqScan;
+                node.multiply(
+                    if is_filter { Attribute::FilterFactor } else { Attribute::ExaminedFactor },
+                    factor,
+                );
+                node.attributes
+                    .set(Attribute::TableShare, node.get(Attribute::TableShare) * factor);
+                node.attributes.set(Attribute::KeyCoverage, 0.0);
+            }
+        }
     }
 }
 

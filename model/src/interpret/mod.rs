@@ -5,7 +5,8 @@
 //!
 //! - `conditions` judges filters and join clauses by their columns' statistics.
 //! - `comparisons` judges a scan's conditions by where their values lie in those statistics.
-//! - `joins` estimates joins on keys of several columns.
+//! - `matches` judges them by how many of the values in those statistics pass.
+//! - `joins` estimates the pairs of a join, and `lookups` the searches on a nested loop's inner side.
 //! - `keys` counts the distinct values of keys, and sizes window frames.
 //! - `indexes` describes the indexes that a node scans or has to update.
 //! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
@@ -20,6 +21,8 @@ mod function_prices;
 mod indexes;
 mod joins;
 mod keys;
+mod lookups;
+mod matches;
 mod steps;
 mod table_state;
 mod triggers;
@@ -83,9 +86,11 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         guess_unknown_values(node);
         conditions::interpret(facts, catalog, node);
         comparisons::interpret(&facts.details, catalog, node);
-        joins::interpret(all_facts, at, catalog, node);
         keys::interpret(&facts.details, catalog, node);
         indexes::interpret(&facts.details, catalog, node);
+        matches::interpret(facts, catalog, node);
+        joins::interpret(all_facts, at, catalog, node);
+        lookups::interpret(&facts.details, catalog, node);
         if node.operator.modifies() {
             // No estimate depends on the statistics of the table that is written to.
             node.attributes.flag(Attribute::NeverAnalyzed, false);

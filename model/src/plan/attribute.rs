@@ -232,7 +232,7 @@ named_enum! {
         LeadingDeadRows = "leading_dead_rows",
         /// The share of all pairs of rows that a join on several columns matches.
         PairSelectivity = "pair_selectivity",
-        /// For a scan that looks up such a key: the rows that the index has for one.
+        /// For a scan that looks up a join's key: the rows that the table has for one.
         KeyMatches = "key_matches",
         /// The rows of the table that all of the node's keys come from.
         KeyTableRows = "key_table_rows",
@@ -252,6 +252,8 @@ named_enum! {
         /// On a Parallel Hash: what the planner divided its input's rows by. That input was planned for
         /// a number of workers of its own.
         ParallelDivisor = "parallel_divisor",
+        /// The share of the values that a scan looks up which its column has at all.
+        FoundShare = "found_share",
     }
 }
 
@@ -312,11 +314,13 @@ impl Attribute {
                 | InvertedKeys
                 | UnknownSwitch
                 | SearchedShare
+                | FoundShare
         )
     }
 }
 
-const _: () = assert!(Attribute::COUNT <= 128);
+// `Values` holds 128 keys, and the tests need one that no attribute has.
+const _: () = assert!(Attribute::COUNT < 128);
 
 named_enum! {
     /// How much of what was learned from the workload a role may be given for a node. Each variant

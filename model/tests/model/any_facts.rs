@@ -290,5 +290,39 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::Parameter { is_index_condition, function, value }
         }),
         1 => Just(Detail::UnboundSwitch),
+        3 => (vec(0..4u32, 0..3), matches()).prop_map(|(filter_positions, matches)| {
+            Detail::Matches { filter_positions, matches }
+        }),
+        2 => (matches(), matches(), option::of(matches())).prop_map(|(source, target, target_alone)| {
+            Detail::CarriedMatches(Box::new(CarriedMatches { source, target, target_alone }))
+        }),
     ]
+}
+
+fn matches() -> impl Strategy<Value = Matches> {
+    let tally = || (count(), count()).prop_map(|(tested, passed)| Tally { tested, passed });
+    let shares = [float(), float(), float()];
+    (column(), shares, any::<[bool; 3]>(), [tally(), tally()], option::of(count())).prop_map(
+        |(
+            column,
+            shares,
+            [is_guessed, null_passes, has_pattern],
+            [common, bounds],
+            passing_listed,
+        )| {
+            let [planned_share, common_share, passing_common_share] = shares;
+            Matches {
+                column,
+                planned_share,
+                is_guessed,
+                null_passes,
+                common,
+                common_share,
+                passing_common_share,
+                bounds,
+                passing_listed,
+                has_pattern,
+            }
+        },
+    )
 }

@@ -144,7 +144,7 @@ fn a_standby_shows_its_statements() {
 fn an_estimate_that_is_far_too_low_is_revised_early() {
     let (cluster, mut admin) = with_gates(&[]);
     let sql = "SELECT count((SELECT note FROM items b WHERE b.id = a.id)) FROM items a
-               WHERE id - id = 0 AND gate(id, 1) AND gate(id, 10000)";
+               WHERE id + kind - id - kind = 0 AND gate(id, 1) AND gate(id, 10000)";
     let first: f64 = admin
         .query_one("SELECT logical_reads FROM estimate_resources($1)", &[&sql])
         .unwrap()

@@ -9,7 +9,7 @@ const ON: &str = "resource_estimator.auto_train = on";
 /// Returns a query whose filter keeps 2% of the rows, where the planner expects a third.
 fn query(number: u32) -> String {
     format!(
-        "SELECT max(b.note) FROM items a, LATERAL (SELECT * FROM items WHERE id = a.id OFFSET 0) b WHERE a.kind + {number} < {number} + 2"
+        "SELECT max(b.note) FROM items a, LATERAL (SELECT * FROM items WHERE id = a.id OFFSET 0) b WHERE a.kind + a.id + {number} < a.id + {number} + 2"
     )
 }
 

@@ -234,7 +234,7 @@ fn a_wide_range_of_a_heavy_query_hints_at_the_probe() {
         ))
     };
     assert!(hints(
-        "SELECT count(*) FROM twins a, twins b WHERE md5(a.note) LIKE 'a%' AND a.x + b.x = 3"
+        "SELECT count(*) FROM twins a, twins b WHERE reverse(a.note) LIKE 'a%' AND a.x + b.x = 3"
     ));
     assert!(!hints("SELECT * FROM twins WHERE id = 1"));
 }

@@ -129,8 +129,9 @@ fn refresh_needs_what_the_server_requires() {
 fn learned_row_counts_go_only_to_roles_that_may_read_the_table() {
     let (_cluster, mut client) = preloaded(&[]);
     let rows = "SELECT g AS id, CASE WHEN g % 100 < 7 THEN 'Y' ELSE 'N' END AS flag FROM generate_series(1, 10000) g";
-    let query =
-        |table: &str, value: &str| format!("SELECT id FROM {table} WHERE lower(flag) = '{value}'");
+    let query = |table: &str, value: &str| {
+        format!("SELECT id FROM {table} WHERE lower(reverse(flag)) = '{value}'")
+    };
     client.run(&format!(
         "CREATE ROLE reader; CREATE ROLE spy; CREATE ROLE clerk; CREATE SCHEMA hr; GRANT USAGE ON SCHEMA hr TO PUBLIC;
          CREATE TABLE hr.staff AS {rows}; GRANT SELECT ON hr.staff TO reader; CREATE TEMP TABLE notes AS {rows};

@@ -4,6 +4,8 @@
 //! - `node`: read-only views of parse, plan and executor trees.
 //! - `catalog`: look-ups in the system catalogs.
 //! - `statistics`: a column's row of `pg_statistic`.
+//! - `matches`: tests conditions on the values in such a row.
+//! - `expression`: applies a filter or a projection.
 //! - `index`: an index's metadata, and a sample of its pages.
 //! - `constraints`: the expressions and foreign keys that the catalogs attach to a table or a type.
 //! - `clock`: CPU time and buffer counters.
@@ -24,7 +26,9 @@ pub(super) mod catalog;
 pub(super) mod clock;
 pub(super) mod compat;
 pub(super) mod constraints;
+pub(super) mod expression;
 pub(super) mod index;
+pub(super) mod matches;
 pub(super) mod memory;
 pub(super) mod node;
 mod panic;

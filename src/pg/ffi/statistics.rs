@@ -76,7 +76,7 @@ impl Column {
         })
     }
 
-    fn with_statistics<T>(
+    pub(super) fn with_statistics<T>(
         self,
         read: impl FnOnce(&pg_sys::FormData_pg_statistic, pg_sys::HeapTuple) -> T,
     ) -> Option<T> {
@@ -90,7 +90,7 @@ impl Column {
 ///
 /// # Safety
 /// `tuple` is a row of pg_statistic.
-unsafe fn with_slot<T>(
+pub(super) unsafe fn with_slot<T>(
     tuple: pg_sys::HeapTuple,
     kind: u32,
     read: impl FnOnce(&[Datum], &[f32]) -> T,

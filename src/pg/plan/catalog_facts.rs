@@ -13,7 +13,7 @@ use resource_model::{Digest, Values};
 use crate::pg::ffi::catalog::{self, Column};
 
 /// The OIDs of the languages `internal` and `c`. Derived from pg_language.dat.
-const INTERNAL_LANGUAGE: u32 = 12;
+pub const INTERNAL_LANGUAGE: u32 = 12;
 const C_LANGUAGE: u32 = 13;
 
 #[derive(Default)]

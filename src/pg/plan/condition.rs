@@ -4,6 +4,7 @@ use pgrx::pg_sys;
 use resource_model::facts::{ColumnId, Detail, JoinSide};
 
 use super::comparison::unique_keys;
+use super::matches;
 use super::scope::Scope;
 use crate::pg::ffi::node::{Node, Ref, flattened, list, operands};
 
@@ -54,6 +55,7 @@ pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detai
     });
     let mut details =
         vec![Detail::JoinClause { function: scope.catalog.function(function), sides }];
+    details.extend(matches::carried(clause, [left, right], scope));
     if !sides.iter().any(|side| scope.catalog.is_unique(side.column)) {
         details
             .extend([left, right].into_iter().flat_map(|(_, column)| unique_keys(column, scope)));
@@ -69,7 +71,7 @@ fn binary_operator(condition: Node<'_>) -> Option<(pg_sys::Oid, [Node<'_>; 2])> 
 }
 
 /// Returns whether each test under the condition's AND, OR and NOT is on one column and constants.
-fn compares_columns_with_constants<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
+pub fn compares_columns_with_constants<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
     let mut pending = vec![condition];
     while let Some(condition) = pending.pop() {
         if let Some(connective) = condition.cast::<pg_sys::BoolExpr>() {

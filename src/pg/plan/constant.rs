@@ -2,8 +2,10 @@
 
 use pgrx::pg_sys;
 use resource_model::Digest;
-use resource_model::facts::DateField;
+use resource_model::facts::{DataType, DateField};
 
+use super::catalog_facts::data_type;
+use crate::pg::ffi::catalog;
 use crate::pg::ffi::node::{Node, Ref, follow, without_relabel};
 
 pub fn integer_constant(expression: Option<Node>) -> Option<i64> {
@@ -69,6 +71,44 @@ pub unsafe fn array_datum_length(value: pg_sys::Datum) -> u32 {
         let dimensions =
             std::slice::from_raw_parts(array.add(1).cast::<i32>(), (*array).ndim as usize);
         dimensions.iter().map(|&length| length as u32).reduce(|all, own| all * own).unwrap_or(0)
+    }
+}
+
+/// Returns the size of a constant of variable length, once it is detoasted, and zero for any other.
+pub fn constant_bytes(constant: Ref<pg_sys::Const>) -> usize {
+    if constant.constisnull || constant.constlen != -1 {
+        return 0;
+    }
+    // SAFETY: the value is a varlena, of which this reads only the header.
+    unsafe { pg_sys::toast_raw_datum_size(constant.constvalue) }
+}
+
+/// Returns the elements of a constant array that are not NULL, with their type.
+pub fn array_elements(array: Ref<pg_sys::Const>) -> Option<(pg_sys::Oid, Vec<pg_sys::Datum>)> {
+    if array.constisnull || data_type(array.consttype) != DataType::Array {
+        return None;
+    }
+    let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+    // SAFETY: the constant is an array, which is flat once detoasted. Its elements are split by the
+    // layout of their own type, into two arrays of `count` entries.
+    unsafe {
+        let flat =
+            pg_sys::pg_detoast_datum(array.constvalue.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let element = (*flat).elemtype;
+        let (length, by_value, alignment) =
+            catalog::type_of(element, |form| (form.typlen.into(), form.typbyval, form.typalign))?;
+        pg_sys::deconstruct_array(
+            flat,
+            element,
+            length,
+            by_value,
+            alignment,
+            &raw mut values,
+            &raw mut nulls,
+            &raw mut count,
+        );
+        let present = (0..count as usize).filter(|&at| !*nulls.add(at));
+        Some((element, present.map(|at| *values.add(at)).collect()))
     }
 }
 

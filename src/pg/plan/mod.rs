@@ -7,6 +7,7 @@
 //! - `describe` reports one node. It uses `table`, `index` and `referrers` for tables, indexes and
 //!   foreign keys, `condition` and `comparison` for filters and join clauses, and `expression` for
 //!   what the node evaluates.
+//! - `matches` tests a scan's conditions on its columns' statistics, if `harmless` allows them.
 //! - `links` ties nodes to the loops that rerun them and to the CTEs that they read.
 //! - `scope` resolves the columns and parameters in expressions, and `catalog_facts` collects their
 //!   statistics and the functions that are called.
@@ -23,9 +24,11 @@ mod constant;
 mod describe;
 mod environment;
 mod expression;
+mod harmless;
 mod index;
 mod label;
 mod links;
+mod matches;
 pub(super) mod operator;
 pub(super) mod path_info;
 mod referrers;

@@ -23,6 +23,10 @@ use crate::pg::ffi::node::{Node, Ref, descendants, follow, list, nth, without_re
 /// The digest of an expression that is not a table's column. Stored models are keyed by it.
 const NOT_A_COLUMN: Digest = Digest(1);
 
+/// Facts that take a while to read are left out where both the node and its statement cost less
+/// than this, which is about a dozen random pages. Guessed.
+const MIN_COST_TO_LOOK: f64 = 50.0;
+
 /// The digests of a relation's name, which unlike its OID survives a dump and restore.
 #[derive(Clone, Copy, Default)]
 pub struct Name {
@@ -102,9 +106,10 @@ impl<'s, 'a> Scope<'s, 'a> {
         self.has_join
     }
 
-    /// Returns the planner's cost of the whole statement.
-    pub fn total_cost(&self) -> f64 {
-        self.nodes.first().map_or(0.0, |top| top.plan.total_cost)
+    /// Returns whether a node is worth the facts that take a while to read.
+    pub fn is_costly(&self, plan: Ref<pg_sys::Plan>) -> bool {
+        let statement = self.nodes.first().map_or(0.0, |top| top.plan.total_cost);
+        plan.total_cost.max(statement) >= MIN_COST_TO_LOOK
     }
 
     pub fn subplan_position(&self, plan_id: i32) -> Option<usize> {
@@ -121,6 +126,10 @@ impl<'s, 'a> Scope<'s, 'a> {
             .scans
             .get_or_init(|| self.nodes.iter().enumerate().rev().filter_map(scan).collect());
         scans.get(&index).copied()
+    }
+
+    pub fn plan_at(&self, position: usize) -> Option<Ref<'a, pg_sys::Plan>> {
+        Some(self.nodes.get(position)?.plan)
     }
 
     /// Returns the range table entry at a one-based index.

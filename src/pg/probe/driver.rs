@@ -14,9 +14,9 @@ use resource_model::probe::{Driver, Progress};
 
 use super::blocks::Blocks;
 use super::deferred::Deferred;
-use super::expression::{passes, project};
 use super::sampler::{NodeSampler, Sampler};
 use crate::pg::ffi::compat::unguarded as server;
+use crate::pg::ffi::expression::{passes, project};
 use crate::pg::instrument::meter::is_end;
 
 /// The clock is read about this often, and at least once in this many rows. Both are guessed.

@@ -11,7 +11,6 @@
 //! - [`driver`] reads the source of a pipeline, and [`blocks`] that of a sequential or a
 //!   [`bitmap`] scan. A filter's first rows wait in [`deferred`].
 //! - [`lookup`] joins through an index, in place of a hash table of a sample.
-//! - [`expression`] applies filters and projections for those two.
 
 mod bitmap;
 mod blocks;
@@ -19,7 +18,6 @@ mod copy;
 mod deadline;
 mod deferred;
 mod driver;
-mod expression;
 pub(super) mod guard;
 mod lookup;
 mod sampler;

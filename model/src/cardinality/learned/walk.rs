@@ -75,7 +75,7 @@ pub(crate) fn bottom_up(
         }
         // A parameterized node keeps a fraction of a row, which is its average over many runs.
         if allow_empty
-            && planned[at].rows >= LIKELY_EMPTY_ROWS
+            && (planned[at].rows >= LIKELY_EMPTY_ROWS || current[at].rows > 0.0)
             && current[at].rows < LIKELY_EMPTY_ROWS
             && !tree.node(at).has(Attribute::ParamSource)
         {

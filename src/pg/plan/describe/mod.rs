@@ -20,10 +20,6 @@ use super::tree::{State, TreeNode};
 use super::{comparison, condition, operator, path_info};
 use crate::pg::ffi::node::{Node, Ref, follow, list};
 
-/// Facts that take a while to read are left out where both the node and its statement cost less
-/// than this, which is about a dozen random pages. Guessed.
-const MIN_COST_TO_LOOK: f64 = 50.0;
-
 pub fn describe<'a>(source: TreeNode<'a>, scope: &mut Scope<'_, 'a>) -> (PlanNode, NodeFacts) {
     let node = PlanNode::new(operator::of(source.plan), source.parent, source.role);
     let mut describer = Describer {
@@ -56,7 +52,7 @@ struct Describer<'r, 's, 'a> {
 
 impl<'a> Describer<'_, '_, 'a> {
     fn is_costly(&self) -> bool {
-        self.plan.total_cost.max(self.reader.scope.total_cost()) >= MIN_COST_TO_LOOK
+        self.reader.scope.is_costly(self.plan)
     }
 
     /// Reports the values that a condition of a table's scan compares with.

@@ -7,7 +7,7 @@ use resource_model::plan::Attribute;
 use super::Describer;
 use crate::pg::ffi::catalog;
 use crate::pg::ffi::node::{Node, Ref, follow, list, nodes};
-use crate::pg::plan::{condition, index, table};
+use crate::pg::plan::{condition, index, matches, table};
 
 impl<'a> Describer<'_, '_, 'a> {
     pub(super) fn scan(&mut self) {
@@ -15,6 +15,9 @@ impl<'a> Describer<'_, '_, 'a> {
         if let Some(table) = self.reader.scope.table(scan.scanrelid) {
             self.scanned_table(table);
             self.index(table);
+            let rows = self.reader.node.get(Attribute::TableRows);
+            let details = matches::of_scan(self.plan, rows, self.reader.scope);
+            self.report(details);
         }
         self.arguments();
     }

@@ -11,9 +11,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, ExprState, JoinType, NodeTag, PlanState, TupleTableSlot};
 
-use super::expression::{evaluate, passes, project};
 use super::sampler::exec;
 use crate::pg::ffi::compat::unguarded as server;
+use crate::pg::ffi::expression::{evaluate, passes, project};
 use crate::pg::ffi::node::{Ref, follow};
 use crate::pg::instrument::meter::is_end;
 

@@ -1,0 +1,174 @@
+//! Conditions are tested on the values in their columns' statistics. That corrects the planner's
+//! row counts, never fails a statement, and tells nothing of rows that a role may not see.
+
+use postgres::Client;
+
+use crate::outcome::Outcome;
+use crate::support::{Sql, preloaded, start};
+
+/// Creates `parcels`, which ANALYZE reads whole, and `routes`. Half of the parcels are on the first
+/// twenty routes, and no parcel is on the second half of them.
+fn create_tables(client: &mut Client) {
+    client.run(
+        "CREATE TYPE size AS ENUM ('small', 'large');
+         CREATE TABLE routes AS SELECT i AS id, md5(i::text) AS name FROM generate_series(1, 20000) i;
+         CREATE TABLE parcels AS
+             SELECT i AS id, 1 + i * 7919 % CASE WHEN i % 2 = 0 THEN 20 ELSE 9973 END AS route,
+                    CASE WHEN i % 10 < 7 THEN 'Sent' WHEN i % 10 < 9 THEN 'Held' END::varchar(9) AS state,
+                    CASE WHEN i % 5 = 0 THEN 'small' ELSE 'large' END::size AS size,
+                    date '2020-01-01' + i % 1461 AS sent_on, i % 3 AS tries
+             FROM generate_series(1, 24000) i;
+         ALTER TABLE routes ADD PRIMARY KEY (id); CREATE INDEX ON parcels (route)",
+    );
+    client.run("VACUUM ANALYZE");
+}
+
+/// Returns a query whose reads follow the number of parcels that pass the filter.
+fn visiting(filter: &str) -> String {
+    format!("SELECT (SELECT name FROM routes r WHERE r.id = p.route) FROM parcels p WHERE {filter}")
+}
+
+#[test]
+fn conditions_on_expressions_and_on_one_column_keep_their_rows() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    for filter in [
+        "lower(state) = 'sent'",
+        "upper(state) LIKE 'H%'",
+        "coalesce(state, 'none') = 'none'",
+        "size::text = 'large'",
+        "extract(year FROM sent_on) = 2021",
+        "date_trunc('year', sent_on) = '2022-01-01'",
+        "extract(year FROM sent_on) < extract(year FROM now())",
+        "id % 2 = 0",
+        "tries + 1 < 1",
+        "state IN ('Held', 'Held', 'Held', 'Held')",
+        "state LIKE 'S%' AND state IN ('Held', 'Lost')",
+    ] {
+        Outcome::of(&mut client, &visiting(filter)).assert_near();
+    }
+}
+
+#[test]
+fn rows_since_the_last_analyze_may_pass_what_no_statistic_does() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    client.run(
+        "BEGIN; INSERT INTO parcels (id, route, state) SELECT i, 1, 'Lost' FROM generate_series(1, 2000) i",
+    );
+    for filter in ["lower(state) = 'lost'", "state = 'Lost'"] {
+        let sql = "SELECT logical_reads_high FROM estimate_resources($1)";
+        let high: f64 = client.query_one(sql, &[&visiting(filter)]).unwrap().get(0);
+        assert!(high > 3.0 * 2000.0, "{filter}: {high}");
+    }
+}
+
+#[test]
+fn a_condition_on_a_key_is_judged_by_the_column_that_refers_to_it() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    for settings in ["RESET ALL", "SET enable_nestloop = off"] {
+        client.run(settings);
+        for filter in ["r.id < 21", "r.id IN (1, 3, 5)", "r.id > 15000"] {
+            let query = format!(
+                "SELECT (SELECT name FROM routes o WHERE o.id = p.id + r.id)
+                 FROM routes r JOIN parcels p ON p.route = r.id WHERE {filter}"
+            );
+            Outcome::of(&mut client, &query).assert_near();
+        }
+    }
+}
+
+#[test]
+fn a_look_up_counts_the_values_that_find_nothing() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE authors AS SELECT i AS id FROM generate_series(1, 2000) i;
+         CREATE TABLE books AS SELECT i % 100 * 20 AS author, repeat('x', 200) AS text FROM generate_series(1, 20000) i;
+         CREATE INDEX ON books (author); ANALYZE",
+    );
+    let query = "SELECT (SELECT max(text) FROM books WHERE author = a.id) FROM authors a";
+    Outcome::of(&mut client, query).assert_near();
+}
+
+#[test]
+fn a_value_that_a_condition_fails_on_fails_no_statement() {
+    let (_cluster, mut client) = preloaded(&["resource_estimator.track = top"]);
+    create_tables(&mut client);
+    client.run(
+        "CREATE SEQUENCE calls;
+         CREATE FUNCTION counted(int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+             AS $$ BEGIN PERFORM nextval('calls'); RETURN $1; END $$",
+    );
+    // No row gets as far as the second condition.
+    let filters = [
+        "6 / tries = 3",
+        "tries * 2000000000 > 0",
+        "substr(state, 1, -1) = ''",
+        r"lower(state) LIKE 's\'",
+        "date_trunc('fortnight', sent_on) < now()",
+        "length(repeat(state, 200000000)) > 0",
+        "length(bpchar(state::bpchar, 2000000000, true)) > 0",
+        r#"lower(state COLLATE "C") = 'a' AND lower(state) LIKE ANY ('{s\\}')"#,
+        "counted(tries) = 1",
+    ];
+    client.run("SELECT resource_estimator.flush(); SELECT resource_estimator.reset_samples()");
+    for filter in filters {
+        let query = format!("SELECT count(*) FROM parcels WHERE id < 0 AND {filter}");
+        client.run("BEGIN");
+        assert_eq!(client.value::<i64>(&query), 0, "{filter}");
+        let reads: f64 = client
+            .query_one("SELECT logical_reads FROM estimate_resources($1)", &[&query])
+            .unwrap()
+            .get(0);
+        assert!(reads > 100.0, "{filter}");
+        client.run("COMMIT");
+    }
+    assert!(!client.value::<bool>("SELECT is_called FROM calls"));
+
+    client.run("SET exit_on_error = on");
+    assert_eq!(
+        client.value::<i64>("SELECT count(*) FROM parcels WHERE id < 0 AND 6 / tries = 3"),
+        0
+    );
+}
+
+#[test]
+fn a_pattern_that_fails_on_the_other_side_of_a_join_leaves_no_pin() {
+    let (cluster, mut client) = preloaded(&["resource_estimator.track = top"]);
+    client.run(
+        "CREATE TABLE codes AS SELECT 'a' || i AS code FROM generate_series(1, 5000) i;
+         CREATE TABLE uses AS SELECT 'xy'::text AS code FROM generate_series(1, 5000); ANALYZE",
+    );
+    client.run(r"SELECT count(*) FROM codes JOIN uses USING (code) WHERE codes.code LIKE '%x\'");
+    assert!(!cluster.log().contains("WARNING"), "{}", cluster.log());
+}
+
+#[test]
+fn the_statistics_tell_nothing_to_a_role_that_may_not_read_every_row() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    let tells = |client: &mut Client, table: &str| {
+        let [common, absent] = ["sent", "lost"].map(|state| {
+            let query = visiting(&format!("lower(state) = '{state}'")).replace("parcels", table);
+            let row =
+                client.query_one("SELECT logical_reads FROM estimate_resources($1)", &[&query]);
+            row.unwrap().get::<_, f64>(0)
+        });
+        common != absent
+    };
+    client.run(
+        "CREATE ROLE clerk; CREATE VIEW recent AS SELECT * FROM parcels WHERE id > 1000;
+         GRANT SELECT ON routes, recent TO clerk",
+    );
+    assert!(tells(&mut client, "recent"));
+    client.run("SET ROLE clerk");
+    assert!(!tells(&mut client, "recent"));
+    client.run("RESET ROLE; GRANT SELECT ON parcels TO clerk; SET ROLE clerk");
+    assert!(tells(&mut client, "parcels"));
+    client.run(
+        "RESET ROLE; ALTER TABLE parcels ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY late ON parcels USING (id > 1000); SET ROLE clerk",
+    );
+    assert!(!tells(&mut client, "parcels"));
+}

@@ -1,0 +1,132 @@
+//! Says which conditions may be run on values that the statement itself might never give them.
+//!
+//! Such a condition calls only the server's own functions, and only those that read no table,
+//! change nothing, and take time and memory in proportion to the length of their arguments. The
+//! planner's selectivity functions must raise no error on it either, because they pin catalog rows.
+
+use pgrx::pg_sys::{self, NodeTag, Oid};
+use resource_model::facts::DataType;
+
+use super::catalog_facts::{INTERNAL_LANGUAGE, data_type};
+use super::constant::{constant_bytes, text_constant};
+use crate::pg::ffi::catalog::{self, Column};
+use crate::pg::ffi::node::{Node, call_parts, descendants, follow, nodes};
+
+/// A condition of more nodes than this is not run. Guessed.
+const MAX_NODES: usize = 50;
+/// Nor is one with a longer constant than this, which may be a whole IN list. Guessed.
+const MAX_CONSTANT_BYTES: usize = 4096;
+
+/// The functions that are allowed besides leakproof comparisons, and those on numbers or times of fixed
+/// length. Their arguments must be scalars, which leaves out their namesakes for ranges.
+const NAMES: &str = "lower upper btrim ltrim rtrim length char_length character_length octet_length \
+    left right substr split_part strpos position text textcat \
+    textlike textnlike texticlike texticnlike bpcharlike bpcharnlike bpchariclike bpcharicnlike \
+    namelike namenlike nameiclike nameicnlike extract date_part date_trunc now \
+    numeric int4 int8 float8 abs round trunc floor ceil numeric_add numeric_sub \
+    numeric_eq numeric_ne numeric_lt numeric_le numeric_gt numeric_ge \
+    enum_eq enum_ne enum_lt enum_le enum_gt enum_ge";
+
+/// Returns the column that a condition is on, if it has just one and is harmless. `resolve` gives
+/// the table column of a reference.
+pub fn only_column<'a>(
+    condition: Node<'a>,
+    resolve: impl Fn(Node<'a>) -> Option<Column>,
+) -> Option<Column> {
+    let mut found = None;
+    for (count, node) in descendants(condition).enumerate() {
+        if let Some(reference) = node.cast::<pg_sys::Var>() {
+            let column = resolve(node).filter(|_| is_scalar(reference.vartype))?;
+            if column.number <= 0 || found.replace(column).is_some_and(|other| other != column) {
+                return None;
+            }
+        } else if count >= MAX_NODES || !is_harmless(node) {
+            return None;
+        }
+    }
+    found
+}
+
+fn is_harmless(node: Node) -> bool {
+    use NodeTag::*;
+    if let Some((function, arguments)) = call_parts(node) {
+        // A user's operator can name any function as its negator or its estimator.
+        let is_built_in =
+            node.cast::<pg_sys::OpExpr>().is_none_or(|own| catalog::is_built_in(own.opno));
+        // The planner evaluates a call without a column. Only one that gives or takes a time is sure
+        // not to fail now if it did not fail then.
+        let is_on_time = nodes(arguments).chain([node]).map(catalog::expression_type).any(is_time);
+        let has_column = || descendants(node).take(MAX_NODES).any(|own| own.tag() == T_Var);
+        is_built_in && is_harmless_function(function) && (is_on_time || has_column())
+    } else if let Some(test) = node.cast::<pg_sys::ScalarArrayOpExpr>() {
+        let is_pattern =
+            catalog::function_name(test.opfuncid).is_none_or(|name| name.ends_with("like"));
+        [test.opno, test.hashfuncid, test.negfuncid].into_iter().all(catalog::is_built_in)
+            && is_harmless_function(test.opfuncid)
+            && !is_pattern
+    } else if let Some(constant) = node.cast::<pg_sys::Const>() {
+        // A pattern that ends in its escape character fails on some values.
+        constant_bytes(constant) <= MAX_CONSTANT_BYTES
+            && !text_constant(node).is_some_and(|text| text.ends_with(b"\\"))
+    } else if let Some(cast) = node.cast::<pg_sys::CoerceViaIO>() {
+        let from = follow!(cast, arg).map(|value| catalog::expression_type(value.node()));
+        let is_plain = |from| data_type(from) != DataType::OtherFixed || is_enum(from);
+        data_type(cast.resulttype) == DataType::Text
+            && from.is_some_and(|from| is_scalar(from) && is_plain(from))
+    } else {
+        matches!(
+            node.tag(),
+            T_List
+                | T_BoolExpr
+                | T_RelabelType
+                | T_NullTest
+                | T_BooleanTest
+                | T_CoalesceExpr
+                | T_CaseExpr
+                | T_CaseWhen
+                | T_CaseTestExpr
+                | T_SQLValueFunction
+        )
+    }
+}
+
+fn is_harmless_function(function: Oid) -> bool {
+    let judge = |form: &pg_sys::FormData_pg_proc, arguments: &[Oid]| {
+        let name = catalog::name_bytes(&form.proname);
+        let types = || arguments.iter().copied().chain([form.prorettype]);
+        let is_listed =
+            || NAMES.split(' ').any(|own| own.as_bytes() == name) && types().all(is_scalar);
+        let is_plain = |own| {
+            let own = data_type(own);
+            !own.has_variable_length() && !matches!(own, DataType::OtherFixed | DataType::Internal)
+        };
+        let is_pure = match form.provolatile as u8 {
+            pg_sys::PROVOLATILE_IMMUTABLE => types().all(is_plain),
+            // The stable functions of dates and times depend only on the time zone.
+            pg_sys::PROVOLATILE_STABLE => {
+                !arguments.is_empty() && arguments.iter().copied().all(is_time)
+            }
+            _ => false,
+        };
+        let is_comparison = form.proleakproof && form.prorettype == pg_sys::BOOLOID;
+        form.prolang.to_u32() == INTERNAL_LANGUAGE
+            && !form.proretset
+            && (is_comparison || is_pure || is_listed())
+    };
+    catalog::is_built_in(function) && catalog::function(function, judge) == Some(true)
+}
+
+fn is_time(type_oid: Oid) -> bool {
+    use DataType::*;
+    matches!(data_type(type_oid), Date | Time | Timestamp | TimestampTz | Interval)
+}
+
+/// Returns whether the type is a number, a text or of fixed length.
+fn is_scalar(type_oid: Oid) -> bool {
+    let own = data_type(type_oid);
+    !own.has_variable_length() || matches!(own, DataType::Numeric | DataType::Text)
+}
+
+fn is_enum(type_oid: Oid) -> bool {
+    catalog::type_of(type_oid, |form| form.typtype as u8 == pg_sys::TYPTYPE_ENUM) == Some(true)
+}
