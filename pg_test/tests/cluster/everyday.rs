@@ -5,7 +5,7 @@
 use postgres::Client;
 
 use crate::outcome::Outcome;
-use crate::support::{Sql, start};
+use crate::support::{Sql, preloaded, start};
 
 /// Creates `letters`, whose `batch` follows the table's order, and whose `sender` does not.
 fn letters(client: &mut Client) {
@@ -268,6 +268,7 @@ fn indexes_are_read_by_their_method_and_their_order() {
         "WHERE tags @> '{7}'",
         "WHERE id BETWEEN 20000 AND 26000",
         "WHERE about BETWEEN 20000 AND 30000 ORDER BY about",
+        "WHERE about BETWEEN 20000 AND 21000 OR tags @> '{7}' OR tags @> '{207}'",
     ] {
         Outcome::of(&mut client, &format!("SELECT name FROM spots {rest}")).assert_near();
     }
@@ -285,4 +286,35 @@ fn what_the_plan_cannot_show_is_said() {
     );
     let warnings = "SELECT unnest(warnings) FROM estimate_resources('REFRESH MATERIALIZED VIEW CONCURRENTLY ids')";
     assert!(client.lines(warnings).iter().any(|own| own.starts_with("concurrent refresh")));
+}
+
+#[test]
+fn an_empty_table_starts_none_of_the_joins_above_it() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    client.run(
+        "CREATE TABLE lost (letter int); SET enable_hashjoin = off; SET enable_mergejoin = off",
+    );
+    let query =
+        "SELECT b.body FROM lost JOIN letters a ON a.id = letter JOIN letters b ON b.id = a.sender";
+    Outcome::of(&mut client, query).assert_near();
+}
+
+#[test]
+fn filling_the_system_caches_is_not_learned_as_the_cost_of_a_scan() {
+    let (cluster, mut client) = preloaded(&["resource_estimator.track = top"]);
+    let query = |least: u32| {
+        format!(
+            "SELECT count(*) FROM pg_operator WHERE pg_operator_is_visible(oid) AND oprcode::int > {least}"
+        )
+    };
+    for least in 0..20 {
+        let mut cold = cluster.connect("test").unwrap();
+        cold.run(&query(least));
+    }
+    client.run(
+        "SELECT resource_estimator.flush(); SELECT resource_estimator.train(iterations => 20)",
+    );
+    client.run(&query(0));
+    Outcome::of(&mut client, &query(100)).assert_near();
 }
