@@ -1,4 +1,5 @@
-//! Reads the planner's row counts from a plan, and rescales them when a node's inputs change.
+//! Reads the planner's row counts from a plan, undoes their rounding, and rescales them when a node's
+//! inputs change.
 
 use super::Cardinality;
 use super::heuristics::selects_referenced_keys;

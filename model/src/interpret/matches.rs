@@ -23,8 +23,10 @@ impl Matches {
             catalog.distinct(self.column).unwrap_or(1.0) - f64::from(self.common.tested);
         let of_values = |count: u32| f64::from(count) / other_values.max(1.0);
         let of_others = match self.passing_listed {
-            _ if self.has_every_value(catalog) => of_values(self.bounds.passed),
             Some(listed) => of_values(listed.saturating_sub(self.common.passed)),
+            None if self.has_every_value(catalog) => {
+                of_values(self.bounds.passed.max(u32::from(known == 0.0)))
+            }
             None => {
                 let one_other = u32::from(self.common.passed == 0);
                 let guess =
@@ -52,7 +54,8 @@ impl Matches {
     }
 
     /// Returns whether every value that is not a common one is a bound of the histogram, as in a
-    /// table of up to a hundred rows.
+    /// table of up to a hundred rows. Such a table may gain rows without ever being analyzed again, so
+    /// one value is taken to pass even if none of these does.
     fn has_every_value(&self, catalog: &Catalog) -> bool {
         let tested = f64::from(self.common.tested) + f64::from(self.bounds.tested);
         self.bounds.tested > 0

@@ -64,6 +64,22 @@ fn rows_since_the_last_analyze_may_pass_what_no_statistic_does() {
 }
 
 #[test]
+fn a_small_table_may_have_gained_the_value_that_it_lacked() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    client.run(
+        "CREATE TABLE depots AS SELECT i AS id, 'depot ' || i AS name FROM generate_series(1, 9) i;
+         ANALYZE depots; INSERT INTO depots VALUES (2, 'new')",
+    );
+    for filter in ["name = 'new'", "name IN ('new', 'newer')", "upper(name) = 'NEW'"] {
+        let query = format!(
+            "SELECT count(*) FROM depots d JOIN parcels p ON p.tries = d.id WHERE {filter}"
+        );
+        Outcome::of(&mut client, &query).assert_near();
+    }
+}
+
+#[test]
 fn a_condition_on_a_key_is_judged_by_the_column_that_refers_to_it() {
     let (_cluster, mut client) = start(&[]);
     create_tables(&mut client);
