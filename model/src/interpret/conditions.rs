@@ -32,10 +32,10 @@ pub fn interpret(facts: &NodeFacts, catalog: &Catalog, node: &mut Node) {
                 let position = node.get(Attribute::Conditions) as u32;
                 node.attributes.add(Attribute::Conditions, 1.0);
                 let tested = matches::all(details).find(|(all, _)| all.contains(&position));
+                let is_measured = tested.is_some_and(|(_, own)| own.is_measured(catalog));
                 if *has_statistics {
                     note_correlation(columns, catalog, node);
-                    let is_open = !tested.is_some_and(|(_, own)| own.is_measured(catalog));
-                    if is_open
+                    if !is_measured
                         && constant_comparison
                             .is_some_and(|function| is_pattern(&catalog[function]))
                     {
@@ -43,7 +43,7 @@ pub fn interpret(facts: &NodeFacts, catalog: &Catalog, node: &mut Node) {
                     }
                     continue;
                 }
-                if !tested.is_some_and(|(_, own)| own.is_measured(catalog)) {
+                if !is_measured {
                     node.attributes.add(Attribute::GuessedConditions, 1.0);
                 }
                 if tested.is_none()
@@ -125,14 +125,6 @@ pub fn is_folded_equality(facts: &NodeFacts, position: u32, catalog: &Catalog) -
                 && matches!(arguments[..], [Value::Scalar { column: Some(own), .. }] if columns[..] == [own]))
     };
     is_equality(&catalog[*test]) && facts.operations.iter().any(folds)
-}
-
-/// Returns whether a scan compares the column with a value from the outer side of a loop.
-pub fn looks_up(details: &[Detail], column: ColumnId, catalog: &Catalog) -> bool {
-    details.iter().any(|detail| {
-        matches!(detail, Detail::JoinClause { function, sides }
-            if is_equality(&catalog[*function]) && sides.iter().any(|side| side.column == column))
-    })
 }
 
 /// Lowers the rows of `lower(a) = 'x'` where the column has many values.

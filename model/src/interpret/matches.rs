@@ -1,6 +1,7 @@
 //! Corrects a scan's rows by the values in its columns' statistics that pass its conditions.
 
-use super::conditions::{is_folded_equality, looks_up};
+use super::conditions::is_folded_equality;
+use super::joins;
 use crate::facts::{CarriedMatches, Catalog, ColumnFact, ColumnId, Detail, Matches, NodeFacts};
 use crate::plan::{Attribute, IndexMethod, Node};
 use crate::stats::ratio;
@@ -173,7 +174,8 @@ fn clamped_factor(factor: f64, node: &mut Node) -> f64 {
 fn count_descents(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     let counts =
         all(details).filter(|(positions, _)| positions.is_empty()).filter_map(|(_, own)| {
-            let most = if looks_up(details, own.column, catalog) { 1 } else { u32::MAX };
+            let mut looked_up = joins::equalities(details, catalog).flatten();
+            let most = if looked_up.any(|side| side.column == own.column) { 1 } else { u32::MAX };
             Some(f64::from(own.passing_listed?.min(most)))
         });
     match counts.reduce(|all, own| all * own).filter(|_| node.index_method() == IndexMethod::Btree)
