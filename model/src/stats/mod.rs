@@ -40,3 +40,14 @@ pub fn quantile(sorted: &[f64], share: f64) -> Option<f64> {
 pub(crate) fn subsample<T: Copy>(items: &[T], limit: usize) -> Vec<T> {
     items.iter().copied().step_by(items.len().div_ceil(limit).max(1)).collect()
 }
+
+/// Returns the step that, modulo `count`, comes to each of `count` places once, and covers them evenly at
+/// any time.
+pub fn even_stride(count: u64) -> u64 {
+    /// Steps of this share leave the smallest gaps. Derived from the golden ratio.
+    const STRIDE_SHARE: f64 = 0.618_033_988_749_895;
+    fn gcd(a: u64, b: u64) -> u64 {
+        if b == 0 { a } else { gcd(b, a % b) }
+    }
+    ((STRIDE_SHARE * count as f64) as u64..count).find(|&own| gcd(own, count) == 1).unwrap_or(1)
+}

@@ -2,13 +2,10 @@
 //! are all of the table's, or those of a bitmap.
 
 use pgrx::pg_sys::{self, ScanDirection, ScanOptions, TupleTableSlot};
+use resource_model::stats::even_stride;
 
 use super::bitmap::{Bitmap, Page};
 use crate::pg::ffi::compat::unguarded as server;
-
-/// Steps of this share of the table leave the smallest gaps at any time. Derived from the golden
-/// ratio.
-const STRIDE_SHARE: f64 = 0.618_033_988_749_895;
 
 /// A scan of its own beside that of a Seq Scan or a Bitmap Heap Scan, which the node never begins.
 #[derive(Clone, Copy)]
@@ -85,10 +82,7 @@ impl Blocks {
             let end = (*self.scan.cast::<pg_sys::HeapScanDescData>()).rs_nblocks;
             self.bitmap.map_or(u64::from(end), |bitmap| bitmap.build(end))
         };
-        // A stride that shares no factor with the count comes to every block once.
-        let scattered =
-            ((STRIDE_SHARE * count as f64) as u64..count).find(|&own| gcd(own, count) == 1);
-        self.stride = self.start_share.and(scattered).unwrap_or(1);
+        self.stride = if self.start_share.is_some() { even_stride(count) } else { 1 };
         self.next = (self.start_share.unwrap_or(0.0) * count as f64) as u64 % count.max(1);
         self.count = Some(count);
         true
@@ -157,8 +151,4 @@ impl Blocks {
         self.count
             .map(|count| if count == 0 { 1.0 } else { (self.begun as f64 - unread) / count as f64 })
     }
-}
-
-fn gcd(a: u64, b: u64) -> u64 {
-    if b == 0 { a } else { gcd(b, a % b) }
 }
