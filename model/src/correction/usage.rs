@@ -137,13 +137,14 @@ impl UsageCorrections {
     }
 
     /// Returns the mean and the variance of log(actual / `estimated`) for a node, or `None` if no
-    /// correction matches it.
+    /// correction matches it. A model of format 1 is not restrained.
     pub fn log_factor(
         &self,
         keys: &UsageKeys,
         resource: Resource,
         estimated: f64,
         prior_variance: f64,
+        is_restrained: bool,
     ) -> Option<LogEstimate> {
         if !keys.is_allowed {
             return None;
@@ -152,8 +153,9 @@ impl UsageCorrections {
         let mut estimate = None;
         for key in keys.for_resource(resource, estimated) {
             if let Some(correction) = key.and_then(|key| self.0.get(key)) {
-                estimate =
-                    Some(correction.update(estimate.unwrap_or(prior), 0.0, keys.log_table_rows));
+                let (before, assumed) =
+                    (estimate.unwrap_or(prior), is_restrained.then_some(PRIOR_STDDEV));
+                estimate = Some(correction.update(before, 0.0, keys.log_table_rows, assumed));
             }
         }
         estimate

@@ -77,8 +77,7 @@ impl<'m> Estimator<'m, '_> {
         }
 
         // 3. Correct the usage by what plans of this shape have used.
-        let is_known_shape =
-            point.correct(&self.corrections.plans, &tree, &signatures, Scope::Plan);
+        let is_known_shape = point.correct(self.corrections, &tree, &signatures, Scope::Plan);
         let mut workload_match =
             if is_known_shape { WorkloadMatch::SameShape } else { WorkloadMatch::New };
         let mut log_stddev = point.log_stddev();
@@ -235,7 +234,7 @@ impl<'m> Estimator<'m, '_> {
             flows,
             row_variances,
         );
-        point.correct(&self.corrections.nodes, tree, signatures, Scope::Node);
+        point.correct(self.corrections, tree, signatures, Scope::Node);
         if let Some(run) = self.partial {
             point.blend_measured(tree, run, self.speed);
         }

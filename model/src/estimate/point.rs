@@ -4,7 +4,7 @@ use super::measured::{extrapolate, least_variance};
 use super::speed::Speed;
 use super::uncertainty::{MODEL_VARIANCE, content_variance};
 use super::warning::{Warning, WarningKind};
-use crate::correction::{CallEstimate, FunctionFactors, Scope, UsageCorrections, UsageKeys};
+use crate::correction::{CallEstimate, Corrections, FunctionFactors, Scope, UsageKeys};
 use crate::cost::NodeContext;
 use crate::flow::Flow;
 use crate::learn::operator_models::{OperatorEstimate, OperatorModels};
@@ -84,11 +84,16 @@ impl<'m> PointEstimate<'m> {
     /// Applies usage corrections to the operators that run, and returns whether any matched.
     pub fn correct(
         &mut self,
-        corrections: &UsageCorrections,
+        all: &Corrections,
         tree: &PlanTree,
         signatures: &[Signature],
         scope: Scope,
     ) -> bool {
+        let corrections = match scope {
+            Scope::Node => &all.nodes,
+            Scope::Plan => &all.plans,
+        };
+        let is_restrained = all.rows.is_restrained;
         if corrections.is_empty() {
             return false;
         }
@@ -100,7 +105,8 @@ impl<'m> PointEstimate<'m> {
                 let usage = &mut operator.usage[resource];
                 let content = &mut variance.content[resource as usize];
                 let variance = &mut variance.model[resource as usize];
-                let with_prior = |prior| corrections.log_factor(&keys, resource, *usage, prior);
+                let with_prior =
+                    |prior| corrections.log_factor(&keys, resource, *usage, prior, is_restrained);
                 // The content only widens the interval, so that a stored model keeps its estimates.
                 if let Some(factor) = with_prior(*variance - *content) {
                     let wider = (*content > 0.0).then(|| with_prior(*variance)).flatten();

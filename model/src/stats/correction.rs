@@ -34,6 +34,10 @@ const RANGE_WIDTH_REACH_FACTOR: f64 = 1.5;
 /// many. Derived from the definition of a reach: the weight is a half after one.
 const ZERO_WEIGHT_REACHES: f64 = 1.5;
 
+/// The variance before a correction counts as this many of its observations. Measured, as about what
+/// gives the best ranges for new queries after 200 others.
+const PRIOR_OBSERVATIONS: f64 = 2.0;
+
 /// Keeps a sum of variances above zero when it is a divisor. Guessed.
 const MIN_VARIANCE: f64 = 1e-12;
 /// A stored correction with a larger number in it is corrupt. Guessed.
@@ -145,7 +149,16 @@ pub struct Correction {
 impl Correction {
     /// Moves `prior` towards the line's value at `expected`. The step is larger when there are
     /// many observations that agree, and smaller outside the ranges that they cover.
-    pub fn update(&self, prior: LogEstimate, expected: f64, log_table_rows: f64) -> LogEstimate {
+    ///
+    /// The fit has assumed a scatter, which for a few observations is most of its variance. Given that
+    /// as `assumed_stddev`, the variance grows only as far as the observations themselves disagree.
+    pub fn update(
+        &self,
+        prior: LogEstimate,
+        expected: f64,
+        log_table_rows: f64,
+        assumed_stddev: Option<f64>,
+    ) -> LogEstimate {
         let fitted = f64::from(self.intercept)
             + f64::from(self.slope) * (expected - f64::from(self.expected_mean));
         let (variance, count) = (f64::from(self.variance), f64::from(self.count));
@@ -158,14 +171,16 @@ impl Correction {
             * self.expected.weight_at(expected, EXPECTED_LOG_REACH);
         let weight =
             relevance * prior_variance / (prior_variance + variance / count).max(MIN_VARIANCE);
+        // This is the variance of a new observation around the line, with the prior counted as one more.
+        let around_line = (variance * (count + 1.0) + prior.variance.min(variance)) / (count + 1.0);
+        let observed = assumed_stddev.map_or(f64::INFINITY, |assumed| {
+            let squares =
+                (variance * count - assumed * assumed).max(0.0) + (fitted - prior.mean).powi(2);
+            (PRIOR_OBSERVATIONS * prior.variance + squares) / (PRIOR_OBSERVATIONS + count)
+        });
         LogEstimate {
             mean: prior.mean + weight * (fitted - prior.mean),
-            // Where the line applies, the variance is that of a new observation around it, with
-            // the prior counted as one more observation.
-            variance: (1.0 - relevance) * prior.variance
-                + relevance
-                    * (variance * (1.0 + 1.0 / count) * count + prior.variance.min(variance))
-                    / (count + 1.0),
+            variance: (1.0 - relevance) * prior.variance + relevance * around_line.min(observed),
         }
     }
 

@@ -1,11 +1,11 @@
 //! Floors on accuracy, from samples that a real server gave. `make test-samples` renews them.
 
-use resource_model::estimate::interval::Confidence;
+use resource_model::estimate::Estimate;
 use resource_model::eval::baselines::PlannerCost;
 use resource_model::eval::coverage;
-use resource_model::sample::metrics::Scores;
+use resource_model::sample::metrics::{Scores, ratio_error};
 use resource_model::train::{Options, train};
-use resource_model::{Model, NoMonitor, Resource, Sample};
+use resource_model::{Model, NoMonitor, Resource, Sample, Usage};
 
 use crate::synthetic::{built_in, refs};
 
@@ -29,16 +29,12 @@ fn check(model: &Model, training: &[Sample], tests: &[Sample], floors: [f64; 2])
     let (estimates, actuals): (Vec<_>, Vec<_>) =
         tests.iter().map(|sample| (model.estimate(&sample.plan), sample.usage())).unzip();
     for (&resource, floor) in Resource::ALL.iter().zip(floors) {
-        let scores = |keep: &dyn Fn(Confidence) -> bool| {
-            let kept =
-                estimates.iter().zip(&actuals).filter(|(estimate, _)| keep(estimate.confidence()));
-            Scores::of(
-                resource,
-                kept.map(|(estimate, actual)| (estimate.usage[resource], actual[resource])),
-            )
-            .unwrap()
+        let scores = |some: &[(&Estimate, &Usage)]| {
+            let pairs = some.iter().map(|(own, actual)| (own.usage[resource], actual[resource]));
+            Scores::of(resource, pairs).unwrap()
         };
-        let within = scores(&|_| true).within_1_5;
+        let mut all: Vec<_> = estimates.iter().zip(&actuals).collect();
+        let within = scores(&all).within_1_5;
         let baseline = Scores::of(
             resource,
             tests
@@ -48,9 +44,12 @@ fn check(model: &Model, training: &[Sample], tests: &[Sample], floors: [f64; 2])
         let held = coverage(resource, &estimates, &actuals);
         println!("{resource:?}: {within:.2} within 1.5x, {held:.2} in range");
         assert!(within >= floor && within > baseline.unwrap().within_1_5 + 0.15 && held >= 0.8);
-        let (low, others) =
-            (scores(&|level| level == Confidence::Low), scores(&|level| level != Confidence::Low));
-        assert!(low.p90_ratio > 1.2 * others.p90_ratio, "{low:?} {others:?}");
+        // The halves are compared, since the p90 of the few with low confidence turns on one query.
+        let reach = |own: &Estimate| ratio_error(resource, own.low[resource], own.high[resource]);
+        all.sort_by(|a, b| reach(a.0).total_cmp(&reach(b.0)));
+        let (narrow, wide) = all.split_at(all.len() / 2);
+        let (narrow, wide) = (scores(narrow), scores(wide));
+        assert!(wide.p90_ratio > 1.2 * narrow.p90_ratio, "{wide:?} {narrow:?}");
     }
 }
 

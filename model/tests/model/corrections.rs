@@ -1,6 +1,7 @@
 //! Row corrections and history, and how both fade when a table changes.
 
 use rand::Rng;
+use resource_model::correction::Corrections;
 use resource_model::estimate::interval::WorkloadMatch;
 use resource_model::plan::{Attribute, Operator};
 use resource_model::{Digest, Model, Sample};
@@ -110,4 +111,18 @@ fn a_nested_loop_learns_its_own_error() {
     };
     let model = trained(&(1..30).map(run).collect::<Vec<_>>());
     assert_within(1.1, model.estimate(&plan).operators[0].flow.rows, 2000.0);
+}
+
+#[test]
+fn a_few_runs_that_agree_with_the_planner_do_not_widen_the_range() {
+    let model = trained(&runs(USUAL, 2));
+    let (plan, none) = (USUAL.plan(), Corrections::default());
+    let (learned, plain) = (model.estimate(&plan), model.estimator_with(&none).estimate(&plan));
+    assert_eq!(learned.workload_match, WorkloadMatch::SameShape);
+    assert!(
+        learned.log_stddev.cpu_ms <= plain.log_stddev.cpu_ms,
+        "{:?} {:?}",
+        learned.log_stddev,
+        plain.log_stddev
+    );
 }

@@ -32,7 +32,7 @@ use levels::{LEVEL_COUNT, LEVELS};
 pub struct RowCorrections {
     /// One map for each level of `levels.rs`.
     pub(crate) levels: [DigestMap<Correction>; LEVEL_COUNT],
-    /// Whether the general levels are restrained. They are not in a model of format 1, whose other
+    /// Whether the general levels, and the variances of all corrections, are restrained. They are not in a model of format 1, whose other
     /// corrections and intervals were fitted without that. It is stored in a section of its own.
     #[serde(skip)]
     pub(crate) is_restrained: bool,
@@ -60,7 +60,8 @@ impl RowCorrections {
             let found =
                 LEVELS.iter().zip(corrections).filter_map(|(level, own)| Some((level, own?)));
             Some(found.fold(prior.estimate(), |before, (level, correction)| {
-                let after = correction.update(before, expected, signature.log_table_rows);
+                let assumed = self.is_restrained.then_some(level.prior_stddev);
+                let after = correction.update(before, expected, signature.log_table_rows, assumed);
                 if self.is_restrained {
                     level.pooling.restrain(before, after, correction.count(), tree.node(at))
                 } else {
