@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Bounds, CarriedMatches, ColumnId, Comparison, FunctionId, Matches};
+use super::{Bounds, CarriedMatches, ColumnId, Comparison, FunctionId, InvertedSearch, Matches};
 use crate::plan::IndexMethod;
 use crate::util::{Digest, named_enum};
 
@@ -92,6 +92,7 @@ pub enum Detail {
         matches: Matches,
     },
     CarriedMatches(Box<CarriedMatches>),
+    InvertedSearch(Box<InvertedSearch>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -227,7 +228,7 @@ impl Detail {
             Self::FilterCondition { columns, constant_comparison, .. } => {
                 has_columns(columns) && constant_comparison.iter().all(|id| bounds.has_function(id))
             }
-            Self::Schema(_) | Self::UnboundSwitch => true,
+            Self::Schema(_) | Self::UnboundSwitch | Self::InvertedSearch(_) => true,
             Self::IndexCondition { columns, function } => {
                 has_columns(columns) && function.iter().all(|id| bounds.has_function(id))
             }

@@ -9,6 +9,7 @@
 //! - `detail` holds a node's conditions, keys, indexes and triggers.
 //! - `comparison` holds where a condition's value lies among its column's statistics.
 //! - `matches` holds how many of the values in those statistics pass some conditions.
+//! - `inverted` holds what a GIN index has for a search.
 //!
 //! Every enum here is stored by position, so a new variant goes at the end. That is how a new fact
 //! is added without a new format: a sample that was stored before it simply has none.
@@ -17,6 +18,7 @@ mod catalog;
 mod comparison;
 mod detail;
 mod expression;
+mod inverted;
 mod matches;
 
 use serde::{Deserialize, Serialize};
@@ -31,6 +33,7 @@ pub use detail::{
     ReferentialAction, Referrer,
 };
 pub use expression::{Branch, BranchId, Operation, Value};
+pub use inverted::{InvertedKey, InvertedSearch};
 pub use matches::{CarriedMatches, Matches, Tally};
 
 use crate::error::{Result, intact};

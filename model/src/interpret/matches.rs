@@ -161,7 +161,7 @@ pub fn interpret(facts: &NodeFacts, catalog: &Catalog, node: &mut Node) {
 
 /// Applies a factor to the rows before `clamp_row_est` raised them to one, and returns what that
 /// does to the rows after it.
-fn clamped_factor(factor: f64, node: &mut Node) -> f64 {
+pub(super) fn clamped_factor(factor: f64, node: &mut Node) -> f64 {
     let rows = node.get(Attribute::Rows).max(1.0);
     let unclamped = factor * rows / node.factor(Attribute::InverseUnclampedRows);
     let inverse = if unclamped < 1.0 { ratio(1.0, unclamped) } else { 0.0 };

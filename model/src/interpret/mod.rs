@@ -8,7 +8,7 @@
 //! - `matches` judges them by how many of the values in those statistics pass.
 //! - `joins` estimates the pairs of a join, and `lookups` the searches on a nested loop's inner side.
 //! - `keys` counts the distinct values of keys, and sizes window frames.
-//! - `indexes` describes the indexes that a node scans or has to update.
+//! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
 //! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
 //! - `branches` guesses how often each part of an expression is evaluated.
 //! - `steps` turns the operations of expressions into steps, with the help of `function_prices`
@@ -19,6 +19,7 @@ mod comparisons;
 mod conditions;
 mod function_prices;
 mod indexes;
+mod inverted;
 mod joins;
 mod keys;
 mod lookups;
@@ -100,6 +101,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         if node.operator.modifies() {
             triggers::interpret(&facts.details, catalog, at, &mut plan);
         }
+        inverted::interpret(&facts.details, rechecks[at], at, &mut plan);
     }
     let (subplan_uses, after_triggers) = counter.finish();
     for (node, usage) in plan.nodes.iter_mut().zip(subplan_uses) {

@@ -66,6 +66,9 @@ pub struct Node {
     /// They follow from the node's facts, so they are not stored.
     #[serde(skip)]
     pub calls: Vec<Call>,
+    /// It too follows from the facts.
+    #[serde(skip)]
+    pub search: Option<CountedSearch>,
     /// The name of the table that the node reads or writes. Tables of one name in several schemas
     /// are taken to be alike. For a temporary table, its owner's name is included.
     pub relation: Digest,
@@ -84,6 +87,21 @@ pub struct Node {
     pub output: Digest,
 }
 
+/// What one search of an index returns and reads, as counted in the index itself.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct CountedSearch {
+    pub rows: f32,
+    /// The variance of the log of `rows`.
+    pub variance: f32,
+    /// The table pages that those rows are on.
+    pub table_pages: f32,
+    pub index_pages: f32,
+    /// The tests of whether a row that has one key has another.
+    pub key_tests: f32,
+    /// The scan of the table checks the condition again, and may drop rows.
+    pub is_inexact: bool,
+}
+
 impl Node {
     pub fn new(operator: Operator, parent: Option<usize>, role: Role) -> Self {
         Self {
@@ -93,6 +111,7 @@ impl Node {
             attributes: Values::default(),
             steps: Values::default(),
             calls: Vec::new(),
+            search: None,
             relation: Digest::default(),
             schema: Digest::default(),
             index: Digest::default(),

@@ -296,7 +296,26 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         2 => (matches(), matches(), option::of(matches())).prop_map(|(source, target, target_alone)| {
             Detail::CarriedMatches(Box::new(CarriedMatches { source, target, target_alone }))
         }),
+        2 => inverted_search().prop_map(|search| Detail::InvertedSearch(Box::new(search))),
     ]
+}
+
+fn inverted_search() -> impl Strategy<Value = InvertedSearch> {
+    let key = (float(), count(), float()).prop_map(|(rows, entry_pages, posting_pages)| {
+        InvertedKey { rows, entry_pages, posting_pages }
+    });
+    (vec(key, 0..3), [float(), float()], [count(), count(), count()]).prop_map(
+        |(keys, [pending_rows, candidates], [tested_candidates, matching_rows, matching_pages])| {
+            InvertedSearch {
+                keys,
+                pending_rows,
+                candidates,
+                tested_candidates,
+                matching_rows,
+                matching_pages,
+            }
+        },
+    )
 }
 
 fn matches() -> impl Strategy<Value = Matches> {

@@ -77,8 +77,8 @@ proptest! {
     fn any_facts_give_a_sane_estimate(sample in any_raw_sample()) {
         let mut sample = sample.interpret();
         assert_sane(&Model::nominal(), &sample.plan);
-        // Calls are never stored.
-        sample.plan.nodes.iter_mut().for_each(|node| node.calls.clear());
+        // Calls and searches are never stored.
+        sample.plan.nodes.iter_mut().for_each(|node| (node.calls, node.search) = Default::default());
         // Whatever is guessed is within the bounds that decoding insists on.
         prop_assert_eq!(Sample::from_bytes(&without_facts(&sample).to_bytes().unwrap()), Ok(sample));
     }

@@ -10,6 +10,7 @@ mod differential;
 mod duration;
 mod everyday;
 mod input;
+mod inverted;
 mod manual;
 mod memory;
 mod models;

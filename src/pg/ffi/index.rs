@@ -10,8 +10,8 @@ use resource_model::plan::IndexMethod;
 
 use super::catalog::{self, Relation};
 use super::node::follow;
+use super::page::{PAGE_BYTES, Page, TID_BYTES, block_of, offset_of, u16_at};
 
-const PAGE_BYTES: usize = pg_sys::BLCKSZ as usize;
 /// This many pages of an index are read for its sample. Guessed.
 const SAMPLED_PAGES: u32 = 12;
 /// Only this many entries of one key count as equal pairs, so that frequent keys do not stand for
@@ -22,16 +22,13 @@ const RESAMPLE_FACTOR: f64 = 1.1;
 /// A backend remembers the samples of this many indexes, and then starts afresh. Guessed.
 const MAX_CACHED_SAMPLES: usize = 4096;
 
-// These are derived from bufpage.h, itup.h, nbtree.h and gist.h. Both kinds of page end in 16 bytes
+// These are derived from itup.h, nbtree.h and gist.h. Both kinds of page end in 16 bytes
 // that have their flags at byte 12, with 1 for a leaf.
-const PAGE_HEADER_BYTES: usize = 24;
-const LOWER_OFFSET: usize = 12;
 const FLAGS_OFFSET: usize = PAGE_BYTES - 4;
 const LEAF: u16 = 1;
 const BTREE_UNUSED: u16 = 4 | 16;
 const GIST_UNUSED: u16 = 2;
 const TUPLE_HEADER_BYTES: usize = 8;
-const TID_BYTES: usize = 6;
 const POSTING_LIST: u16 = 0x2000;
 const POSTING_COUNT: u16 = 0x0fff;
 
@@ -94,7 +91,7 @@ pub fn sample_leaves(index: Relation, pages: f64) -> Option<LeafSample> {
     let count = others.min(SAMPLED_PAGES);
     for place in 0..count {
         let block = 1 + (f64::from(others) * (f64::from(place) + 0.5) / f64::from(count)) as u32;
-        add_leaf(&copy_page(index, block), is_btree, &mut sample);
+        add_leaf(&Page::copy(index, block), is_btree, &mut sample);
     }
     SAMPLES.with_borrow_mut(|all| {
         if all.len() >= MAX_CACHED_SAMPLES {
@@ -105,38 +102,15 @@ pub fn sample_leaves(index: Relation, pages: f64) -> Option<LeafSample> {
     Some(sample)
 }
 
-fn copy_page(index: Relation, block: u32) -> Vec<u8> {
-    // SAFETY: the index is open and locked, and neither kind of index shrinks meanwhile. The page
-    // is pinned and share-locked while it is copied.
-    unsafe {
-        let buffer = pg_sys::ReadBuffer(index.as_ptr(), block);
-        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-        let page =
-            std::slice::from_raw_parts(pg_sys::BufferGetPage(buffer).cast::<u8>(), PAGE_BYTES)
-                .to_vec();
-        pg_sys::UnlockReleaseBuffer(buffer);
-        page
-    }
-}
-
 /// Adds the entries of a page to the sample, if it is a leaf in use.
-fn add_leaf(page: &[u8], is_btree: bool, sample: &mut LeafSample) {
-    let flags = u16_at(page, FLAGS_OFFSET).unwrap_or(0);
+fn add_leaf(page: &Page, is_btree: bool, sample: &mut LeafSample) {
+    let flags = u16_at(&page.0, FLAGS_OFFSET).unwrap_or(0);
     if flags & LEAF == 0 || flags & if is_btree { BTREE_UNUSED } else { GIST_UNUSED } != 0 {
         return;
     }
-    let items = page.get(PAGE_HEADER_BYTES..usize::from(u16_at(page, LOWER_OFFSET).unwrap_or(0)));
     // The first item of a B-tree's page is usually its high key.
-    let tuples =
-        items.unwrap_or_default().chunks_exact(4).skip(usize::from(is_btree)).filter_map(|item| {
-            let bits = u32::from_ne_bytes(item.try_into().ok()?) as usize;
-            let (start, length) = if cfg!(target_endian = "little") {
-                (bits & 0x7fff, bits >> 17)
-            } else {
-                (bits >> 17, bits & 0x7fff)
-            };
-            entries(page.get(start..start + length)?, is_btree)
-        });
+    let tuples = (usize::from(is_btree)..page.tuple_count())
+        .filter_map(|at| entries(page.tuple(at)?, is_btree));
     let (mut seen, mut previous, mut equal_pairs) = (HashSet::new(), None, 0);
     for (key, tids) in tuples {
         for block in tids.chunks_exact(TID_BYTES).filter_map(block_of) {
@@ -159,7 +133,7 @@ fn add_leaf(page: &[u8], is_btree: bool, sample: &mut LeafSample) {
 
 /// Returns the key of an index tuple, and the TIDs that it has.
 fn entries(tuple: &[u8], is_btree: bool) -> Option<(&[u8], &[u8])> {
-    let (offset, info) = (u16_at(tuple, 4)?, u16_at(tuple, TID_BYTES)?);
+    let (offset, info) = (offset_of(tuple)?, u16_at(tuple, TID_BYTES)?);
     if is_btree && info & offset & POSTING_LIST != 0 {
         let start = block_of(tuple)? as usize;
         let end = start + TID_BYTES * usize::from(offset & POSTING_COUNT);
@@ -167,12 +141,4 @@ fn entries(tuple: &[u8], is_btree: bool) -> Option<(&[u8], &[u8])> {
     } else {
         Some((tuple.get(TUPLE_HEADER_BYTES..)?, tuple.get(..TID_BYTES)?))
     }
-}
-
-fn block_of(tid: &[u8]) -> Option<u32> {
-    Some(u32::from(u16_at(tid, 0)?) << 16 | u32::from(u16_at(tid, 2)?))
-}
-
-fn u16_at(bytes: &[u8], at: usize) -> Option<u16> {
-    Some(u16::from_ne_bytes(bytes.get(at..at + 2)?.try_into().ok()?))
 }

@@ -7,6 +7,7 @@
 //! - `matches`: tests conditions on the values in such a row.
 //! - `expression`: applies a filter or a projection.
 //! - `index`: an index's metadata, and a sample of its pages.
+//! - `gin`: counts the matches of a search in a GIN index. It and `index` read copies made by `page`.
 //! - `constraints`: the expressions and foreign keys that the catalogs attach to a table or a type.
 //! - `clock`: CPU time and buffer counters.
 //! - `memory`: memory contexts.
@@ -27,10 +28,12 @@ pub(super) mod clock;
 pub(super) mod compat;
 pub(super) mod constraints;
 pub(super) mod expression;
+pub(super) mod gin;
 pub(super) mod index;
 pub(super) mod matches;
 pub(super) mod memory;
 pub(super) mod node;
+mod page;
 mod panic;
 mod placeholders;
 mod raise;

@@ -7,6 +7,7 @@ use resource_model::plan::{Attribute, IndexMethod};
 
 use super::constant::array_length;
 use super::expression::Reader;
+use super::inverted;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::index;
 use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands, without_relabel};
@@ -29,6 +30,8 @@ pub fn describe(index: Oid, table: Oid, conditions: &[Node], is_costly: bool, re
             (method, types) = (index::method(form.relam), index::key_types(open));
         }
         if let Some(pending) = index::pending_pages(open) {
+            // The planner's cost is lowest where it is most wrong, as for words that come together.
+            reader.facts.details.extend(inverted::search(open, table, conditions));
             let cost = attributes.get(Attribute::TotalCost);
             attributes.set(Attribute::PendingPages, pending);
             attributes.set(

@@ -8,6 +8,7 @@
 //!   foreign keys, `condition` and `comparison` for filters and join clauses, and `expression` for
 //!   what the node evaluates.
 //! - `matches` tests a scan's conditions on its columns' statistics, if `harmless` allows them.
+//! - `inverted` looks a scan's values up in its GIN index.
 //! - `links` ties nodes to the loops that rerun them and to the CTEs that they read.
 //! - `scope` resolves the columns and parameters in expressions, and `catalog_facts` collects their
 //!   statistics and the functions that are called.
@@ -26,6 +27,7 @@ mod environment;
 mod expression;
 mod harmless;
 mod index;
+mod inverted;
 mod label;
 mod links;
 mod matches;

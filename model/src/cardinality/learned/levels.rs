@@ -138,6 +138,8 @@ pub(crate) fn keys(
     // A filter's selectivity is relative to what the index condition leaves. A scan's keys must
     // therefore tell which of its conditions the index handles.
     let index_condition = if node.operator.reads_table() { node.condition } else { Digest(0) };
+    // The errors of the planner's count say nothing of one that was made in the index.
+    let index_condition = node.search.map_or(index_condition, |_| index_condition.number(1));
     let key = |digest: Digest| digest.number(quantity as u64).then(index_condition);
     let size_bucket = (signature.log_table_rows / TABLE_BUCKET_LOG_WIDTH) as u64;
     let clamp_bucket = clamp_bucket(node);
@@ -181,5 +183,8 @@ fn kind_key(node: &Node, quantity: Quantity, clamp_bucket: u64) -> Digest {
         .into_iter()
         .map(|count| if clamp_bucket > 0 { 0.0 } else { node.get(count) })
         .map(|count| count.min(MAX_COUNTED_CLAUSES) as u64);
-    kind.into_iter().chain(counts).fold(Digest::default(), Digest::number)
+    kind.into_iter()
+        .chain(counts)
+        .chain(node.search.map(|_| 1))
+        .fold(Digest::default(), Digest::number)
 }

@@ -97,7 +97,7 @@ impl Prior {
     ) -> Option<Self> {
         let prior = match quantity {
             Quantity::Examined => Self::of_examined(tree, current, at)?,
-            Quantity::Selectivity => Self::of_selectivity(tree.node(at), current[at])?,
+            Quantity::Selectivity => Self::of_selectivity(tree, current[at], at)?,
         };
         (prior.expected_rows > 0.0 && prior.reference_rows > 0.0).then_some(prior)
     }
@@ -118,6 +118,9 @@ impl Prior {
         let keys = node.get(Attribute::Keys);
         let outer_rows = tree.outer(at).map_or(1.0, |outer| current[outer].rows);
         let (reference_rows, variance) = match node.operator {
+            _ if node.search.is_some() => {
+                (node.get(Attribute::TableRows), f64::from(node.search?.variance))
+            }
             operator if operator.is_seek() && keys > 0.0 => {
                 let (reference_rows, variance) = if node.has(Attribute::ParamSource) {
                     (1.0, PARAMETERIZED_INDEX_VARIANCE)
@@ -152,15 +155,23 @@ impl Prior {
         Some(Self { expected_rows, likely_rows: expected_rows, reference_rows, variance })
     }
 
-    fn of_selectivity(node: &Node, Cardinality { rows, examined }: Cardinality) -> Option<Self> {
-        let conditions = node.get(Attribute::Conditions);
+    fn of_selectivity(
+        tree: &PlanTree,
+        Cardinality { rows, examined }: Cardinality,
+        at: usize,
+    ) -> Option<Self> {
+        let node = tree.node(at);
+        // The recheck of an inexact index is one more condition, of which no statistics tell.
+        let search = tree.outer(at).and_then(|index| tree.node(index).search);
+        let rechecks = f64::from(u8::from(search.is_some_and(|own| own.is_inexact)));
+        let conditions = node.get(Attribute::Conditions) + rechecks;
         let has_filter = conditions > 0.0 || node.has(Attribute::InverseUnclampedRows);
         // The pairs that a nested loop examines follow from its inputs. Its one quantity is
         // `Examined`, which training fits to the rows that pass its filter.
         if !has_filter || node.operator == Operator::NestedLoop {
             return None;
         }
-        let guessed = node.get(Attribute::GuessedConditions);
+        let guessed = node.get(Attribute::GuessedConditions) + rechecks;
         let variance = FILTER_VARIANCE
             + EXTRA_CONDITION_VARIANCE * (conditions - guessed - 1.0).max(0.0)
             + GUESSED_CONDITION_VARIANCE * guessed.min(MAX_GUESSED_CONDITIONS)

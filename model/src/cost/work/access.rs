@@ -196,6 +196,13 @@ fn page_changes(index: &Node, rows: f64) -> f64 {
 fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
     let ranges = ranges.max(1.0);
     let scattered = scattered_pages(table, rows);
+    if let Some(search) = index.search {
+        // Another index or a LIMIT may leave only some of the rows, and so fewer on each page.
+        let (all_rows, all_pages) = (f64::from(search.rows), f64::from(search.table_pages));
+        let (share, rows_per_page) = (ratio(rows, all_rows), ratio(all_rows, all_pages));
+        let kept = if share < 1.0 { 1.0 - (1.0 - share).powf(rows_per_page) } else { share };
+        return (all_pages * kept).min(rows).min(table.get(Attribute::TablePages).max(1.0));
+    }
     if index.has(Attribute::NewPageShare) {
         // A few entries have little chance to come back to a page, and a whole leaf has the chance
         // that the sample shows.

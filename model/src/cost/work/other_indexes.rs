@@ -37,7 +37,12 @@ impl WorkCounter {
                 let planned =
                     node.get(Attribute::CostPages) - PLANNED_ROW_PAGES * node.get(Attribute::Rows);
                 let pending = node.get(Attribute::PendingPages);
-                let pages = (flow.runs * (planned - pending)).max(SEARCH_PAGES * searches);
+                let pages = match node.search {
+                    Some(search) => searches * f64::from(search.index_pages),
+                    None => (flow.runs * (planned - pending)).max(SEARCH_PAGES * searches),
+                };
+                let tests = node.search.map_or(0.0, |own| f64::from(own.key_tests));
+                self.add(Term::TestedEntry, searches * tests);
                 self.add(Term::InvertedPage, pages);
                 self.add(Term::PendingPage, searches * pending);
                 pages + searches * pending

@@ -1,0 +1,72 @@
+//! A private copy of an index's page, which can be read without a pin or a lock.
+
+use pgrx::pg_sys;
+
+use super::catalog::Relation;
+
+pub const PAGE_BYTES: usize = pg_sys::BLCKSZ as usize;
+
+// These are derived from bufpage.h, itemid.h and itemptr.h.
+pub const HEADER_BYTES: usize = 24;
+const LOWER_OFFSET: usize = 12;
+const LINE_POINTER_BYTES: usize = 4;
+pub const TID_BYTES: usize = 6;
+
+/// It is aligned as a buffer is, so that the server's functions can read its tuples.
+#[repr(C, align(8))]
+pub struct Page(pub [u8; PAGE_BYTES]);
+
+impl Page {
+    /// Raises the server's usual error if the index has no such block, or if the page is damaged.
+    pub fn copy(index: Relation, block: u32) -> Box<Self> {
+        let mut page = Box::<Self>::new_uninit();
+        // SAFETY: the index is open and locked. The page is pinned and share-locked while all of it
+        // is copied.
+        unsafe {
+            let buffer = pg_sys::ReadBuffer(index.as_ptr(), block);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+            page.as_mut_ptr().copy_from_nonoverlapping(pg_sys::BufferGetPage(buffer).cast(), 1);
+            pg_sys::UnlockReleaseBuffer(buffer);
+            page.assume_init()
+        }
+    }
+
+    /// Returns what lies between the header and `pd_lower`, which on most pages is the line pointers.
+    pub fn lower_part(&self) -> &[u8] {
+        let lower = usize::from(u16_at(&self.0, LOWER_OFFSET).unwrap_or(0));
+        self.0.get(HEADER_BYTES..lower).unwrap_or_default()
+    }
+
+    pub fn tuple_count(&self) -> usize {
+        self.lower_part().len() / LINE_POINTER_BYTES
+    }
+
+    /// Returns the tuple at a position that counts from zero.
+    pub fn tuple(&self, at: usize) -> Option<&[u8]> {
+        let bits = u32_at(self.lower_part(), at * LINE_POINTER_BYTES)? as usize;
+        let (start, length) = if cfg!(target_endian = "little") {
+            (bits & 0x7fff, bits >> 17)
+        } else {
+            (bits >> 17, bits & 0x7fff)
+        };
+        self.0.get(start..start + length)
+    }
+}
+
+/// Reads the block number that a TID or a `BlockIdData` starts with.
+pub fn block_of(tid: &[u8]) -> Option<u32> {
+    Some(u32::from(u16_at(tid, 0)?) << 16 | u32::from(u16_at(tid, 2)?))
+}
+
+/// Reads the offset number of the TID that `tid` starts with.
+pub fn offset_of(tid: &[u8]) -> Option<u16> {
+    u16_at(tid, 4)
+}
+
+pub fn u16_at(bytes: &[u8], at: usize) -> Option<u16> {
+    Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+pub fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
+    Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+}
