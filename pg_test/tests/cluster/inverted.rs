@@ -106,7 +106,7 @@ fn the_index_tells_nothing_to_a_role_that_may_not_read_every_row() {
     create_notes(&mut client);
     client.run(
         "CREATE ROLE clerk; CREATE VIEW recent AS SELECT * FROM notes WHERE id > 5000;
-         GRANT SELECT ON recent TO clerk",
+         GRANT SELECT ON recent TO clerk; DELETE FROM pg_statistic WHERE starelid = 'notes'::regclass",
     );
     let tells = |client: &mut Client| {
         let [present, absent] = ["d apple", "d grape"].map(|words| {
