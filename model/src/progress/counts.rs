@@ -131,9 +131,10 @@ impl<'a> Reading<'a> {
         let is_consumed = node.role.is_input()
             && self.repeater(parent).is_none()
             && self.seen(parent).has_all_input;
-        seen.has_ended
+        // One process may have run out of members while others are still in theirs.
+        let is_shared = node.operator == Operator::Append && node.has(Attribute::ParallelAware);
+        ((seen.has_ended || is_consumed) && !is_shared)
             || is_used
-            || is_consumed
             || all[parent].has_ended
             || (node.operator == Operator::Hash && seen.has_all_input)
             || (node.operator.builds_bitmap() && has_moved(parent))
@@ -173,7 +174,11 @@ impl<'a> Reading<'a> {
             let position = if own.has_ended && seen.position == 0.0 { 1.0 } else { seen.position };
             let first =
                 if seen.calls == 0.0 && own.has_ended { position } else { seen.first_position };
-            [position, (position - first).max(0.0), expected.share]
+            // A worker may begin to count later than the leader, which the rows of a plain scan show.
+            let by_rows = ratio(counted * expected.share, expected.rows);
+            let most =
+                if node.has(Attribute::Conditions) || seen.processes < 2.0 { 1.0 } else { by_rows };
+            [position, (position - first).clamp(0.0, most), expected.share]
         } else if self.streamed_inputs(at).next().is_some() {
             [
                 over_inputs(&|input| all[input].rows),
@@ -285,7 +290,7 @@ impl<'a> Reading<'a> {
             {
                 ratio(seen.examined, own.counted_share)
             }
-            operator if operator.groups() && seen.has_all_input => seen.examined,
+            operator if operator.groups() && seen.has_all_input && own.has_ended => seen.examined,
             operator if operator.groups() && !operator.blocks() => {
                 self.tree.outer(at).map_or(0.0, |outer| {
                     expected.examined * ratio(all[outer].rows, self.expected[outer].flow.rows)

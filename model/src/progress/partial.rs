@@ -1,7 +1,7 @@
 //! Restates a running plan's counts as a partial run, so that they correct its rows as a probe's do.
 
 use super::counts::{Counts, Reading};
-use crate::plan::{Attribute, Operator};
+use crate::plan::{Attribute, Node, Operator};
 use crate::sample::{Counter, Measurement, PartialNode, PartialRun};
 use crate::stats::ratio;
 
@@ -9,6 +9,8 @@ use crate::stats::ratio;
 const MIN_TELLING_ROWS: f64 = 20.0;
 /// The rows of a running node are weighed as at most this many independent clusters. Guessed.
 const MAX_CLUSTERS: f64 = 100.0;
+/// A column follows the order of its table if their correlation is at least this. Guessed.
+const ORDERED_CORRELATION: f64 = 0.9;
 
 impl Reading<'_> {
     /// Returns for each node the most rows that it or any node down its outer side has examined.
@@ -21,19 +23,60 @@ impl Reading<'_> {
         rows
     }
 
+    /// Returns for each node whether it waits for the hash table of a join above it. The join has asked
+    /// its outer side for one row, and then begun to build.
+    fn waiting(&self, all: &[Counts]) -> Vec<bool> {
+        let mut waits = vec![false; all.len()];
+        for at in self.tree.positions() {
+            let Some(parent) = self.tree.node(at).parent else { continue };
+            let is_building = self.tree.node(parent).operator == Operator::HashJoin
+                && self.tree.inner(parent).is_some_and(|hash| !all[hash].has_ended);
+            waits[at] = self.tree.outer(parent) == Some(at)
+                && !all[at].has_ended
+                && (is_building || waits[parent]);
+        }
+        waits
+    }
+
+    /// Returns whether the node's rows come from a stretch of a table that is being read in order, as
+    /// those of a range of dates often do. The part that has been read then says little of the rest.
+    pub fn is_ordered(&self, at: usize) -> bool {
+        let node = self.tree.node(at);
+        let selects_range = |scan: &Node| {
+            scan.has(Attribute::Conditions)
+                && scan.get(Attribute::FilterCorrelation) >= ORDERED_CORRELATION
+        };
+        match (node.operator, self.tree.inner(at)) {
+            _ if self.repeater(at).is_some() => false,
+            (Operator::SeqScan, _) => selects_range(node),
+            (Operator::HashJoin, Some(hash)) => {
+                node.get(Attribute::LeadingKeyCorrelation) >= ORDERED_CORRELATION
+                    && self.tree.below(hash, Operator::reads_table).is_some_and(selects_range)
+            }
+            _ => false,
+        }
+    }
+
     /// Restates the counts as a run of one process, which is how a probe reports.
     pub fn partial_run(&self, all: &[Counts]) -> PartialRun {
-        let driving_rows = self.driving_rows(all);
+        let (driving_rows, waits) = (self.driving_rows(all), self.waiting(all));
         let node = |at: usize| {
             let (operator, seen, own) = (self.tree.node(at).operator, self.seen(at), all[at]);
             let is_once = self.repeater(at).is_none();
             let has_copies = is_once
                 && (!self.tree.is_partial(at)
                     || self.tree.node(at).has(Attribute::PartialAggregate));
-            let copies = if has_copies { seen.processes.max(1.0) } else { 1.0 };
+            let copies = match seen.processes {
+                _ if !has_copies => 1.0,
+                // No process has called it since counting began.
+                0.0 => self.tree.processes(at),
+                processes => processes,
+            };
             let [rows, examined] = [own.rows / copies, own.examined / copies];
-            // A hash join asks its outer side for one row, and then builds its table.
-            let has_told = own.has_ended || !is_once || driving_rows[at] >= MIN_TELLING_ROWS;
+            // A Gather replaces the trampoline of a parallel hash join, whose first calls are then missed.
+            let is_missed = operator == Operator::HashJoin && seen.calls == 0.0;
+            let is_telling = driving_rows[at] >= MIN_TELLING_ROWS && !waits[at] && !is_missed;
+            let has_told = own.has_ended || !is_once || is_telling;
             if !has_told {
                 return PartialNode::default();
             }
@@ -78,6 +121,7 @@ impl Reading<'_> {
                 },
                 block_share: is_scanning.then_some(seen.position),
                 is_scattered: is_scanning,
+                is_ordered: !own.has_ended && self.is_ordered(at),
                 withheld_rows,
                 skipped_rows: (groups - examined).max(0.0),
                 is_counted: groups > 0.0,

@@ -4,12 +4,17 @@
 //! its input in one, and drives the next.
 
 use super::counts::{Counts, Reading};
+use crate::cost::NodeContext;
+use crate::flow::Flow;
 use crate::learn::operator_models::OperatorEstimate;
 use crate::plan::{Attribute, Operator};
 use crate::stats::ratio;
 
 /// The shares of its time that a Sort spends taking rows in, and handing them out. Guessed.
 const SORT_SHARES: [f64; 2] = [0.45, 0.2];
+/// The share of its time that an external sort spends merging its runs, as it hands rows out. Measured, on
+/// TPC-DS, where it lies between 0.3 and 0.7.
+const EXTERNAL_SORT_OUTPUT_SHARE: f64 = 0.45;
 /// The share of its time that a hashed aggregate spends handing out groups. Guessed.
 const GROUPS_OUTPUT_SHARE: f64 = 0.15;
 /// The same for a Function Scan, which first stores all of its function's rows. Guessed.
@@ -37,12 +42,14 @@ impl Share {
 /// `revised` is the estimate that the counts have corrected.
 pub fn shares(reading: &Reading, counts: &[Counts], revised: &[OperatorEstimate]) -> Vec<Share> {
     let tree = reading.tree;
+    let flows: Vec<Flow> = revised.iter().map(|own| own.flow).collect();
+    let contexts: Vec<NodeContext> = NodeContext::all(tree, &flows).collect();
     let mut all = vec![Share::default(); counts.len()];
     for at in reading.plan_nodes().rev().filter(|&at| reading.repeater(at).is_none()) {
         all[at] = if counts[at].has_ended {
             Share::even(1.0)
         } else {
-            once(reading, counts, revised, &all, at)
+            once(reading, counts, &all, contexts[at])
         };
     }
     for at in reading.plan_nodes() {
@@ -63,7 +70,8 @@ pub fn shares(reading: &Reading, counts: &[Counts], revised: &[OperatorEstimate]
                 .filter(|&gather| is_counted(gather))
                 .map_or(0.0, |gather| tree.node(gather).get(Attribute::Workers))
         };
-        reading.plan_nodes().map(|at| 1.0 + workers(at)).sum()
+        let steps = |at: usize| 1.0 + tree.node(at).get(Attribute::ExpressionSteps);
+        reading.plan_nodes().map(|at| (1.0 + workers(at)) * steps(at)).sum()
     };
     let launched_share =
         compilers(&|at| counts[at].loops > 0.0 || counts[at].has_ended) / compilers(&|_| true);
@@ -80,20 +88,15 @@ pub fn shares(reading: &Reading, counts: &[Counts], revised: &[OperatorEstimate]
 }
 
 /// Returns the share of a node that runs once and has not ended, given those of its inputs.
-fn once(
-    reading: &Reading,
-    counts: &[Counts],
-    revised: &[OperatorEstimate],
-    all: &[Share],
-    at: usize,
-) -> Share {
-    let (tree, seen, own, flow) = (reading.tree, reading.seen(at), counts[at], revised[at].flow);
+fn once(reading: &Reading, counts: &[Counts], all: &[Share], ctx: NodeContext) -> Share {
+    let NodeContext { at, flows, .. } = ctx;
+    let (tree, seen, own, flow) = (reading.tree, reading.seen(at), counts[at], flows[at]);
     let node = tree.node(at);
     let returned = ratio(own.rows, flow.rows).min(1.0);
     let input_rows: f64 = tree.inputs(at).map(|input| counts[input].rows).sum();
     // A LIMIT that should have stopped the node by now may never do so.
     let up_to_limit = |share: f64| if share < flow.share { share / flow.share } else { share };
-    let weight = |input: usize| revised[input].flow.rows + 1.0;
+    let weight = |input: usize| flows[input].rows + 1.0;
     let inputs = || tree.inputs(at).filter(|&input| tree.inner(at) != Some(input));
     let input = ratio(
         inputs().map(|input| weight(input) * all[input].output).sum(),
@@ -106,11 +109,28 @@ fn once(
         is_opaque: false,
     };
     match node.operator {
-        Operator::SeqScan => Share::even(up_to_limit(seen.position)),
-        Operator::Sort if seen.has_all_input => {
-            in_two_parts(SORT_SHARES[1], up_to_limit(ratio(own.rows, input_rows).min(1.0)))
+        _ if reading.is_ordered(at) && seen.batches <= 1.0 && flow.share >= 1.0 => {
+            let work = if node.operator == Operator::SeqScan { seen.position } else { input };
+            Share { work, output: returned, is_opaque: false }
         }
-        Operator::Sort => Share { work: SORT_SHARES[0] * input, output: 0.0, is_opaque: true },
+        // A loop over a single row is as far as its inner side.
+        Operator::NestedLoop
+            if tree.inner(at).is_some_and(|inner| reading.repeater(inner).is_none()) =>
+        {
+            Share::even(tree.inner(at).map_or(input, |inner| all[inner].output))
+        }
+        Operator::SeqScan => Share::even(up_to_limit(seen.position)),
+        Operator::Sort => {
+            // An external sort sorts each run as it fills, so its time shows as it goes.
+            let is_external = ctx.memory_load() * input > 1.0;
+            let output_share =
+                if is_external { EXTERNAL_SORT_OUTPUT_SHARE } else { SORT_SHARES[1] };
+            if seen.has_all_input || is_external {
+                in_two_parts(output_share, up_to_limit(ratio(own.rows, input_rows).min(1.0)))
+            } else {
+                Share { work: SORT_SHARES[0] * input, output: 0.0, is_opaque: true }
+            }
+        }
         Operator::Aggregate => in_two_parts(0.0, returned),
         Operator::HashAggregate | Operator::HashSetOp | Operator::MixedAggregate => {
             in_two_parts(GROUPS_OUTPUT_SHARE, returned)
@@ -128,8 +148,7 @@ fn once(
         Operator::HashJoin if seen.batches > 1.0 => {
             let joined = reading.joined_share(at, counts, input);
             // An outer row is written and read back, and the batches' inner rows are read too.
-            let rows_of =
-                |input: Option<usize>| input.map_or(0.0, |input| revised[input].flow.rows);
+            let rows_of = |input: Option<usize>| input.map_or(0.0, |input| flows[input].rows);
             let outer_rows = rows_of(tree.outer(at));
             let early = ratio(outer_rows, 2.0 * outer_rows + rows_of(tree.inner(at)) + flow.rows);
             Share { work: early * input + (1.0 - early) * joined, output: joined, is_opaque: false }

@@ -24,6 +24,8 @@ pub struct PartialNode {
     pub block_share: Option<f64>,
     /// The blocks were taken from all over the table, and not from its start.
     pub is_scattered: bool,
+    /// The node's rows lie together in a source that is read in order, so they come at no even rate.
+    pub is_ordered: bool,
     /// Rows that were counted without being fetched or filtered, such as entries of an index.
     pub skipped_rows: f64,
     /// Rows that passed the filter, and were kept from the parent.

@@ -173,10 +173,11 @@ fn only_workers_that_can_run_shorten_the_time() {
 fn any_partial_node() -> impl Strategy<Value = PartialNode> {
     let count =
         || prop_oneof![Just(0.0), (0.0..9.0f64).prop_map(|power| 10f64.powf(power).round())];
-    (proptest::option::of(0.0..=1.0), any::<[bool; 4]>(), vec(count(), 5)).prop_map(
+    (proptest::option::of(0.0..=1.0), any::<[bool; 5]>(), vec(count(), 5)).prop_map(
         |(block_share, flags, counts)| PartialNode {
             block_share,
             is_scattered: flags[0],
+            is_ordered: flags[4],
             is_cut: flags[1],
             is_counted: flags[2],
             uses_partial_value: flags[3],

@@ -10,7 +10,7 @@ use resource_model::sample::{NodeSnapshot, RunningPlan, Snapshot};
 use resource_model::{Model, Resource, Usage};
 
 use crate::any_facts::any_raw_sample;
-use crate::plans::plan;
+use crate::plans::{Line, plan};
 use crate::properties::any_sample;
 use crate::synthetic::{assert_within, seeded};
 
@@ -84,6 +84,102 @@ fn a_wait_for_a_lock_is_not_expected_again_and_any_other_is() {
 fn a_statement_that_stands_still_at_its_end_is_not_nearly_done() {
     let stuck = Snapshot { elapsed_ms: 20_000.0, stalled_ms: 10_000.0, ..at(0.999, 0.0) };
     assert_eq!(progress(&counted_scan(5e6), &stuck).share, None);
+}
+
+/// A node with this many calls, in one process.
+fn called(calls: f64) -> NodeSnapshot {
+    NodeSnapshot { calls, processes: 1.0, ..NodeSnapshot::default() }
+}
+
+/// A sequential scan at `position`, which has taken a second for each tenth of its table.
+fn scanning(calls: f64, position: f64) -> NodeSnapshot {
+    NodeSnapshot {
+        position,
+        usage: Usage { cpu_ms: 1e4 * position, logical_reads: 0.0 },
+        ..called(calls)
+    }
+}
+
+fn progress_of(lines: &[Line], nodes: &[NodeSnapshot]) -> Progress {
+    let usage: Usage = nodes.iter().map(|node| node.usage).sum();
+    progress(
+        &plan(lines),
+        &Snapshot { nodes: nodes.to_vec(), usage, elapsed_ms: usage.cpu_ms, ..Snapshot::default() },
+    )
+}
+
+const TABLE: [(Attribute, f64); 2] =
+    [(Attribute::TableRows, TABLE_ROWS), (Attribute::TablePages, 1e5)];
+const FILTERED: [(Attribute, f64); 3] = [TABLE[0], TABLE[1], (Attribute::Conditions, 1.0)];
+
+#[test]
+fn a_range_in_table_order_keeps_its_planned_rows_until_it_has_passed_them() {
+    let ordered = [&FILTERED[..], &[(Attribute::FilterCorrelation, 1.0)]].concat();
+    // The range lies ahead, lies behind, and is a hundred times as wide as planned.
+    for (planned, seen, total) in [(1e6, 0.0, 1e6), (1e6, 1e6, 1e6), (1e4, 2e5, 1e6)] {
+        let lines: [Line; 2] = [
+            (0, Role::Root, Operator::Aggregate, 1.0, &[]),
+            (0, Role::Outer, Operator::SeqScan, planned, &ordered),
+        ];
+        let found = progress_of(&lines, &[called(1.0), scanning(seen + 1.0, 0.2)]);
+        assert_within(1.25, found.operators[1].total_rows, total);
+    }
+}
+
+#[test]
+fn a_loop_over_one_row_is_as_far_as_its_inner_side() {
+    let tiny =
+        [(Attribute::TableRows, 25.0), (Attribute::TablePages, 1.0), (Attribute::Conditions, 1.0)];
+    let lines: [Line; 4] = [
+        (0, Role::Root, Operator::Aggregate, 1.0, &[]),
+        (0, Role::Outer, Operator::NestedLoop, TABLE_ROWS, &[]),
+        (1, Role::Outer, Operator::SeqScan, 1.0, &tiny),
+        (1, Role::Inner, Operator::SeqScan, TABLE_ROWS, &TABLE),
+    ];
+    for position in [0.04, 0.9] {
+        let top = NodeSnapshot { usage: Usage { cpu_ms: 5e4, logical_reads: 0.0 }, ..called(1.0) };
+        let nodes =
+            [top, called(5e6), NodeSnapshot { position, ..called(1.0) }, scanning(5e6, 0.5)];
+        assert_within(1.1, progress_of(&lines, &nodes).share.unwrap(), 0.5);
+    }
+}
+
+#[test]
+fn the_outer_side_tells_nothing_while_its_join_builds() {
+    let lines: [Line; 4] = [
+        (0, Role::Root, Operator::HashJoin, 5e6, &[]),
+        (0, Role::Outer, Operator::SeqScan, 5e6, &FILTERED),
+        (0, Role::Inner, Operator::Hash, TABLE_ROWS, &[]),
+        (2, Role::Outer, Operator::SeqScan, TABLE_ROWS, &TABLE),
+    ];
+    let nodes = [called(1.0), scanning(1.0, 1e-4), called(0.0), scanning(5e6, 0.5)];
+    assert_within(1.1, progress_of(&lines, &nodes).operators[1].total_rows, 5e6);
+}
+
+#[test]
+fn one_process_that_has_sorted_does_not_end_a_parallel_append() {
+    let lines: [Line; 4] = [
+        (0, Role::Root, Operator::GatherMerge, 100.0, &[(Attribute::Workers, 2.0)]),
+        (0, Role::Outer, Operator::Sort, 100.0, &[]),
+        (1, Role::Outer, Operator::Append, 100.0, &[(Attribute::ParallelAware, 1.0)]),
+        (2, Role::Member, Operator::SeqScan, 100.0, &FILTERED),
+    ];
+    let sorted = NodeSnapshot { has_all_input: true, ..called(1.0) };
+    let found = progress_of(&lines, &[called(1.0), sorted, called(30.0), scanning(30.0, 0.3)]);
+    assert_within(1.2, found.share.unwrap(), 0.3);
+}
+
+#[test]
+fn groups_that_have_not_met_their_having_have_not_failed_it() {
+    let having =
+        [(Attribute::Conditions, 1.0), (Attribute::ExaminedRows, 3000.0), (Attribute::Keys, 1.0)];
+    let lines: [Line; 2] = [
+        (0, Role::Root, Operator::HashAggregate, 1000.0, &having),
+        (0, Role::Outer, Operator::SeqScan, TABLE_ROWS, &TABLE),
+    ];
+    let grouped = NodeSnapshot { examined: 3000.0, has_all_input: true, ..called(1.0) };
+    let found = progress_of(&lines, &[grouped, scanning(TABLE_ROWS + 1.0, 1.0)]);
+    assert_within(1.1, found.operators[0].total_rows, 1000.0);
 }
 
 fn any_node() -> impl Strategy<Value = NodeSnapshot> {

@@ -33,6 +33,9 @@ const UNFINISHED_FACTOR: f64 = 2.0;
 const UNFINISHED_VARIANCE: f64 = 1.0;
 /// The variance of the log of a number of groups that is extrapolated from the first ones. Guessed.
 const SORTED_GROUPS_VARIANCE: f64 = 0.3;
+/// Rows that lie together are taken to go on for this share of those so far, once they are as many as
+/// expected. Guessed.
+const ORDERED_LEFT_SHARE: f64 = 0.2;
 /// The expected calls of a SubPlan weigh as much as this many that were counted. Guessed.
 const PRIOR_CALLS: f64 = 0.7;
 
@@ -127,6 +130,7 @@ impl<'a> Blend<'a> {
                 }
                 RowBasis::Counted
             }
+            _ if seen.is_ordered => self.ordered(at, all),
             _ => self.sampled(at, all, variance),
         };
         let loops_of =
@@ -204,6 +208,25 @@ impl<'a> Blend<'a> {
         self.observed[at].pulled_share =
             Some(if seen.has_ended() { 1.0 } else { ratio(own.examined, prior.examined) });
         if extent.is_settled { RowBasis::Counted } else { RowBasis::Sampled }
+    }
+
+    /// Keeps the expected rows of a node whose rows lie together, as far as the rest of its input allows.
+    fn ordered(&self, at: usize, all: &mut [Cardinality]) -> RowBasis {
+        let (seen, prior) = (&self.run.nodes[at], all[at]);
+        let (input, input_seen) = match self.tree.outer(at) {
+            Some(outer) => (all[outer].rows, self.run.nodes[outer].rows()),
+            None => (prior.examined, seen.examined()),
+        };
+        let (rows, unread) = (seen.passed(), (input - input_seen).max(0.0));
+        let at_same_rate = unread * ratio(rows, input_seen);
+        // The further the rows have passed what was expected, the less that counts.
+        let least = at_same_rate.min(ORDERED_LEFT_SHARE * rows * rows / prior.rows.max(1.0));
+        let left = (prior.rows - rows).min(unread.max(at_same_rate)).max(least);
+        let rows = bounded(rows + left);
+        let examined =
+            if self.tree.outer(at).is_some() { ratio(rows, prior.selectivity()) } else { input };
+        all[at] = Cardinality { rows, examined: bounded(examined).max(rows) };
+        RowBasis::Sampled
     }
 
     /// Blends a node that makes groups.
