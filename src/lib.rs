@@ -58,6 +58,7 @@ const CALLBACKS: pg::hooks::Callbacks = pg::hooks::Callbacks {
     on_captured: capture::enqueue,
     admit: admission::admit,
     admit_rows: admission::admit_rows,
+    is_jit_too_costly: activity::is_jit_too_costly,
     on_runaway: activity::on_runaway,
     annotate: report::annotate,
     probe: estimation::probe_explained,

@@ -14,7 +14,7 @@ use resource_model::progress::Progress;
 use resource_model::sample::{NodeSnapshot, RunningPlan, Snapshot};
 use resource_model::{Usage, correction::Corrections};
 
-pub use runaway::on_runaway;
+pub use runaway::{is_jit_too_costly, on_runaway};
 
 use crate::estimation;
 use crate::pg::ffi::{rights, server};

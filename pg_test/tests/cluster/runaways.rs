@@ -247,3 +247,28 @@ fn a_cancelled_statement_is_not_taken_for_light_again() {
     client.run("SELECT spin(1); SELECT resource_estimator.flush()");
     assert_eq!(estimate(&mut client, "SELECT spin(1)"), (false, false));
 }
+
+#[test]
+fn a_plan_is_not_compiled_if_that_would_take_half_of_its_limit() {
+    let (_cluster, mut client) = preloaded(&[]);
+    if !client.value::<bool>("SELECT pg_jit_available()") {
+        return;
+    }
+    client.create_tables(2000);
+    client.run(&format!(
+        "{PARALLEL}; SET jit_above_cost = 0; SET jit_inline_above_cost = 0; SET jit_optimize_above_cost = 0;
+         PREPARE sums AS SELECT sum(a.id * b.id)::text FROM items a JOIN items b USING (id) WHERE a.id % 7 <> 3"
+    ));
+    let expected: String = client.value("EXECUTE sums");
+    // The cached plan keeps its flags for a later run under a higher limit.
+    for (share_of_jit, is_compiled) in [(1.5, false), (100.0, true)] {
+        client.run("RESET resource_estimator.cancel_cpu_ms");
+        let jit_ms: f64 = client.value(
+            "SELECT cpu_ms FROM resource_estimator.operators('EXECUTE sums') WHERE operator = 'JIT'",
+        );
+        client.run(&format!("SET resource_estimator.cancel_cpu_ms = {}", share_of_jit * jit_ms));
+        let plan = client.lines("EXPLAIN (ANALYZE) EXECUTE sums").join("\n");
+        assert_eq!(plan.contains("Optimization true"), is_compiled, "{plan}");
+        assert_eq!(client.value::<String>("EXECUTE sums"), expected);
+    }
+}

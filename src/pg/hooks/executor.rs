@@ -90,7 +90,7 @@ pub unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
     // holds nothing to drop.
     unsafe {
         let info = StatementInfo::of(Ref::new(query).unwrap_unchecked());
-        if mode::is_set() || !(CALLBACKS.is_routine)(&info) {
+        if mode::is_set() || info.compiles || !(CALLBACKS.is_routine)(&info) {
             return start_with_decisions(query, flags);
         }
         nested(|| chain!(prev_start(query, flags)));
@@ -113,7 +113,7 @@ unsafe fn start_with_decisions(query: *mut QueryDesc, flags: i32) {
         if will_run(view, flags) {
             let (may_capture, must_check) =
                 ((CALLBACKS.may_capture)(&info), (CALLBACKS.must_check)(&info));
-            if may_capture || must_check {
+            if may_capture || must_check || info.compiles {
                 let actions = StartActions { may_capture, must_check, ..StartActions::default() };
                 return start_guarded(actions, query, flags, &info);
             }
@@ -168,7 +168,11 @@ unsafe fn start_guarded(
         nested(|| unsafe { pg_guard_ffi_boundary(|| chain!(prev_start(query, flags))) });
         let startup_cpu_ns = cpu_ns() - before;
         // SAFETY: the query was started just above, and cannot end before this hook returns.
-        let query = unsafe { StartedQuery::new(query) };
+        let mut query = unsafe { StartedQuery::new(query) };
+        let runs_here = will_run(query.view(), flags) && !is_worker_plan(query.view());
+        if info.compiles && runs_here && (CALLBACKS.is_jit_too_costly)(&query) {
+            query.skip_jit();
+        }
 
         // An estimate reveals something about the data, so it follows the permission checks that
         // the start makes.

@@ -87,6 +87,8 @@ pub struct Callbacks {
     pub annotate: Annotator,
     /// Probes a plan for `EXPLAIN (RESOURCES, PROBE)`.
     pub probe: fn(&StartedQuery, &mut DescribedPlan),
+    /// Returns whether the JIT compiler would take too much of what `cancel_cpu_ms` allows.
+    pub is_jit_too_costly: fn(&StartedQuery) -> bool,
     /// Words the error of a statement that has run past a limit, and learns from it.
     pub on_runaway: fn(&Runaway) -> Failure,
     /// Is called once DROP DATABASE has passed its permission check and locked the database.

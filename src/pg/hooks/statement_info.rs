@@ -27,6 +27,8 @@ pub struct StatementInfo {
     pub planner_cost: f64,
     /// The address of the `PlannedStmt`, which identifies a cached plan for as long as it exists.
     pub plan_address: usize,
+    /// The planner has chosen JIT for it.
+    pub(super) compiles: bool,
     query: *const QueryDesc,
 }
 
@@ -41,6 +43,7 @@ impl StatementInfo {
             nested: nesting::depth() > 0 || is_run_by_function(query),
             planner_cost: top.map_or(0.0, |top| top.total_cost),
             plan_address: query.plannedstmt.addr(),
+            compiles: follow!(query, plannedstmt).is_some_and(|statement| statement.jitFlags != 0),
             query: query.as_ptr(),
         }
     }

@@ -67,10 +67,24 @@ impl StartedQuery {
         (!stores_rows).then(|| clock::uncounted(|| plan::simple::upper_bound(self.view())))?
     }
 
+    /// Keeps the workers from compiling the plan, and this process from inlining and optimizing what
+    /// `ExecutorStart` has generated. The plan must not have run yet.
+    pub(in crate::pg) fn skip_jit(&mut self) {
+        // SAFETY: no view of the query is held. The server reads these flags when it launches workers, and
+        // when it first runs an expression.
+        unsafe {
+            let estate = (*self.0).estate;
+            (*estate).es_jit_flags = pg_sys::PGJIT_NONE as i32;
+            if let Some(context) = (*estate).es_jit.as_mut() {
+                context.flags &= !((pg_sys::PGJIT_OPT3 | pg_sys::PGJIT_INLINE) as i32);
+            }
+        }
+    }
+
     /// Reads the plan, for an estimate. Returns `None` if a part of the plan is missing.
     pub fn describe(&self, naming: Naming) -> Option<DescribedPlan> {
         let query = self.view();
-        let jit_flags = follow!(query, plannedstmt)?.jitFlags;
+        let jit_flags = self.estate().es_jit_flags;
         let mut described = memory::in_scratch_memory(|| {
             clock::uncounted(|| plan::read_whole(query, jit_flags, naming))
         })?;
