@@ -115,6 +115,14 @@ pub enum Language {
     C,
     /// SQL or a procedural language.
     Interpreted,
+    /// The same, for a function that is declared IMMUTABLE, and so promises to read no table.
+    InterpretedImmutable,
+}
+
+impl Language {
+    pub fn is_interpreted(self) -> bool {
+        matches!(self, Self::Interpreted | Self::InterpretedImmutable)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

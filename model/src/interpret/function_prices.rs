@@ -20,6 +20,8 @@ use crate::util::Digest;
 const INTERPRETED_COST_NS: f64 = 20.0;
 /// What a call of such a function reads. Guessed.
 const INTERPRETED_READS: f64 = 0.2;
+/// The reads of one that is declared IMMUTABLE, which the server does not enforce. Guessed.
+const IMMUTABLE_READS: f64 = 0.005;
 /// A compiled function with a COST above the default is taken to need this, and
 /// [`COMPILED_COST_NS`] times the square root of that COST. Authors declare a COST to steer the
 /// planner, and the times of their functions differ far less. Both are guessed.
@@ -43,11 +45,12 @@ const BYTES_PER_RETURNED_ROW: [(&str, f64); 4] = [
 ];
 
 /// The built-in functions that run queries or read files, with the microseconds and the reads of
-/// one call. All are guessed.
-const QUERYING_FUNCTIONS: [(&str, f64, f64); 7] = [
+/// one call. All are guessed. Those with a hundredth of a read look only in the system caches.
+const QUERYING_FUNCTIONS: [(&str, f64, f64); 8] = [
     ("pg_get_viewdef pg_get_ruledef", 150.0, 8.0),
     ("pg_get_constraintdef pg_get_triggerdef pg_get_serial_sequence", 10.0, 3.0),
-    ("pg_get_*def* pg_get_expr pg_get_function_* pg_describe_object pg_identify_object*", 4.0, 0.2),
+    ("pg_get_*def* pg_get_expr pg_get_function_*", 4.0, 0.01),
+    ("pg_describe_object pg_identify_object*", 4.0, 0.2),
     ("*_description", 8.0, 3.0),
     ("pg_*_size", 15.0, 0.2),
     ("pg_ls_* pg_read_*", 100.0, 0.0),
@@ -144,15 +147,16 @@ impl FunctionCosts {
         let (name, cost) = (function.compiled_name(), f64::from(function.cost));
         let querying = QUERYING_FUNCTIONS.iter().find(|(patterns, ..)| matches(name, patterns));
         let (call, learned) = match (function.language, querying) {
-            (Language::Internal | Language::Interpreted, Some(&(_, microseconds, reads))) => {
-                (call_ns(Step::Opaque, 1e3 * microseconds), Some((CallKind::Querying, reads)))
-            }
-            (Language::Interpreted, None) => (
-                call_ns(Step::Opaque, INTERPRETED_COST_NS * cost),
-                Some((CallKind::Opaque, INTERPRETED_READS)),
-            ),
             (Language::C, _) => {
                 (compiled_call(function), Some((CallKind::Compiled, COMPILED_READS)))
+            }
+            (_, Some(&(_, microseconds, reads))) => {
+                (call_ns(Step::Opaque, 1e3 * microseconds), Some((CallKind::Querying, reads)))
+            }
+            (Language::Interpreted | Language::InterpretedImmutable, None) => {
+                let is_immutable = function.language == Language::InterpretedImmutable;
+                let reads = if is_immutable { IMMUTABLE_READS } else { INTERPRETED_READS };
+                (call_ns(Step::Opaque, INTERPRETED_COST_NS * cost), Some((CallKind::Opaque, reads)))
             }
             (Language::Internal, None) if reads_system_caches(function) => {
                 (compiled_call(function), Some((CallKind::CacheLookup, 0.0)))
@@ -164,7 +168,7 @@ impl FunctionCosts {
         };
         // A user's function that returns a set for an array is taken to do as `unnest` does.
         let takes_array =
-            function.language == Language::Interpreted && function.arguments == [DataType::Array];
+            function.language.is_interpreted() && function.arguments == [DataType::Array];
         let name = if takes_array { "unnest" } else { name };
         let returned = BYTES_PER_RETURNED_ROW.iter().find(|(patterns, _)| matches(name, patterns));
         Self {

@@ -45,7 +45,12 @@ fn catalog() -> impl Strategy<Value = Catalog> {
         1 => Just(FunctionName::Interpreted(Digest(1))),
     ];
     let cost = select(&[1.0, 1.0, 100.0, -1.0, f32::INFINITY]);
-    let language = select(&[Language::Internal, Language::C, Language::Interpreted]);
+    let language = select(&[
+        Language::Internal,
+        Language::C,
+        Language::Interpreted,
+        Language::InterpretedImmutable,
+    ]);
     let function = (name, cost, vec(data_type(), 0..3), data_type(), language).prop_map(
         |(name, cost, arguments, result, language)| Function {
             name,

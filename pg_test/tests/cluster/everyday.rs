@@ -230,6 +230,20 @@ fn a_function_is_doubted_until_it_is_learned_in_any_statement() {
 }
 
 #[test]
+fn functions_that_only_compute_or_look_in_the_caches_add_few_reads() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE amounts AS SELECT i AS n, 'pg_class_oid_index'::regclass AS index FROM generate_series(1, 20000) i;
+         CREATE FUNCTION doubled(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 2 * $1; END';
+         ANALYZE amounts; SELECT doubled(1), pg_get_indexdef('pg_class_oid_index'::regclass)",
+    );
+    for call in ["doubled(n)", "pg_get_indexdef(index)"] {
+        let outcome = Outcome::of(&mut client, &format!("SELECT max({call}) FROM amounts"));
+        assert!(outcome.estimated < 4.0 * outcome.actual, "{call}: {outcome:?}");
+    }
+}
+
+#[test]
 fn each_use_of_a_toasted_value_fetches_it() {
     let (_cluster, mut client) = start(&[]);
     client.run(

@@ -101,7 +101,7 @@ impl CatalogFacts {
 
     pub fn is_interpreted(&mut self, function: Oid) -> bool {
         let id = self.function(function);
-        self.catalog[id].language == Language::Interpreted
+        self.catalog[id].language.is_interpreted()
     }
 
     pub fn result_type(&self, function: FunctionId) -> DataType {
@@ -154,12 +154,15 @@ fn cached_function(oid: Oid) -> Function {
         let language = match form.prolang.to_u32() {
             INTERNAL_LANGUAGE => Language::Internal,
             C_LANGUAGE => Language::C,
+            _ if form.provolatile as u8 == pg_sys::PROVOLATILE_IMMUTABLE => {
+                Language::InterpretedImmutable
+            }
             _ => Language::Interpreted,
         };
         Function {
             language,
             source: if is_built_in { Digest::default() } else { catalog::function_source(oid) },
-            name: if is_built_in || language != Language::Interpreted {
+            name: if is_built_in || !language.is_interpreted() {
                 FunctionName::Compiled(name.to_vec())
             } else {
                 FunctionName::Interpreted(Digest::default().bytes(name))
