@@ -43,7 +43,6 @@ use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 use resource_model::Sample;
-use resource_model::estimate::Estimator;
 use resource_model::sampling::is_misestimated;
 
 pub use not_due::invalidate_for_new_plan;
@@ -51,6 +50,7 @@ pub use queue::{enqueue, flush};
 pub use sampling::{confirm_capture, is_known_not_due, may_capture};
 pub use status::{record_error, status};
 
+use crate::estimation;
 use crate::pg::ffi::server;
 use crate::pg::instrument::Capture;
 use crate::pg::ipc::{shmem, worker};
@@ -98,7 +98,7 @@ pub fn learn_from(captures: &[Capture], samples: &[Sample]) {
     bounds::supersede(samples);
     let Some(Ok(stored)) = (!samples.is_empty()).then(models::active_or_built_in) else { return };
     speed::record(&stored, samples);
-    let estimator = Estimator { speed: speed::current(&stored), ..stored.model.estimator() };
+    let estimator = estimation::estimator(&stored);
     let latest: BTreeMap<_, _> = captures.iter().map(|capture| capture.key).zip(samples).collect();
     for (key, sample) in latest {
         records::judge(
