@@ -1,7 +1,8 @@
 //! Words the error of a statement that has run past a limit, and keeps its usage as a lower bound.
 //! It also says when a limit could not be kept with JIT.
 
-use resource_model::estimate::LowerBound;
+use resource_model::correction::Corrections;
+use resource_model::estimate::{Estimator, LowerBound};
 use resource_model::plan::Operator;
 use resource_model::{Resource, Usage};
 
@@ -17,20 +18,22 @@ use crate::pg::watch::Runaway;
 use crate::store::models;
 use crate::{admission, report, settings};
 
-/// A plan is not compiled if that would take this share of the limit. Derived: a statement that stays
-/// within the limit with JIT then does so without, unless JIT makes it over twice as fast.
+/// A plan is compiled without optimization and inlining if compiling would take this share of the limit.
+/// Derived: a statement that stays within the limit with them then does so without, unless they make it
+/// over twice as fast.
 const MAX_JIT_SHARE: f64 = 0.5;
 
 /// The compiler checks for no interrupts, so a cancel would have to wait for it.
 pub fn is_jit_too_costly(query: &StartedQuery) -> bool {
     let compare = || {
         let limit_ms = Some(settings::cancel_limits()?.cpu_ms).filter(|ms| ms.is_finite())?;
-        let (model, plans) =
-            (models::active_or_built_in().ok()?, [query.describe(Naming::Relations)?]);
-        let estimate = StatementEstimate::of(&model, &plans);
-        let own = &estimate.plans[0];
-        let jit = &own.estimate.operators[own.plan.position(Operator::Jit)?];
-        Some(jit.usage.cpu_ms >= MAX_JIT_SHARE * limit_ms)
+        let stored = models::active_or_built_in().ok()?;
+        let plan = query.describe(Naming::None)?.facts.interpret();
+        // What was learned of this statement may come from runs that were compiled cheaply.
+        let corrections = Corrections::default();
+        let estimator = Estimator { corrections: &corrections, ..estimation::estimator(&stored) };
+        let jit = plan.position(Operator::Jit)?;
+        Some(estimator.estimate(&plan).operators[jit].usage.cpu_ms >= MAX_JIT_SHARE * limit_ms)
     };
     catch_panic(compare).flatten() == Some(true)
 }

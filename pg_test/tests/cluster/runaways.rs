@@ -249,7 +249,7 @@ fn a_cancelled_statement_is_not_taken_for_light_again() {
 }
 
 #[test]
-fn a_plan_is_not_compiled_if_that_would_take_half_of_its_limit() {
+fn a_plan_is_not_optimized_if_that_would_take_half_of_its_limit() {
     let (_cluster, mut client) = preloaded(&[]);
     if !client.value::<bool>("SELECT pg_jit_available()") {
         return;
@@ -261,14 +261,15 @@ fn a_plan_is_not_compiled_if_that_would_take_half_of_its_limit() {
     ));
     let expected: String = client.value("EXECUTE sums");
     // The cached plan keeps its flags for a later run under a higher limit.
-    for (share_of_jit, is_compiled) in [(1.5, false), (100.0, true)] {
+    for (share_of_jit, is_optimized) in [(1.5, false), (100.0, true)] {
         client.run("RESET resource_estimator.cancel_cpu_ms");
         let jit_ms: f64 = client.value(
             "SELECT cpu_ms FROM resource_estimator.operators('EXECUTE sums') WHERE operator = 'JIT'",
         );
         client.run(&format!("SET resource_estimator.cancel_cpu_ms = {}", share_of_jit * jit_ms));
         let plan = client.lines("EXPLAIN (ANALYZE) EXECUTE sums").join("\n");
-        assert_eq!(plan.contains("Optimization true"), is_compiled, "{plan}");
+        assert!(plan.contains(&format!("Optimization {is_optimized}")), "{plan}");
+        assert_eq!(plan.contains("Inlining 0.000 ms"), !is_optimized, "{plan}");
         assert_eq!(client.value::<String>("EXECUTE sums"), expected);
     }
 }

@@ -90,7 +90,7 @@ pub unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
     // holds nothing to drop.
     unsafe {
         let info = StatementInfo::of(Ref::new(query).unwrap_unchecked());
-        if mode::is_set() || info.compiles || !(CALLBACKS.is_routine)(&info) {
+        if mode::is_set() || info.optimizes || !(CALLBACKS.is_routine)(&info) {
             return start_with_decisions(query, flags);
         }
         nested(|| chain!(prev_start(query, flags)));
@@ -113,7 +113,7 @@ unsafe fn start_with_decisions(query: *mut QueryDesc, flags: i32) {
         if will_run(view, flags) {
             let (may_capture, must_check) =
                 ((CALLBACKS.may_capture)(&info), (CALLBACKS.must_check)(&info));
-            if may_capture || must_check || info.compiles {
+            if may_capture || must_check || info.optimizes {
                 let actions = StartActions { may_capture, must_check, ..StartActions::default() };
                 return start_guarded(actions, query, flags, &info);
             }
@@ -170,8 +170,8 @@ unsafe fn start_guarded(
         // SAFETY: the query was started just above, and cannot end before this hook returns.
         let mut query = unsafe { StartedQuery::new(query) };
         let runs_here = will_run(query.view(), flags) && !is_worker_plan(query.view());
-        if info.compiles && runs_here && (CALLBACKS.is_jit_too_costly)(&query) {
-            query.skip_jit();
+        if info.optimizes && runs_here && (CALLBACKS.is_jit_too_costly)(&query) {
+            query.compile_cheaply();
         }
 
         // An estimate reveals something about the data, so it follows the permission checks that

@@ -5,7 +5,7 @@ use resource_model::Digest;
 
 use super::nesting;
 use crate::pg::ffi::node::{Ref, follow, oids};
-use crate::pg::instrument::query::{is_run_by_function, statement_key};
+use crate::pg::instrument::query::{COSTLY_JIT_FLAGS, is_run_by_function, statement_key};
 
 /// The number of plans that each of a backend's caches of decisions holds. Guessed.
 pub const PLAN_SLOTS: usize = 256;
@@ -27,8 +27,8 @@ pub struct StatementInfo {
     pub planner_cost: f64,
     /// The address of the `PlannedStmt`, which identifies a cached plan for as long as it exists.
     pub plan_address: usize,
-    /// The planner has chosen JIT for it.
-    pub(super) compiles: bool,
+    /// The planner has chosen JIT with optimization or inlining for it.
+    pub(super) optimizes: bool,
     query: *const QueryDesc,
 }
 
@@ -43,7 +43,8 @@ impl StatementInfo {
             nested: nesting::depth() > 0 || is_run_by_function(query),
             planner_cost: top.map_or(0.0, |top| top.total_cost),
             plan_address: query.plannedstmt.addr(),
-            compiles: follow!(query, plannedstmt).is_some_and(|statement| statement.jitFlags != 0),
+            optimizes: follow!(query, plannedstmt)
+                .is_some_and(|statement| statement.jitFlags & COSTLY_JIT_FLAGS != 0),
             query: query.as_ptr(),
         }
     }

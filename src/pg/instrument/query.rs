@@ -13,6 +13,8 @@ use crate::pg::plan::{self, DescribedPlan, Destination, Naming};
 const KEY_TEXT_BYTES: usize = 65_536;
 const KEY_TABLES: usize = 4;
 const COST_CLASS_FACTOR: u64 = 4;
+/// Optimization and inlining, which take most of the JIT compiler's time.
+pub(in crate::pg) const COSTLY_JIT_FLAGS: i32 = (pg_sys::PGJIT_OPT3 | pg_sys::PGJIT_INLINE) as i32;
 
 /// A query between `ExecutorStart` and `ExecutorEnd`, whose plan and executor state are valid.
 ///
@@ -67,16 +69,16 @@ impl StartedQuery {
         (!stores_rows).then(|| clock::uncounted(|| plan::simple::upper_bound(self.view())))?
     }
 
-    /// Keeps the workers from compiling the plan, and this process from inlining and optimizing what
-    /// `ExecutorStart` has generated. The plan must not have run yet.
-    pub(in crate::pg) fn skip_jit(&mut self) {
+    /// Keeps this process and its workers from inlining and optimizing the code that they compile. The
+    /// plan must not have run yet.
+    pub(in crate::pg) fn compile_cheaply(&mut self) {
         // SAFETY: no view of the query is held. The server reads these flags when it launches workers, and
         // when it first runs an expression.
         unsafe {
             let estate = (*self.0).estate;
-            (*estate).es_jit_flags = pg_sys::PGJIT_NONE as i32;
+            (*estate).es_jit_flags &= !COSTLY_JIT_FLAGS;
             if let Some(context) = (*estate).es_jit.as_mut() {
-                context.flags &= !((pg_sys::PGJIT_OPT3 | pg_sys::PGJIT_INLINE) as i32);
+                context.flags &= !COSTLY_JIT_FLAGS;
             }
         }
     }
