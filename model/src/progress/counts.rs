@@ -131,8 +131,14 @@ impl<'a> Reading<'a> {
         let is_consumed = node.role.is_input()
             && self.repeater(parent).is_none()
             && self.seen(parent).has_all_input;
-        // One process may have run out of members while others are still in theirs.
-        let is_shared = node.operator == Operator::Append && node.has(Attribute::ParallelAware);
+        // One process may have run out of members while others are still in theirs. A Gather Merge
+        // returns its first row only when it has heard from them all.
+        let has_merged = |gather: usize| {
+            self.tree.node(gather).operator == Operator::GatherMerge && has_moved(gather)
+        };
+        let is_shared = node.operator == Operator::Append
+            && node.has(Attribute::ParallelAware)
+            && !self.tree.gather(at).is_some_and(has_merged);
         ((seen.has_ended || is_consumed) && !is_shared)
             || is_used
             || all[parent].has_ended

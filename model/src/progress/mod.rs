@@ -81,7 +81,7 @@ impl Progress {
             (STUCK_FACTORS[0] * remaining_ms).min(STUCK_FACTORS[1] * before.usage.cpu_ms);
         let is_sorting = |at: usize| {
             tree.node(at).operator == Operator::Sort
-                && shares[at].is_opaque
+                && !snapshot.nodes[at].has_all_input
                 && shares[at].work > 0.0
         };
         let is_stuck = snapshot.stalled_ms > explained_ms.max(STUCK_SHARE * busy_ms)

@@ -1,7 +1,7 @@
 //! Restates a running plan's counts as a partial run, so that they correct its rows as a probe's do.
 
 use super::counts::{Counts, Reading};
-use crate::plan::{Attribute, Node, Operator};
+use crate::plan::{Attribute, JoinKind, Node, Operator};
 use crate::sample::{Counter, Measurement, PartialNode, PartialRun};
 use crate::stats::ratio;
 
@@ -11,6 +11,8 @@ const MIN_TELLING_ROWS: f64 = 20.0;
 const MAX_CLUSTERS: f64 = 100.0;
 /// A column follows the order of its table if their correlation is at least this. Guessed.
 const ORDERED_CORRELATION: f64 = 0.9;
+/// A filter with more conditions than this selects more than a range. Derived: a range has two ends.
+const RANGE_CONDITIONS: f64 = 2.0;
 
 impl Reading<'_> {
     /// Returns for each node the most rows that it or any node down its outer side has examined.
@@ -43,15 +45,18 @@ impl Reading<'_> {
     pub fn is_ordered(&self, at: usize) -> bool {
         let node = self.tree.node(at);
         let selects_range = |scan: &Node| {
-            scan.has(Attribute::Conditions)
-                && scan.get(Attribute::FilterCorrelation) >= ORDERED_CORRELATION
+            scan.has(Attribute::LeadInShare) && scan.get(Attribute::Conditions) <= RANGE_CONDITIONS
         };
         match (node.operator, self.tree.inner(at)) {
             _ if self.repeater(at).is_some() => false,
             (Operator::SeqScan, _) => selects_range(node),
             (Operator::HashJoin, Some(hash)) => {
-                node.get(Attribute::LeadingKeyCorrelation) >= ORDERED_CORRELATION
-                    && self.tree.below(hash, Operator::reads_table).is_some_and(selects_range)
+                let scan_of = |side: usize| self.tree.below(side, Operator::reads_table);
+                let outer_scan = self.tree.outer(at).and_then(scan_of);
+                matches!(node.join_kind(), JoinKind::Inner | JoinKind::Semi)
+                    && node.get(Attribute::LeadingKeyCorrelation) >= ORDERED_CORRELATION
+                    && outer_scan.is_some_and(|scan| scan.operator == Operator::SeqScan)
+                    && scan_of(hash).is_some_and(selects_range)
             }
             _ => false,
         }

@@ -114,7 +114,7 @@ const FILTERED: [(Attribute, f64); 3] = [TABLE[0], TABLE[1], (Attribute::Conditi
 
 #[test]
 fn a_range_in_table_order_keeps_its_planned_rows_until_it_has_passed_them() {
-    let ordered = [&FILTERED[..], &[(Attribute::FilterCorrelation, 1.0)]].concat();
+    let ordered = [&FILTERED[..], &[(Attribute::LeadInShare, 0.1)]].concat();
     // The range lies ahead, lies behind, and is a hundred times as wide as planned.
     for (planned, seen, total) in [(1e6, 0.0, 1e6), (1e6, 1e6, 1e6), (1e4, 2e5, 1e6)] {
         let lines: [Line; 2] = [
@@ -167,6 +167,9 @@ fn one_process_that_has_sorted_does_not_end_a_parallel_append() {
     let sorted = NodeSnapshot { has_all_input: true, ..called(1.0) };
     let found = progress_of(&lines, &[called(1.0), sorted, called(30.0), scanning(30.0, 0.3)]);
     assert_within(1.2, found.share.unwrap(), 0.3);
+
+    let merging = progress_of(&lines, &[called(5.0), sorted, called(30.0), scanning(30.0, 0.3)]);
+    assert_eq!(merging.operators[2].total_rows, merging.operators[2].rows);
 }
 
 #[test]
