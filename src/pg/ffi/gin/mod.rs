@@ -55,11 +55,10 @@ pub unsafe fn search(index: Relation, conditions: &[Condition]) -> Option<Invert
         }
         let mut pages = Pages::new(index, catalog::pages(index));
         let pending_rows = pages.pending_rows()? as f32;
-        // The pending rows can be judged only as a share of the table.
         // SAFETY: the index is open, and the result is a copy.
-        if pending_rows > 0.0
-            && !unsafe { pg_sys::RelationGetIndexPredicate(index.as_ptr()) }.is_null()
-        {
+        let predicate = unsafe { pg_sys::RelationGetIndexPredicate(index.as_ptr()) };
+        // The pending rows can be judged only as a share of the table.
+        if pending_rows > 0.0 && !predicate.is_null() {
             return None;
         }
         let keys = queries.iter().flat_map(Query::keys).map(|key| entries::find(&mut pages, key));
