@@ -133,7 +133,7 @@ pub struct Referrer {
     pub referred_rows: f32,
     /// Its first column that refers.
     pub column: ColumnId,
-    /// One of its indexes starts with a column that refers.
+    /// One of its indexes starts with a column that refers, and has every row that refers.
     pub has_index: bool,
 }
 

@@ -108,7 +108,11 @@ fn a_cascade_counts_each_level_and_each_missing_index() {
          ANALYZE",
     );
     let mut before = f64::INFINITY;
-    for change in ["SELECT", "CREATE INDEX ON houses (street)", "CREATE INDEX ON streets (town)"] {
+    for change in [
+        "CREATE INDEX ON houses (street) WHERE street > 19000",
+        "CREATE INDEX ON houses (street) WHERE street IS NOT NULL",
+        "CREATE INDEX ON streets (town)",
+    ] {
         client.run(change);
         let outcome = Outcome::of(&mut client, "DELETE FROM towns WHERE id BETWEEN 100 AND 139");
         outcome.assert_near();

@@ -27,22 +27,29 @@ pub fn row_expressions<'a>(table: Relation) -> Vec<Node<'a>> {
 
 /// Lists an index's key expressions and its predicate.
 pub fn index_expressions<'a>(index: Oid) -> Vec<Node<'a>> {
+    let keys = index_tree(index, pg_sys::Anum_pg_index_indexprs);
+    keys.into_iter().chain(index_predicate(index)).collect()
+}
+
+/// Returns the WHERE clause of a partial index.
+pub fn index_predicate<'a>(index: Oid) -> Option<Node<'a>> {
+    index_tree(index, pg_sys::Anum_pg_index_indpred)
+}
+
+fn index_tree<'a>(index: Oid, column: u32) -> Option<Node<'a>> {
     let cache = pg_sys::SysCacheIdentifier::INDEXRELID;
-    let columns = [pg_sys::Anum_pg_index_indexprs, pg_sys::Anum_pg_index_indpred];
-    // SAFETY: INDEXRELID holds pg_index by OID, and both columns are NULL or node trees.
-    let trees = unsafe {
+    // SAFETY: INDEXRELID holds pg_index by OID, and both callers' columns are NULL or node trees.
+    let tree = unsafe {
         catalog::with_row(cache, &[index.into()], |(), tuple| {
-            columns.map(|column| {
-                let mut is_null = false;
-                let text =
-                    pg_sys::SysCacheGetAttr(cache as i32, tuple, column as i16, &raw mut is_null);
-                (!is_null)
-                    .then(|| pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())))
-                    .and_then(|tree| Ref::new(tree.cast()))
-            })
+            let mut is_null = false;
+            let text =
+                pg_sys::SysCacheGetAttr(cache as i32, tuple, column as i16, &raw mut is_null);
+            (!is_null)
+                .then(|| pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())))
+                .and_then(|tree| Ref::new(tree.cast()))
         })
     };
-    trees.into_iter().flatten().flatten().collect()
+    tree.flatten()
 }
 
 /// Lists the CHECK constraints of a domain. The type cache has simplified these, as the executor

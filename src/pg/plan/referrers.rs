@@ -6,7 +6,7 @@ use resource_model::facts::{ReferentialAction, Referrer};
 
 use super::catalog_facts::CatalogFacts;
 use crate::pg::ffi::catalog::{self, Column, Relation};
-use crate::pg::ffi::node::{Ref, oids};
+use crate::pg::ffi::node::{Node, Ref, follow, list, oids};
 use crate::pg::ffi::{compat, constraints};
 
 /// At most this many foreign keys are reported for one node. Guessed.
@@ -60,11 +60,6 @@ impl Search<'_> {
                 {
                     return None;
                 }
-                let leads = |index| {
-                    catalog::index_columns(index)
-                        .first()
-                        .is_some_and(|first| columns.contains(first))
-                };
                 let [pages, rows] = size(referring);
                 Some(Referrer {
                     cascades_from,
@@ -75,7 +70,9 @@ impl Search<'_> {
                     column: self
                         .catalog
                         .column(Column { relation: key.1, number: *columns.first()? }),
-                    has_index: catalog::indexes(referring).into_iter().any(leads),
+                    has_index: catalog::indexes(referring)
+                        .into_iter()
+                        .any(|index| finds_key(index, &columns)),
                 })
             };
             if let Some(referrer) = catalog::with_relation(key.1, describe).flatten() {
@@ -84,6 +81,25 @@ impl Search<'_> {
             }
         }
     }
+}
+
+/// Returns whether a foreign key's query can search the index for a value of `columns`. That query
+/// has no other condition, so it can use a partial index only if that leaves out nothing but NULLs.
+fn finds_key(index: Oid, columns: &[i16]) -> bool {
+    let is_implied = |condition: Node| {
+        let test = condition.cast::<pg_sys::NullTest>();
+        test.filter(|test| test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL)
+            .and_then(|test| follow!(test, arg)?.node().cast::<pg_sys::Var>())
+            .is_some_and(|column| columns.contains(&column.varattno))
+    };
+    let are_implied = |predicate: Node| match predicate.cast::<pg_sys::BoolExpr>() {
+        Some(all) if all.boolop == pg_sys::BoolExprType::AND_EXPR => {
+            list!(all, args).all(is_implied)
+        }
+        _ => is_implied(predicate),
+    };
+    catalog::index_columns(index).first().is_some_and(|first| columns.contains(first))
+        && constraints::index_predicate(index).is_none_or(are_implied)
 }
 
 /// Returns what a trigger function does to the rows that refer, if it is one of the server's own.
