@@ -53,7 +53,12 @@ impl Cardinality {
         if !is_lookup || node.has(Attribute::PairSelectivity) || selects_referenced_keys(tree, at) {
             return self;
         }
-        let share = node.get(Attribute::FoundShare);
+        // A partition has only some of the values, but pruning looks up no others in it.
+        let pruned = std::iter::successors(node.parent, |&above| tree.node(above).parent)
+            .take_while(|&above| Some(above) >= node.link(Attribute::ParamSource))
+            .filter(|&above| !tree.node(above).has(Attribute::PruningBounds));
+        let asked: f64 = pruned.map(|above| tree.unpruned_share(above)).product();
+        let share = (node.get(Attribute::FoundShare) / asked).min(1.0);
         let examined = self.examined * if node.operator.is_seek() { share } else { 1.0 };
         Self { rows: (node.get(Attribute::Rows) * share).min(examined), examined }
     }

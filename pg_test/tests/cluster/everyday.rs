@@ -200,6 +200,25 @@ fn pruning_by_an_unknown_range_may_leave_every_partition() {
 }
 
 #[test]
+fn a_key_that_prunes_is_found_in_its_partition() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    client.run("CREATE TABLE stamps (letter int, price int) PARTITION BY HASH (letter)");
+    for part in 0..8 {
+        client.run(&format!(
+            "CREATE TABLE stamps_{part} PARTITION OF stamps FOR VALUES WITH (MODULUS 8, REMAINDER {part})"
+        ));
+    }
+    client.run(
+        "INSERT INTO stamps SELECT i % 60000 + 1, i FROM generate_series(1, 360000) i;
+         CREATE INDEX ON stamps (letter); ANALYZE stamps; SET jit = off",
+    );
+    let query =
+        "SELECT (SELECT sum(price) FROM stamps WHERE letter = id) FROM letters WHERE id < 900";
+    Outcome::of(&mut client, query).assert_near();
+}
+
+#[test]
 fn a_function_is_doubted_until_it_is_learned_in_any_statement() {
     let (_cluster, mut client) = start(&[]);
     letters(&mut client);
