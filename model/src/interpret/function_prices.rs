@@ -52,9 +52,22 @@ const QUERYING_FUNCTIONS: [(&str, f64, f64); 8] = [
     ("pg_get_*def* pg_get_expr pg_get_function_*", 4.0, 0.01),
     ("pg_describe_object pg_identify_object*", 4.0, 0.2),
     ("*_description", 8.0, 3.0),
-    ("pg_*_size", 15.0, 0.2),
+    (
+        "*_relation_size pg_table_size pg_indexes_size pg_database_size pg_tablespace_size",
+        15.0,
+        0.2,
+    ),
     ("pg_ls_* pg_read_*", 100.0, 0.0),
     ("*_to_xml* ts_stat ts_rewrite lo_* loread lowrite", 1000.0, 100.0),
+];
+
+/// The functions of contrib that run a query, or whose arguments say how long they are to take, with
+/// the microseconds of one call. Those of `crypt` and `pgp_*` were measured with the default salt and
+/// options, and the others are guessed.
+const OPAQUE_CONTRIB_FUNCTIONS: [(&str, f64); 3] = [
+    ("crypt", 4000.0),
+    ("pgp_sym_* pgp_pub_*", 400.0),
+    ("dblink* crosstab* connectby xpath_table", 1000.0),
 ];
 
 pub const NEXTVAL: Price = call_ns(Step::Builtin, 320.0);
@@ -148,7 +161,14 @@ impl FunctionCosts {
         let querying = QUERYING_FUNCTIONS.iter().find(|(patterns, ..)| matches(name, patterns));
         let (call, learned) = match (function.language, querying) {
             (Language::C, _) => {
-                (compiled_call(function), Some((CallKind::Compiled, COMPILED_READS)))
+                match OPAQUE_CONTRIB_FUNCTIONS.iter().find(|(patterns, _)| matches(name, patterns))
+                {
+                    Some(&(_, microseconds)) => (
+                        call_ns(Step::Opaque, 1e3 * microseconds),
+                        Some((CallKind::Opaque, IMMUTABLE_READS)),
+                    ),
+                    None => (compiled_call(function), Some((CallKind::Compiled, COMPILED_READS))),
+                }
             }
             (_, Some(&(_, microseconds, reads))) => {
                 (call_ns(Step::Opaque, 1e3 * microseconds), Some((CallKind::Querying, reads)))

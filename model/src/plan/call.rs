@@ -28,7 +28,7 @@ pub enum CallKind {
     Compiled,
     /// A built-in function that runs queries, such as `pg_get_viewdef`.
     Querying,
-    /// A function in SQL or a procedural language, which can do anything.
+    /// A function that can do anything, as one in SQL or a procedural language can.
     Opaque,
     /// The decompression of a column whose full size no statistics tell.
     Decompression,

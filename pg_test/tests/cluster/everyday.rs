@@ -253,6 +253,15 @@ fn a_function_is_doubted_until_it_is_learned_in_any_statement() {
 }
 
 #[test]
+fn one_call_that_may_take_any_time_is_doubted() {
+    let (_cluster, mut client) = start(&[]);
+    client.run("CREATE EXTENSION pgcrypto");
+    let hashed = Outcome::of(&mut client, "SELECT crypt('secret', gen_salt('bf', 8))");
+    assert!(hashed.confidence == "low" && hashed.warns("opaque function"), "{hashed:?}");
+    assert!(!Outcome::of(&mut client, "SELECT pg_column_size(random())").warns("opaque function"));
+}
+
+#[test]
 fn functions_that_only_compute_or_look_in_the_caches_add_few_reads() {
     let (_cluster, mut client) = start(&[]);
     client.run(
