@@ -2,7 +2,7 @@
 
 use super::RowSizes;
 use crate::flow::Flow;
-use crate::plan::{Attribute, Call, Node, Operator, PlanTree, Slot, Step};
+use crate::plan::{Attribute, Call, Inference, Node, Operator, PlanTree, Slot, Step};
 use crate::sample::Usage;
 use crate::stats::{bounded, ratio};
 
@@ -36,6 +36,10 @@ impl<'a> NodeContext<'a> {
 
     pub fn get(self, attribute: Attribute) -> f64 {
         self.node().get(attribute)
+    }
+
+    pub fn inferred(self, inference: Inference) -> f64 {
+        self.node().inferences.get(inference)
     }
 
     pub fn flow(self) -> Flow {

@@ -93,6 +93,11 @@ pub enum Detail {
     },
     CarriedMatches(Box<CarriedMatches>),
     InvertedSearch(Box<InvertedSearch>),
+    /// The scanned index is partial, and has this `reltuples` and `relpages`.
+    PartialIndex {
+        rows: f32,
+        pages: u32,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,6 +122,8 @@ pub struct LeafSample {
     /// `pairs` and `page_changes` among the first few entries of each key.
     pub equal_pairs: u32,
     pub equal_page_changes: u32,
+    /// The table pages that the entries of all the leaves together point to.
+    pub table_pages: u32,
 }
 
 /// A foreign key that refers to rows which the node deletes, or whose key it updates.
@@ -228,7 +235,10 @@ impl Detail {
             Self::FilterCondition { columns, constant_comparison, .. } => {
                 has_columns(columns) && constant_comparison.iter().all(|id| bounds.has_function(id))
             }
-            Self::Schema(_) | Self::UnboundSwitch | Self::InvertedSearch(_) => true,
+            Self::Schema(_)
+            | Self::UnboundSwitch
+            | Self::InvertedSearch(_)
+            | Self::PartialIndex { .. } => true,
             Self::IndexCondition { columns, function } => {
                 has_columns(columns) && function.iter().all(|id| bounds.has_function(id))
             }

@@ -3,7 +3,8 @@
 use super::UNKNOWN_ARRAY_LENGTH;
 use super::conditions::is_equality;
 use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, LeafSample, NodeFacts};
-use crate::plan::{Attribute, IndexMethod, Node, Plan};
+use crate::plan::{Attribute, IndexMethod, Inference, Node, Plan};
+use crate::stats::ratio;
 use crate::util::Digest;
 
 /// A hypothetical index is taken for a B-tree with this many rows on a leaf. Derived by rounding
@@ -19,6 +20,10 @@ const PARTITION_INDEX_HEIGHT: f64 = 2.0;
 const TABLE_ORDER_CORRELATION: f64 = 0.95;
 /// A sample of an index's leaves counts if it has this many pairs of entries. Guessed.
 const MIN_SAMPLED_PAIRS: u32 = 30;
+/// The size of an index in `pg_class` tells how full its pages are from this many on. Guessed.
+const MIN_MEASURED_PAGES: f64 = 4.0;
+/// The rounds of an iteration whose result need only be within a few percent. Guessed.
+const SOLVING_ROUNDS: usize = 12;
 
 /// The types in which contrib's and the server's GiST operator classes store a fixed-size bitmap of
 /// hashed keys. The bitmaps of inner pages have most bits set, so a search skips few pages.
@@ -67,6 +72,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                     // It selects whole ranges of pages.
                     node.attributes.set(Attribute::IndexCorrelation, 1.0);
                 }
+                describe_partial_index(details, leaves.as_ref(), node);
                 if let Some(leaves) = leaves {
                     describe_locality(leaves, equalities(details, catalog) >= keys.len(), node);
                 }
@@ -141,6 +147,29 @@ fn describe_locality(leaves: &LeafSample, is_look_up: bool, node: &mut Node) {
         node.attributes.set(Attribute::PageChangeShare, share(changes));
         node.attributes.set(Attribute::NewPageShare, share(new_pages));
     }
+}
+
+/// Notes the entries of a partial index, and how many table pages they point to. Its rows often lie
+/// together, as the newest do, whatever the order of its keys.
+fn describe_partial_index(details: &[Detail], leaves: Option<&LeafSample>, node: &mut Node) {
+    let size = details.iter().find_map(|detail| match *detail {
+        Detail::PartialIndex { rows, pages } => Some((f64::from(rows), f64::from(pages))),
+        _ => None,
+    });
+    // An index that was nearly empty does not tell how many entries a page holds.
+    let Some((rows, pages)) = size.filter(|&(_, pages)| pages >= MIN_MEASURED_PAGES) else {
+        return;
+    };
+    let rows = (rows * node.get(Attribute::IndexPages) / pages).min(node.get(Attribute::TableRows));
+    node.inferences.set(Inference::PartialIndexRows, rows);
+    let Some(leaves) = leaves.filter(|leaves| leaves.pairs >= MIN_SAMPLED_PAIRS) else { return };
+    // If the rows fill `all` pages evenly, the sample names the share `1 - (1 - sampled)^(rows / all)`
+    // of them. A few rounds solve that for `all`.
+    let (seen, sampled) =
+        (f64::from(leaves.table_pages), ratio(leaves.pairs.into(), rows).min(1.0));
+    let all = (0..SOLVING_ROUNDS)
+        .fold(rows, |all, _| ratio(seen, 1.0 - (1.0 - sampled).powf(ratio(rows, all))).min(rows));
+    node.inferences.set(Inference::PartialIndexTablePages, all);
 }
 
 fn size_hypothetical_index(node: &mut Node) {

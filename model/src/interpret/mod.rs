@@ -56,6 +56,7 @@ impl PlanFacts {
             attributes: node.attributes.clone_with_room(),
             steps: node.steps.clone(),
             calls: node.calls.clone(),
+            inferences: node.inferences.clone(),
             ..*node
         };
         let plan = Plan { nodes: self.reported.nodes.iter().map(copy).collect() };

@@ -319,7 +319,8 @@ impl Attribute {
     }
 }
 
-// `Values` holds 128 keys, and the tests need one that no attribute has.
+// `Values` holds 128 keys, and the tests need one that no attribute has. So a new fact has to be a
+// `Detail`, and a new guess an `Inference`.
 const _: () = assert!(Attribute::COUNT < 128);
 
 named_enum! {

@@ -1,13 +1,15 @@
 //! A query plan as plain data, with no tie to the server that made it.
 //!
-//! - `operator` lists the kinds of node, `attribute` the numbers that describe one, and `step` the
-//!   kinds of work in its expressions. `call` has the functions that are priced one by one.
+//! - `operator` lists the kinds of node, `attribute` and `inference` the numbers that describe one,
+//!   and `step` the kinds of work in its expressions. `call` has the functions that are priced one
+//!   by one.
 //! - `tree` indexes a plan's parents, children and parallel parts, and `repetition` says which
 //!   nodes are started more than once.
 //! - `signature` computes the keys by which learned corrections recognise a node.
 
 mod attribute;
 mod call;
+mod inference;
 mod operator;
 mod repetition;
 mod signature;
@@ -18,6 +20,7 @@ use serde::{Deserialize, Serialize};
 
 pub use attribute::{Access, Attribute, IndexMethod, JoinKind, KeyKind};
 pub use call::{Call, CallKind};
+pub use inference::Inference;
 pub use operator::Operator;
 pub use repetition::Repetition;
 pub use signature::Signature;
@@ -66,9 +69,11 @@ pub struct Node {
     /// They follow from the node's facts, so they are not stored.
     #[serde(skip)]
     pub calls: Vec<Call>,
-    /// It too follows from the facts.
+    /// These two also follow from the facts.
     #[serde(skip)]
     pub search: Option<CountedSearch>,
+    #[serde(skip)]
+    pub inferences: Values<Inference>,
     /// The name of the table that the node reads or writes. Tables of one name in several schemas
     /// are taken to be alike. For a temporary table, its owner's name is included.
     pub relation: Digest,
@@ -112,6 +117,7 @@ impl Node {
             steps: Values::default(),
             calls: Vec::new(),
             search: None,
+            inferences: Values::default(),
             relation: Digest::default(),
             schema: Digest::default(),
             index: Digest::default(),

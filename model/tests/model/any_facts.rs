@@ -189,13 +189,16 @@ fn detail(nodes: usize) -> impl Strategy<Value = Detail> {
     ];
     let columns = || vec(column(), 0..3);
     let method = || select(IndexMethod::ALL);
-    let leaves = [count(), count(), count(), count(), count()].prop_map(
-        |[pairs, page_changes, new_pages, equal_pairs, equal_page_changes]| LeafSample {
-            pairs,
-            page_changes,
-            new_pages,
-            equal_pairs,
-            equal_page_changes,
+    let leaves = [count(), count(), count(), count(), count(), count()].prop_map(
+        |[pairs, page_changes, new_pages, equal_pairs, equal_page_changes, table_pages]| {
+            LeafSample {
+                pairs,
+                page_changes,
+                new_pages,
+                equal_pairs,
+                equal_page_changes,
+                table_pages,
+            }
         },
     );
     prop_oneof![
@@ -295,6 +298,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::Parameter { is_index_condition, function, value }
         }),
         1 => Just(Detail::UnboundSwitch),
+        1 => (float(), count()).prop_map(|(rows, pages)| Detail::PartialIndex { rows, pages }),
         3 => (vec(0..4u32, 0..3), matches()).prop_map(|(filter_positions, matches)| {
             Detail::Matches { filter_positions, matches }
         }),

@@ -77,8 +77,10 @@ proptest! {
     fn any_facts_give_a_sane_estimate(sample in any_raw_sample()) {
         let mut sample = sample.interpret();
         assert_sane(&Model::nominal(), &sample.plan);
-        // Calls and searches are never stored.
-        sample.plan.nodes.iter_mut().for_each(|node| (node.calls, node.search) = Default::default());
+        // Calls, searches and inferences are never stored.
+        for node in &mut sample.plan.nodes {
+            (node.calls, node.search, node.inferences) = Default::default();
+        }
         // Whatever is guessed is within the bounds that decoding insists on.
         prop_assert_eq!(Sample::from_bytes(&without_facts(&sample).to_bytes().unwrap()), Ok(sample));
     }

@@ -4,6 +4,7 @@ mod activity;
 mod admission;
 mod agreement;
 mod auto_train;
+mod btree;
 mod calibration;
 mod capture;
 mod differential;

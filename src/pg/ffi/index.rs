@@ -50,6 +50,13 @@ pub fn is_descending(index: Relation) -> bool {
         .is_some_and(|options| *options & pg_sys::INDOPTION_DESC as i16 != 0)
 }
 
+pub fn is_partial(index: Relation) -> bool {
+    let predicate = pg_sys::Anum_pg_index_indpred as i32;
+    // SAFETY: an open index keeps its row of pg_index, which has that column.
+    !index.rd_indextuple.is_null()
+        && !unsafe { pg_sys::heap_attisnull(index.rd_indextuple, predicate, std::ptr::null_mut()) }
+}
+
 /// Digests the names of the type that the index stores for its first key, and of the type that its
 /// operator class takes.
 pub fn key_types(index: Relation) -> [Digest; 2] {
@@ -88,11 +95,12 @@ pub fn sample_leaves(index: Relation, pages: f64) -> Option<LeafSample> {
     }
     // The first page is a metapage or the root.
     let (mut sample, others) = (LeafSample::default(), (pages as u32).saturating_sub(1));
-    let count = others.min(SAMPLED_PAGES);
+    let (count, mut table_pages) = (others.min(SAMPLED_PAGES), HashSet::new());
     for place in 0..count {
         let block = 1 + (f64::from(others) * (f64::from(place) + 0.5) / f64::from(count)) as u32;
-        add_leaf(&Page::copy(index, block), is_btree, &mut sample);
+        table_pages.extend(add_leaf(&Page::copy(index, block), is_btree, &mut sample));
     }
+    sample.table_pages = table_pages.len() as u32;
     SAMPLES.with_borrow_mut(|all| {
         if all.len() >= MAX_CACHED_SAMPLES {
             all.clear();
@@ -102,11 +110,12 @@ pub fn sample_leaves(index: Relation, pages: f64) -> Option<LeafSample> {
     Some(sample)
 }
 
-/// Adds the entries of a page to the sample, if it is a leaf in use.
-fn add_leaf(page: &Page, is_btree: bool, sample: &mut LeafSample) {
+/// Adds the entries of a page to the sample, if it is a leaf in use. Returns the table pages that they
+/// point to.
+fn add_leaf(page: &Page, is_btree: bool, sample: &mut LeafSample) -> HashSet<u32> {
     let flags = u16_at(&page.0, FLAGS_OFFSET).unwrap_or(0);
     if flags & LEAF == 0 || flags & if is_btree { BTREE_UNUSED } else { GIST_UNUSED } != 0 {
-        return;
+        return HashSet::new();
     }
     // The first item of a B-tree's page is usually its high key.
     let tuples = (usize::from(is_btree)..page.tuple_count())
@@ -129,6 +138,7 @@ fn add_leaf(page: &Page, is_btree: bool, sample: &mut LeafSample) {
             }
         }
     }
+    seen
 }
 
 /// Returns the key of an index tuple, and the TIDs that it has.

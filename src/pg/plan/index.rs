@@ -39,6 +39,10 @@ pub fn describe(index: Oid, table: Oid, conditions: &[Node], is_costly: bool, re
                 cost / reader.scope.environment.random_page_cost.max(f64::MIN_POSITIVE),
             );
         }
+        if let Some(form) = follow!(open, rd_rel).filter(|_| index::is_partial(open)) {
+            let (rows, pages) = (form.reltuples, form.relpages as u32);
+            reader.facts.details.push(Detail::PartialIndex { rows, pages });
+        }
         leaves = is_costly.then(|| index::sample_leaves(open, pages)).flatten();
     });
     attributes.set(Attribute::Keys, conditions.len() as f64);

@@ -3,7 +3,7 @@
 use super::Term;
 use super::counter::{WorkCounter, cpu_cache_miss_share, log2_at_least_one};
 use crate::cost::{NodeContext, RowSizes};
-use crate::plan::{Attribute, Node, Operator, PAGE_BYTES};
+use crate::plan::{Attribute, Inference, Node, Operator, PAGE_BYTES};
 use crate::stats::ratio;
 
 /// A scan uses a ring buffer if its table is larger than the buffer pool divided by this. Derived
@@ -47,14 +47,17 @@ impl WorkCounter {
             * node.get(Attribute::IndexDescents).max(1.0)
             * node.factor(Attribute::SearchedShare);
         let index_pages = node.get(Attribute::IndexPages);
+        let index_rows = match ctx.inferred(Inference::PartialIndexRows) {
+            0.0 => node.get(Attribute::TableRows),
+            rows => rows,
+        };
         // Sizes for each live row already allow for the space of the dead ones.
         let leading_dead =
             flow.runs * node.get(Attribute::LeadingDeadRows).min(node.get(Attribute::TableRows));
         let leaves = if node.has(Attribute::IndexUnbounded) {
             flow.runs * flow.share * index_pages
         } else {
-            (flow.examined + leading_dead)
-                * ratio(index_pages, node.get(Attribute::TableRows)).min(1.0)
+            (flow.examined + leading_dead) * ratio(index_pages, index_rows).min(1.0)
         };
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::Descent, descents);
@@ -73,11 +76,8 @@ impl WorkCounter {
             self.other_index(ctx, descents, leaves);
         } else {
             let unbounded = node.has(Attribute::IndexUnbounded);
-            let tuples = if unbounded {
-                flow.runs * flow.share * node.get(Attribute::TableRows)
-            } else {
-                flow.examined
-            };
+            let tuples =
+                if unbounded { flow.runs * flow.share * index_rows } else { flow.examined };
             self.add(Term::IndexTuple, tuples);
             self.add(Term::DescentRead, descents * (node.get(Attribute::IndexHeight) + 1.0));
             self.add(Term::LeafRead, leaves);
@@ -185,7 +185,8 @@ fn page_changes(index: &Node, rows: f64) -> f64 {
     }
     // The rows of one key come in table order, so they visit each of their pages once.
     let key_rows = rows.min(index.get(Attribute::IndexKeyRows).max(1.0));
-    let scattered = ratio(rows, key_rows) * scattered_pages(index, key_rows);
+    let scattered = ratio(rows, key_rows)
+        * scattered_pages(index, key_rows).min(partial_index_pages(index, key_rows));
     match index.get(Attribute::PageChangeShare) {
         0.0 => blend_by_correlation(index, adjacent_pages(index, rows), scattered),
         share => sampled_pages(rows, share).min(scattered),
@@ -195,7 +196,7 @@ fn page_changes(index: &Node, rows: f64) -> f64 {
 /// Returns how many table pages hold `rows` rows that come from `ranges` ranges of the index.
 fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
     let ranges = ranges.max(1.0);
-    let scattered = scattered_pages(table, rows);
+    let scattered = scattered_pages(table, rows).min(partial_index_pages(index, rows));
     if let Some(search) = index.search {
         // Another index or a LIMIT may leave only some of the rows, and so fewer on each page.
         let (all_rows, all_pages) = (f64::from(search.rows), f64::from(search.table_pages));
@@ -253,10 +254,24 @@ fn adjacent_pages(table: &Node, rows: f64) -> f64 {
 
 /// Returns how many pages hold `rows` rows that are drawn from the table at random.
 fn scattered_pages(table: &Node, rows: f64) -> f64 {
-    let pages = table.get(Attribute::TablePages).max(1.0);
-    let share = ratio(rows, table.get(Attribute::TableRows).max(rows));
-    let rows_per_page = (table.get(Attribute::TableRows).max(rows) / pages).max(1.0);
-    (pages * (1.0 - (1.0 - share).powf(rows_per_page))).max(rows.min(1.0)).min(rows)
+    drawn_pages(table.get(Attribute::TablePages), table.get(Attribute::TableRows), rows)
+}
+
+/// Returns the same for rows that are drawn from a partial index, and `rows` for any other index.
+fn partial_index_pages(index: &Node, rows: f64) -> f64 {
+    let all_rows = index.inferences.get(Inference::PartialIndexRows);
+    match index.inferences.get(Inference::PartialIndexTablePages) {
+        0.0 => rows,
+        // The index may have more rows than when it was last counted.
+        pages => drawn_pages(pages, all_rows, rows) * ratio(rows, all_rows).max(1.0),
+    }
+}
+
+/// Returns how many of `pages` pages with `all_rows` rows hold `rows` of them that are drawn at random.
+fn drawn_pages(pages: f64, all_rows: f64, rows: f64) -> f64 {
+    let (pages, all_rows) = (pages.max(1.0), all_rows.max(rows));
+    let missed = (1.0 - ratio(rows, all_rows)).powf((all_rows / pages).max(1.0));
+    (pages * (1.0 - missed)).max(rows.min(1.0)).min(rows)
 }
 
 /// Interpolates between the page counts for a perfectly ordered table and for a random one by the

@@ -55,10 +55,8 @@ pub unsafe fn search(index: Relation, conditions: &[Condition]) -> Option<Invert
         }
         let mut pages = Pages::new(index, catalog::pages(index));
         let pending_rows = pages.pending_rows()? as f32;
-        // SAFETY: the index is open, and the result is a copy.
-        let predicate = unsafe { pg_sys::RelationGetIndexPredicate(index.as_ptr()) };
         // The pending rows can be judged only as a share of the table.
-        if pending_rows > 0.0 && !predicate.is_null() {
+        if pending_rows > 0.0 && super::index::is_partial(index) {
             return None;
         }
         let keys = queries.iter().flat_map(Query::keys).map(|key| entries::find(&mut pages, key));
