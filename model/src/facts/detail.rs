@@ -98,6 +98,10 @@ pub enum Detail {
         rows: f32,
         pages: u32,
     },
+    /// An index condition whose value is computed from the outer side of a loop, with its operator's function.
+    OuterBound {
+        function: FunctionId,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -108,6 +112,8 @@ pub enum ParameterValue {
     Computed,
     /// The array of `= ANY`, with its length if it is bound.
     Array(Option<u32>),
+    /// The array of `= ANY (ARRAY(SELECT …))`, with the planned rows of that subquery.
+    QueryArray(u32),
 }
 
 /// What some leaf pages of an index say about the table pages that their entries point to.
@@ -254,7 +260,9 @@ impl Detail {
                     .chain(target_alone)
                     .all(|own| bounds.has_column(&own.column))
             }
-            Self::Parameter { function, .. } => bounds.has_function(function),
+            Self::Parameter { function, .. } | Self::OuterBound { function } => {
+                bounds.has_function(function)
+            }
             Self::ModifiedIndex { column, .. } => has_columns(column.as_slice()),
             Self::JoinClause { function, sides } => {
                 bounds.has_function(function)

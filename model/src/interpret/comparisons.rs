@@ -93,7 +93,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     for detail in details {
         let &Detail::Parameter { is_index_condition, function, value } = detail else { continue };
         let attribute = match (value, is_index_condition) {
-            (ParameterValue::Array(Some(length)), _) => {
+            (ParameterValue::Array(Some(length)) | ParameterValue::QueryArray(length), _) => {
                 let factor = f64::from(length).max(UNSEEN_ROWS) / UNKNOWN_ARRAY_LENGTH;
                 node.multiply(row_factor(is_index_condition), factor);
                 continue;
@@ -118,6 +118,23 @@ pub fn indexed_range_share(details: &[Detail], column: ColumnId, catalog: &Catal
     };
     let range = intervals(details, catalog).into_iter().find(is_range)?;
     Some((range.end - range.start).clamp(DEFAULT_RANGE_SHARE, 1.0))
+}
+
+/// Returns the share of a column's rows that its index conditions leave, if their values are known.
+pub fn indexed_share(details: &[Detail], column: ColumnId, catalog: &Catalog) -> Option<f64> {
+    let is_wanted =
+        |own: &Interval| own.first.column == column && own.first.filter_position.is_none();
+    let found = intervals(details, catalog).into_iter().find(is_wanted)?;
+    Some((found.end - found.start).clamp(0.0, 1.0))
+}
+
+/// Returns the share of a column's rows that the planner expects this many unknown bounds to leave.
+pub fn default_share(bounds: usize) -> f64 {
+    match bounds {
+        0 => 1.0,
+        1 => DEFAULT_BOUND_SHARE,
+        _ => DEFAULT_RANGE_SHARE,
+    }
 }
 
 /// Returns one interval for each column of the index conditions, and for each of the filter.

@@ -9,6 +9,7 @@
 //! - `joins` estimates the pairs of a join, and `lookups` the searches on a nested loop's inner side.
 //! - `keys` counts the distinct values of keys, and sizes window frames.
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
+//! - `key_range` judges how much of a B-tree a scan reads.
 //! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
 //! - `branches` guesses how often each part of an expression is evaluated.
 //! - `steps` turns the operations of expressions into steps, with the help of `function_prices`
@@ -21,6 +22,7 @@ mod function_prices;
 mod indexes;
 mod inverted;
 mod joins;
+mod key_range;
 mod keys;
 mod lookups;
 mod matches;
@@ -90,6 +92,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         comparisons::interpret(&facts.details, catalog, node);
         keys::interpret(&facts.details, catalog, node);
         indexes::interpret(&facts.details, catalog, node);
+        key_range::interpret(&facts.details, catalog, node);
         matches::interpret(facts, catalog, node);
         joins::interpret(all_facts, at, catalog, node);
         lookups::interpret(&facts.details, catalog, node);

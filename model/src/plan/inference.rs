@@ -9,5 +9,10 @@ named_enum! {
         /// The entries of a partial index, and the table pages that their rows are on.
         PartialIndexRows = "partial_index_rows",
         PartialIndexTablePages = "partial_index_table_pages",
+        /// The entries that one whole scan of a B-tree reads, where its conditions bound only a part
+        /// of what they select.
+        ScannedEntries = "scanned_entries",
+        /// The variance of the log of the rows that a scan finds, from bounds that the plan does not show.
+        BoundVariance = "bound_variance",
     }
 }

@@ -272,6 +272,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
     let value = prop_oneof![
         select(&[ParameterValue::Unbound, ParameterValue::Computed]),
         option::of(count()).prop_map(ParameterValue::Array),
+        count().prop_map(ParameterValue::QueryArray),
     ];
     let action =
         select(&[ReferentialAction::Check, ReferentialAction::Delete, ReferentialAction::Update]);
@@ -298,6 +299,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::Parameter { is_index_condition, function, value }
         }),
         1 => Just(Detail::UnboundSwitch),
+        1 => function().prop_map(|function| Detail::OuterBound { function }),
         1 => (float(), count()).prop_map(|(rows, pages)| Detail::PartialIndex { rows, pages }),
         3 => (vec(0..4u32, 0..3), matches()).prop_map(|(filter_positions, matches)| {
             Detail::Matches { filter_positions, matches }

@@ -1,5 +1,7 @@
 //! Estimates of the reads of B-tree scans whose returned rows do not tell them.
 
+use postgres::Client;
+
 use crate::outcome::Outcome;
 use crate::support::{Sql, start};
 
@@ -22,4 +24,53 @@ fn the_rows_of_a_partial_index_may_lie_together() {
     ] {
         Outcome::of(&mut client, query).assert_near();
     }
+}
+
+/// Creates `prices`, with 100 days for each of 600 items.
+fn prices(client: &mut Client) {
+    client.run(
+        "CREATE TABLE prices AS
+             SELECT item, day, item % 7 AS shop, md5(day::text) AS note
+             FROM generate_series(1, 600) item, generate_series(1, 100) day;
+         ALTER TABLE prices ADD PRIMARY KEY (item, day); SET enable_seqscan = off",
+    );
+    client.run("VACUUM ANALYZE prices");
+}
+
+#[test]
+fn a_condition_after_a_range_does_not_shorten_the_scan() {
+    let (_cluster, mut client) = start(&[]);
+    prices(&mut client);
+    for condition in ["item > 100 AND day = 500", "day = 500", "item = 100 AND day > 50"] {
+        Outcome::of(&mut client, &format!("SELECT note FROM prices WHERE {condition}"))
+            .assert_near();
+    }
+}
+
+#[test]
+fn an_array_has_the_rows_of_its_subquery() {
+    let (_cluster, mut client) = start(&[]);
+    prices(&mut client);
+    client.run("CREATE TABLE wanted AS SELECT 2 * i AS item FROM generate_series(1, 300) i; ANALYZE wanted");
+    let query = "SELECT note FROM prices WHERE item = ANY (ARRAY(SELECT item FROM wanted))";
+    Outcome::of(&mut client, query).assert_near();
+}
+
+#[test]
+fn bounds_from_an_outer_row_widen_the_range() {
+    let (_cluster, mut client) = start(&[]);
+    prices(&mut client);
+    let mut range_of = |bounds: &str| {
+        let inner = format!("SELECT max(note) FROM prices WHERE item {bounds}");
+        Outcome::of(
+            &mut client,
+            &format!("SELECT ({inner}) FROM (VALUES (1), (9), (20), (70), (200)) v (i)"),
+        )
+        .range
+    };
+    let [equal, between] = ["= i + 1", "BETWEEN i + 1 AND i + 3"].map(|bounds| {
+        let range = range_of(bounds);
+        range.end() / range.start()
+    });
+    assert!(between > 1.3 * equal, "{between} {equal}");
 }

@@ -206,7 +206,11 @@ fn parameter<'a>(
     let (function, value) = match condition.cast::<pg_sys::ScalarArrayOpExpr>() {
         Some(test) => {
             let array = list!(test, args).nth(1).filter(|_| test.useOr)?.cast::<pg_sys::Param>()?;
-            (test.opfuncid, ParameterValue::Array(scope.bound_array_length(array.node())))
+            let value = match scope.query_array_length(array.node()) {
+                Some(rows) => ParameterValue::QueryArray(rows),
+                None => ParameterValue::Array(scope.bound_array_length(array.node())),
+            };
+            (test.opfuncid, value)
         }
         None => {
             let test = condition.cast::<pg_sys::OpExpr>()?;

@@ -6,7 +6,7 @@ use resource_model::facts::{ColumnId, Detail, JoinSide};
 use super::comparison::unique_keys;
 use super::matches;
 use super::scope::Scope;
-use crate::pg::ffi::node::{Node, Ref, flattened, list, operands};
+use crate::pg::ffi::node::{Node, Ref, descendants, flattened, list, operands};
 
 /// A condition is searched for its columns through at most this many nodes. Guessed.
 const MAX_SEARCHED_NODES: usize = 50;
@@ -25,21 +25,30 @@ pub fn filter_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> D
 /// An index condition that uses a parameter of a nested loop is that join's clause. Any other
 /// narrows the scan.
 pub fn index_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detail> {
-    if has_outer_value(condition, scope) {
+    let mut details = if has_outer_value(condition, scope) {
         join_clause(condition, scope)
     } else {
         let array = condition.cast::<pg_sys::ScalarArrayOpExpr>().map(|test| test.opfuncid);
         let function = array.or(binary_operator(condition).map(|(function, _)| function));
         let function = function.map(|function| scope.catalog.function(function));
         vec![Detail::IndexCondition { columns: columns(condition, scope), function }]
+    };
+    if let Some((function, [_, value])) =
+        binary_operator(condition).filter(|_| !scope.sources.is_empty())
+        && descendants(value).take(MAX_SEARCHED_NODES).any(|own| is_outer(own, scope))
+    {
+        details.push(Detail::OuterBound { function: scope.catalog.function(function) });
     }
+    details
 }
 
 /// Returns whether an operand of the condition comes from the outer side of a loop.
 pub fn has_outer_value<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
-    direct_operands(condition)
-        .into_iter()
-        .any(|side| scope.source_of(side).as_ptr() != side.as_ptr())
+    direct_operands(condition).into_iter().any(|side| is_outer(side, scope))
+}
+
+fn is_outer<'a>(expression: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
+    scope.source_of(expression).as_ptr() != expression.as_ptr()
 }
 
 /// Reports a clause that compares one table column with another. Unless one of them is unique by

@@ -54,7 +54,11 @@ pub fn describe(index: Oid, table: Oid, conditions: &[Node], is_costly: bool, re
     let scope = &mut *reader.scope;
     let arrays =
         conditions.iter().filter_map(|condition| condition.cast::<pg_sys::ScalarArrayOpExpr>());
-    let length = |array: Node| array_length(array).or_else(|| scope.bound_array_length(array));
+    let length = |array: Node| {
+        array_length(array)
+            .or_else(|| scope.bound_array_length(array))
+            .or_else(|| scope.query_array_length(array))
+    };
     let array_lengths = arrays.map(|test| list!(test, args).nth(1).and_then(length)).collect();
     reader.facts.details.push(Detail::ScannedIndex {
         is_hypothetical: built.is_none(),

@@ -18,7 +18,7 @@ use super::tree::TreeNode;
 use crate::SCHEMA;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::compat;
-use crate::pg::ffi::node::{Node, Ref, descendants, follow, list, nth, without_relabel};
+use crate::pg::ffi::node::{Node, Ref, descendants, follow, integers, list, nth, without_relabel};
 
 /// The digest of an expression that is not a table's column. Stored models are keyed by it.
 const NOT_A_COLUMN: Digest = Digest(1);
@@ -223,6 +223,18 @@ impl<'s, 'a> Scope<'s, 'a> {
         // SAFETY: the value is an array, and is not NULL.
         (data_type(bound.ptype) == DataType::Array)
             .then(|| unsafe { array_datum_length(bound.value) })
+    }
+
+    /// Returns the planned rows of the subquery whose `ARRAY(…)` sets the parameter `array`.
+    pub fn query_array_length(&self, array: Node) -> Option<u32> {
+        let array = array.cast::<pg_sys::Param>();
+        let number = array.filter(|own| own.paramkind == pg_sys::ParamKind::PARAM_EXEC)?.paramid;
+        let sets_array = |subplan: Ref<pg_sys::SubPlan>| {
+            subplan.subLinkType == pg_sys::SubLinkType::ARRAY_SUBLINK
+                && integers(follow!(subplan, setParam)).any(|own| own == number)
+        };
+        let top = self.nodes.iter().find(|node| node.subplan.is_some_and(sets_array))?;
+        Some(top.plan.plan_rows as u32)
     }
 
     /// Digests the value that is bound to `$number`.

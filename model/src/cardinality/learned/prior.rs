@@ -6,7 +6,7 @@
 
 use crate::cardinality::Cardinality;
 use crate::cardinality::planner::{filters_its_input, input_rows};
-use crate::plan::{Attribute, IndexMethod, JoinKind, Node, Operator, PlanTree};
+use crate::plan::{Attribute, IndexMethod, Inference, JoinKind, Node, Operator, PlanTree};
 use crate::stats::correction::LogEstimate;
 use crate::stats::ratio;
 
@@ -132,7 +132,8 @@ impl Prior {
                     IndexMethod::Gin => INVERTED_INDEX_VARIANCE,
                     _ => NON_BTREE_VARIANCE,
                 };
-                (reference_rows, variance + non_btree + statistics_variance(node))
+                let bounds = node.inferences.get(Inference::BoundVariance);
+                (reference_rows, variance + non_btree + bounds + statistics_variance(node))
             }
             operator if operator.is_join() => {
                 let is_complex = node.join_kind() >= JoinKind::Semi

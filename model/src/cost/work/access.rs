@@ -54,10 +54,15 @@ impl WorkCounter {
         // Sizes for each live row already allow for the space of the dead ones.
         let leading_dead =
             flow.runs * node.get(Attribute::LeadingDeadRows).min(node.get(Attribute::TableRows));
+        let scanned = match ctx.inferred(Inference::ScannedEntries) {
+            0.0 if node.has(Attribute::IndexUnbounded) => index_rows,
+            entries => entries,
+        };
+        let scanned = flow.runs * flow.share * scanned;
         let leaves = if node.has(Attribute::IndexUnbounded) {
-            flow.runs * flow.share * index_pages
+            ratio(scanned, index_rows) * index_pages
         } else {
-            (flow.examined + leading_dead) * ratio(index_pages, index_rows).min(1.0)
+            (flow.examined.max(scanned) + leading_dead) * ratio(index_pages, index_rows).min(1.0)
         };
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::Descent, descents);
@@ -75,10 +80,7 @@ impl WorkCounter {
         if node.has(Attribute::IndexNotBtree) {
             self.other_index(ctx, descents, leaves);
         } else {
-            let unbounded = node.has(Attribute::IndexUnbounded);
-            let tuples =
-                if unbounded { flow.runs * flow.share * index_rows } else { flow.examined };
-            self.add(Term::IndexTuple, tuples);
+            self.add(Term::IndexTuple, flow.examined.max(scanned));
             self.add(Term::DescentRead, descents * (node.get(Attribute::IndexHeight) + 1.0));
             self.add(Term::LeafRead, leaves);
         }

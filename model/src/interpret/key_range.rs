@@ -1,0 +1,101 @@
+//! Judges the range of a B-tree that a scan reads.
+//!
+//! Only the equalities on the leading keys, and the conditions on the next key, bound that range. Those
+//! on later keys are tested on each entry in it, so the scan may read far more entries than it returns.
+
+use super::conditions::is_equality;
+use super::{comparisons, matches};
+use crate::facts::{Catalog, ColumnId, Detail, ParameterValue};
+use crate::plan::{Attribute, IndexMethod, Inference, Node};
+
+/// What the planner charges for an entry of an index, and for each condition that it is tested with.
+/// Derived from the defaults of `cpu_index_tuple_cost` and `cpu_operator_cost`.
+const ENTRY_COST: f64 = 0.005;
+const CONDITION_COST: f64 = 0.0025;
+/// The variance of the log of the rows between bounds that come from an outer row, for which the planner
+/// has only a default. Guessed.
+const OUTER_BOUND_VARIANCE: f64 = 1.0;
+/// The variance of the log of the length of an array that a subquery makes. Guessed.
+const QUERY_ARRAY_VARIANCE: f64 = 0.5;
+
+pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    let keys = details.iter().find_map(|detail| match detail {
+        Detail::ScannedIndex { keys, method: IndexMethod::Btree, .. } => Some(keys),
+        _ => None,
+    });
+    let Some(keys) = keys else { return };
+    let share = if node.has(Attribute::IndexUnbounded) {
+        Some(1.0)
+    } else {
+        bounded_share(keys, details, catalog, node)
+    };
+    if let Some(share) = share {
+        let rows = match node.inferences.get(Inference::PartialIndexRows) {
+            0.0 => node.get(Attribute::TableRows),
+            rows => rows,
+        };
+        // The planner has costed every entry. From PostgreSQL 18 on it may plan to skip most of them.
+        let cost = node.get(Attribute::TotalCost) - node.get(Attribute::StartupCost);
+        let costed = cost / (ENTRY_COST + CONDITION_COST * node.get(Attribute::Keys));
+        node.inferences.set(Inference::ScannedEntries, (share * rows).min(costed).max(1.0));
+    }
+    note_unknown_bounds(details, catalog, node);
+}
+
+/// Returns the share of the index that lies within the bounds, if a key after those has a condition.
+fn bounded_share(
+    keys: &[ColumnId],
+    details: &[Detail],
+    catalog: &Catalog,
+    node: &Node,
+) -> Option<f64> {
+    // For each condition on the key, this says whether it is an equality.
+    let conditions = |key: ColumnId| {
+        details.iter().filter_map(move |detail| match detail {
+            Detail::IndexCondition { columns, function } if columns[..] == [key] => {
+                Some(function.is_none_or(|own| is_equality(&catalog[own])))
+            }
+            Detail::JoinClause { function, sides } if sides.iter().any(|own| own.column == key) => {
+                Some(is_equality(&catalog[*function]))
+            }
+            _ => None,
+        })
+    };
+    let equalities = keys.iter().take_while(|&&key| conditions(key).any(|own| own)).count();
+    let (bounding, later) = keys.split_at_checked(equalities + 1)?;
+    let has_later_condition = later.iter().any(|&key| conditions(key).next().is_some());
+    // A condition on an expression is not among those, and may be one more bound.
+    let known = keys.iter().flat_map(|&key| conditions(key)).count();
+    if !has_later_condition || known as f64 != node.get(Attribute::Keys) {
+        return None;
+    }
+    let share = |(at, &key): (usize, &ColumnId)| {
+        let measured = matches::of_index(details, key).map(|own| own.share(catalog));
+        measured.or_else(|| comparisons::indexed_share(details, key, catalog)).or_else(|| {
+            if at < equalities {
+                catalog.distinct(key).map(f64::recip)
+            } else {
+                Some(comparisons::default_share(conditions(key).count()))
+            }
+        })
+    };
+    bounding.iter().enumerate().map(share).product()
+}
+
+/// Notes bounds of which the planner could not tell how many rows they leave.
+fn note_unknown_bounds(details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    for detail in details {
+        let variance = match *detail {
+            Detail::OuterBound { function } if !is_equality(&catalog[function]) => {
+                OUTER_BOUND_VARIANCE
+            }
+            Detail::Parameter {
+                is_index_condition: true,
+                value: ParameterValue::QueryArray(_),
+                ..
+            } => QUERY_ARRAY_VARIANCE,
+            _ => continue,
+        };
+        node.inferences.raise(Inference::BoundVariance, variance);
+    }
+}
