@@ -11,6 +11,11 @@ use crate::stats::{MAX_VALUE, ratio};
 
 /// A node that keeps less than this share of its rows can hold up a Limit. Guessed.
 const SELECTIVE_SHARE: f64 = 0.9;
+/// A table with more pages than this for each row is mostly empty. Derived from `TOAST_TUPLE_THRESHOLD`,
+/// by which four rows fit on a page.
+const BLOATED_PAGES_PER_ROW: f64 = 0.5;
+/// Fewer empty pages than this are not worth a warning. Guessed.
+const MIN_EMPTY_PAGES: f64 = 10.0;
 /// An array of unknown length may be this many times as long as the planner's 10. Guessed.
 const LONG_ARRAY_FACTOR: f64 = 200.0;
 /// A pattern that matches none of a hundred sampled values may keep this share of the rows. Derived
@@ -202,7 +207,7 @@ fn is_stopped(tree: &PlanTree, node: &Node) -> bool {
 }
 
 /// Returns whether the node, or one that it takes rows from as they come, discards rows that the
-/// statistics cannot place.
+/// statistics cannot place or may start with pages that have none.
 fn may_hold_up(tree: &PlanTree, flows: &[Flow], top: usize) -> bool {
     let mut pending = vec![top];
     while let Some(at) = pending.pop() {
@@ -212,7 +217,7 @@ fn may_hold_up(tree: &PlanTree, flows: &[Flow], top: usize) -> bool {
             _ => flow.examined,
         };
         let is_placed = node.has(Attribute::LeadInShare) && node.get(Attribute::Conditions) == 1.0;
-        if flow.rows < SELECTIVE_SHARE * before && !is_placed {
+        if (flow.rows < SELECTIVE_SHARE * before && !is_placed) || is_sparse(node) {
             return true;
         }
         if !node.operator.blocks() {
@@ -220,4 +225,12 @@ fn may_hold_up(tree: &PlanTree, flows: &[Flow], top: usize) -> bool {
         }
     }
     false
+}
+
+/// Returns whether the node is a Seq Scan of a table in which many pages may have no live row. The oldest
+/// rows are deleted most often, so those pages tend to come first.
+fn is_sparse(node: &Node) -> bool {
+    let is_bloated = node.get(Attribute::TablePages)
+        > BLOATED_PAGES_PER_ROW * node.get(Attribute::TableRows) + MIN_EMPTY_PAGES;
+    node.operator == Operator::SeqScan && (is_bloated || node.has(Attribute::DeadRows))
 }

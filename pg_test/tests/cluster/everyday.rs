@@ -37,6 +37,18 @@ fn a_limit_waits_for_rows_that_come_late() {
 }
 
 #[test]
+fn a_limit_may_wait_for_the_first_page_with_a_live_row() {
+    let (_cluster, mut client) = start(&[]);
+    letters(&mut client);
+    client.run("DELETE FROM letters WHERE id < 59900");
+    client.run("SELECT pg_stat_force_next_flush()");
+    for upkeep in ["SELECT", "VACUUM ANALYZE letters"] {
+        client.run(upkeep);
+        Outcome::of(&mut client, "SELECT * FROM letters LIMIT 1").assert_doubted("stops early");
+    }
+}
+
+#[test]
 fn a_missing_value_that_decides_the_work_is_covered() {
     let (_cluster, mut client) = start(&[]);
     letters(&mut client);
