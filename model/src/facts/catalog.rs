@@ -39,6 +39,8 @@ named_enum! {
         ToastPages = "toast_pages",
         /// The rows in the table at its present size. It is reported with `ToastPages`.
         CurrentRows = "current_rows",
+        /// The TOAST table's pages for each value, in a sample of its index. Zero is unknown.
+        ToastPagesPerValue = "toast_pages_per_value",
     }
 }
 

@@ -123,6 +123,17 @@ pub struct FunctionCosts {
     pub bytes_per_returned_row: Option<f64>,
     /// Set for a function whose price is learned by itself, and for which `call` is only a prior.
     pub learned: Option<LearnedFunction>,
+    pub needs: Needs,
+}
+
+/// How much of a long value a function needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Needs {
+    Whole,
+    /// It takes a slice, which is usually short and at the start.
+    Start,
+    /// The size is in the value's header, or in its TOAST pointer.
+    Size,
 }
 
 #[derive(Clone, Copy)]
@@ -199,8 +210,26 @@ impl FunctionCosts {
                 reads_per_call,
             }),
             transition: transition(name),
+            needs: needs(function),
             bytes_per_returned_row: returned.map(|&(_, bytes)| bytes),
         }
+    }
+}
+
+fn needs(function: &Function) -> Needs {
+    let is = |patterns| {
+        function.language == Language::Internal && matches(function.compiled_name(), patterns)
+    };
+    match () {
+        () if is("octet_length pg_column_*") => Needs::Size,
+        () if is("length") && function.arguments == [DataType::Bytea] => Needs::Size,
+        // With a second argument of type text, `substring` matches a pattern.
+        () if is("substr* left") && function.arguments.get(1) == Some(&DataType::Integer) => {
+            // Without a length, it returns all the rest.
+            if is("left") || function.arguments.len() > 2 { Needs::Start } else { Needs::Whole }
+        }
+        () if is("starts_with") => Needs::Start,
+        () => Needs::Whole,
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::UNKNOWN_ARRAY_LENGTH;
 use super::branches::{Frequency, PAST_OR_SHARE};
-use super::function_prices::{self, FunctionCosts, LearnedFunction, Price};
+use super::function_prices::{self, FunctionCosts, LearnedFunction, Needs, Price};
 use super::value_sizes::{Size, Toasted, ValueSizes};
 use crate::facts::{BranchId, Catalog, DataType, Operation, Value};
 use crate::plan::{Attribute, Call, CallKind, Node, Operator, Slot, SlotStep, Step};
@@ -75,7 +75,8 @@ impl<'a> StepCounter<'a> {
         match *operation {
             Operation::Simple => steps.add(Step::Plain, 1.0),
             Operation::Call { function, ref arguments, uses_locale, has_anchored_pattern } => {
-                let FunctionCosts { call: price, learned, .. } = self.functions[function.index()];
+                let FunctionCosts { call: price, learned, needs, .. } =
+                    self.functions[function.index()];
                 let compares_bytes = match price.step {
                     Step::CollatedCompare => !uses_locale,
                     // An anchored pattern fails on the first byte or two.
@@ -83,7 +84,15 @@ impl<'a> StepCounter<'a> {
                     _ => false,
                 };
                 let price = if compares_bytes { Price::one(Step::TextCompare) } else { price };
-                let size = self.fetch_arguments(price, arguments, steps);
+                let size = match needs {
+                    Needs::Whole => self.fetch_arguments(price, arguments, steps),
+                    Needs::Start => {
+                        let toasted = arguments.first().and_then(|&own| self.sizes.toasted(own));
+                        toasted.into_iter().for_each(|own| steps.add_detoasting(own.first_chunk()));
+                        Size::default()
+                    }
+                    Needs::Size => Size::default(),
+                };
                 if learned.is_some()
                     && self.functions[function.index()].bytes_per_returned_row.is_some()
                 {

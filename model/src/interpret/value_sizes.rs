@@ -44,6 +44,29 @@ pub struct Toasted {
     pub visits_per_value: f64,
 }
 
+impl Toasted {
+    /// Describes a TOAST table of `pages` pages that serves `rows` values, of which at most the share `most`
+    /// is in it. `sampled` is the pages for each value that is, or zero if that is unknown.
+    pub fn of(pages: f64, sampled: f64, rows: f64, most: f64) -> Self {
+        let share = (pages / rows / sampled.max(MIN_TOASTED_PAGES)).min(most);
+        let pages_per_value = pages / rows / share;
+        let index_levels = (pages / MIN_TOASTED_PAGES).log(TOAST_INDEX_FANOUT).ceil().max(1.0);
+        // A value usually starts in the middle of a page, after the first of that page's chunks.
+        let visits_per_value = index_levels + pages_per_value + 1.0 - MIN_TOASTED_PAGES;
+        Self { share, pages_per_value, visits_per_value }
+    }
+
+    /// Returns the same for only the first chunk of each value.
+    pub fn first_chunk(self) -> Self {
+        let spared = (self.pages_per_value - MIN_TOASTED_PAGES).max(0.0);
+        Self {
+            pages_per_value: self.pages_per_value - spared,
+            visits_per_value: self.visits_per_value - spared,
+            ..self
+        }
+    }
+}
+
 pub struct ValueSizes<'a> {
     catalog: &'a Catalog,
     /// One entry for each column of the catalog.
@@ -120,17 +143,13 @@ fn share_toast_table(columns: &[ColumnId], catalog: &Catalog) -> Vec<(ColumnId, 
 
     let table = &catalog[catalog[columns[0]].table];
     let rows = table.get(TableFact::AnalyzedRows).max(table.get(TableFact::CurrentRows)).max(1.0);
-    let pages_per_row = table.get(TableFact::ToastPages) / rows / owners.clone().count() as f64;
-    let chunks = table.get(TableFact::ToastPages) / MIN_TOASTED_PAGES;
-    let index_levels = chunks.log(TOAST_INDEX_FANOUT).ceil().max(1.0);
+    let rows = rows * owners.clone().count() as f64;
+    let (pages, pages_per_value) =
+        (table.get(TableFact::ToastPages), table.get(TableFact::ToastPagesPerValue));
     let storage = |&id: &ColumnId| {
         let not_null = 1.0 - catalog[id].facts.get(ColumnFact::NullShare);
         let most = if not_null > 0.0 { not_null } else { 1.0 };
-        let share = (pages_per_row / MIN_TOASTED_PAGES).min(most);
-        let pages_per_value = pages_per_row / share;
-        // A value usually starts in the middle of a page, after the first of that page's chunks.
-        let visits_per_value = index_levels + pages_per_value + 1.0 - MIN_TOASTED_PAGES;
-        (id, Toasted { share, pages_per_value, visits_per_value })
+        (id, Toasted::of(pages, pages_per_value, rows, most))
     };
     owners.map(storage).collect()
 }

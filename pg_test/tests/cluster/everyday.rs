@@ -5,7 +5,7 @@
 use postgres::Client;
 
 use crate::outcome::Outcome;
-use crate::support::{Sql, preloaded, start};
+use crate::support::{Sql, attachments, preloaded, start};
 
 /// Creates `letters`, whose `batch` follows the table's order, and whose `sender` does not.
 fn letters(client: &mut Client) {
@@ -306,6 +306,15 @@ fn each_use_of_a_toasted_value_fetches_it() {
     };
     // Whether the values are compressed is unknown.
     assert!(width("fields") > 2.0 * width("md5(id::text)"));
+}
+
+#[test]
+fn a_few_long_values_are_fetched_only_as_far_as_they_are_needed() {
+    let (_cluster, mut client) = start(&[]);
+    attachments(&mut client);
+    for list in ["md5(data)", "substring(data FOR 4)", "substring(data FROM 4)", "length(data)"] {
+        Outcome::of(&mut client, &format!("SELECT {list} FROM attachments")).assert_near();
+    }
 }
 
 #[test]

@@ -131,3 +131,14 @@ impl Sql for Client {
         self.batch_execute(sql).expect_err(sql).code().expect("a server error").clone()
     }
 }
+
+/// Creates `attachments`, in which every tenth value of `data` has 50 kB that do not compress.
+pub fn attachments(client: &mut Client) {
+    client.run(
+        "CREATE TABLE attachments AS
+             SELECT i AS id, (SELECT string_agg(sha512((i * 1000 + k)::text::bytea), '')
+                              FROM generate_series(1, CASE WHEN i % 10 = 0 THEN 800 ELSE 1 END) k) AS data
+             FROM generate_series(1, 2000) i;
+         ANALYZE attachments",
+    );
+}

@@ -77,51 +77,76 @@ pub fn pending_pages(index: Relation) -> Option<f64> {
     Some(f64::from(statistics.nPendingPages))
 }
 
-/// Samples a B-tree or a GiST index of `pages` pages at evenly spaced places. The result is kept
-/// until the index is rebuilt or changes in size.
-pub fn sample_leaves(index: Relation, pages: f64) -> Option<LeafSample> {
-    thread_local! {
-        static SAMPLES: RefCell<HashMap<(Oid, Oid, i64), LeafSample>> = RefCell::default();
-    }
-    let form = follow!(index, rd_rel)?;
-    let is_btree = match method(form.relam) {
-        IndexMethod::Btree => true,
-        IndexMethod::Gist => false,
-        _ => return None,
-    };
-    let key = (index.rd_id, form.relfilenode, pages.log(RESAMPLE_FACTOR) as i64);
-    if let Some(sample) = SAMPLES.with_borrow(|all| all.get(&key).copied()) {
-        return Some(sample);
-    }
-    // The first page is a metapage or the root.
-    let (mut sample, others) = (LeafSample::default(), (pages as u32).saturating_sub(1));
-    let (count, mut table_pages) = (others.min(SAMPLED_PAGES), HashSet::new());
-    for place in 0..count {
-        let block = 1 + (f64::from(others) * (f64::from(place) + 0.5) / f64::from(count)) as u32;
-        table_pages.extend(add_leaf(&Page::copy(index, block), is_btree, &mut sample));
-    }
-    sample.table_pages = table_pages.len() as u32;
-    SAMPLES.with_borrow_mut(|all| {
+/// What a backend has sampled of indexes. A sample is kept until its index is rebuilt or changes in size.
+#[derive(Default)]
+pub(super) struct SampleCache<T>(RefCell<HashMap<(Oid, Oid, i64), T>>);
+
+impl<T: Copy> SampleCache<T> {
+    pub fn get(&self, index: Relation, pages: f64, sample: impl FnOnce() -> T) -> Option<T> {
+        let key =
+            (index.rd_id, follow!(index, rd_rel)?.relfilenode, pages.log(RESAMPLE_FACTOR) as i64);
+        if let Some(&known) = self.0.borrow().get(&key) {
+            return Some(known);
+        }
+        let sample = sample();
+        let mut all = self.0.borrow_mut();
         if all.len() >= MAX_CACHED_SAMPLES {
             all.clear();
         }
         all.insert(key, sample);
-    });
-    Some(sample)
+        Some(sample)
+    }
 }
 
-/// Adds the entries of a page to the sample, if it is a leaf in use. Returns the table pages that they
-/// point to.
-fn add_leaf(page: &Page, is_btree: bool, sample: &mut LeafSample) -> HashSet<u32> {
+/// Reads up to `most` evenly spaced pages of an index of `pages` pages.
+pub(super) fn spaced_pages(
+    index: Relation,
+    pages: f64,
+    most: u32,
+) -> impl Iterator<Item = Box<Page>> {
+    // The first page is a metapage or the root.
+    let others = (pages as u32).saturating_sub(1);
+    let count = others.min(most);
+    (0..count).map(move |place| {
+        let block = 1 + (f64::from(others) * (f64::from(place) + 0.5) / f64::from(count)) as u32;
+        Page::copy(index, block)
+    })
+}
+
+/// Lists the keys of a page of a B-tree or a GiST index, each with its TIDs, if it is a leaf in use.
+pub(super) fn leaf_entries(page: &Page, is_btree: bool) -> impl Iterator<Item = (&[u8], &[u8])> {
     let flags = u16_at(&page.0, FLAGS_OFFSET).unwrap_or(0);
-    if flags & LEAF == 0 || flags & if is_btree { BTREE_UNUSED } else { GIST_UNUSED } != 0 {
-        return HashSet::new();
-    }
+    let is_used =
+        flags & LEAF != 0 && flags & if is_btree { BTREE_UNUSED } else { GIST_UNUSED } == 0;
     // The first item of a B-tree's page is usually its high key.
-    let tuples = (usize::from(is_btree)..page.tuple_count())
-        .filter_map(|at| entries(page.tuple(at)?, is_btree));
+    (usize::from(is_btree)..if is_used { page.tuple_count() } else { 0 })
+        .filter_map(move |at| entries(page.tuple(at)?, is_btree))
+}
+
+/// Samples a B-tree or a GiST index of `pages` pages.
+pub fn sample_leaves(index: Relation, pages: f64) -> Option<LeafSample> {
+    thread_local! {
+        static SAMPLES: SampleCache<LeafSample> = SampleCache::default();
+    }
+    let is_btree = match method(follow!(index, rd_rel)?.relam) {
+        IndexMethod::Btree => true,
+        IndexMethod::Gist => false,
+        _ => return None,
+    };
+    let sample = || {
+        let (mut sample, mut table_pages) = (LeafSample::default(), HashSet::new());
+        for page in spaced_pages(index, pages, SAMPLED_PAGES) {
+            table_pages.extend(add_leaf(&page, is_btree, &mut sample));
+        }
+        LeafSample { table_pages: table_pages.len() as u32, ..sample }
+    };
+    SAMPLES.with(|cache| cache.get(index, pages, sample))
+}
+
+/// Adds the entries of a page to the sample. Returns the table pages that they point to.
+fn add_leaf(page: &Page, is_btree: bool, sample: &mut LeafSample) -> HashSet<u32> {
     let (mut seen, mut previous, mut equal_pairs) = (HashSet::new(), None, 0);
-    for (key, tids) in tuples {
+    for (key, tids) in leaf_entries(page, is_btree) {
         for block in tids.chunks_exact(TID_BYTES).filter_map(block_of) {
             let is_new = seen.insert(block);
             let Some((previous_key, previous_block)) = previous.replace((key, block)) else {

@@ -8,6 +8,7 @@
 //! - `expression`: applies a filter or a projection.
 //! - `index`: an index's metadata, and a sample of its pages.
 //! - `gin`: counts the matches of a search in a GIN index. It and `index` read copies made by `page`.
+//! - `toast`: the size of a TOAST table, and of its values.
 //! - `constraints`: the expressions and foreign keys that the catalogs attach to a table or a type.
 //! - `clock`: CPU time and buffer counters.
 //! - `memory`: memory contexts.
@@ -46,6 +47,7 @@ pub(super) mod subtransaction;
 pub mod table;
 pub(super) mod text;
 pub(super) mod timeout;
+pub(super) mod toast;
 
 pub use panic::catch_panic;
 pub use placeholders::define_over_placeholders;

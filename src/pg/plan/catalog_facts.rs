@@ -11,6 +11,7 @@ use resource_model::facts::{
 use resource_model::{Digest, Values};
 
 use crate::pg::ffi::catalog::{self, Column};
+use crate::pg::ffi::toast::{self, Toast};
 
 /// The OIDs of the languages `internal` and `c`. Derived from pg_language.dat.
 pub const INTERNAL_LANGUAGE: u32 = 12;
@@ -119,14 +120,12 @@ impl CatalogFacts {
     }
 
     fn describe_toast(&mut self, relation: Oid) {
-        let toast = catalog::class(relation, |form| form.reltoastrelid);
-        let pages = (toast.filter(|&toast| toast != pg_sys::InvalidOid))
-            .and_then(|toast| catalog::with_relation(toast, catalog::pages));
-        let Some(pages) = pages.filter(|&pages| pages > 0.0) else { return };
+        let Some(Toast { pages, pages_per_value }) = toast::of(relation) else { return };
         catalog::with_relation(relation, |open| {
             let table = self.table(relation).index();
             let rows = catalog::rows(open, catalog::pages(open));
             self.catalog.tables[table].set(TableFact::ToastPages, pages);
+            self.catalog.tables[table].set(TableFact::ToastPagesPerValue, pages_per_value);
             self.catalog.tables[table].set(TableFact::CurrentRows, rows);
             let storages = [pg_sys::TYPSTORAGE_EXTENDED, pg_sys::TYPSTORAGE_EXTERNAL];
             for attribute in catalog::attributes(open) {
