@@ -479,19 +479,24 @@ fn write(generator: &mut SqlGenerator) -> SyntheticQuery {
         "SELECT i, i % 10, i % 997, i, md5(i::text) FROM generate_series({first}, {}) i",
         first + rows - 1
     );
-    let sql = match generator.pick(&[0, 0, 0, 1, 1, 1, 2, 3, 3, 4, 5]) {
+    let sql = match generator.pick(&[0, 0, 0, 1, 1, 1, 2, 3, 3, 3, 4, 5, 6]) {
         0 if rows == 1 => format!("INSERT INTO {table} VALUES ({first}, 1, 2, 3, 'one')"),
         0 => format!("INSERT INTO {table} {new_rows}"),
         1 => format!("UPDATE {table} SET amount = amount + 1 WHERE {range}"),
         2 => format!("UPDATE {table} SET many = many + 1 WHERE {range}"),
         3 if table == "plain" => format!("DELETE FROM folders WHERE {range}"),
         3 if rows <= 100 && generator.chance(0.5) => format!("DELETE FROM topics WHERE {range}"),
-        3 => format!("DELETE FROM {table} WHERE {range}"),
+        3 => format!("DELETE FROM {table} WHERE {range} {}", generator.pick(&["", "RETURNING id"])),
         4 => format!(
             "MERGE INTO {table} t USING generate_series({first}, {}) i ON t.id = i
              WHEN MATCHED THEN UPDATE SET amount = 0 WHEN NOT MATCHED THEN INSERT VALUES (i, 1, 2, 3, 'merged')", first + rows - 1
         ),
-        _ if generator.chance(0.2) => format!("CREATE TABLE made_{} AS SELECT * FROM documents WHERE id <= {}", crate::pg::ffi::server::now(), 8 * rows),
+        5 => format!(
+            "CREATE TABLE made_{} AS SELECT {} FROM plain WHERE id <= {}",
+            crate::pg::ffi::server::now(),
+            generator.pick(&["*", "id, few"]),
+            generator.up_to(5000)
+        ),
         _ => format!("INSERT INTO {table} {new_rows} RETURNING id"),
     };
     SyntheticQuery::new(sql, &[])

@@ -102,6 +102,16 @@ pub enum Detail {
     OuterBound {
         function: FunctionId,
     },
+    /// The table that the node modifies.
+    WrittenTable {
+        /// Its `fillfactor`.
+        fill_percent: u8,
+        /// It has a row-level AFTER trigger for the command, even if a deferred one or one that will not fire.
+        has_after_triggers: bool,
+        /// See the [`TableFact`](super::TableFact)s of these names.
+        toast_pages: f32,
+        toast_pages_per_value: f32,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -277,7 +287,9 @@ impl Detail {
                         _ => true,
                     }
             }
-            Self::AfterTriggers { .. } | Self::WindowFrame { .. } => true,
+            Self::AfterTriggers { .. } | Self::WindowFrame { .. } | Self::WrittenTable { .. } => {
+                true
+            }
         }
     }
 }

@@ -11,6 +11,7 @@
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
 //! - `key_range` judges how much of a B-tree a scan reads.
 //! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
+//! - `writes` judges what writing one row takes.
 //! - `branches` guesses how often each part of an expression is evaluated.
 //! - `steps` turns the operations of expressions into steps, with the help of `function_prices`
 //!   and of `value_sizes`.
@@ -30,6 +31,7 @@ mod steps;
 mod table_state;
 mod triggers;
 mod value_sizes;
+mod writes;
 
 use crate::facts::{Catalog, Detail, NodeFacts, PlanFacts};
 use crate::plan::{Attribute, Node, Operator, Plan, Role, Slot};
@@ -100,6 +102,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
             // No estimate depends on the statistics of the table that is written to.
             node.attributes.flag(Attribute::NeverAnalyzed, false);
         }
+        writes::interpret(facts, counter.sizes(), node);
         let frequencies = branches::frequencies(facts, catalog, node, input_rows[at], rechecks[at]);
         counter.count(&facts.operations, &frequencies, node);
         if node.operator.modifies() {

@@ -51,6 +51,10 @@ impl<'a> StepCounter<'a> {
         }
     }
 
+    pub fn sizes(&self) -> &ValueSizes<'a> {
+        &self.sizes
+    }
+
     /// Adds the steps of `operations` to `node`. `frequencies` are those of its branches.
     pub fn count(
         &mut self,

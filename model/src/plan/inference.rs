@@ -14,5 +14,14 @@ named_enum! {
         ScannedEntries = "scanned_entries",
         /// The variance of the log of the rows that a scan finds, from bounds that the plan does not show.
         BoundVariance = "bound_variance",
+        /// The share of each page of the modified table that `fillfactor` keeps free for updates.
+        SpareShare = "spare_share",
+        /// How often an UPDATE or a DELETE visits an old row again, for a trigger or for RETURNING.
+        Refetches = "refetches",
+        /// The share of the written rows that have a value in a TOAST table, and the pages of one.
+        ToastedShare = "toasted_share",
+        ToastedPages = "toasted_pages",
+        /// On Output: a table with these columns needs a TOAST table.
+        HasLongColumns = "has_long_columns",
     }
 }

@@ -299,6 +299,9 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::Parameter { is_index_condition, function, value }
         }),
         1 => Just(Detail::UnboundSwitch),
+        1 => (any::<(u8, bool)>(), float(), float()).prop_map(|((fill_percent, has_after_triggers), toast_pages, toast_pages_per_value)| {
+            Detail::WrittenTable { fill_percent, has_after_triggers, toast_pages, toast_pages_per_value }
+        }),
         1 => function().prop_map(|function| Detail::OuterBound { function }),
         1 => (float(), count()).prop_map(|(rows, pages)| Detail::PartialIndex { rows, pages }),
         3 => (vec(0..4u32, 0..3), matches()).prop_map(|(filter_positions, matches)| {

@@ -37,3 +37,4 @@ mod texts;
 mod transparency;
 mod upgrade;
 mod upper_bound;
+mod writes;

@@ -217,6 +217,16 @@ pub fn firing_triggers(table: Relation, event: u32) -> Vec<pg_sys::Trigger> {
     all.iter().copied().filter(fires).collect()
 }
 
+/// Returns the table's `fillfactor`.
+pub fn fill_percent(table: Relation) -> u8 {
+    let is_plain =
+        follow!(table, rd_rel).is_some_and(|form| form.relkind as u8 == pg_sys::RELKIND_RELATION);
+    // SAFETY: the options of an open plain table are NULL or a `StdRdOptions`.
+    let options =
+        is_plain.then(|| unsafe { table.rd_options.cast::<pg_sys::StdRdOptions>().as_ref() });
+    options.flatten().map_or(pg_sys::HEAP_DEFAULT_FILLFACTOR as u8, |own| own.fillfactor as u8)
+}
+
 pub fn indexes(table: Relation) -> Vec<Oid> {
     // SAFETY: the table is open; the list is a fresh copy.
     oids(unsafe { Ref::new(pg_sys::RelationGetIndexList(table.as_ptr())) }).collect()

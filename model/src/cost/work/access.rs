@@ -166,7 +166,7 @@ impl WorkCounter {
 }
 
 /// Returns false for a model of format 1, whose other prices stand for the terms that it lacks.
-fn has_later_terms(ctx: NodeContext) -> bool {
+pub(super) fn has_later_terms(ctx: NodeContext) -> bool {
     ctx.row_sizes != RowSizes::Format1
 }
 
@@ -278,7 +278,7 @@ fn drawn_pages(pages: f64, all_rows: f64, rows: f64) -> f64 {
 
 /// Interpolates between the page counts for a perfectly ordered table and for a random one by the
 /// squared correlation, as `cost_index` does.
-fn blend_by_correlation(index: &Node, ordered: f64, scattered: f64) -> f64 {
+pub(super) fn blend_by_correlation(index: &Node, ordered: f64, scattered: f64) -> f64 {
     let weight = index.get(Attribute::IndexCorrelation).min(1.0).powi(2);
     weight * ordered + (1.0 - weight) * scattered
 }

@@ -23,7 +23,7 @@ const NEAR_CPU_CACHE_BYTES: f64 = 256.0 * 1024.0;
 const CPU_CACHE_DOUBLINGS: f64 = 8.0;
 
 /// Accumulates one node's work for each resource. The methods for each family of operators are in
-/// `access.rs`, `buffering.rs` and `statement.rs`.
+/// `access.rs`, `buffering.rs`, `statement.rs` and `writes.rs`.
 pub struct WorkCounter {
     work: [Work; Resource::COUNT],
     /// Whether `work` has an amount of each unit.

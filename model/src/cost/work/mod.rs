@@ -8,7 +8,8 @@
 //! - `access.rs` counts the work of table and index scans.
 //! - `other_indexes.rs` counts the search of an index that is not a B-tree.
 //! - `buffering.rs` counts the work of operators that hold rows.
-//! - `statement.rs` counts the work of start-up, output, JIT, parallel workers and writes.
+//! - `statement.rs` counts the work of start-up, output, JIT and parallel workers.
+//! - `writes.rs` counts the work of writes and of their triggers.
 //! - `prices.rs` holds a price for each unit, and turns counted work into usage.
 //! - `fit.rs` fits those prices to measurements during training.
 
@@ -20,6 +21,7 @@ mod other_indexes;
 mod prices;
 mod statement;
 mod term;
+mod writes;
 
 pub(crate) use counter::WorkCounter;
 pub use fit::{Penalty, PriceExample, fit_prices};

@@ -241,6 +241,19 @@ terms! {
     ComparedRow = "compared row", Cpu 2500.0;
     /// A parallel worker's first touch of a shared buffer, outside a sequential scan.
     MappedPage = "mapped page", Cpu 3000.0;
+    /// The first use of a foreign key, or of an index that is written to, in a statement. Its plan or its
+    /// pages are then not in the processor's caches.
+    FirstCheck = "first check", Cpu 40000.0;
+    FirstEntry = "first entry", Cpu 10000.0;
+    /// What creating a table, or its TOAST table, reads of the catalogs.
+    NewTableRead = "new table read", Reads 100.0;
+    /// What is read for each page of a table that is filled in bulk.
+    BulkRead = "bulk read", Reads 0.3;
+    /// A chunk that is added to a TOAST table, and one that is deleted from it.
+    WrittenChunk = "written chunk", Cpu 8000.0;
+    DeletedChunk = "deleted chunk", Cpu 1000.0;
+    /// A page that either visits.
+    ChunkRead = "chunk read", Reads 1.0;
 }
 
 /// The position of a [`Step`] or a [`Term`] in a list of prices.

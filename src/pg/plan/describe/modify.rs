@@ -8,7 +8,7 @@ use resource_model::plan::{Attribute, IndexMethod};
 use super::Describer;
 use crate::pg::ffi::catalog::{self, Relation};
 use crate::pg::ffi::node::{Ref, array, follow, integers, list, nodes};
-use crate::pg::ffi::{constraints, index};
+use crate::pg::ffi::{constraints, index, toast};
 use crate::pg::plan::index::key_columns;
 use crate::pg::plan::{referrers, table};
 
@@ -38,6 +38,7 @@ impl<'a> Describer<'_, '_, 'a> {
             self.reader.read_stored(constraints::row_expressions(target));
         }
         self.triggers(target, modify.operation, &assigned);
+        self.report([written_table(target, modify.operation)]);
         let updated = match modify.operation {
             CmdType::CMD_INSERT => return,
             CmdType::CMD_DELETE => None,
@@ -124,6 +125,21 @@ impl<'a> Describer<'_, '_, 'a> {
             });
         }
         self.report([Detail::AfterTriggers { foreign_key, user }]);
+    }
+}
+
+fn written_table(table: Relation, command: CmdType::Type) -> Detail {
+    let has_after_triggers = follow!(table, trigdesc).is_some_and(|triggers| match command {
+        CmdType::CMD_INSERT => triggers.trig_insert_after_row,
+        CmdType::CMD_DELETE => triggers.trig_delete_after_row,
+        _ => triggers.trig_update_after_row,
+    });
+    let toast = toast::of(table.rd_id);
+    Detail::WrittenTable {
+        fill_percent: catalog::fill_percent(table),
+        has_after_triggers,
+        toast_pages: toast.map_or(0.0, |own| own.pages as f32),
+        toast_pages_per_value: toast.map_or(0.0, |own| own.pages_per_value as f32),
     }
 }
 

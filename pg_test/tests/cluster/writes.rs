@@ -1,0 +1,57 @@
+//! Estimates of the reads of statements that write.
+
+use crate::outcome::Outcome;
+use crate::support::{Sql, attachments, start};
+
+#[test]
+fn a_new_table_reads_the_catalogs_once() {
+    let (_cluster, mut client) = start(&[]);
+    client.run("CREATE TABLE words AS SELECT i AS id, md5(i::text) AS word FROM generate_series(1, 60000) i; ANALYZE words");
+    // The first table that a connection creates also fills its caches.
+    client.run("CREATE TABLE first AS SELECT * FROM words LIMIT 1");
+    for query in ["SELECT 1 AS id", "SELECT * FROM words LIMIT 1", "TABLE words"] {
+        Outcome::of(&mut client, &format!("CREATE TABLE copied AS {query}")).assert_near();
+    }
+}
+
+#[test]
+fn long_values_are_written_and_deleted_by_the_chunk() {
+    let (_cluster, mut client) = start(&[]);
+    attachments(&mut client);
+    for statement in [
+        "CREATE TABLE copied AS TABLE attachments",
+        "DELETE FROM attachments",
+        "INSERT INTO attachments TABLE attachments",
+    ] {
+        Outcome::of(&mut client, statement).assert_near();
+    }
+}
+
+#[test]
+fn an_old_row_is_fetched_again_for_returning() {
+    let (_cluster, mut client) = start(&[]);
+    client.run("CREATE TABLE teams AS SELECT generate_series(1, 5000) AS id; ALTER TABLE teams ADD PRIMARY KEY (id); ANALYZE teams");
+    let [plain, returning] = ["", "RETURNING id"].map(|clause| {
+        let outcome = Outcome::of(&mut client, &format!("DELETE FROM teams {clause}"));
+        outcome.estimated / outcome.actual
+    });
+    assert!(
+        [plain, returning].iter().all(|ratio| (0.75..1.33).contains(ratio)),
+        "{plain} {returning}"
+    );
+}
+
+#[test]
+fn spare_room_makes_scattered_updates_hot() {
+    let (_cluster, mut client) = start(&[]);
+    for (table, fill) in [("packed", 100), ("roomy", 70)] {
+        client.run(&format!(
+            "CREATE TABLE {table} WITH (fillfactor = {fill}) AS
+                 SELECT i AS id, i * 7919 % 10 AS kind, 0 AS visits FROM generate_series(1, 30000) i;
+             CREATE INDEX ON {table} (id); CREATE INDEX ON {table} (kind, id); CREATE INDEX ON {table} ((-id));
+             ANALYZE {table}"
+        ));
+        Outcome::of(&mut client, &format!("UPDATE {table} SET visits = 1 WHERE kind = 3"))
+            .assert_near();
+    }
+}
