@@ -58,7 +58,9 @@ impl Cardinality {
             .take_while(|&above| Some(above) >= node.link(Attribute::ParamSource))
             .filter(|&above| !tree.node(above).has(Attribute::PruningBounds));
         let asked: f64 = pruned.map(|above| tree.unpruned_share(above)).product();
-        let share = (node.get(Attribute::FoundShare) / asked).min(1.0);
+        // Values that are listed for the outer side were already counted as if each partition had them.
+        let listed = node.factor(Attribute::ExaminedFactor).max(1.0);
+        let share = (node.get(Attribute::FoundShare) / (asked * listed).min(1.0)).min(1.0);
         let examined = self.examined * if node.operator.is_seek() { share } else { 1.0 };
         Self { rows: (node.get(Attribute::Rows) * share).min(examined), examined }
     }

@@ -228,6 +228,9 @@ fn a_key_that_prunes_is_found_in_its_partition() {
     let query =
         "SELECT (SELECT sum(price) FROM stamps WHERE letter = id) FROM letters WHERE id < 900";
     Outcome::of(&mut client, query).assert_near();
+    let query =
+        "SELECT price FROM letters JOIN stamps ON letter = id WHERE id IN (7, 20000, 50000)";
+    Outcome::of(&mut client, query).assert_near();
 }
 
 #[test]
