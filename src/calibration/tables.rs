@@ -129,7 +129,7 @@ fn create_special_tables() -> Result<()> {
          CREATE INDEX ON shapes USING gin (terms); CREATE INDEX ON shapes USING gist (hashed);
          CREATE INDEX ON shapes USING brin (id);
 
-         CREATE TABLE owners AS SELECT i AS id FROM generate_series(0, 9) i; ALTER TABLE owners ADD PRIMARY KEY (id);
+         CREATE TABLE owners AS SELECT i AS id FROM generate_series(0, 4999) i; ALTER TABLE owners ADD PRIMARY KEY (id);
          CREATE TABLE plain AS
              SELECT i AS id, i % 10 AS few, i % 997 AS many, i::numeric(12, 2) AS amount, md5(i::text) AS name
              FROM generate_series(1, 5000) i;

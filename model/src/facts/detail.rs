@@ -108,6 +108,8 @@ pub enum Detail {
         fill_percent: u8,
         /// It has a row-level AFTER trigger for the command, even if a deferred one or one that will not fire.
         has_after_triggers: bool,
+        /// The statement has ON CONFLICT.
+        checks_conflicts: bool,
         /// See the [`TableFact`](super::TableFact)s of these names.
         toast_pages: f32,
         toast_pages_per_value: f32,

@@ -71,6 +71,9 @@ const OPAQUE_CONTRIB_FUNCTIONS: [(&str, f64); 3] = [
 ];
 
 pub const NEXTVAL: Price = call_ns(Step::Builtin, 320.0);
+/// A sequence has its page read for each value, unless it has a CACHE. Identity columns share this key.
+pub const IDENTITY: LearnedFunction =
+    LearnedFunction { key: Digest(1), kind: CallKind::Measured, reads_per_call: 1.0 };
 
 /// The time of one call.
 #[derive(Clone, Copy)]
@@ -189,6 +192,9 @@ impl FunctionCosts {
                 let reads = if is_immutable { IMMUTABLE_READS } else { INTERPRETED_READS };
                 (call_ns(Step::Opaque, INTERPRETED_COST_NS * cost), Some((CallKind::Opaque, reads)))
             }
+            (Language::Internal, None) if name == "nextval" => {
+                (NEXTVAL, Some((IDENTITY.kind, IDENTITY.reads_per_call)))
+            }
             (Language::Internal, None) if reads_system_caches(function) => {
                 (compiled_call(function), Some((CallKind::CacheLookup, 0.0)))
             }
@@ -297,7 +303,6 @@ fn compiled_call(function: &Function) -> Price {
         () if involves(&[Type::Text, Type::Bytea]) => text_call(name, compares),
         () if is("array_length array_lower array_upper array_ndims") => call_ns(Builtin, 40.0),
         () if is("array*") => call_ns(Builtin, 30.0).byte_ns(1.8),
-        () if is("nextval") => NEXTVAL,
         () if is("network_*") => call_ns(Builtin, 20.0),
         () if types(function).any(Type::has_variable_length) => call_ns(Builtin, 60.0).byte_ns(0.3),
         // A conversion between local time and UTC looks the time zone up.

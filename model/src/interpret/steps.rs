@@ -165,7 +165,10 @@ impl<'a> StepCounter<'a> {
                     steps.add(Step::Builtin, SUBPLAN_CALL_STEPS);
                 }
             }
-            Operation::NextValue => steps.add_priced(function_prices::NEXTVAL, Size::default()),
+            Operation::NextValue => {
+                let ns = function_prices::NEXTVAL.nanoseconds(Size::default());
+                steps.add_call(function_prices::IDENTITY, ns, 1.0);
+            }
             Operation::Container => steps.add(Step::Builtin, 1.0),
             Operation::Xml => steps.add(Step::Builtin, XML_STEPS),
             Operation::Format { data_type, value } => {

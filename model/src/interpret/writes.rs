@@ -12,6 +12,7 @@ pub fn interpret(facts: &NodeFacts, sizes: &ValueSizes, node: &mut Node) {
         let &Detail::WrittenTable {
             fill_percent,
             has_after_triggers,
+            checks_conflicts,
             toast_pages,
             toast_pages_per_value,
         } = detail
@@ -19,6 +20,7 @@ pub fn interpret(facts: &NodeFacts, sizes: &ValueSizes, node: &mut Node) {
             continue;
         };
         node.inferences.set(Inference::SpareShare, 1.0 - f64::from(fill_percent) / 100.0);
+        node.inferences.flag(Inference::ChecksConflicts, checks_conflicts);
         let returns_old_row = node.operator == Operator::Delete && node.has(Attribute::Columns);
         let refetches = [has_after_triggers, node.has(Attribute::UserTriggers), returns_old_row];
         if node.operator != Operator::Insert {

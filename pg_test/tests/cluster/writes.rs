@@ -55,3 +55,25 @@ fn spare_room_makes_scattered_updates_hot() {
             .assert_near();
     }
 }
+
+#[test]
+fn sequences_conflicts_and_locks_read_pages_of_their_own() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE serials (id serial, n int); CREATE TABLE identities (id int GENERATED ALWAYS AS IDENTITY, n int);
+         CREATE TABLE counts AS SELECT generate_series(1, 20000) AS id, 0 AS n; ALTER TABLE counts ADD PRIMARY KEY (id)",
+    );
+    client.run("VACUUM ANALYZE counts");
+    for statement in [
+        "SELECT * FROM counts FOR UPDATE",
+        "INSERT INTO serials (n) SELECT n FROM counts",
+        "INSERT INTO identities (n) SELECT n FROM counts",
+        "INSERT INTO counts SELECT id + 10000, 1 FROM counts ON CONFLICT (id) DO UPDATE SET n = 1",
+    ] {
+        let outcome = Outcome::of(&mut client, statement);
+        assert!(
+            (0.7..1.4).contains(&(outcome.estimated / outcome.actual)),
+            "{statement}: {outcome:?}"
+        );
+    }
+}

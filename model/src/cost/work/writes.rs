@@ -20,6 +20,9 @@ const HALF_HOT_UPDATE_ROWS: f64 = 10.0;
 /// Page visits of a HOT update: one to fetch the old version and one to update it. Any other update
 /// visits one more page, for the new version. Guessed.
 const HOT_UPDATE_PAGES: f64 = 2.0;
+/// What ON CONFLICT adds to the table pages that a row visits. Measured, as the middle between one for a
+/// row that is inserted, and four for one that is updated.
+const CONFLICT_PAGES: f64 = 2.0;
 /// The passes of REFRESH CONCURRENTLY over a view's rows. Derived from `refresh_by_match_merge`:
 /// ANALYZE and a search for duplicates read the new rows, and a full join reads new and old.
 const REFRESH_PASSES: f64 = 4.0;
@@ -99,6 +102,12 @@ impl WorkCounter {
         self.add(Term::ExtensionRead, rows * versions * row_bytes / PAGE_BYTES);
         let levels = ctx.get(Attribute::IndexHeight) + ctx.get(Attribute::Indexes);
         self.add(Term::IndexEntryRead, rows * indexed * levels);
+        if has_later_terms(ctx) {
+            let searches = rows * ctx.inferred(Inference::ChecksConflicts);
+            self.add(Term::IndexEntry, searches);
+            self.add(Term::IndexEntryRead, searches * ratio(levels, ctx.get(Attribute::Indexes)));
+            self.add(Term::WriteRead, searches * CONFLICT_PAGES);
+        }
         self.triggers(ctx, rows);
     }
 
@@ -127,7 +136,10 @@ impl WorkCounter {
 
     pub(super) fn lock_rows(&mut self, ctx: NodeContext) {
         self.add(Term::UnloggedRow, ctx.input_rows());
-        self.add(Term::WriteRead, ctx.input_rows());
+        // A lock leaves its page all-visible, so each row on such a page reads the visibility map.
+        let table = ctx.tree.below(ctx.at, Operator::reads_table).filter(|_| has_later_terms(ctx));
+        let visible = table.map_or(0.0, |own| own.get(Attribute::AllVisibleShare));
+        self.add(Term::WriteRead, ctx.input_rows() * (1.0 + visible));
     }
 }
 

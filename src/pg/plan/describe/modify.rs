@@ -38,7 +38,7 @@ impl<'a> Describer<'_, '_, 'a> {
             self.reader.read_stored(constraints::row_expressions(target));
         }
         self.triggers(target, modify.operation, &assigned);
-        self.report([written_table(target, modify.operation)]);
+        self.report([written_table(target, modify)]);
         let updated = match modify.operation {
             CmdType::CMD_INSERT => return,
             CmdType::CMD_DELETE => None,
@@ -128,16 +128,18 @@ impl<'a> Describer<'_, '_, 'a> {
     }
 }
 
-fn written_table(table: Relation, command: CmdType::Type) -> Detail {
-    let has_after_triggers = follow!(table, trigdesc).is_some_and(|triggers| match command {
-        CmdType::CMD_INSERT => triggers.trig_insert_after_row,
-        CmdType::CMD_DELETE => triggers.trig_delete_after_row,
-        _ => triggers.trig_update_after_row,
-    });
+fn written_table(table: Relation, modify: Ref<pg_sys::ModifyTable>) -> Detail {
+    let has_after_triggers =
+        follow!(table, trigdesc).is_some_and(|triggers| match modify.operation {
+            CmdType::CMD_INSERT => triggers.trig_insert_after_row,
+            CmdType::CMD_DELETE => triggers.trig_delete_after_row,
+            _ => triggers.trig_update_after_row,
+        });
     let toast = toast::of(table.rd_id);
     Detail::WrittenTable {
         fill_percent: catalog::fill_percent(table),
         has_after_triggers,
+        checks_conflicts: modify.onConflictAction != pg_sys::OnConflictAction::ONCONFLICT_NONE,
         toast_pages: toast.map_or(0.0, |own| own.pages as f32),
         toast_pages_per_value: toast.map_or(0.0, |own| own.pages_per_value as f32),
     }
