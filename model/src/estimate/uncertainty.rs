@@ -20,6 +20,8 @@ const NEAR_ZERO_VARIANCE: f64 = 0.1;
 /// Added to the CPU time of a node whose work depends on what its values hold. Guessed, so that the
 /// interval reaches about four times to either side.
 const CONTENT_CPU_VARIANCE: f64 = 0.7;
+/// Regular expressions count for that if they take this share of the node's time. Guessed.
+const MIN_REGEX_SHARE: f64 = 0.5;
 /// Fetches from a TOAST table count for that if they take this share of the node's time. Guessed.
 const MIN_DETOAST_SHARE: f64 = 0.05;
 
@@ -31,21 +33,20 @@ pub(crate) const RERUN_VARIANCE: [f64; Resource::COUNT] =
     [RERUN_CPU_VARIANCE, RERUN_READS_VARIANCE];
 
 /// Returns the variance of a node's log usage that comes from the content of its values. No catalog says
-/// whether those in a TOAST table are compressed, how long a distance between two values takes, or
-/// whether dead rows have been pruned from their pages.
+/// whether those in a TOAST table are compressed, how long a distance between two values or a regular
+/// expression takes, or whether dead rows have been pruned from their pages.
 pub(super) fn content_variance(ctx: NodeContext, resource: Resource, usage: Usage) -> f64 {
-    let detoast_ms = || {
+    let has_costly_steps = || {
         let steps = ctx.steps();
-        [Step::Detoast, Step::ToastPage]
-            .map(|step| steps[step as usize] * step.nominal_ns() / 1e6)
-            .iter()
-            .sum::<f64>()
+        let share = |step: Step| steps[step as usize] * step.nominal_ns() / 1e6 / usage.cpu_ms;
+        share(Step::Detoast) + share(Step::ToastPage) > MIN_DETOAST_SHARE
+            || share(Step::Regex) > MIN_REGEX_SHARE
     };
     let depends = resource == Resource::Cpu
         && (ctx.node().has(Attribute::OrdersByDistance)
             || (ctx.operator().is_full_scan()
                 && ctx.get(Attribute::DeadRows) > ctx.get(Attribute::TableRows))
-            || detoast_ms() > MIN_DETOAST_SHARE * usage.cpu_ms);
+            || has_costly_steps());
     if depends { CONTENT_CPU_VARIANCE } else { 0.0 }
 }
 

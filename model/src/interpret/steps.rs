@@ -12,8 +12,8 @@ use crate::stats::bounded;
 const ARRAY_SETUP_STEPS: f64 = 2.0;
 /// The `Builtin` steps of setting a SubPlan's parameters and rescanning its nodes. Guessed.
 const SUBPLAN_CALL_STEPS: f64 = 4.0;
-/// The `Builtin` steps of one XML expression. Guessed.
-const XML_STEPS: f64 = 20.0;
+/// The `Builtin` steps of one XML expression. Measured, on an `xmlelement` with a short text.
+const XML_STEPS: f64 = 100.0;
 /// The part of a stored array that holds no elements. Derived, roughly, from the header of a
 /// one-dimensional array: 24 bytes, or 21 with a one-byte length.
 const ARRAY_HEADER_BYTES: f64 = 20.0;

@@ -309,6 +309,10 @@ fn each_use_of_a_toasted_value_fetches_it() {
     };
     // Whether the values are compressed is unknown.
     assert!(width("fields") > 2.0 * width("md5(id::text)"));
+    // So is how often a pattern matches.
+    assert!(
+        width("regexp_replace(id::text, ''1'', ''one'', ''g'')") > 2.0 * width("md5(id::text)")
+    );
 }
 
 #[test]
