@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::id_type;
 use crate::error::{Result, intact};
+use crate::stats::ratio;
 use crate::util::{Digest, Values, named_enum};
 
 id_type! {
@@ -68,6 +69,9 @@ named_enum! {
         CorrelationIsNegative = "correlation_is_negative",
         /// ANALYZE kept none of the column's values, which it does when all are over 1 kB long.
         TooWideToKeep = "too_wide_to_keep",
+        /// The sum of the squared frequencies of the most common values. It is reported only for a
+        /// column that refers to a unique key, or is compared with a value that the planner lacked.
+        SquaredFrequencies = "squared_frequencies",
     }
 }
 
@@ -189,6 +193,17 @@ impl Catalog {
     pub fn distinct(&self, column: ColumnId) -> Option<f64> {
         Some(self[column].distinct_among(self.table_rows(column)))
             .filter(|&distinct| distinct > 0.0)
+    }
+
+    /// Returns the variance of the rows that the column's values have, over the square of their mean. It is a
+    /// lower bound, as only the most common values are known.
+    pub fn skew(&self, column: ColumnId) -> f64 {
+        let facts = &self[column].facts;
+        let squares = ratio(
+            facts.get(ColumnFact::SquaredFrequencies),
+            (1.0 - facts.get(ColumnFact::NullShare)).powi(2),
+        );
+        (self.distinct(column).unwrap_or(0.0) * squares - 1.0).max(0.0)
     }
 
     /// Returns the rows that the column's table had when it was last analyzed.

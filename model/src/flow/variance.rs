@@ -36,7 +36,7 @@ pub fn work_variances(tree: &PlanTree, flows: &[Flow], own: &[RowVariance]) -> V
     let demand = demand_variances(tree, flows, &per_run);
     let variance = |at: usize| match tree.node(at).operator {
         Operator::Output => per_run[0].output,
-        Operator::Triggers => per_run[0].input,
+        Operator::Triggers => per_run[0].input + tree.node(at).skew_variance(flows[at].rows),
         _ => demand[at] + per_run[at].input,
     };
     tree.positions().map(variance).collect()

@@ -7,7 +7,7 @@
 use super::conditions::is_equality;
 use super::{comparisons, matches};
 use crate::facts::{Catalog, ColumnId, Detail, JoinSide, NodeFacts, Relation};
-use crate::plan::{Attribute, Node, Operator};
+use crate::plan::{Attribute, Inference, Node, Operator};
 use crate::stats::ratio;
 
 /// The equalities that a node has between two tables. The sides of each are in the plan's order, so
@@ -38,6 +38,11 @@ pub fn equalities<'a>(
 /// Sets the attributes of the node at `at`, which is a join or a scan on a nested loop's inner side.
 pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut Node) {
     let Some(key) = Key::of(facts, at, catalog) else { return };
+    if let ([clause], Some(side)) = (&key.clauses[..], key.referenced_side(catalog))
+        && (node.operator.is_join() || side == 0)
+    {
+        node.inferences.set(Inference::KeySkew, catalog.skew(clause[1 - side].column));
+    }
     key.note_carried_conditions(catalog, node);
     let Some(([_, inner_rows], values)) = key.rows_and_values(catalog) else { return };
     if key.clauses.len() > 1 || key.fixed.is_some() {
@@ -125,6 +130,7 @@ impl<'a> Key<'a> {
                 node.attributes
                     .set(Attribute::TableShare, node.get(Attribute::TableShare) * factor);
                 node.attributes.set(Attribute::KeyCoverage, 0.0);
+                node.inferences.set(Inference::KeySkew, 0.0);
             }
         }
     }

@@ -39,7 +39,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
         let costed = cost / (ENTRY_COST + CONDITION_COST * node.get(Attribute::Keys));
         node.inferences.set(Inference::ScannedEntries, (share * rows).min(costed).max(1.0));
     }
-    note_unknown_bounds(details, catalog, node);
+    note_unknown_bounds(keys, details, catalog, node);
 }
 
 /// Returns the share of the index that lies within the bounds, if a key after those has a condition.
@@ -83,7 +83,15 @@ fn bounded_share(
 }
 
 /// Notes bounds of which the planner could not tell how many rows they leave.
-fn note_unknown_bounds(details: &[Detail], catalog: &Catalog, node: &mut Node) {
+fn note_unknown_bounds(keys: &[ColumnId], details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    let is_unknown_key = |detail: &Detail| {
+        matches!(*detail, Detail::Parameter { is_index_condition: true, function, value: ParameterValue::Computed | ParameterValue::Unbound }
+            if is_equality(&catalog[function]))
+    };
+    if node.get(Attribute::Keys) == 1.0 && details.iter().any(is_unknown_key) {
+        let skew = keys.first().map_or(0.0, |&key| catalog.skew(key));
+        node.inferences.set(Inference::BoundVariance, skew.ln_1p());
+    }
     for detail in details {
         let variance = match *detail {
             Detail::OuterBound { function } if !is_equality(&catalog[function]) => {

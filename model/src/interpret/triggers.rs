@@ -4,7 +4,7 @@
 //! any of them.
 
 use crate::facts::{Catalog, ColumnFact, Detail, ReferentialAction};
-use crate::plan::{Attribute, Operator, Plan};
+use crate::plan::{Attribute, Inference, Operator, Plan};
 use crate::stats::ratio;
 use crate::util::Values;
 
@@ -47,6 +47,10 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, at: usize, plan: &mut Pl
                 };
                 per_row.add(Attribute::CascadedRows, matches);
                 cascaded.push(matches);
+                if matches > 0.0 {
+                    let skew = catalog.skew(referrer.column) / firings.max(1.0);
+                    plan.nodes[triggers].inferences.raise(Inference::KeySkew, skew);
+                }
             }
             _ => {}
         }

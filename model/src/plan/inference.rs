@@ -14,6 +14,9 @@ named_enum! {
         ScannedEntries = "scanned_entries",
         /// The variance of the log of the rows that a scan finds, from bounds that the plan does not show.
         BoundVariance = "bound_variance",
+        /// For a join from a unique key, a look-up of its values or a cascade: how unevenly rows refer to
+        /// it. See [`Catalog::skew`](crate::facts::Catalog::skew).
+        KeySkew = "key_skew",
         /// The share of each page of the modified table that `fillfactor` keeps free for updates.
         SpareShare = "spare_share",
         /// How often an UPDATE or a DELETE visits an old row again, for a trigger or for RETURNING.

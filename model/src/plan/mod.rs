@@ -172,6 +172,11 @@ impl Node {
         self.attributes.set(attribute, self.factor(attribute) * factor);
     }
 
+    /// Returns the variance of the log of the rows that refer to `keys` keys, if those are drawn at random.
+    pub fn skew_variance(&self, keys: f64) -> f64 {
+        (self.inferences.get(Inference::KeySkew) / keys.max(1.0)).ln_1p()
+    }
+
     pub fn access(&self) -> Access {
         self.choice(Attribute::Access, Access::ALL)
     }

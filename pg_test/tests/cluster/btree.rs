@@ -41,7 +41,7 @@ fn prices(client: &mut Client) {
 fn a_condition_after_a_range_does_not_shorten_the_scan() {
     let (_cluster, mut client) = start(&[]);
     prices(&mut client);
-    for condition in ["item > 100 AND day = 500", "day = 500", "item = 100 AND day > 50"] {
+    for condition in ["item > 100 AND day = 500", "day = 500", "item = 100 AND day = 50"] {
         Outcome::of(&mut client, &format!("SELECT note FROM prices WHERE {condition}"))
             .assert_near();
     }

@@ -188,3 +188,26 @@ fn the_statistics_tell_nothing_to_a_role_that_may_not_read_every_row() {
     );
     assert!(!tells(&mut client, "parcels"));
 }
+
+#[test]
+fn a_few_keys_of_a_skewed_column_get_a_wide_range() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE firms AS SELECT i AS id, md5(i::text) AS name FROM generate_series(1, 400) i;
+         ALTER TABLE firms ADD PRIMARY KEY (id)",
+    );
+    let [even, skewed] = [("even", "i * 7919 % 400 + 1"), ("skewed", "CASE WHEN i % 5 = 0 THEN 1 ELSE i * 7919 % 399 + 2 END")]
+        .map(|(table, firm)| {
+            client.run(&format!(
+                "CREATE TABLE {table} AS SELECT {firm} AS firm, md5(i::text) AS note FROM generate_series(1, 30000) i;
+                 CREATE INDEX ON {table} (firm); ANALYZE"
+            ));
+            let computed = format!("SELECT note FROM {table} WHERE firm = (SELECT min(id) FROM firms)");
+            let outcome = Outcome::of(&mut client, &computed);
+            assert!(outcome.range.contains(&outcome.actual), "{outcome:?}");
+            let query = format!("SELECT note FROM firms JOIN {table} ON firm = id WHERE name = md5('1')");
+            Outcome::of(&mut client, &query)
+        });
+    assert!(skewed.range.contains(&skewed.actual) && skewed.confidence == "low", "{skewed:?}");
+    assert!(even.range.end() / even.estimated < 3.0, "{even:?}");
+}

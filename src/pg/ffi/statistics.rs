@@ -39,6 +39,17 @@ impl Column {
         })
     }
 
+    /// Returns the sum of the squared frequencies of the column's most common values.
+    pub fn squared_frequencies(self) -> Option<f64> {
+        let (kind, wanted) = (pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_NUMBERS);
+        // SAFETY: `tuple` is a pg_statistic row.
+        self.with_statistics(|_, tuple| unsafe {
+            with_slot_parts(tuple, kind, wanted, |_, all| {
+                all.iter().map(|&own| f64::from(own * own)).sum()
+            })
+        })
+    }
+
     /// Returns the place of a value among the column's most common values and its histogram.
     ///
     /// # Safety
@@ -100,6 +111,18 @@ pub(super) unsafe fn with_slot<T>(
         pg_sys::STATISTIC_KIND_HISTOGRAM => pg_sys::ATTSTATSSLOT_VALUES,
         _ => pg_sys::ATTSTATSSLOT_NUMBERS | pg_sys::ATTSTATSSLOT_VALUES,
     };
+    // SAFETY: see above. A slot of this kind has those parts.
+    unsafe { with_slot_parts(tuple, kind, wanted, read) }
+}
+
+/// # Safety
+/// `tuple` is a row of pg_statistic.
+unsafe fn with_slot_parts<T>(
+    tuple: pg_sys::HeapTuple,
+    kind: u32,
+    wanted: u32,
+    read: impl FnOnce(&[Datum], &[f32]) -> T,
+) -> T {
     let mut slot = pg_sys::AttStatsSlot::default();
     // SAFETY: the slot's counts are zero unless its arrays were filled, and it is freed only after
     // they have been read.

@@ -68,6 +68,16 @@ impl CatalogFacts {
         self.column(column)
     }
 
+    /// Adds a column that refers to a unique key, with how unevenly it does so.
+    pub fn referring_column(&mut self, column: Column) -> ColumnId {
+        let id = self.column(column);
+        let facts = &mut self.catalog.columns[id.index()].facts;
+        if !facts.has(ColumnFact::SquaredFrequencies) {
+            facts.set(ColumnFact::SquaredFrequencies, column.squared_frequencies().unwrap_or(0.0));
+        }
+        id
+    }
+
     pub fn has_statistics(&mut self, column: Column) -> bool {
         let id = self.column(column);
         self.catalog[id].facts.has(ColumnFact::HasStatistics)

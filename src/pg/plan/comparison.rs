@@ -220,6 +220,9 @@ fn parameter<'a>(
             let found = parameters
                 .find(|own| scope.source_of(own.node()).as_ptr() == own.node().as_ptr())?;
             let is_unbound = is_unbound(found.node(), scope);
+            if let Some(column) = list!(test, args).find_map(|side| scope.column(side)) {
+                scope.catalog.referring_column(column);
+            }
             (
                 test.opfuncid,
                 if is_unbound { ParameterValue::Unbound } else { ParameterValue::Computed },

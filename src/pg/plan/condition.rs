@@ -65,9 +65,12 @@ pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detai
     let mut details =
         vec![Detail::JoinClause { function: scope.catalog.function(function), sides }];
     details.extend(matches::carried(clause, [left, right], scope));
-    if !sides.iter().any(|side| scope.catalog.is_unique(side.column)) {
-        details
-            .extend([left, right].into_iter().flat_map(|(_, column)| unique_keys(column, scope)));
+    match sides.map(|side| scope.catalog.is_unique(side.column)) {
+        [false, false] => details
+            .extend([left, right].into_iter().flat_map(|(_, column)| unique_keys(column, scope))),
+        [true, false] => _ = scope.catalog.referring_column(right.1),
+        [false, true] => _ = scope.catalog.referring_column(left.1),
+        [true, true] => {}
     }
     details
 }

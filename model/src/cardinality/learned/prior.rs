@@ -123,7 +123,11 @@ impl Prior {
             }
             operator if operator.is_seek() && keys > 0.0 => {
                 let (reference_rows, variance) = if node.has(Attribute::ParamSource) {
-                    (1.0, PARAMETERIZED_INDEX_VARIANCE)
+                    (
+                        1.0,
+                        PARAMETERIZED_INDEX_VARIANCE
+                            + node.skew_variance(looked_up_keys(tree, current, at)),
+                    )
                 } else {
                     (node.get(Attribute::TableRows), INDEX_VARIANCE)
                 };
@@ -139,7 +143,11 @@ impl Prior {
                 let is_complex = node.join_kind() >= JoinKind::Semi
                     || (operator == NestedLoop && node.has(Attribute::Conditions))
                     || keys > 1.0;
-                (outer_rows, if is_complex { COMPLEX_JOIN_VARIANCE } else { SIMPLE_JOIN_VARIANCE })
+                let variance =
+                    if is_complex { COMPLEX_JOIN_VARIANCE } else { SIMPLE_JOIN_VARIANCE };
+                let smaller =
+                    tree.inner(at).map_or(outer_rows, |inner| current[inner].rows.min(outer_rows));
+                (outer_rows, variance + node.skew_variance(smaller))
             }
             operator if operator.groups() => {
                 (outer_rows, GROUPING_KEY_VARIANCE * keys.min(MAX_GROUPING_KEYS))
@@ -191,6 +199,15 @@ impl Prior {
         };
         Some(Self { expected_rows: rows, likely_rows, reference_rows: examined, variance })
     }
+}
+
+/// Returns how many values a parameterized scan is run for, by the nearest loop around it.
+fn looked_up_keys(tree: &PlanTree, current: &[Cardinality], at: usize) -> f64 {
+    let looping = tree.node(at).link(Attribute::ParamSource).and_then(|top| tree.node(top).parent);
+    looping.map_or(f64::MAX, |looping| match tree.node(looping).operator {
+        Operator::NestedLoop => tree.outer(looping).map_or(0.0, |outer| current[outer].rows),
+        _ => current[looping].rows,
+    })
 }
 
 fn statistics_variance(node: &Node) -> f64 {
