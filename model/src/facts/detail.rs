@@ -110,7 +110,7 @@ pub enum Detail {
         has_after_triggers: bool,
         /// The statement has ON CONFLICT.
         checks_conflicts: bool,
-        /// See the [`TableFact`](super::TableFact)s of these names.
+        /// See the [`TableFact`](super::TableFact)s of these names. Only an INSERT and a DELETE have them.
         toast_pages: f32,
         toast_pages_per_value: f32,
     },

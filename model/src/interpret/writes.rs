@@ -26,9 +26,8 @@ pub fn interpret(facts: &NodeFacts, sizes: &ValueSizes, node: &mut Node) {
         if node.operator != Operator::Insert {
             node.inferences.set(Inference::Refetches, refetches.map(f64::from).iter().sum());
         }
-        // New rows are taken to be like the old ones. An UPDATE leaves the values that it does not assign to.
-        let writes_values = matches!(node.operator, Operator::Insert | Operator::Delete);
-        if writes_values && toast_pages > 0.0 && node.has(Attribute::TableRows) {
+        // New rows are taken to be like the old ones.
+        if toast_pages > 0.0 && node.has(Attribute::TableRows) {
             let rows = node.get(Attribute::TableRows);
             note_toasted(
                 [Toasted::of(toast_pages.into(), toast_pages_per_value.into(), rows, 1.0)],

@@ -232,6 +232,17 @@ pub fn indexes(table: Relation) -> Vec<Oid> {
     oids(unsafe { Ref::new(pg_sys::RelationGetIndexList(table.as_ptr())) }).collect()
 }
 
+/// Returns whether the index is completely built, and is kept up to date.
+pub fn is_valid_index(index: Oid) -> bool {
+    // SAFETY: INDEXRELID holds pg_index by OID.
+    let is_valid = unsafe {
+        with_row(Cache::INDEXRELID, &[index.into()], |form: &pg_sys::FormData_pg_index, _| {
+            form.indisvalid
+        })
+    };
+    is_valid == Some(true)
+}
+
 /// Returns the table columns that are an index's keys. Zero stands for an expression.
 pub fn index_columns(index: Oid) -> Vec<i16> {
     // SAFETY: INDEXRELID holds pg_index by OID, and `indkey` has at least `indnkeyatts` elements.

@@ -23,13 +23,16 @@ pub struct Toast {
 }
 
 /// Returns `None` unless the table has a TOAST table with pages.
-pub fn of(table: Oid) -> Option<Toast> {
+pub fn of(table: Oid, may_sample: bool) -> Option<Toast> {
     let toast = catalog::class(table, |form| form.reltoastrelid);
     let measure = |open: Relation| {
         let pages = catalog::pages(open);
-        let index = (pages >= MIN_SAMPLED_PAGES).then(|| catalog::indexes(open).first().copied());
-        let sampled =
-            index.flatten().and_then(|index| catalog::with_relation(index, pages_per_value));
+        // An index that is being built is written past shared buffers, so reading a page of it would
+        // leave a stale copy there.
+        let valid_index =
+            || catalog::indexes(open).into_iter().find(|&own| catalog::is_valid_index(own));
+        let index = (may_sample && pages >= MIN_SAMPLED_PAGES).then(valid_index).flatten();
+        let sampled = index.and_then(|index| catalog::with_relation(index, pages_per_value));
         Toast { pages, pages_per_value: sampled.flatten().unwrap_or(0.0) }
     };
     catalog::with_relation(toast.filter(|&own| own != pg_sys::InvalidOid)?, measure)
@@ -44,9 +47,9 @@ fn pages_per_value(index: Relation) -> Option<f64> {
     let sample = || {
         let (mut values, mut blocks) = (0_u32, HashSet::new());
         for page in spaced_pages(index, pages, SAMPLED_PAGES) {
-            for (key, tid) in leaf_entries(&page, true) {
+            for (key, tids) in leaf_entries(&page, true) {
                 values += u32::from(u32_at(key, CHUNK_NUMBER_OFFSET) == Some(0));
-                blocks.extend(block_of(tid));
+                blocks.extend(block_of(tids));
             }
         }
         blocks.len() as f64 / f64::from(values.max(1))

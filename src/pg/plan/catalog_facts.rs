@@ -16,6 +16,8 @@ use crate::pg::ffi::toast::{self, Toast};
 /// The OIDs of the languages `internal` and `c`. Derived from pg_language.dat.
 pub const INTERNAL_LANGUAGE: u32 = 12;
 const C_LANGUAGE: u32 = 13;
+/// The size of TOASTed values is sampled only for this many of a plan's tables. Guessed.
+const MAX_SAMPLED_TOAST_TABLES: usize = 32;
 
 #[derive(Default)]
 pub struct CatalogFacts {
@@ -130,7 +132,10 @@ impl CatalogFacts {
     }
 
     fn describe_toast(&mut self, relation: Oid) {
-        let Some(Toast { pages, pages_per_value }) = toast::of(relation) else { return };
+        let may_sample = self.toast_checked.len() <= MAX_SAMPLED_TOAST_TABLES;
+        let Some(Toast { pages, pages_per_value }) = toast::of(relation, may_sample) else {
+            return;
+        };
         catalog::with_relation(relation, |open| {
             let table = self.table(relation).index();
             let rows = catalog::rows(open, catalog::pages(open));

@@ -99,6 +99,7 @@ fn finds_key(index: Oid, columns: &[i16]) -> bool {
         _ => is_implied(predicate),
     };
     catalog::index_columns(index).first().is_some_and(|first| columns.contains(first))
+        && catalog::is_valid_index(index)
         && constraints::index_predicate(index).is_none_or(are_implied)
 }
 

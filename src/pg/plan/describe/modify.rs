@@ -135,7 +135,8 @@ fn written_table(table: Relation, modify: Ref<pg_sys::ModifyTable>) -> Detail {
             CmdType::CMD_DELETE => triggers.trig_delete_after_row,
             _ => triggers.trig_update_after_row,
         });
-    let toast = toast::of(table.rd_id);
+    let writes_all_values = matches!(modify.operation, CmdType::CMD_INSERT | CmdType::CMD_DELETE);
+    let toast = writes_all_values.then(|| toast::of(table.rd_id, true)).flatten();
     Detail::WrittenTable {
         fill_percent: catalog::fill_percent(table),
         has_after_triggers,
