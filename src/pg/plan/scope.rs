@@ -233,7 +233,11 @@ impl<'s, 'a> Scope<'s, 'a> {
             subplan.subLinkType == pg_sys::SubLinkType::ARRAY_SUBLINK
                 && integers(follow!(subplan, setParam)).any(|own| own == number)
         };
-        let top = self.nodes.iter().find(|node| node.subplan.is_some_and(sets_array))?;
+        let top = self
+            .subplans
+            .values()
+            .map(|&at| &self.nodes[at])
+            .find(|node| node.subplan.is_some_and(sets_array))?;
         Some(top.plan.plan_rows as u32)
     }
 
