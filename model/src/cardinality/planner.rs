@@ -6,6 +6,9 @@ use super::heuristics::selects_referenced_keys;
 use crate::plan::{Attribute, JoinKind, Operator, PlanTree};
 use crate::stats::{bounded, ratio};
 
+/// A smaller difference between a join's rows and those of its inner side may come from rounding. Guessed.
+const MIN_INNER_FACTOR: f64 = 2.0;
+
 impl Cardinality {
     fn unfiltered(rows: f64) -> Self {
         Self { rows, examined: rows }
@@ -41,6 +44,7 @@ impl Cardinality {
                 .with_smaller_outer(tree, &all, at)
                 .unclamped(tree, &all, at);
             unclamp_inner_rows(tree, &mut all, at);
+            raise_inner_rows(tree, &mut all, at);
         }
         all
     }
@@ -230,6 +234,40 @@ fn unclamp_inner_rows(tree: &PlanTree, all: &mut [Cardinality], join: usize) {
                 rows: matches,
                 examined: if filtered { all[at].examined } else { matches },
             };
+        }
+    }
+}
+
+/// Raises the rows of a look-up to those that its join returns for each outer row. The planner gives the scan
+/// the rows of an average value, but matches the most common values of both sides for the join.
+fn raise_inner_rows(tree: &PlanTree, all: &mut [Cardinality], join: usize) {
+    let node = tree.node(join);
+    let is_inner_loop =
+        node.operator == Operator::NestedLoop && node.join_kind() == JoinKind::Inner;
+    let Some((outer, inner)) = tree.outer(join).zip(tree.inner(join)).filter(|_| is_inner_loop)
+    else {
+        return;
+    };
+    let factor = ratio(all[join].rows, all[outer].rows * all[inner].rows);
+    let is_look_up = tree.node(inner).link(Attribute::ParamSource) == Some(inner);
+    if !is_look_up
+        || node.has(Attribute::InnerUnique)
+        || node.get(Attribute::Rows) <= 1.0
+        || factor < MIN_INNER_FACTOR
+    {
+        return;
+    }
+    let chain = || std::iter::successors(Some(inner), |&above| tree.outer(above));
+    let is_scan = |operator: Operator| operator.reads_table() || operator == Operator::Memoize;
+    if chain().all(|at| is_scan(tree.node(at).operator)) {
+        for at in chain() {
+            let Cardinality { rows, examined } = all[at];
+            let examined = if tree.node(at).operator == Operator::SeqScan {
+                examined
+            } else {
+                bounded(examined * factor)
+            };
+            all[at] = Cardinality { rows: (rows * factor).min(examined), examined };
         }
     }
 }

@@ -34,7 +34,7 @@ const OTHER_STATE_BYTES: f64 = 600.0;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RowSizes {
     /// The rounder sizes that a model of format 1 was fitted to. A stored model that does not name
-    /// its sizes has these, so that it gives the estimates that it gave when it was trained.
+    /// its sizes has these, so that the same rows cost what they did when it was trained.
     #[default]
     Format1,
     /// The sizes of the executor's data structures. Every new model is fitted to these.
