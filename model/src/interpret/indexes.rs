@@ -17,7 +17,7 @@ const MAX_FANOUT: f64 = 300.0;
 /// partitions are written to. Guessed: it is the height from about 100,000 rows on.
 const PARTITION_INDEX_HEIGHT: f64 = 2.0;
 /// A key with a higher correlation than this counts as following the table's order. Guessed.
-const TABLE_ORDER_CORRELATION: f64 = 0.95;
+pub(super) const TABLE_ORDER_CORRELATION: f64 = 0.95;
 /// A sample of an index's leaves counts if it has this many pairs of entries. Guessed.
 const MIN_SAMPLED_PAIRS: u32 = 30;
 /// The size of an index in `pg_class` tells how full its pages are from this many on. Guessed.
@@ -169,7 +169,8 @@ fn describe_partial_index(details: &[Detail], leaves: Option<&LeafSample>, node:
         (f64::from(leaves.table_pages), ratio(leaves.pairs.into(), rows).min(1.0));
     let all = (0..SOLVING_ROUNDS)
         .fold(rows, |all, _| ratio(seen, 1.0 - (1.0 - sampled).powf(ratio(rows, all))).min(rows));
-    node.inferences.set(Inference::PartialIndexTablePages, all);
+    node.inferences.set(Inference::RegionPages, all);
+    node.inferences.set(Inference::RegionRows, rows);
 }
 
 fn size_hypothetical_index(node: &mut Node) {

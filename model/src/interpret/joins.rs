@@ -42,6 +42,8 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut N
         && (node.operator.is_join() || side == 0)
     {
         node.inferences.set(Inference::KeySkew, catalog.skew(clause[1 - side].column));
+        node.inferences.set(Inference::ReferencedKeys, catalog.table_rows(clause[side].column));
+        node.inferences.flag(Inference::KeyIsInner, side == 1);
     }
     key.note_carried_conditions(catalog, node);
     let Some(([_, inner_rows], values)) = key.rows_and_values(catalog) else { return };

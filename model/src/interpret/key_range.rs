@@ -4,6 +4,7 @@
 //! on later keys are tested on each entry in it, so the scan may read far more entries than it returns.
 
 use super::conditions::is_equality;
+use super::indexes::TABLE_ORDER_CORRELATION;
 use super::{comparisons, matches};
 use crate::facts::{Catalog, ColumnId, Detail, ParameterValue};
 use crate::plan::{Attribute, IndexMethod, Inference, Node};
@@ -39,6 +40,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
         let costed = cost / (ENTRY_COST + CONDITION_COST * node.get(Attribute::Keys));
         node.inferences.set(Inference::ScannedEntries, (share * rows).min(costed).max(1.0));
     }
+    note_region(keys, details, catalog, node);
     note_unknown_bounds(keys, details, catalog, node);
 }
 
@@ -80,6 +82,27 @@ fn bounded_share(
         })
     };
     bounding.iter().enumerate().map(share).product()
+}
+
+/// Notes the part of the table that a range on a later key selects, if that key follows the table's order.
+/// The time in an index on a tenant and a time usually does.
+fn note_region(keys: &[ColumnId], details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    let follows_table =
+        |key: &&ColumnId| catalog[**key].correlation().abs() > TABLE_ORDER_CORRELATION;
+    let share = |&key: &ColumnId| {
+        // Listed values may lie anywhere.
+        let range = matches::of_index(details, key).filter(|own| own.passing_listed.is_none());
+        range
+            .map(|own| own.share(catalog))
+            .or_else(|| comparisons::indexed_range_share(details, key, catalog))
+    };
+    let shares = keys.iter().skip(1).filter(follows_table).filter_map(share);
+    if let Some(share) =
+        shares.reduce(f64::min).filter(|_| !node.inferences.has(Inference::RegionPages))
+    {
+        node.inferences.set(Inference::RegionPages, share * node.get(Attribute::TablePages));
+        node.inferences.set(Inference::RegionRows, share * node.get(Attribute::TableRows));
+    }
 }
 
 /// Notes bounds of which the planner could not tell how many rows they leave.

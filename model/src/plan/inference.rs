@@ -6,9 +6,11 @@ named_enum! {
     /// A number that [`crate::interpret`] infers. No sample stores it, so the variants may be
     /// reordered or removed. A sample of format 1 has none.
     pub enum Inference {
-        /// The entries of a partial index, and the table pages that their rows are on.
+        /// The entries of a partial index.
         PartialIndexRows = "partial_index_rows",
-        PartialIndexTablePages = "partial_index_table_pages",
+        /// The table pages that a scan of an index is confined to, and the rows on them that it may find.
+        RegionPages = "region_pages",
+        RegionRows = "region_rows",
         /// The entries that one whole scan of a B-tree reads, where its conditions bound only a part
         /// of what they select.
         ScannedEntries = "scanned_entries",
@@ -17,6 +19,9 @@ named_enum! {
         /// For a join from a unique key, a look-up of its values or a cascade: how unevenly rows refer to
         /// it. See [`Catalog::skew`](crate::facts::Catalog::skew).
         KeySkew = "key_skew",
+        /// For such a join or look-up: the rows of the key's table, and whether that is on the inner side.
+        ReferencedKeys = "referenced_keys",
+        KeyIsInner = "key_is_inner",
         /// The share of each page of the modified table that `fillfactor` keeps free for updates.
         SpareShare = "spare_share",
         /// How often an UPDATE or a DELETE visits an old row again, for a trigger or for RETURNING.

@@ -28,6 +28,7 @@ pub use step::{Slot, SlotStep, Step};
 pub use tree::PlanTree;
 
 use crate::error::{Result, intact};
+use crate::stats::ratio;
 use crate::util::{Digest, Values, named_enum};
 
 /// The size of a page. Derived from the default `BLCKSZ`; training makes up for any other.
@@ -174,7 +175,9 @@ impl Node {
 
     /// Returns the variance of the log of the rows that refer to `keys` keys, if those are drawn at random.
     pub fn skew_variance(&self, keys: f64) -> f64 {
-        (self.inferences.get(Inference::KeySkew) / keys.max(1.0)).ln_1p()
+        // All the keys together have all the rows.
+        let undrawn = 1.0 - ratio(keys, self.inferences.get(Inference::ReferencedKeys)).min(1.0);
+        (undrawn * self.inferences.get(Inference::KeySkew) / keys.max(1.0)).ln_1p()
     }
 
     pub fn access(&self) -> Access {

@@ -189,7 +189,7 @@ fn detail(nodes: usize) -> impl Strategy<Value = Detail> {
     ];
     let columns = || vec(column(), 0..3);
     let method = || select(IndexMethod::ALL);
-    let leaves = [count(), count(), count(), count(), count(), count()].prop_map(
+    let leaves = proptest::array::uniform6(count()).prop_map(
         |[pairs, page_changes, new_pages, equal_pairs, equal_page_changes, table_pages]| {
             LeafSample {
                 pairs,

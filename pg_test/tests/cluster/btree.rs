@@ -74,3 +74,34 @@ fn bounds_from_an_outer_row_widen_the_range() {
     });
     assert!(between > 1.3 * equal, "{between} {equal}");
 }
+
+/// Creates `visits`, whose `at` follows the table's order, and in which page 1 has a fifth of the rows.
+fn visits(client: &mut Client) {
+    client.run(
+        "CREATE TABLE visits AS
+             SELECT i AS at, md5(i::text) AS agent,
+                    CASE WHEN i % 5 = 0 THEN 1 ELSE i * 4513 % 5003 END AS page
+             FROM generate_series(1, 60000) i;
+         CREATE INDEX ON visits (page, at); SET jit = off",
+    );
+    client.run("VACUUM ANALYZE visits");
+}
+
+#[test]
+fn a_range_on_a_later_key_confines_the_scan_to_a_part_of_the_table() {
+    let (_cluster, mut client) = start(&[]);
+    visits(&mut client);
+    Outcome::of(&mut client, "SELECT agent FROM visits WHERE page IN (1, 2, 3) AND at > 55000")
+        .assert_near();
+}
+
+#[test]
+fn look_ups_of_values_that_are_common_on_both_sides_find_more_rows() {
+    let (_cluster, mut client) = start(&[]);
+    visits(&mut client);
+    client.run(
+        "CREATE TABLE links AS SELECT CASE WHEN i % 2 = 0 THEN 1 ELSE i END AS page FROM generate_series(1, 40) i;
+         ANALYZE links; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off",
+    );
+    Outcome::of(&mut client, "SELECT max(agent) FROM links JOIN visits USING (page)").assert_near();
+}

@@ -145,9 +145,10 @@ impl Prior {
                     || keys > 1.0;
                 let variance =
                     if is_complex { COMPLEX_JOIN_VARIANCE } else { SIMPLE_JOIN_VARIANCE };
-                let smaller =
-                    tree.inner(at).map_or(outer_rows, |inner| current[inner].rows.min(outer_rows));
-                (outer_rows, variance + node.skew_variance(smaller))
+                let key_side =
+                    tree.inner(at).filter(|_| node.inferences.has(Inference::KeyIsInner));
+                let keys = key_side.map_or(outer_rows, |inner| current[inner].rows);
+                (outer_rows, variance + node.skew_variance(keys))
             }
             operator if operator.groups() => {
                 (outer_rows, GROUPING_KEY_VARIANCE * keys.min(MAX_GROUPING_KEYS))

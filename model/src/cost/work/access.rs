@@ -60,7 +60,12 @@ impl WorkCounter {
         };
         let scanned = flow.runs * flow.share * scanned;
         let leaves = if node.has(Attribute::IndexUnbounded) {
-            ratio(scanned, index_rows) * index_pages
+            // The leaves of an index stay when its rows are gone.
+            if index_rows > 0.0 {
+                scanned / index_rows * index_pages
+            } else {
+                flow.runs * flow.share * index_pages
+            }
         } else {
             (flow.examined.max(scanned) + leading_dead) * ratio(index_pages, index_rows).min(1.0)
         };
@@ -187,8 +192,8 @@ fn page_changes(index: &Node, rows: f64) -> f64 {
     }
     // The rows of one key come in table order, so they visit each of their pages once.
     let key_rows = rows.min(index.get(Attribute::IndexKeyRows).max(1.0));
-    let scattered = ratio(rows, key_rows)
-        * scattered_pages(index, key_rows).min(partial_index_pages(index, key_rows));
+    let scattered =
+        ratio(rows, key_rows) * scattered_pages(index, key_rows).min(region_pages(index, key_rows));
     match index.get(Attribute::PageChangeShare) {
         0.0 => blend_by_correlation(index, adjacent_pages(index, rows), scattered),
         share => sampled_pages(rows, share).min(scattered),
@@ -198,7 +203,7 @@ fn page_changes(index: &Node, rows: f64) -> f64 {
 /// Returns how many table pages hold `rows` rows that come from `ranges` ranges of the index.
 fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
     let ranges = ranges.max(1.0);
-    let scattered = scattered_pages(table, rows).min(partial_index_pages(index, rows));
+    let scattered = scattered_pages(table, rows).min(region_pages(index, rows));
     if let Some(search) = index.search {
         // Another index or a LIMIT may leave only some of the rows, and so fewer on each page.
         let (all_rows, all_pages) = (f64::from(search.rows), f64::from(search.table_pages));
@@ -259,12 +264,12 @@ fn scattered_pages(table: &Node, rows: f64) -> f64 {
     drawn_pages(table.get(Attribute::TablePages), table.get(Attribute::TableRows), rows)
 }
 
-/// Returns the same for rows that are drawn from a partial index, and `rows` for any other index.
-fn partial_index_pages(index: &Node, rows: f64) -> f64 {
-    let all_rows = index.inferences.get(Inference::PartialIndexRows);
-    match index.inferences.get(Inference::PartialIndexTablePages) {
+/// Returns the same for a scan that is confined to a region of its table, and `rows` for any other.
+fn region_pages(index: &Node, rows: f64) -> f64 {
+    let all_rows = index.inferences.get(Inference::RegionRows);
+    match index.inferences.get(Inference::RegionPages) {
         0.0 => rows,
-        // The index may have more rows than when it was last counted.
+        // The region may have more rows than when it was last counted.
         pages => drawn_pages(pages, all_rows, rows) * ratio(rows, all_rows).max(1.0),
     }
 }
