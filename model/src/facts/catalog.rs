@@ -178,6 +178,8 @@ named_enum! {
         Uuid = "uuid",
         /// The pseudo-type `internal`, which many aggregates keep their state in.
         Internal = "internal",
+        /// `regclass`, `regproc` or another OID that is printed as its object's name.
+        ObjectName = "object name",
     }
 }
 

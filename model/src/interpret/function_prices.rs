@@ -376,6 +376,7 @@ pub fn type_output(data_type: DataType) -> Price {
         Type::Timestamp | Type::TimestampTz | Type::Interval | Type::Uuid => {
             call_ns(Convert, 160.0)
         }
+        Type::ObjectName => call_ns(Builtin, 450.0),
         Type::Jsonb => call_ns(Json, 60.0).byte_ns(6.5),
         Type::Text | Type::Json => Price::one(TextCompare),
         _ if data_type.has_variable_length() => call_ns(Builtin, 60.0).byte_ns(7.0),

@@ -219,6 +219,12 @@ pub fn data_type(type_oid: Oid) -> DataType {
         pg_sys::TIMESTAMPTZOID => DataType::TimestampTz,
         pg_sys::INTERVALOID => DataType::Interval,
         pg_sys::UUIDOID => DataType::Uuid,
+        pg_sys::REGCLASSOID
+        | pg_sys::REGTYPEOID
+        | pg_sys::REGPROCOID
+        | pg_sys::REGPROCEDUREOID
+        | pg_sys::REGOPEROID
+        | pg_sys::REGOPERATOROID => DataType::ObjectName,
         pg_sys::INTERNALOID => DataType::Internal,
         _ => match catalog::type_of(type_oid, |form| (form.typlen, form.typelem)) {
             Some((..0, pg_sys::InvalidOid)) => DataType::OtherVariable,
