@@ -54,6 +54,10 @@ fn spare_room_makes_scattered_updates_hot() {
         Outcome::of(&mut client, &format!("UPDATE {table} SET visits = 1 WHERE kind = 3"))
             .assert_near();
     }
+    // No update of a column in an index's predicate is HOT.
+    client.run("VACUUM FULL roomy");
+    client.run("CREATE INDEX ON roomy (id) WHERE visits = 0");
+    Outcome::of(&mut client, "UPDATE roomy SET visits = 1 WHERE kind = 3").assert_near();
 }
 
 #[test]

@@ -7,7 +7,7 @@ use resource_model::plan::{Attribute, IndexMethod};
 
 use super::Describer;
 use crate::pg::ffi::catalog::{self, Relation};
-use crate::pg::ffi::node::{Ref, array, follow, integers, list, nodes};
+use crate::pg::ffi::node::{Ref, array, descendants, follow, integers, list, nodes};
 use crate::pg::ffi::{constraints, index, toast};
 use crate::pg::plan::index::key_columns;
 use crate::pg::plan::{referrers, table};
@@ -85,12 +85,20 @@ impl<'a> Describer<'_, '_, 'a> {
                 method,
                 column,
             }]);
-            if catalog::index_columns(oid).iter().any(|column| assigned.contains(column)) {
+            if !writes_rows {
+                continue;
+            }
+            let expressions = constraints::index_expressions(oid);
+            let used = expressions
+                .iter()
+                .flat_map(|&own| descendants(own))
+                .filter_map(Ref::cast::<pg_sys::Var>);
+            let mut columns =
+                catalog::index_columns(oid).into_iter().chain(used.map(|var| var.varattno));
+            if columns.any(|column| assigned.contains(&column)) {
                 self.flag(Attribute::UpdatesIndexedColumn, true);
             }
-            if writes_rows {
-                self.reader.read_stored(constraints::index_expressions(oid));
-            }
+            self.reader.read_stored(expressions);
         }
     }
 
