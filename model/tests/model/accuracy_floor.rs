@@ -1,6 +1,7 @@
 //! Floors on accuracy, from samples that a real server gave. `make test-samples` renews them.
 
-use resource_model::estimate::Estimate;
+use resource_model::estimate::speed::{CLASSES, Speed, VOTES, Vote};
+use resource_model::estimate::{Estimate, Estimator};
 use resource_model::eval::baselines::PlannerCost;
 use resource_model::eval::coverage;
 use resource_model::sample::metrics::{Scores, ratio_error};
@@ -26,8 +27,19 @@ pub fn stored(name: &str) -> Vec<Sample> {
 
 fn check(model: &Model, training: &[Sample], tests: &[Sample], floors: [f64; 2]) {
     let planner = PlannerCost::fit(&refs(training));
+    // The built-in model was measured at another time than the samples, so its estimates follow the
+    // machine's speed from the statements before them, as on a server.
+    let (mut votes, mut cast) = ([None; VOTES], [0; CLASSES]);
+    let mut estimate = |sample: &Sample| {
+        let estimator = Estimator { speed: Speed::from_votes(&votes), ..model.estimator() };
+        if let Some(vote) = Vote::of(model, sample).filter(|_| !model.trained_on_this_machine) {
+            votes[vote.position(cast[vote.class()])] = Some(vote.log_ratio);
+            cast[vote.class()] += 1;
+        }
+        estimator.estimate(&sample.plan)
+    };
     let (estimates, actuals): (Vec<_>, Vec<_>) =
-        tests.iter().map(|sample| (model.estimate(&sample.plan), sample.usage())).unzip();
+        tests.iter().map(|sample| (estimate(sample), sample.usage())).unzip();
     for (&resource, floor) in Resource::ALL.iter().zip(floors) {
         let scores = |some: &[(&Estimate, &Usage)]| {
             let pairs = some.iter().map(|(own, actual)| (own.usage[resource], actual[resource]));
