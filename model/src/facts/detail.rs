@@ -97,6 +97,8 @@ pub enum Detail {
     PartialIndex {
         rows: f32,
         pages: u32,
+        /// The table pages that all the entries of its [`LeafSample`] together point to.
+        sampled_table_pages: u32,
     },
     /// An index condition whose value is computed from the outer side of a loop, with its operator's function.
     OuterBound {
@@ -140,8 +142,6 @@ pub struct LeafSample {
     /// `pairs` and `page_changes` among the first few entries of each key.
     pub equal_pairs: u32,
     pub equal_page_changes: u32,
-    /// The table pages that the entries of all the leaves together point to.
-    pub table_pages: u32,
 }
 
 /// A foreign key that refers to rows which the node deletes, or whose key it updates.

@@ -153,11 +153,14 @@ fn describe_locality(leaves: &LeafSample, is_look_up: bool, node: &mut Node) {
 /// together, as the newest do, whatever the order of its keys.
 fn describe_partial_index(details: &[Detail], leaves: Option<&LeafSample>, node: &mut Node) {
     let size = details.iter().find_map(|detail| match *detail {
-        Detail::PartialIndex { rows, pages } => Some((f64::from(rows), f64::from(pages))),
+        Detail::PartialIndex { rows, pages, sampled_table_pages } => {
+            Some((f64::from(rows), f64::from(pages), f64::from(sampled_table_pages)))
+        }
         _ => None,
     });
     // An index that was nearly empty does not tell how many entries a page holds.
-    let Some((rows, pages)) = size.filter(|&(_, pages)| pages >= MIN_MEASURED_PAGES) else {
+    let Some((rows, pages, seen)) = size.filter(|&(_, pages, _)| pages >= MIN_MEASURED_PAGES)
+    else {
         return;
     };
     let rows = (rows * node.get(Attribute::IndexPages) / pages).min(node.get(Attribute::TableRows));
@@ -165,8 +168,7 @@ fn describe_partial_index(details: &[Detail], leaves: Option<&LeafSample>, node:
     let Some(leaves) = leaves.filter(|leaves| leaves.pairs >= MIN_SAMPLED_PAIRS) else { return };
     // If the rows fill `all` pages evenly, the sample names the share `1 - (1 - sampled)^(rows / all)`
     // of them. A few rounds solve that for `all`.
-    let (seen, sampled) =
-        (f64::from(leaves.table_pages), ratio(leaves.pairs.into(), rows).min(1.0));
+    let sampled = ratio(leaves.pairs.into(), rows).min(1.0);
     let all = (0..SOLVING_ROUNDS)
         .fold(rows, |all, _| ratio(seen, 1.0 - (1.0 - sampled).powf(ratio(rows, all))).min(rows));
     node.inferences.set(Inference::RegionPages, all);

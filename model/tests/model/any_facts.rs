@@ -189,16 +189,13 @@ fn detail(nodes: usize) -> impl Strategy<Value = Detail> {
     ];
     let columns = || vec(column(), 0..3);
     let method = || select(IndexMethod::ALL);
-    let leaves = proptest::array::uniform6(count()).prop_map(
-        |[pairs, page_changes, new_pages, equal_pairs, equal_page_changes, table_pages]| {
-            LeafSample {
-                pairs,
-                page_changes,
-                new_pages,
-                equal_pairs,
-                equal_page_changes,
-                table_pages,
-            }
+    let leaves = proptest::array::uniform5(count()).prop_map(
+        |[pairs, page_changes, new_pages, equal_pairs, equal_page_changes]| LeafSample {
+            pairs,
+            page_changes,
+            new_pages,
+            equal_pairs,
+            equal_page_changes,
         },
     );
     prop_oneof![
@@ -303,7 +300,9 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::WrittenTable { fill_percent, checks_conflicts, has_after_triggers, toast_pages, toast_pages_per_value }
         }),
         1 => function().prop_map(|function| Detail::OuterBound { function }),
-        1 => (float(), count()).prop_map(|(rows, pages)| Detail::PartialIndex { rows, pages }),
+        1 => (float(), count(), count()).prop_map(|(rows, pages, sampled_table_pages)| {
+            Detail::PartialIndex { rows, pages, sampled_table_pages }
+        }),
         3 => (vec(0..4u32, 0..3), matches()).prop_map(|(filter_positions, matches)| {
             Detail::Matches { filter_positions, matches }
         }),

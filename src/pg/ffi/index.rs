@@ -123,10 +123,11 @@ pub(super) fn leaf_entries(page: &Page, is_btree: bool) -> impl Iterator<Item = 
         .filter_map(move |at| entries(page.tuple(at)?, is_btree))
 }
 
-/// Samples a B-tree or a GiST index of `pages` pages.
-pub fn sample_leaves(index: Relation, pages: f64) -> Option<LeafSample> {
+/// Samples a B-tree or a GiST index of `pages` pages. Also returns how many table pages the sample
+/// points to in all.
+pub fn sample_leaves(index: Relation, pages: f64) -> Option<(LeafSample, u32)> {
     thread_local! {
-        static SAMPLES: SampleCache<LeafSample> = SampleCache::default();
+        static SAMPLES: SampleCache<(LeafSample, u32)> = SampleCache::default();
     }
     let is_btree = match method(follow!(index, rd_rel)?.relam) {
         IndexMethod::Btree => true,
@@ -138,7 +139,7 @@ pub fn sample_leaves(index: Relation, pages: f64) -> Option<LeafSample> {
         for page in spaced_pages(index, pages, SAMPLED_PAGES) {
             table_pages.extend(add_leaf(&page, is_btree, &mut sample));
         }
-        LeafSample { table_pages: table_pages.len() as u32, ..sample }
+        (sample, table_pages.len() as u32)
     };
     SAMPLES.with(|cache| cache.get(index, pages, sample))
 }

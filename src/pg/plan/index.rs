@@ -39,11 +39,13 @@ pub fn describe(index: Oid, table: Oid, conditions: &[Node], is_costly: bool, re
                 cost / reader.scope.environment.random_page_cost.max(f64::MIN_POSITIVE),
             );
         }
+        let sample = is_costly.then(|| index::sample_leaves(open, pages)).flatten();
+        leaves = sample.map(|(leaves, _)| leaves);
         if let Some(form) = follow!(open, rd_rel).filter(|_| index::is_partial(open)) {
             let (rows, pages) = (form.reltuples, form.relpages as u32);
-            reader.facts.details.push(Detail::PartialIndex { rows, pages });
+            let sampled_table_pages = sample.map_or(0, |(_, pages)| pages);
+            reader.facts.details.push(Detail::PartialIndex { rows, pages, sampled_table_pages });
         }
-        leaves = is_costly.then(|| index::sample_leaves(open, pages)).flatten();
     });
     attributes.set(Attribute::Keys, conditions.len() as f64);
     let is_unbounded = !attributes.has(Attribute::IndexNotBtree)
