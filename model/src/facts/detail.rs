@@ -110,6 +110,7 @@ pub enum Detail {
         fill_percent: u8,
         /// It has a row-level AFTER trigger for the command, even if a deferred one or one that will not fire.
         has_after_triggers: bool,
+        unique_indexes: u32,
         /// The statement has ON CONFLICT.
         checks_conflicts: bool,
         /// See the [`TableFact`](super::TableFact)s of these names. Only an INSERT and a DELETE have them.

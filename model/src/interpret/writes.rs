@@ -12,6 +12,7 @@ pub fn interpret(facts: &NodeFacts, sizes: &ValueSizes, node: &mut Node) {
         let &Detail::WrittenTable {
             fill_percent,
             has_after_triggers,
+            unique_indexes,
             checks_conflicts,
             toast_pages,
             toast_pages_per_value,
@@ -21,6 +22,7 @@ pub fn interpret(facts: &NodeFacts, sizes: &ValueSizes, node: &mut Node) {
         };
         node.inferences.set(Inference::SpareShare, 1.0 - f64::from(fill_percent) / 100.0);
         node.inferences.flag(Inference::ChecksConflicts, checks_conflicts);
+        node.inferences.set(Inference::UniqueIndexes, unique_indexes.into());
         let returns_old_row = node.operator == Operator::Delete && node.has(Attribute::Columns);
         let refetches = [has_after_triggers, node.has(Attribute::UserTriggers), returns_old_row];
         if node.operator != Operator::Insert {

@@ -26,6 +26,7 @@ named_enum! {
         SpareShare = "spare_share",
         /// How often an UPDATE or a DELETE visits an old row again, for a trigger or for RETURNING.
         Refetches = "refetches",
+        UniqueIndexes = "unique_indexes",
         /// An INSERT first searches a unique index for each row.
         ChecksConflicts = "checks_conflicts",
         /// The share of the written rows that have a value in a TOAST table, and the pages of one.

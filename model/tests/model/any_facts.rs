@@ -296,8 +296,8 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::Parameter { is_index_condition, function, value }
         }),
         1 => Just(Detail::UnboundSwitch),
-        1 => (any::<(u8, bool, bool)>(), float(), float()).prop_map(|((fill_percent, has_after_triggers, checks_conflicts), toast_pages, toast_pages_per_value)| {
-            Detail::WrittenTable { fill_percent, checks_conflicts, has_after_triggers, toast_pages, toast_pages_per_value }
+        1 => (any::<(u8, bool, u32, bool)>(), float(), float()).prop_map(|((fill_percent, has_after_triggers, unique_indexes, checks_conflicts), toast_pages, toast_pages_per_value)| {
+            Detail::WrittenTable { fill_percent, unique_indexes, checks_conflicts, has_after_triggers, toast_pages, toast_pages_per_value }
         }),
         1 => function().prop_map(|function| Detail::OuterBound { function }),
         1 => (float(), count(), count()).prop_map(|(rows, pages, sampled_table_pages)| {

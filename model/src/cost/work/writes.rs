@@ -96,7 +96,7 @@ impl WorkCounter {
         self.add(Term::WriteRead, rows * page_visits);
         if has_later_terms(ctx) {
             self.add(Term::FirstEntry, (rows * indexed).min(1.0) * ctx.get(Attribute::Indexes));
-            self.add(Term::WriteRead, rows * ctx.inferred(Inference::Refetches));
+            self.old_rows(ctx, rows, indexed);
             self.toasted_values(ctx, rows);
         }
         self.add(Term::ExtensionRead, rows * versions * row_bytes / PAGE_BYTES);
@@ -109,6 +109,21 @@ impl WorkCounter {
             self.add(Term::WriteRead, searches * CONFLICT_PAGES);
         }
         self.triggers(ctx, rows);
+    }
+
+    /// Counts the further pages that are read for the old versions of `rows` rows, of which the share
+    /// `indexed` gets new index entries.
+    fn old_rows(&mut self, ctx: NodeContext, rows: f64, indexed: f64) {
+        if ctx.operator() == Operator::Insert {
+            return;
+        }
+        // A unique index fetches the old version, to see that it is no duplicate of the new one.
+        let fetches =
+            ctx.inferred(Inference::Refetches) + indexed * ctx.inferred(Inference::UniqueIndexes);
+        self.add(Term::WriteRead, rows * fetches);
+        // The first write to an all-visible page clears its bit in the visibility map.
+        let pages = ratio(rows * one_row_share(ctx), written_share(ctx, rows));
+        self.add(Term::WriteRead, pages.min(rows) * ctx.get(Attribute::AllVisibleShare));
     }
 
     /// Counts the triggers that fire for `rows` rows. A ModifyTable has the BEFORE triggers, and
@@ -173,20 +188,25 @@ impl RowWrite {
 /// Returns the share of `rows` updated rows whose new version fits in the room that `fillfactor` has left.
 fn spare_room_share(ctx: NodeContext, rows: f64) -> f64 {
     let spare = ctx.inferred(Inference::SpareShare);
-    let is_target = |scan: &NodeContext| {
-        scan.operator().reads_table() && scan.node().relation == ctx.node().relation
-    };
     if spare == 0.0 || !has_later_terms(ctx) {
         return 0.0;
     }
-    // These are shares of the rows on a page that has an updated row.
-    let one_row = ratio(ctx.get(Attribute::TablePages), ctx.get(Attribute::TableRows));
+    ratio(ratio(spare, 1.0 - spare), written_share(ctx, rows)).min(1.0)
+}
+
+/// Returns the share of a page's rows that are among the `rows` written ones, on a page that has any.
+fn written_share(ctx: NodeContext, rows: f64) -> f64 {
     let all_rows = ratio(rows, ctx.get(Attribute::TableRows));
+    let one_row = one_row_share(ctx);
     let (scattered, together) = (all_rows.max(one_row).min(1.0), (rows * one_row).min(1.0));
-    let index = NodeContext::all(ctx.tree, ctx.flows)
-        .filter(is_target)
-        .find(|own| own.operator().is_seek());
-    let updated =
-        index.map_or(scattered, |own| blend_by_correlation(own.node(), together, scattered));
-    ratio(ratio(spare, 1.0 - spare), updated).min(1.0)
+    let finds_rows = |scan: &NodeContext| {
+        scan.operator().is_seek() && scan.node().relation == ctx.node().relation
+    };
+    let index = NodeContext::all(ctx.tree, ctx.flows).find(finds_rows);
+    index.map_or(scattered, |own| blend_by_correlation(own.node(), together, scattered))
+}
+
+/// Returns the share of a page that one row takes.
+fn one_row_share(ctx: NodeContext) -> f64 {
+    ratio(ctx.get(Attribute::TablePages), ctx.get(Attribute::TableRows))
 }

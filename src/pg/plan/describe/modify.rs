@@ -148,6 +148,10 @@ fn written_table(table: Relation, modify: Ref<pg_sys::ModifyTable>) -> Detail {
     Detail::WrittenTable {
         fill_percent: catalog::fill_percent(table),
         has_after_triggers,
+        unique_indexes: catalog::indexes(table)
+            .into_iter()
+            .filter(|&own| catalog::is_unique_index(own))
+            .count() as u32,
         checks_conflicts: modify.onConflictAction != pg_sys::OnConflictAction::ONCONFLICT_NONE,
         toast_pages: toast.map_or(0.0, |own| own.pages as f32),
         toast_pages_per_value: toast.map_or(0.0, |own| own.pages_per_value as f32),
