@@ -25,6 +25,8 @@ const MAX_REPORTED_SHARE: f64 = 0.99;
 /// No new round starts after this many samples, since more would only slow down every later
 /// training. Guessed.
 const MAX_STATEMENTS: usize = 10_000;
+/// The written tables are refilled after this many rounds, when a few percent of their rows are dead. Guessed.
+const ROUNDS_PER_REFILL: u32 = 15;
 /// A SELECT whose nominal CPU time is under this counts as short, and every second one is run once
 /// beforehand to warm the caches. Guessed.
 const MAX_WARMED_MS: f64 = 3.0;
@@ -80,10 +82,14 @@ impl Runner {
             self.run_batch(step, SWEEPS_END_SHARE)?;
         }
         let mut generator = SqlGenerator::new(sizes);
-        let mut tenths_reported = 0;
+        let (mut rounds, mut tenths_reported) = (0, 0);
         // The first round ignores the end of the time, so that every kind of statement is tried.
         let mut end_share = f64::INFINITY;
         while self.used_share() < end_share && self.captures.len() < MAX_STATEMENTS {
+            rounds += 1;
+            if rounds % ROUNDS_PER_REFILL == 0 {
+                tables::refill_written();
+            }
             let round = workload::round(&mut generator)
                 .into_iter()
                 .map(|query| (Origin::Calibration, query));

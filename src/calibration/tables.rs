@@ -130,20 +130,30 @@ fn create_special_tables() -> Result<()> {
          CREATE INDEX ON shapes USING brin (id);
 
          CREATE TABLE owners AS SELECT i AS id FROM generate_series(0, 4999) i; ALTER TABLE owners ADD PRIMARY KEY (id);
-         CREATE TABLE plain AS
-             SELECT i AS id, i % 10 AS few, i % 997 AS many, i::numeric(12, 2) AS amount, md5(i::text) AS name
-             FROM generate_series(1, 5000) i;
+         CREATE TABLE plain (id int, few int, many int, amount numeric(12, 2), name text);
          CREATE TABLE keyed AS TABLE plain; CREATE TABLE guarded AS TABLE plain;
          CREATE INDEX ON keyed (id);
          CREATE INDEX ON guarded (id); CREATE INDEX ON guarded (many); CREATE INDEX ON guarded (name);
          ALTER TABLE guarded ADD FOREIGN KEY (few) REFERENCES owners;
-         CREATE TABLE folders AS SELECT id FROM plain; ALTER TABLE folders ADD PRIMARY KEY (id);
+         CREATE TABLE folders AS SELECT generate_series(1, 5000) AS id; ALTER TABLE folders ADD PRIMARY KEY (id);
          CREATE TABLE files AS SELECT i % 5000 + 1 AS folder FROM generate_series(1, 15000) i;
          CREATE INDEX ON files (folder); ALTER TABLE files ADD FOREIGN KEY (folder) REFERENCES folders ON DELETE CASCADE;
          CREATE TABLE topics AS TABLE folders; ALTER TABLE topics ADD PRIMARY KEY (id);
          CREATE TABLE remarks AS SELECT i AS id, 3 * i AS topic FROM generate_series(1, 1500) i;
          ALTER TABLE remarks ADD FOREIGN KEY (topic) REFERENCES topics ON DELETE CASCADE;
-         ANALYZE shapes, folders, files, topics, remarks, documents, articles, toasted, owners, plain, keyed, guarded",
+         ANALYZE shapes, folders, files, topics, remarks, documents, articles, toasted, owners",
     );
+    refill_written();
     Ok(())
+}
+
+/// Gives the tables that most writes go to their first rows. Writes leave dead rows, which no VACUUM can
+/// remove during the calibration. The models would learn that any large table which is not all-visible has them.
+pub fn refill_written() {
+    spi::run_generated(
+        "TRUNCATE plain, keyed, guarded;
+         INSERT INTO plain SELECT i, i % 10, i % 997, i, md5(i::text) FROM generate_series(1, 5000) i;
+         INSERT INTO keyed TABLE plain; INSERT INTO guarded TABLE plain;
+         ANALYZE plain, keyed, guarded",
+    );
 }

@@ -105,3 +105,14 @@ fn look_ups_of_values_that_are_common_on_both_sides_find_more_rows() {
     );
     Outcome::of(&mut client, "SELECT max(agent) FROM links JOIN visits USING (page)").assert_near();
 }
+
+#[test]
+fn a_table_that_was_never_vacuumed_is_not_taken_to_have_dead_rows() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE notes AS SELECT i AS id, md5(i::text) AS body FROM generate_series(1, 100000) i;
+         CREATE INDEX ON notes (id); ANALYZE notes",
+    );
+    let outcome = Outcome::of(&mut client, "SELECT body FROM notes WHERE id = 5");
+    assert!((outcome.estimated - outcome.actual).abs() < 0.75, "{outcome:?}");
+}
