@@ -56,12 +56,12 @@ fn check(model: &Model, training: &[Sample], tests: &[Sample], floors: [f64; 2])
         let held = coverage(resource, &estimates, &actuals);
         println!("{resource:?}: {within:.2} within 1.5x, {held:.2} in range");
         assert!(within >= floor && within > baseline.unwrap().within_1_5 + 0.15 && held >= 0.8);
-        // The halves are compared, since the p90 of the few with low confidence turns on one query.
+        // The halves are compared by their mean error, since a p90 of so few turns on one query.
         let reach = |own: &Estimate| ratio_error(resource, own.low[resource], own.high[resource]);
         all.sort_by(|a, b| reach(a.0).total_cmp(&reach(b.0)));
         let (narrow, wide) = all.split_at(all.len() / 2);
         let (narrow, wide) = (scores(narrow), scores(wide));
-        assert!(wide.p90_ratio > 1.2 * narrow.p90_ratio, "{wide:?} {narrow:?}");
+        assert!(wide.l1_error > 1.2 * narrow.l1_error, "{wide:?} {narrow:?}");
     }
 }
 
