@@ -15,6 +15,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, at: usize, plan: &mut Pl
     let checks_keys = plan.nodes[at].operator != Operator::Merge
         || plan.nodes[at].has(Attribute::UpdatesIndexedColumn);
     let mut per_row: Values<Attribute> = Values::default();
+    let mut scanning = 0.0;
     // For each referrer so far, this has the rows that it deletes for one modified row.
     let mut cascaded: Vec<f64> = Vec::new();
     for detail in details {
@@ -36,6 +37,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, at: usize, plan: &mut Pl
                 };
                 let rows = f64::from(referrer.rows);
                 if !referrer.has_index {
+                    scanning += firings;
                     per_row.add(Attribute::ReferrerPages, firings * f64::from(referrer.pages));
                     per_row.add(Attribute::ReferrerRows, firings * rows);
                 }
@@ -55,6 +57,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, at: usize, plan: &mut Pl
             _ => {}
         }
     }
+    plan.nodes[triggers].inferences.raise(Inference::ScanningChecks, scanning);
     use Attribute::*;
     for attribute in [UserTriggers, ForeignKeyTriggers, ReferrerPages, ReferrerRows, CascadedRows] {
         plan.nodes[triggers].attributes.raise(attribute, per_row.get(attribute));

@@ -22,6 +22,8 @@ named_enum! {
         /// For such a join or look-up: the rows of the key's table, and whether that is on the inner side.
         ReferencedKeys = "referenced_keys",
         KeyIsInner = "key_is_inner",
+        /// On Triggers: the foreign key checks for each modified row that scan a table for lack of an index.
+        ScanningChecks = "scanning_checks",
         /// The share of each page of the modified table that `fillfactor` keeps free for updates.
         SpareShare = "spare_share",
         /// How often an UPDATE or a DELETE visits an old row again, for a trigger or for RETURNING.

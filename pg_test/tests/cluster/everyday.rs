@@ -128,6 +128,7 @@ fn a_cascade_counts_each_level_and_each_missing_index() {
         client.run(change);
         let outcome = Outcome::of(&mut client, "DELETE FROM towns WHERE id BETWEEN 100 AND 139");
         outcome.assert_near();
+        assert!(outcome.range.contains(&outcome.actual), "{outcome:?}");
         assert!(outcome.estimated < before, "{change}");
         before = outcome.estimated;
     }

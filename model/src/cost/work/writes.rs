@@ -136,7 +136,7 @@ impl WorkCounter {
             self.add(Term::FirstCheck, rows.min(1.0) * keys.min(MAX_FIRST_CHECKS));
         }
         self.add(Term::ForeignKeyCheck, rows * keys);
-        self.add(Term::ForeignKeyRead, rows * keys);
+        self.add(Term::ForeignKeyRead, rows * (keys - ctx.inferred(Inference::ScanningChecks)));
         self.add(Term::CascadedRow, rows * ctx.get(Attribute::CascadedRows));
         self.add(Term::CascadedRead, rows * ctx.get(Attribute::CascadedRows));
         self.add(Term::ReferrerRow, rows * ctx.get(Attribute::ReferrerRows));
