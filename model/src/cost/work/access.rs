@@ -145,8 +145,15 @@ impl WorkCounter {
     pub(super) fn heap_fetch(&mut self, ctx: NodeContext, tuples: f64, pages: f64) {
         self.add(Term::FetchedTuple, tuples);
         self.add(Term::FetchedPage, pages);
-        self.cpu_cache_misses(pages, ctx.get(Attribute::TablePages));
-        self.add(Term::UncachedPage, pages * uncached_share(ctx));
+        // A page that the scan has visited for the same leaf is still in every cache.
+        let cold = match ctx.get(Attribute::PageChangeShare) {
+            changes if changes > 0.0 && has_later_terms(ctx) => {
+                pages * (ctx.get(Attribute::NewPageShare) / changes).min(1.0)
+            }
+            _ => pages,
+        };
+        self.cpu_cache_misses(cold, ctx.get(Attribute::TablePages));
+        self.add(Term::UncachedPage, cold * uncached_share(ctx));
         self.map_pages(ctx, pages, ctx.get(Attribute::TablePages));
         self.add(Term::HeapRead, pages);
     }
