@@ -487,9 +487,16 @@ fn write(generator: &mut SqlGenerator) -> SyntheticQuery {
         3 if table == "plain" => format!("DELETE FROM folders WHERE {range}"),
         3 if rows <= 100 && generator.chance(0.5) => format!("DELETE FROM topics WHERE {range}"),
         3 => format!("DELETE FROM {table} WHERE {range} {}", generator.pick(&["", "RETURNING id"])),
+        // Every second row has a match, as the estimate assumes.
         4 => format!(
-            "MERGE INTO {table} t USING generate_series({first}, {}) i ON t.id = i
-             WHEN MATCHED THEN UPDATE SET amount = 0 WHEN NOT MATCHED THEN INSERT VALUES (i, 1, 2, 3, 'merged')", first + rows - 1
+            "MERGE INTO {table} t USING generate_series({first}, {}) i ON t.id = i * (1 - i % 2 * 2) {}",
+            first + rows,
+            generator.pick(&[
+                "WHEN MATCHED THEN UPDATE SET amount = 0",
+                "WHEN MATCHED THEN DELETE",
+                "WHEN NOT MATCHED THEN INSERT VALUES (i, 1, 2, 3, 'merged')",
+                "WHEN MATCHED THEN UPDATE SET amount = 0 WHEN NOT MATCHED THEN INSERT VALUES (i, 1, 2, 3, 'merged')",
+            ])
         ),
         5 => format!(
             "CREATE TABLE made_{} AS SELECT {} FROM plain WHERE id <= {}",

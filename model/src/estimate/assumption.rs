@@ -6,7 +6,7 @@
 
 use super::warning::WarningKind;
 use crate::flow::Flow;
-use crate::plan::{Attribute, CallKind, Node, Operator, Plan, PlanTree, Role};
+use crate::plan::{Attribute, CallKind, Inference, Node, Operator, Plan, PlanTree, Role};
 use crate::stats::{MAX_VALUE, ratio};
 
 /// A node that keeps less than this share of its rows can hold up a Limit. Guessed.
@@ -38,6 +38,14 @@ const COSTLY_CALL_FACTOR: f64 = 10.0;
 /// One that can do anything may take this many times: 2 ms and 200 reads at the default COST, which
 /// is a scan of a small table. Guessed.
 const OPAQUE_CALL_FACTOR: f64 = 1000.0;
+
+/// What a row of a MERGE can come to, from the least work to the most.
+const MERGE_OUTCOMES: [Inference; 4] = [
+    Inference::SkippedShare,
+    Inference::DeletedShare,
+    Inference::InsertedShare,
+    Inference::UpdatedShare,
+];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Case {
@@ -87,6 +95,7 @@ impl Assumption {
                     node.has(UnmatchedPattern) || (runs_once && may_be_empty(node, flow)),
                 ),
                 (WarningKind::Recursion, node.operator == Operator::WorkTableScan),
+                (WarningKind::UnknownAction, depends_on_actions(node)),
             ];
             all.extend(
                 kinds
@@ -104,7 +113,12 @@ impl Assumption {
         case == Case::Worst
             || matches!(
                 self.kind,
-                UnknownValue | UncertainRows | Recursion | OpaqueFunction | CompressedValues
+                UnknownValue
+                    | UnknownAction
+                    | UncertainRows
+                    | Recursion
+                    | OpaqueFunction
+                    | CompressedValues
             )
     }
 
@@ -114,6 +128,7 @@ impl Assumption {
         let (node, flow) = (&mut plan.nodes[self.at], flows[self.at]);
         match (self.kind, case) {
             (WarningKind::UnknownValue, _) => unknown_values(case, node),
+            (WarningKind::UnknownAction, _) => unknown_actions(case, node),
             (WarningKind::Recursion, Case::Best) => {
                 node.multiply(ExaminedFactor, 1.0 / PLANNED_RECURSION_ROWS)
             }
@@ -188,6 +203,33 @@ fn unknown_values(case: Case, node: &mut Node) {
         if node.has(unknown) {
             node.multiply(attribute, factor);
         }
+    }
+}
+
+/// Returns whether the node is a MERGE whose rows can take different actions, or has the triggers of one.
+fn depends_on_actions(node: &Node) -> bool {
+    node.inferences.has(Inference::MostFiringsFactor)
+        || MERGE_OUTCOMES.iter().filter(|&&own| node.inferences.has(own)).count() > 1
+}
+
+/// Lets all rows of a MERGE take the action that has the least work, or the most.
+fn unknown_actions(case: Case, node: &mut Node) {
+    use Attribute::*;
+    let inferences = &mut node.inferences;
+    if node.operator == Operator::Triggers {
+        let most = inferences.get(Inference::MostFiringsFactor);
+        let factor = if case == Case::Best { 0.0 } else { most };
+        inferences
+            .set(Inference::ScanningChecks, inferences.get(Inference::ScanningChecks) * factor);
+        for attribute in [ForeignKeyTriggers, ReferrerPages, ReferrerRows, CascadedRows] {
+            node.attributes.set(attribute, node.attributes.get(attribute) * factor);
+        }
+        return;
+    }
+    let mut possible = MERGE_OUTCOMES.into_iter().filter(|&own| inferences.has(own));
+    let chosen = if case == Case::Best { possible.next() } else { possible.next_back() };
+    for outcome in MERGE_OUTCOMES {
+        inferences.flag(outcome, Some(outcome) == chosen);
     }
 }
 

@@ -54,6 +54,8 @@ pub enum WarningKind {
     EarlyStop,
     /// The node's work depends on a value that is not known yet.
     UnknownValue,
+    /// The node's work depends on which action the rows of a MERGE take.
+    UnknownAction,
     /// The node's table has many dead rows.
     DeadRows,
     /// The node's table has changed much since it was analyzed, or in rows that the node may match.

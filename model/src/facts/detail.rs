@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Bounds, CarriedMatches, ColumnId, Comparison, FunctionId, InvertedSearch, Matches};
+use super::{
+    Bounds, CarriedMatches, ColumnId, Command, Comparison, FunctionId, InvertedSearch, Matches,
+    MergeAction,
+};
 use crate::plan::IndexMethod;
 use crate::util::{Digest, named_enum};
 
@@ -117,6 +120,9 @@ pub enum Detail {
         toast_pages: f32,
         toast_pages_per_value: f32,
     },
+    MergeAction(MergeAction),
+    /// The `AfterTriggers` and the `Referrer`s that follow are those of this command of a MERGE.
+    TriggersOf(Command),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -257,6 +263,8 @@ impl Detail {
             Self::Schema(_)
             | Self::UnboundSwitch
             | Self::InvertedSearch(_)
+            | Self::MergeAction(_)
+            | Self::TriggersOf(_)
             | Self::PartialIndex { .. } => true,
             Self::IndexCondition { columns, function } => {
                 has_columns(columns) && function.iter().all(|id| bounds.has_function(id))

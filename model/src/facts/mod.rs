@@ -10,6 +10,7 @@
 //! - `comparison` holds where a condition's value lies among its column's statistics.
 //! - `matches` holds how many of the values in those statistics pass some conditions.
 //! - `inverted` holds what a GIN index has for a search.
+//! - `merge` holds the WHEN clauses of a MERGE.
 //!
 //! Every enum here is stored by position, so a new variant goes at the end. That is how a new fact
 //! is added without a new format: a sample that was stored before it simply has none.
@@ -20,6 +21,7 @@ mod detail;
 mod expression;
 mod inverted;
 mod matches;
+mod merge;
 
 use serde::{Deserialize, Serialize};
 
@@ -35,6 +37,7 @@ pub use detail::{
 pub use expression::{Branch, BranchId, Operation, Value};
 pub use inverted::{InvertedKey, InvertedSearch};
 pub use matches::{CarriedMatches, Matches, Tally};
+pub use merge::{Command, MatchKind, MergeAction};
 
 use crate::error::{Result, intact};
 use crate::plan::Plan;

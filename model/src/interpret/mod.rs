@@ -11,7 +11,7 @@
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
 //! - `key_range` judges how much of a B-tree a scan reads.
 //! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
-//! - `writes` judges what writing one row takes.
+//! - `writes` judges what writing one row takes, and `merge` which action a row of a MERGE takes.
 //! - `branches` guesses how often each part of an expression is evaluated.
 //! - `steps` turns the operations of expressions into steps, with the help of `function_prices`
 //!   and of `value_sizes`.
@@ -27,6 +27,7 @@ mod key_range;
 mod keys;
 mod lookups;
 mod matches;
+mod merge;
 mod steps;
 mod table_state;
 mod triggers;
@@ -102,6 +103,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
             // No estimate depends on the statistics of the table that is written to.
             node.attributes.flag(Attribute::NeverAnalyzed, false);
         }
+        merge::interpret(&facts.details, node);
         writes::interpret(facts, counter.sizes(), node);
         let frequencies = branches::frequencies(facts, catalog, node, input_rows[at], rechecks[at]);
         counter.count(&facts.operations, &frequencies, node);

@@ -3,6 +3,7 @@
 //! That is charged for the rows of all modifying nodes together, so it keeps the largest amount of
 //! any of them.
 
+use super::merge;
 use crate::facts::{Catalog, ColumnFact, Detail, ReferentialAction};
 use crate::plan::{Attribute, Inference, Operator, Plan};
 use crate::stats::ratio;
@@ -11,24 +12,29 @@ use crate::util::Values;
 /// `details` are those of the modifying node at `at`.
 pub fn interpret(details: &[Detail], catalog: &Catalog, at: usize, plan: &mut Plan) {
     let Some(triggers) = plan.position(Operator::Triggers) else { return };
-    // A MERGE checks a foreign key only if it changes the key, and keys are usually indexed.
-    let checks_keys = plan.nodes[at].operator != Operator::Merge
-        || plan.nodes[at].has(Attribute::UpdatesIndexedColumn);
+    // The share of the node's rows that the details at hand apply to.
+    let mut share = 1.0;
     let mut per_row: Values<Attribute> = Values::default();
     let mut scanning = 0.0;
     // For each referrer so far, this has the rows that it deletes for one modified row.
     let mut cascaded: Vec<f64> = Vec::new();
     for detail in details {
         match *detail {
+            Detail::TriggersOf(command) => {
+                share = plan.nodes[at].inferences.get(merge::share_of(command));
+                cascaded.clear();
+            }
             Detail::AfterTriggers { foreign_key, user } => {
                 per_row.add(Attribute::UserTriggers, f64::from(user));
-                if checks_keys {
-                    per_row.add(Attribute::ForeignKeyTriggers, f64::from(foreign_key));
+                per_row.add(Attribute::ForeignKeyTriggers, share * f64::from(foreign_key));
+                if foreign_key > 0 && share < 1.0 {
+                    let factor = ratio(1.0, share);
+                    plan.nodes[triggers].inferences.raise(Inference::MostFiringsFactor, factor);
                 }
             }
             Detail::Referrer(referrer) => {
                 let firings = match referrer.cascades_from {
-                    None => 1.0,
+                    None => share,
                     Some(earlier) => {
                         let rows = cascaded.get(earlier as usize).copied().unwrap_or(0.0);
                         per_row.add(Attribute::ForeignKeyTriggers, rows);

@@ -29,6 +29,15 @@ named_enum! {
         /// How often an UPDATE or a DELETE visits an old row again, for a trigger or for RETURNING.
         Refetches = "refetches",
         UniqueIndexes = "unique_indexes",
+        /// The shares of a MERGE's input rows that take each kind of action, or none. They add up to 1.
+        InsertedShare = "inserted_share",
+        UpdatedShare = "updated_share",
+        DeletedShare = "deleted_share",
+        SkippedShare = "skipped_share",
+        /// The share of those rows whose old version is fetched to choose the action.
+        FetchedShare = "fetched_share",
+        /// On Triggers: the factor on the work of foreign keys if all rows of a MERGE take an action that has any.
+        MostFiringsFactor = "most_firings_factor",
         /// An INSERT first searches a unique index for each row.
         ChecksConflicts = "checks_conflicts",
         /// The share of the written rows that have a value in a TOAST table, and the pages of one.

@@ -236,6 +236,10 @@ fn detail(nodes: usize) -> impl Strategy<Value = Detail> {
     ]
 }
 
+fn command() -> impl Strategy<Value = Command> {
+    select(&[Command::Insert, Command::Update, Command::Delete])
+}
+
 /// Generates the details about a condition's value, and about foreign keys.
 fn value_detail() -> impl Strategy<Value = Detail> {
     use Relation::*;
@@ -296,6 +300,10 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::Parameter { is_index_condition, function, value }
         }),
         1 => Just(Detail::UnboundSwitch),
+        1 => (select(&MatchKind::ALL), option::of(command()), any::<bool>()).prop_map(|(kind, command, is_conditional)| {
+            Detail::MergeAction(MergeAction { kind, command, is_conditional })
+        }),
+        1 => command().prop_map(Detail::TriggersOf),
         1 => (any::<(u8, bool, u32, bool)>(), float(), float()).prop_map(|((fill_percent, has_after_triggers, unique_indexes, checks_conflicts), toast_pages, toast_pages_per_value)| {
             Detail::WrittenTable { fill_percent, unique_indexes, checks_conflicts, has_after_triggers, toast_pages, toast_pages_per_value }
         }),

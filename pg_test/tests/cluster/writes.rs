@@ -1,5 +1,7 @@
 //! Estimates of the reads of statements that write.
 
+use postgres::Client;
+
 use crate::outcome::Outcome;
 use crate::support::{Sql, attachments, start};
 
@@ -79,5 +81,61 @@ fn sequences_conflicts_and_locks_read_pages_of_their_own() {
             (0.7..1.4).contains(&(outcome.estimated / outcome.actual)),
             "{statement}: {outcome:?}"
         );
+    }
+}
+
+/// Makes 20,000 rows of `stock`, and 2,000 `known` rows that match them and 2,000 `unknown` ones.
+fn stock(client: &mut Client) {
+    client.run(
+        "CREATE TABLE stock AS SELECT i AS id, 0 AS amount, md5(i::text) AS code FROM generate_series(1, 20000) i;
+         ALTER TABLE stock ADD PRIMARY KEY (id); CREATE INDEX ON stock (code);
+         CREATE TABLE known AS SELECT 10 * i AS id FROM generate_series(1, 2000) i;
+         CREATE TABLE unknown AS SELECT -id AS id FROM known; ANALYZE",
+    );
+}
+
+#[test]
+fn a_merge_counts_as_the_command_of_its_action() {
+    let (_cluster, mut client) = start(&[]);
+    stock(&mut client);
+    for action in ["DO NOTHING", "DELETE", "UPDATE SET amount = 1", "UPDATE SET code = 'a'"] {
+        let merge =
+            format!("MERGE INTO stock USING known k ON stock.id = k.id WHEN MATCHED THEN {action}");
+        let outcome = Outcome::of(&mut client, &merge);
+        outcome.assert_near();
+        assert!(!outcome.warns("unknown action"), "{outcome:?}");
+    }
+}
+
+#[test]
+fn the_range_of_a_merge_reaches_from_no_change_to_all() {
+    let (_cluster, mut client) = start(&[]);
+    stock(&mut client);
+    for source in ["known", "unknown"] {
+        let merge = format!(
+            "MERGE INTO stock USING {source} s ON stock.id = s.id WHEN NOT MATCHED THEN INSERT VALUES (s.id, 0, 'new')"
+        );
+        Outcome::of(&mut client, &merge).assert_doubted("unknown action");
+    }
+}
+
+#[test]
+fn a_merge_that_deletes_follows_the_cascade() {
+    let (_cluster, mut client) = start(&[]);
+    stock(&mut client);
+    client.run(
+        "DELETE FROM known WHERE id > 2000;
+         CREATE TABLE moves AS SELECT id AS item FROM stock;
+         ALTER TABLE moves ADD FOREIGN KEY (item) REFERENCES stock ON DELETE CASCADE; ANALYZE",
+    );
+    let merge =
+        |actions: &str| format!("MERGE INTO stock USING known k ON stock.id = k.id {actions}");
+    Outcome::of(&mut client, &merge("WHEN MATCHED THEN DELETE")).assert_near();
+    // An update that leaves the key alone scans no referring table.
+    Outcome::of(&mut client, &merge("WHEN MATCHED THEN UPDATE SET code = 'a'")).assert_near();
+    for test in ["k.id + stock.amount > 0", "k.id + stock.amount < 0"] {
+        let actions =
+            format!("WHEN MATCHED AND {test} THEN DELETE WHEN MATCHED THEN UPDATE SET amount = 1");
+        Outcome::of(&mut client, &merge(&actions)).assert_doubted("unknown action");
     }
 }

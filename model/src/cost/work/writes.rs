@@ -77,15 +77,43 @@ impl WorkCounter {
 
     /// Counts an INSERT, UPDATE, DELETE or MERGE.
     pub(super) fn modify(&mut self, ctx: NodeContext) {
+        use Inference::*;
         let rows = ctx.input_rows();
+        self.add(Term::Statement, 1.0);
+        let [inserted, updated, deleted, skipped] =
+            [InsertedShare, UpdatedShare, DeletedShare, SkippedShare].map(|own| ctx.inferred(own));
+        let indexed_rows = if inserted + updated + deleted + skipped > 0.0 && has_later_terms(ctx) {
+            // The pages of an update include that fetch.
+            self.add(Term::WriteRead, rows * (ctx.inferred(FetchedShare) - updated).max(0.0));
+            self.add(Term::Row, rows * skipped);
+            self.write_rows(ctx, Operator::Insert, rows * inserted)
+                + self.write_rows(ctx, Operator::Update, rows * updated)
+                + self.write_rows(ctx, Operator::Delete, rows * deleted)
+        } else {
+            // A MERGE whose actions are unknown, as in a sample of format 1, counts as an UPDATE.
+            self.write_rows(ctx, ctx.operator(), rows)
+        };
+        if has_later_terms(ctx) {
+            self.add(Term::FirstEntry, indexed_rows.min(1.0) * ctx.get(Attribute::Indexes));
+            self.toasted_values(ctx, rows);
+            let searches = rows * ctx.inferred(ChecksConflicts);
+            let levels = ratio(index_levels(ctx), ctx.get(Attribute::Indexes));
+            self.add(Term::IndexEntry, searches);
+            self.add(Term::IndexEntryRead, searches * levels);
+            self.add(Term::WriteRead, searches * CONFLICT_PAGES);
+        }
+        self.triggers(ctx, rows);
+    }
+
+    /// Counts `command` on `rows` rows of the table and its indexes. Returns how many get new index entries.
+    fn write_rows(&mut self, ctx: NodeContext, command: Operator, rows: f64) -> f64 {
         let row_bytes = if ctx.node().has(Attribute::TableRows) {
             (ctx.get(Attribute::TablePages) * PAGE_BYTES / ctx.get(Attribute::TableRows))
                 .min(PAGE_BYTES)
         } else {
             ctx.input_width() + HEAP_TUPLE_OVERHEAD_BYTES
         };
-        let RowWrite { versions, indexed, page_visits } = RowWrite::of(ctx, rows);
-        self.add(Term::Statement, 1.0);
+        let RowWrite { versions, indexed, page_visits } = RowWrite::of(ctx, command, rows);
         self.add(
             if ctx.node().has(Attribute::Unlogged) { Term::UnloggedRow } else { Term::WrittenRow },
             rows,
@@ -94,29 +122,17 @@ impl WorkCounter {
         self.add(Term::IndexEntry, rows * indexed * ctx.get(Attribute::Indexes));
         self.add(Term::InvertedEntry, rows * indexed * ctx.get(Attribute::InvertedKeys));
         self.add(Term::WriteRead, rows * page_visits);
-        if has_later_terms(ctx) {
-            self.add(Term::FirstEntry, (rows * indexed).min(1.0) * ctx.get(Attribute::Indexes));
+        if has_later_terms(ctx) && command != Operator::Insert {
             self.old_rows(ctx, rows, indexed);
-            self.toasted_values(ctx, rows);
         }
         self.add(Term::ExtensionRead, rows * versions * row_bytes / PAGE_BYTES);
-        let levels = ctx.get(Attribute::IndexHeight) + ctx.get(Attribute::Indexes);
-        self.add(Term::IndexEntryRead, rows * indexed * levels);
-        if has_later_terms(ctx) {
-            let searches = rows * ctx.inferred(Inference::ChecksConflicts);
-            self.add(Term::IndexEntry, searches);
-            self.add(Term::IndexEntryRead, searches * ratio(levels, ctx.get(Attribute::Indexes)));
-            self.add(Term::WriteRead, searches * CONFLICT_PAGES);
-        }
-        self.triggers(ctx, rows);
+        self.add(Term::IndexEntryRead, rows * indexed * index_levels(ctx));
+        rows * indexed
     }
 
     /// Counts the further pages that are read for the old versions of `rows` rows, of which the share
     /// `indexed` gets new index entries.
     fn old_rows(&mut self, ctx: NodeContext, rows: f64, indexed: f64) {
-        if ctx.operator() == Operator::Insert {
-            return;
-        }
         // A unique index fetches the old version, to see that it is no duplicate of the new one.
         let fetches =
             ctx.inferred(Inference::Refetches) + indexed * ctx.inferred(Inference::UniqueIndexes);
@@ -168,8 +184,8 @@ struct RowWrite {
 }
 
 impl RowWrite {
-    fn of(ctx: NodeContext, rows: f64) -> Self {
-        match ctx.operator() {
+    fn of(ctx: NodeContext, command: Operator, rows: f64) -> Self {
+        match command {
             Operator::Delete => Self { versions: 0.0, indexed: 0.0, page_visits: 1.0 },
             Operator::Insert => Self { versions: 1.0, indexed: 1.0, page_visits: 1.0 },
             _ => {
@@ -183,6 +199,11 @@ impl RowWrite {
             }
         }
     }
+}
+
+/// Returns the levels of all the table's indexes together.
+fn index_levels(ctx: NodeContext) -> f64 {
+    ctx.get(Attribute::IndexHeight) + ctx.get(Attribute::Indexes)
 }
 
 /// Returns the share of `rows` updated rows whose new version fits in the room that `fillfactor` has left.

@@ -17,6 +17,7 @@ mod unbound;
 pub mod unguarded;
 
 use pgrx::pg_sys::{self, JoinType, ffi::pg_guard_ffi_boundary};
+use resource_model::facts::MatchKind;
 use resource_model::plan::JoinKind;
 
 use super::node::{Ref, array, follow};
@@ -243,6 +244,18 @@ pub fn sorts_its_input(aggregate: Ref<pg_sys::Aggref>) -> bool {
         return false;
     }
     !aggregate.aggorder.is_null() || !aggregate.aggdistinct.is_null()
+}
+
+/// Returns the rows that a WHEN clause of a MERGE is for. NOT MATCHED BY SOURCE is new in 17.
+pub fn match_kind(action: Ref<pg_sys::MergeAction>) -> MatchKind {
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    return if action.matched { MatchKind::Matched } else { MatchKind::NotInTarget };
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    match action.matchKind {
+        pg_sys::MergeMatchKind::MERGE_WHEN_MATCHED => MatchKind::Matched,
+        pg_sys::MergeMatchKind::MERGE_WHEN_NOT_MATCHED_BY_SOURCE => MatchKind::NotInSource,
+        _ => MatchKind::NotInTarget,
+    }
 }
 
 pub fn join_kind(join_type: JoinType::Type) -> JoinKind {

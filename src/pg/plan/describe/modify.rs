@@ -2,13 +2,13 @@
 //! constraints and triggers.
 
 use pgrx::pg_sys::{self, CmdType};
-use resource_model::facts::{Branch, Detail, Operation};
+use resource_model::facts::{Branch, Command, Detail, MergeAction, Operation};
 use resource_model::plan::{Attribute, IndexMethod};
 
 use super::Describer;
 use crate::pg::ffi::catalog::{self, Relation};
 use crate::pg::ffi::node::{Ref, array, descendants, follow, integers, list, nodes};
-use crate::pg::ffi::{constraints, index, toast};
+use crate::pg::ffi::{compat, constraints, index, toast};
 use crate::pg::plan::index::key_columns;
 use crate::pg::plan::{referrers, table};
 
@@ -31,21 +31,38 @@ impl<'a> Describer<'_, '_, 'a> {
         );
 
         let assigned = list!(modify, updateColnosLists).next().and_then(Ref::cast::<pg_sys::List>);
-        let assigned: Vec<i16> = integers(assigned).map(|column| column as i16).collect();
+        let merged = merge_actions(modify).flat_map(|own| integers(follow!(own, updateColnos)));
+        let assigned: Vec<i16> =
+            integers(assigned).chain(merged).map(|column| column as i16).collect();
         let writes_rows = modify.operation != CmdType::CMD_DELETE;
         self.indexes(target, &assigned, writes_rows);
         if writes_rows {
             self.reader.read_stored(constraints::row_expressions(target));
         }
-        self.triggers(target, modify.operation, &assigned);
         self.report([written_table(target, modify)]);
-        let updated = match modify.operation {
-            CmdType::CMD_INSERT => return,
-            CmdType::CMD_DELETE => None,
-            _ => Some(&assigned[..]),
-        };
-        let found = referrers::find(target, updated, &mut self.reader.scope.catalog);
-        self.report(found.into_iter().map(Detail::Referrer));
+        match command(modify.operation) {
+            Some(command) => self.triggers(target, command, &assigned, 0),
+            None => self.merge(target, modify, &assigned),
+        }
+    }
+
+    /// Reports the actions of a MERGE, and the triggers of each command among them.
+    fn merge(&mut self, table: Relation, modify: Ref<pg_sys::ModifyTable>, assigned: &[i16]) {
+        self.report(merge_actions(modify).map(|action| {
+            Detail::MergeAction(MergeAction {
+                kind: compat::match_kind(action),
+                command: command(action.commandType),
+                is_conditional: !action.qual.is_null(),
+            })
+        }));
+        let mut reported_events = 0;
+        for command in merge_actions(modify).filter_map(|action| command(action.commandType)) {
+            if reported_events & event(command) == 0 {
+                self.report([Detail::TriggersOf(command)]);
+                self.triggers(table, command, assigned, reported_events);
+                reported_events |= event(command);
+            }
+        }
     }
 
     /// Reads RETURNING, ON CONFLICT, the actions of a MERGE, and the checks of views and policies.
@@ -58,8 +75,7 @@ impl<'a> Describer<'_, '_, 'a> {
         self.actions =
             self.reader.read(first(follow!(modify, returningLists)), Branch::EveryInputRow);
 
-        let merges =
-            first(follow!(modify, mergeActionLists)).filter_map(Ref::cast::<pg_sys::MergeAction>);
+        let merges = merge_actions(modify);
         let count = merges.clone().count().max(1) as u32;
         let merged =
             merges.flat_map(|action| list!(action, targetList).chain(follow!(action, qual)));
@@ -102,22 +118,26 @@ impl<'a> Describer<'_, '_, 'a> {
         }
     }
 
-    /// Reports the triggers that fire while the statement runs. MERGE counts as an UPDATE.
-    fn triggers(&mut self, table: Relation, command: CmdType::Type, assigned: &[i16]) {
-        let event = match command {
-            CmdType::CMD_INSERT => pg_sys::TRIGGER_TYPE_INSERT,
-            CmdType::CMD_DELETE => pg_sys::TRIGGER_TYPE_DELETE,
-            _ => pg_sys::TRIGGER_TYPE_UPDATE,
-        };
+    /// Reports the triggers and the foreign keys that `command` fires while the statement runs. A user's
+    /// trigger that is also for one of `reported_events` is left out.
+    fn triggers(
+        &mut self,
+        table: Relation,
+        command: Command,
+        assigned: &[i16],
+        reported_events: u32,
+    ) {
         let (mut foreign_key, mut user) = (0, 0);
-        for trigger in catalog::firing_triggers(table, event) {
+        for trigger in catalog::firing_triggers(table, event(command)) {
             let is = |kind: u32| trigger.tgtype as u32 & kind != 0;
             let is_for_each_row = is(pg_sys::TRIGGER_TYPE_ROW);
             let is_after = !is(pg_sys::TRIGGER_TYPE_BEFORE | pg_sys::TRIGGER_TYPE_INSTEAD);
             if trigger.tgisinternal && catalog::is_built_in(trigger.tgfoid) {
-                foreign_key += u32::from(
-                    command != CmdType::CMD_UPDATE || changes_key(table, &trigger, assigned),
-                );
+                foreign_key +=
+                    u32::from(command != Command::Update || changes_key(table, &trigger, assigned));
+                continue;
+            }
+            if is(reported_events) {
                 continue;
             }
             match (is_for_each_row, is_after) {
@@ -133,6 +153,36 @@ impl<'a> Describer<'_, '_, 'a> {
             });
         }
         self.report([Detail::AfterTriggers { foreign_key, user }]);
+        if command != Command::Insert {
+            let updated = (command == Command::Update).then_some(assigned);
+            let found = referrers::find(table, updated, &mut self.reader.scope.catalog);
+            self.report(found.into_iter().map(Detail::Referrer));
+        }
+    }
+}
+
+/// Lists the WHEN clauses of a MERGE, for the first of its partitions.
+fn merge_actions(
+    modify: Ref<'_, pg_sys::ModifyTable>,
+) -> impl Iterator<Item = Ref<'_, pg_sys::MergeAction>> + Clone {
+    nodes(list!(modify, mergeActionLists).next().and_then(Ref::cast)).filter_map(Ref::cast)
+}
+
+fn command(kind: CmdType::Type) -> Option<Command> {
+    match kind {
+        CmdType::CMD_INSERT => Some(Command::Insert),
+        CmdType::CMD_UPDATE => Some(Command::Update),
+        CmdType::CMD_DELETE => Some(Command::Delete),
+        _ => None,
+    }
+}
+
+/// Returns the command's bit in a trigger's `tgtype`.
+fn event(command: Command) -> u32 {
+    match command {
+        Command::Insert => pg_sys::TRIGGER_TYPE_INSERT,
+        Command::Update => pg_sys::TRIGGER_TYPE_UPDATE,
+        Command::Delete => pg_sys::TRIGGER_TYPE_DELETE,
     }
 }
 
