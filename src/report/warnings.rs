@@ -90,7 +90,7 @@ fn message(kind: WarningKind, subjects: &str) -> String {
         WarningKind::UnknownValue => format!(
             "unknown value (at {subjects}): the work depends on a parameter, such as a LIMIT or the end of a range; pass the values in params"
         ),
-        WarningKind::UnknownAction => "unknown action: the plan does not show which WHEN clause of the MERGE each row takes; if most rows change, expect the high end of the range".to_owned(),
+        WarningKind::UnknownAction => "unknown action: the plan does not show which rows the MERGE or ON CONFLICT changes; if most are changed, expect the high end of the range".to_owned(),
         WarningKind::DeadRows => format!(
             "many dead rows ({subjects}): if the scan meets them all, expect the high end of the range; end old transactions and run VACUUM"
         ),

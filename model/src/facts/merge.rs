@@ -1,4 +1,4 @@
-//! The WHEN clauses of a MERGE.
+//! The WHEN clauses of a MERGE. An INSERT with ON CONFLICT is described as the MERGE that does the same.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,4 @@
-//! Guesses which action each row of a MERGE takes.
+//! Guesses which action each row of a MERGE takes, or of an INSERT with ON CONFLICT.
 //!
 //! The planner takes every source row to have a match, since no statistics tell how two tables overlap.
 //! So the kinds of match that can occur are taken to be equally common here. The interval reaches

@@ -139,3 +139,20 @@ fn a_merge_that_deletes_follows_the_cascade() {
         Outcome::of(&mut client, &merge(&actions)).assert_doubted("unknown action");
     }
 }
+
+#[test]
+fn the_range_of_an_insert_reaches_from_all_rows_conflicting_to_none() {
+    let (_cluster, mut client) = start(&[]);
+    stock(&mut client);
+    for source in ["known", "unknown"] {
+        for action in
+            ["NOTHING", "UPDATE SET amount = 1 WHERE stock.amount < 0", "UPDATE SET code = 'a'"]
+        {
+            let insert = format!(
+                "INSERT INTO stock SELECT id, 0, 'new' FROM {source} ON CONFLICT (id) DO {action}"
+            );
+            let outcome = Outcome::of(&mut client, &insert);
+            assert!(outcome.range.contains(&outcome.actual), "{insert}: {outcome:?}");
+        }
+    }
+}

@@ -20,9 +20,6 @@ const HALF_HOT_UPDATE_ROWS: f64 = 10.0;
 /// Page visits of a HOT update: one to fetch the old version and one to update it. Any other update
 /// visits one more page, for the new version. Guessed.
 const HOT_UPDATE_PAGES: f64 = 2.0;
-/// What ON CONFLICT adds to the table pages that a row visits. Measured, as the middle between one for a
-/// row that is inserted, and four for one that is updated.
-const CONFLICT_PAGES: f64 = 2.0;
 /// The passes of REFRESH CONCURRENTLY over a view's rows. Derived from `refresh_by_match_merge`:
 /// ANALYZE and a search for duplicates read the new rows, and a full join reads new and old.
 const REFRESH_PASSES: f64 = 4.0;
@@ -95,12 +92,13 @@ impl WorkCounter {
         };
         if has_later_terms(ctx) {
             self.add(Term::FirstEntry, indexed_rows.min(1.0) * ctx.get(Attribute::Indexes));
-            self.toasted_values(ctx, rows);
+            self.toasted_values(ctx, rows * (1.0 - skipped));
             let searches = rows * ctx.inferred(ChecksConflicts);
             let levels = ratio(index_levels(ctx), ctx.get(Attribute::Indexes));
             self.add(Term::IndexEntry, searches);
             self.add(Term::IndexEntryRead, searches * levels);
-            self.add(Term::WriteRead, searches * CONFLICT_PAGES);
+            // One page visit finds the conflicting row or confirms the new one. DO UPDATE also locks the row.
+            self.add(Term::WriteRead, searches * (1.0 + ctx.inferred(FetchedShare)));
         }
         self.triggers(ctx, rows);
     }

@@ -2,7 +2,7 @@
 //! constraints and triggers.
 
 use pgrx::pg_sys::{self, CmdType};
-use resource_model::facts::{Branch, Command, Detail, MergeAction, Operation};
+use resource_model::facts::{Branch, Command, Detail, MatchKind, MergeAction, Operation};
 use resource_model::plan::{Attribute, IndexMethod};
 
 use super::Describer;
@@ -32,31 +32,29 @@ impl<'a> Describer<'_, '_, 'a> {
 
         let assigned = list!(modify, updateColnosLists).next().and_then(Ref::cast::<pg_sys::List>);
         let merged = merge_actions(modify).flat_map(|own| integers(follow!(own, updateColnos)));
-        let assigned: Vec<i16> =
-            integers(assigned).chain(merged).map(|column| column as i16).collect();
+        let assigned: Vec<i16> = integers(assigned)
+            .chain(merged)
+            .chain(integers(follow!(modify, onConflictCols)))
+            .map(|column| column as i16)
+            .collect();
         let writes_rows = modify.operation != CmdType::CMD_DELETE;
         self.indexes(target, &assigned, writes_rows);
         if writes_rows {
             self.reader.read_stored(constraints::row_expressions(target));
         }
         self.report([written_table(target, modify)]);
+        let actions = actions(modify);
         match command(modify.operation) {
-            Some(command) => self.triggers(target, command, &assigned, 0),
-            None => self.merge(target, modify, &assigned),
+            Some(command) if actions.is_empty() => self.triggers(target, command, &assigned, 0),
+            _ => self.choice_of_actions(target, &actions, &assigned),
         }
     }
 
-    /// Reports the actions of a MERGE, and the triggers of each command among them.
-    fn merge(&mut self, table: Relation, modify: Ref<pg_sys::ModifyTable>, assigned: &[i16]) {
-        self.report(merge_actions(modify).map(|action| {
-            Detail::MergeAction(MergeAction {
-                kind: compat::match_kind(action),
-                command: command(action.commandType),
-                is_conditional: !action.qual.is_null(),
-            })
-        }));
+    /// Reports the actions that a row may take, and the triggers of each command among them.
+    fn choice_of_actions(&mut self, table: Relation, actions: &[MergeAction], assigned: &[i16]) {
+        self.report(actions.iter().copied().map(Detail::MergeAction));
         let mut reported_events = 0;
-        for command in merge_actions(modify).filter_map(|action| command(action.commandType)) {
+        for command in actions.iter().filter_map(|action| action.command) {
             if reported_events & event(command) == 0 {
                 self.report([Detail::TriggersOf(command)]);
                 self.triggers(table, command, assigned, reported_events);
@@ -158,6 +156,31 @@ impl<'a> Describer<'_, '_, 'a> {
             let found = referrers::find(table, updated, &mut self.reader.scope.catalog);
             self.report(found.into_iter().map(Detail::Referrer));
         }
+    }
+}
+
+/// Lists the actions of a MERGE, or of the MERGE that does the same as an INSERT with ON CONFLICT.
+fn actions(modify: Ref<pg_sys::ModifyTable>) -> Vec<MergeAction> {
+    let insert = MergeAction {
+        kind: MatchKind::NotInTarget,
+        command: Some(Command::Insert),
+        is_conditional: false,
+    };
+    let update = MergeAction {
+        kind: MatchKind::Matched,
+        command: Some(Command::Update),
+        is_conditional: !modify.onConflictWhere.is_null(),
+    };
+    match modify.onConflictAction {
+        pg_sys::OnConflictAction::ONCONFLICT_NOTHING => vec![insert],
+        pg_sys::OnConflictAction::ONCONFLICT_UPDATE => vec![insert, update],
+        _ => merge_actions(modify)
+            .map(|action| MergeAction {
+                kind: compat::match_kind(action),
+                command: command(action.commandType),
+                is_conditional: !action.qual.is_null(),
+            })
+            .collect(),
     }
 }
 
