@@ -23,6 +23,7 @@ pub fn warnings(estimate: &StatementEstimate) -> Vec<String> {
                 WarningKind::NeverAnalyzed
                     | WarningKind::ForeignTable
                     | WarningKind::LikelyEmpty
+                    | WarningKind::DependentColumns
                     | WarningKind::DeadRows
                     | WarningKind::StaleStatistics
                     | WarningKind::Recursion
@@ -91,6 +92,12 @@ fn message(kind: WarningKind, subjects: &str) -> String {
             "unknown value (at {subjects}): the work depends on a parameter, such as a LIMIT or the end of a range; pass the values in params"
         ),
         WarningKind::UnknownAction => "unknown action: the plan does not show which rows the MERGE or ON CONFLICT changes; if most are changed, expect the high end of the range".to_owned(),
+        WarningKind::DependentColumns => format!(
+            "conditions on several columns ({subjects}): if one follows from another, expect the high end of the range; CREATE STATISTICS on them would tell"
+        ),
+        WarningKind::LargeGroup => format!(
+            "large group (at {subjects}): if the most common value of the first sort key comes first, expect the high end of the range; an index on all the sort keys would make it certain"
+        ),
         WarningKind::DeadRows => format!(
             "many dead rows ({subjects}): if the scan meets them all, expect the high end of the range; end old transactions and run VACUUM"
         ),

@@ -83,7 +83,7 @@ impl Cardinality {
             operator if operator.is_join() && node.join_kind() == JoinKind::Inner => {
                 bounded(self.examined * factor)
             }
-            Operator::WorkTableScan => bounded(self.examined * factor),
+            Operator::WorkTableScan | Operator::BitmapAnd => bounded(self.examined * factor),
             _ => self.examined,
         };
         let factor = ratio(examined, self.examined) * node.factor(Attribute::FilterFactor);

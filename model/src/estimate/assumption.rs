@@ -16,6 +16,9 @@ const SELECTIVE_SHARE: f64 = 0.9;
 const BLOATED_PAGES_PER_ROW: f64 = 0.5;
 /// Fewer empty pages than this are not worth a warning. Guessed.
 const MIN_EMPTY_PAGES: f64 = 10.0;
+/// A group with over this many times the mean of the rows is large. Guessed, to lie above what the noise in
+/// the statistics gives for equal groups.
+const LARGE_GROUP_FACTOR: f64 = 3.0;
 /// An array of unknown length may be this many times as long as the planner's 10. Guessed.
 const LONG_ARRAY_FACTOR: f64 = 200.0;
 /// A pattern that matches none of a hundred sampled values may keep this share of the rows. Derived
@@ -95,6 +98,13 @@ impl Assumption {
                     node.has(UnmatchedPattern) || (runs_once && may_be_empty(node, flow)),
                 ),
                 (WarningKind::Recursion, node.operator == Operator::WorkTableScan),
+                (WarningKind::DependentColumns, node.inferences.has(Inference::DependenceFactor)),
+                (
+                    WarningKind::LargeGroup,
+                    flow.share < 1.0
+                        && node.inferences.get(Inference::LargestGroupShare) * node.get(Groups)
+                            > LARGE_GROUP_FACTOR,
+                ),
                 (WarningKind::UnknownAction, depends_on_actions(node)),
             ];
             all.extend(
@@ -152,6 +162,10 @@ impl Assumption {
                 node.multiply(FilterFactor, NARROW_RANGE_FACTOR)
             }
             (_, Case::Best) => {}
+            (WarningKind::DependentColumns, _) => dependent_columns(self.at, flow, plan),
+            (WarningKind::LargeGroup, _) => node
+                .attributes
+                .set(Groups, node.inferences.get(Inference::LargestGroupShare).recip()),
             (WarningKind::EarlyStop, _) => node.attributes.set(LeadInShare, 1.0),
             (WarningKind::DeadRows, _) => node.attributes.set(LeadingDeadRows, node.get(DeadRows)),
             (WarningKind::StaleStatistics, _) => {
@@ -203,6 +217,28 @@ fn unknown_values(case: Case, node: &mut Node) {
         if node.has(unknown) {
             node.multiply(attribute, factor);
         }
+    }
+}
+
+/// Gives the scan the rows that its most selective equality keeps alone. The estimate may allow for some
+/// of that already, from training.
+fn dependent_columns(at: usize, flow: Flow, plan: &mut Plan) {
+    let node = &mut plan.nodes[at];
+    let factor = |of_shares: Inference, rows: f64| {
+        let whole_run = ratio(rows, flow.runs * flow.share).max(1.0);
+        let most = node.inferences.get(Inference::DependentRows) / whole_run;
+        node.inferences.get(of_shares).min(most).max(1.0)
+    };
+    let of_index = factor(Inference::IndexDependenceFactor, flow.examined);
+    let of_all = factor(Inference::DependenceFactor, flow.rows);
+    node.multiply(Attribute::ExaminedFactor, of_index);
+    node.multiply(Attribute::FilterFactor, (of_all / of_index).max(1.0));
+    // The scan is then no longer likely to be empty.
+    node.attributes.set(Attribute::InverseUnclampedRows, 0.0);
+    let intersects =
+        |own: &&mut Node| own.operator == Operator::BitmapAnd && own.parent == Some(at);
+    if let Some(intersection) = plan.nodes.iter_mut().find(intersects) {
+        intersection.multiply(Attribute::ExaminedFactor, of_index);
     }
 }
 

@@ -122,6 +122,10 @@ impl<'m> Estimator<'m, '_> {
         });
         all.extend(unlearned.map(|&Warning { at, kind }| Assumption { at, kind }));
         all.extend(assumed_empty.map(|at| Assumption { at, kind: WarningKind::LikelyEmpty }));
+        if estimate.workload_match == WorkloadMatch::SameShape {
+            // The corrections have seen how these columns go together.
+            all.retain(|own| own.kind != WarningKind::DependentColumns);
+        }
         if let Some(run) = self.partial {
             let is_open = |at, kind| !measured::settles(run, &estimate.row_bases, at, kind);
             all.retain(|own| is_open(own.at, own.kind));

@@ -96,7 +96,10 @@ pub(super) fn least_variance(operator: Operator) -> f64 {
 pub(super) fn settles(run: &PartialRun, bases: &[RowBasis], at: usize, kind: WarningKind) -> bool {
     let seen = &run.nodes[at];
     match kind {
-        WarningKind::EarlyStop | WarningKind::Recursion => bases[at] == RowBasis::Counted,
+        WarningKind::EarlyStop | WarningKind::LargeGroup | WarningKind::Recursion => {
+            bases[at] == RowBasis::Counted
+        }
+        WarningKind::DependentColumns => bases[at] != RowBasis::Guessed,
         WarningKind::DeadRows => seen.examined() > 0.0 || seen.has_ended(),
         WarningKind::OpaqueFunction | WarningKind::CompressedValues => seen.rows() > 1.0,
         _ => false,

@@ -56,6 +56,10 @@ pub enum WarningKind {
     UnknownValue,
     /// The node's work depends on which action the rows of a MERGE take.
     UnknownAction,
+    /// The node has equalities on several columns, which may depend on each other.
+    DependentColumns,
+    /// The node is an Incremental Sort that stops early, and its first group may be a large one.
+    LargeGroup,
     /// The node's table has many dead rows.
     DeadRows,
     /// The node's table has changed much since it was analyzed, or in rows that the node may match.

@@ -70,7 +70,8 @@ named_enum! {
         /// ANALYZE kept none of the column's values, which it does when all are over 1 kB long.
         TooWideToKeep = "too_wide_to_keep",
         /// The sum of the squared frequencies of the most common values. It is reported only for a
-        /// column that refers to a unique key, or is compared with a value that the planner lacked.
+        /// column that refers to a unique key, is compared with a value that the planner lacked, or leads
+        /// an Incremental Sort.
         SquaredFrequencies = "squared_frequencies",
     }
 }

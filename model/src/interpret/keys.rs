@@ -4,9 +4,10 @@
 //! Such a key is called *bucketed* here, and gets a count of its own.
 
 use crate::facts::{
-    Catalog, ColumnFact, Computation, DateField, Detail, FrameEdge, KeyArgument, TableFact,
+    Catalog, ColumnFact, ColumnId, Computation, DateField, Detail, FrameEdge, KeyArgument,
+    TableFact,
 };
-use crate::plan::{Attribute, Node};
+use crate::plan::{Attribute, Inference, Node, Operator};
 
 /// The time that the dates in a column span: three years. Guessed.
 const DATE_SPAN_DAYS: f64 = 3.0 * 365.25;
@@ -42,6 +43,11 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                     node.attributes.set(Attribute::LeadingKeyDistinct, distinct.unwrap_or(0.0));
                     node.attributes
                         .set(Attribute::LeadingKeyCorrelation, correlation.unwrap_or(0.0));
+                    if let Some(id) = column.filter(|_| node.operator == Operator::IncrementalSort)
+                    {
+                        node.inferences
+                            .set(Inference::LargestGroupShare, largest_group_share(id, catalog));
+                    }
                 }
             }
             Detail::WindowFrame { start, end } => {
@@ -57,6 +63,14 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
         // A window is taken to have one partition for each value of its first key.
         node.attributes.set(Attribute::Groups, node.get(Attribute::LeadingKeyDistinct));
     }
+}
+
+/// Returns the most that one value of the column, or NULL, has of the rows. No frequency lies further from
+/// their mean than the root of all their squared distances from it.
+fn largest_group_share(column: ColumnId, catalog: &Catalog) -> f64 {
+    let nulls = catalog[column].facts.get(ColumnFact::NullShare);
+    let of_values = |distinct: f64| (1.0 + (distinct * catalog.skew(column)).sqrt()) / distinct;
+    nulls.max((1.0 - nulls) * catalog.distinct(column).map_or(0.0, of_values))
 }
 
 /// Returns the values of a bucketed key, and `None` for any other.

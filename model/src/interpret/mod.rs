@@ -6,6 +6,7 @@
 //! - `conditions` judges filters and join clauses by their columns' statistics.
 //! - `comparisons` judges a scan's conditions by where their values lie in those statistics.
 //! - `matches` judges them by how many of the values in those statistics pass.
+//! - `dependence` bounds what equalities on several columns keep if those depend on each other.
 //! - `joins` estimates the pairs of a join, and `lookups` the searches on a nested loop's inner side.
 //! - `keys` counts the distinct values of keys, and sizes window frames.
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
@@ -19,6 +20,7 @@
 mod branches;
 mod comparisons;
 mod conditions;
+mod dependence;
 mod function_prices;
 mod indexes;
 mod inverted;
@@ -97,6 +99,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         indexes::interpret(&facts.details, catalog, node);
         key_range::interpret(&facts.details, catalog, node);
         matches::interpret(facts, catalog, node);
+        dependence::interpret(&facts.details, catalog, node);
         joins::interpret(all_facts, at, catalog, node);
         lookups::interpret(&facts.details, catalog, node);
         if node.operator.modifies() {

@@ -16,6 +16,13 @@ named_enum! {
         ScannedEntries = "scanned_entries",
         /// The variance of the log of the rows that a scan finds, from bounds that the plan does not show.
         BoundVariance = "bound_variance",
+        /// If the columns of a scan's equalities depend on each other: the most rows that those keep, the factor
+        /// on the rows that the scan returns, and the factor on those that its index finds.
+        DependentRows = "dependent_rows",
+        DependenceFactor = "dependence_factor",
+        IndexDependenceFactor = "index_dependence_factor",
+        /// The most that one group of an Incremental Sort has of its input.
+        LargestGroupShare = "largest_group_share",
         /// For a join from a unique key, a look-up of its values or a cascade: how unevenly rows refer to
         /// it. See [`Catalog::skew`](crate::facts::Catalog::skew).
         KeySkew = "key_skew",

@@ -116,3 +116,66 @@ fn a_table_that_was_never_vacuumed_is_not_taken_to_have_dead_rows() {
     let outcome = Outcome::of(&mut client, "SELECT body FROM notes WHERE id = 5");
     assert!((outcome.estimated - outcome.actual).abs() < 0.75, "{outcome:?}");
 }
+
+/// Makes a table in which `city` determines `region`, and 70% of the rows have the least `rank`.
+fn addresses(client: &mut Client) {
+    client.run(
+        "CREATE TABLE addresses AS
+             SELECT i AS id, i % 50 AS region, i % 1000 AS city, md5(i::text) AS street,
+                    CASE WHEN i % 10 < 7 THEN 0 ELSE i % 1000 END AS rank
+             FROM generate_series(1, 200000) i;
+         SET max_parallel_workers_per_gather = 0",
+    );
+    client.run("VACUUM ANALYZE addresses");
+}
+
+const DEPENDENT: &str = "conditions on several columns";
+
+#[test]
+fn the_range_reaches_columns_that_depend_on_each_other() {
+    let (_cluster, mut client) = start(&[]);
+    addresses(&mut client);
+    let condition = "a.region = 7 AND a.city = 107";
+    let scan = format!("SELECT street FROM addresses a WHERE {condition}");
+    client.run("CREATE INDEX pair ON addresses (region, city)");
+    Outcome::of(&mut client, &scan).assert_doubted(DEPENDENT);
+    client.run("DROP INDEX pair; CREATE INDEX region ON addresses (region); CREATE INDEX city ON addresses (city)");
+    Outcome::of(&mut client, &scan).assert_doubted(DEPENDENT);
+    // Without an index, only the work above the scan depends on its rows.
+    client.run("DROP INDEX region, city; CREATE INDEX ON addresses ((id % 997)); ANALYZE");
+    assert!(!Outcome::of(&mut client, &scan).warns(DEPENDENT));
+    let join = format!(
+        "SELECT b.street FROM addresses a JOIN addresses b ON b.id % 997 = a.id % 997 WHERE {condition}"
+    );
+    Outcome::of(&mut client, &join).assert_doubted(DEPENDENT);
+}
+
+#[test]
+fn a_unique_key_or_extended_statistics_settle_how_columns_go_together() {
+    let (_cluster, mut client) = start(&[]);
+    addresses(&mut client);
+    client.run(
+        "CREATE INDEX ON addresses (region, city); CREATE STATISTICS pairs ON region, city FROM addresses;
+         CREATE TABLE cells AS SELECT x, y, 0 AS n FROM generate_series(1, 300) x, generate_series(1, 300) y;
+         ALTER TABLE cells ADD PRIMARY KEY (x, y); ANALYZE",
+    );
+    for query in [
+        "SELECT street FROM addresses WHERE region = 7 AND city = 107",
+        "SELECT n FROM cells WHERE x = 7 AND y = 9",
+    ] {
+        let outcome = Outcome::of(&mut client, query);
+        assert!(!outcome.warns(DEPENDENT), "{outcome:?}");
+        outcome.assert_near();
+    }
+}
+
+#[test]
+fn the_first_group_of_an_incremental_sort_may_be_the_largest() {
+    let (_cluster, mut client) = start(&[]);
+    addresses(&mut client);
+    client.run("CREATE INDEX ON addresses (rank); CREATE INDEX ON addresses (city)");
+    let first = |key: &str| format!("SELECT * FROM addresses ORDER BY {key}, street LIMIT 10");
+    Outcome::of(&mut client, &first("rank")).assert_doubted("large group");
+    let even = Outcome::of(&mut client, &first("city"));
+    assert!(!even.warns("large group"), "{even:?}");
+}

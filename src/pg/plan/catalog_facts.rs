@@ -70,8 +70,8 @@ impl CatalogFacts {
         self.column(column)
     }
 
-    /// Adds a column that refers to a unique key, with how unevenly it does so.
-    pub fn referring_column(&mut self, column: Column) -> ColumnId {
+    /// Adds a column, with how unevenly its rows are spread over its values.
+    pub fn column_with_skew(&mut self, column: Column) -> ColumnId {
         let id = self.column(column);
         let facts = &mut self.catalog.columns[id.index()].facts;
         if !facts.has(ColumnFact::SquaredFrequencies) {

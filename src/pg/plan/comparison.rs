@@ -221,7 +221,7 @@ fn parameter<'a>(
                 .find(|own| scope.source_of(own.node()).as_ptr() == own.node().as_ptr())?;
             let is_unbound = is_unbound(found.node(), scope);
             if let Some(column) = list!(test, args).find_map(|side| scope.column(side)) {
-                scope.catalog.referring_column(column);
+                scope.catalog.column_with_skew(column);
             }
             (
                 test.opfuncid,

@@ -68,8 +68,8 @@ pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detai
     match sides.map(|side| scope.catalog.is_unique(side.column)) {
         [false, false] => details
             .extend([left, right].into_iter().flat_map(|(_, column)| unique_keys(column, scope))),
-        [true, false] => _ = scope.catalog.referring_column(right.1),
-        [false, true] => _ = scope.catalog.referring_column(left.1),
+        [true, false] => _ = scope.catalog.column_with_skew(right.1),
+        [false, true] => _ = scope.catalog.column_with_skew(left.1),
         [true, true] => {}
     }
     details

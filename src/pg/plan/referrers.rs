@@ -69,7 +69,7 @@ impl Search<'_> {
                     referred_rows: size(table)[1] as f32,
                     column: self
                         .catalog
-                        .referring_column(Column { relation: key.1, number: *columns.first()? }),
+                        .column_with_skew(Column { relation: key.1, number: *columns.first()? }),
                     has_index: catalog::indexes(referring)
                         .into_iter()
                         .any(|index| finds_key(index, &columns)),

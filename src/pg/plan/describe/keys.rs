@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys;
 use resource_model::facts::{Computation, Detail, KeyArgument};
-use resource_model::plan::{Attribute, KeyKind, Slot};
+use resource_model::plan::{Attribute, KeyKind, Operator, Slot};
 
 use super::Describer;
 use crate::pg::ffi::node::{Node, Ref, call_parts, follow, list, nth};
@@ -29,7 +29,8 @@ impl<'a> Describer<'_, '_, 'a> {
     fn key(&mut self, key: Node<'a>, definition: Node<'a>) {
         let kind = key_kind(key);
         let attributes = &mut self.reader.node.attributes;
-        if !attributes.has(Attribute::Keys) {
+        let is_leading = !attributes.has(Attribute::Keys);
+        if is_leading {
             attributes.set(Attribute::LeadingKey, kind as usize as f64);
         }
         let counters: &[Attribute] = match kind {
@@ -41,7 +42,14 @@ impl<'a> Describer<'_, '_, 'a> {
         counters.iter().for_each(|&counter| attributes.add(counter, 1.0));
 
         let scope = &mut *self.reader.scope;
-        let column = scope.column(scope.source_of(key)).map(|column| scope.catalog.column(column));
+        let is_presorted = is_leading && self.reader.node.operator == Operator::IncrementalSort;
+        let column = scope.column(scope.source_of(key)).map(|column| {
+            if is_presorted {
+                scope.catalog.column_with_skew(column)
+            } else {
+                scope.catalog.column(column)
+            }
+        });
         let computation = self.computation(definition);
         self.report([Detail::Key { column, computation }]);
     }
