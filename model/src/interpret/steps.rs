@@ -140,6 +140,15 @@ impl<'a> StepCounter<'a> {
                 if let Some(price) = self.functions[function.index()].transition {
                     let size = self.fetch_arguments(price, arguments, steps);
                     steps.add_priced(price, size);
+                    // An array of rows is nearly always printed or made JSON, which takes far longer than collecting it.
+                    if price.step == Step::TextFunction
+                        && matches!(arguments[..], [Value::Row { .. }])
+                    {
+                        steps.add_priced(
+                            function_prices::type_output(DataType::OtherVariable),
+                            size,
+                        );
+                    }
                 }
             }
             Operation::WindowFunction { is_aggregate, is_invertible, result } => {

@@ -314,6 +314,32 @@ fn aggregates_are_classed_by_their_state() {
 }
 
 #[test]
+fn rows_that_are_collected_in_an_array_count_as_printed() {
+    let time = |name: &str, argument: Value| {
+        let mut facts = Facts::of(Operator::HashAggregate);
+        let (state, result) = (DataType::Internal, DataType::Array);
+        let function = facts.function(name, DataType::OtherVariable, result);
+        let transition = Operation::Transition {
+            function,
+            arguments: vec![argument],
+            input: None,
+            state,
+            result,
+        };
+        facts.operation(Branch::EveryInputRow, transition);
+        facts.nanoseconds()
+    };
+    let row = Value::Row { fields: Some(4) };
+    assert_close(time("array_agg", row), 80.0 + 60.0 + 7.0 * 80.0);
+    assert_close(
+        time("array_agg", Value::Scalar { column: None, data_type: DataType::Text }),
+        32.0,
+    );
+    // The price of this one has the printing in it.
+    assert_close(time("json_agg", row), 4.0 * 80.0 + 100.0 * 4.0);
+}
+
+#[test]
 fn an_aggregate_without_an_inverse_restarts_when_its_frame_moves() {
     use FrameEdge::*;
     let window = |start, end, is_invertible| {
