@@ -4,7 +4,7 @@
 //! - `estimator.rs` runs the steps from a plan to an [`Estimate`], in order.
 //! - `point.rs` holds the usage of each operator while corrections are applied to it.
 //! - `warning.rs` finds the reasons to trust an estimate less.
-//! - `assumption.rs` finds what only the data could tell, and gives its best and worst case.
+//! - `assumption/` finds what only the data could tell, and gives its best and worst case.
 //! - `measured.rs` uses the CPU time and the reads that a probe has measured.
 //! - `bound.rs` raises the estimate of a statement that was cancelled.
 //! - `upper_bound.rs` gives the most that a simple plan can use, without a model.
