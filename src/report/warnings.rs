@@ -93,7 +93,7 @@ fn message(kind: WarningKind, subjects: &str) -> String {
         ),
         WarningKind::UnknownAction => "unknown action: the plan does not show which rows the MERGE or ON CONFLICT changes; if most are changed, expect the high end of the range".to_owned(),
         WarningKind::DependentColumns => format!(
-            "conditions on several columns ({subjects}): if one follows from another, expect the high end of the range; CREATE STATISTICS on them would tell"
+            "conditions on several columns ({subjects}): if one follows from another, expect the high end of the range; CREATE STATISTICS (dependencies) on them would tell the planner"
         ),
         WarningKind::LargeGroup => format!(
             "large group (at {subjects}): if the most common value of the first sort key comes first, expect the high end of the range; an index on all the sort keys would make it certain"

@@ -123,10 +123,8 @@ pub enum Detail {
     MergeAction(MergeAction),
     /// The `AfterTriggers` and the `Referrer`s that follow are those of this command of a MERGE.
     TriggersOf(Command),
-    /// The scanned index is unique. It is reported only for a scan with several conditions, as is the next.
+    /// The scanned index is unique. It is reported only for a scan with several index conditions.
     UniqueIndex,
-    /// The scanned table has extended statistics.
-    ExtendedStatistics,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -270,7 +268,6 @@ impl Detail {
             | Self::MergeAction(_)
             | Self::TriggersOf(_)
             | Self::UniqueIndex
-            | Self::ExtendedStatistics
             | Self::PartialIndex { .. } => true,
             Self::IndexCondition { columns, function } => {
                 has_columns(columns) && function.iter().all(|id| bounds.has_function(id))

@@ -9,23 +9,26 @@ use crate::facts::{Catalog, ColumnId, Detail};
 use crate::plan::{Attribute, Inference, Node};
 
 pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
-    // The columns of a unique key are there to tell rows apart, so none follows from the others.
-    let is_known =
-        details.iter().any(|own| matches!(own, Detail::UniqueIndex | Detail::ExtendedStatistics));
-    if is_known || node.has(Attribute::ParamSource) || !node.has(Attribute::TableRows) {
+    if node.has(Attribute::ParamSource) || !node.has(Attribute::TableRows) {
         return;
     }
+    // The columns of a unique key are there to tell rows apart, so none follows from the others.
+    let is_unique = details.contains(&Detail::UniqueIndex);
+    let is_listed = |columns: &[ColumnId]| {
+        matches::all(details)
+            .any(|(_, own)| columns == [own.column] && own.passing_listed.is_some())
+    };
     let (mut columns, mut all, mut of_index) = (Vec::new(), Shares::NONE, Shares::NONE);
     for detail in details {
         let (column, is_index_condition) = match detail {
-            // An IN list has no function of its own.
-            Detail::IndexCondition { columns, function }
-                if function.is_none_or(|own| is_equality(&catalog[own])) =>
+            Detail::IndexCondition { columns, function: Some(function) }
+                if !is_unique && is_equality(&catalog[*function]) =>
             {
                 (columns, true)
             }
             Detail::FilterCondition { columns, has_statistics: true, constant_comparison }
-                if constant_comparison.is_some_and(|own| is_equality(&catalog[own])) =>
+                if is_listed(columns)
+                    || constant_comparison.is_some_and(|own| is_equality(&catalog[own])) =>
             {
                 (columns, false)
             }

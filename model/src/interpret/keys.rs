@@ -46,7 +46,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                     if let Some(id) = column.filter(|_| node.operator == Operator::IncrementalSort)
                     {
                         node.inferences
-                            .set(Inference::LargestGroupShare, largest_group_share(id, catalog));
+                            .set(Inference::LargestGroupFactor, largest_group_factor(id, catalog));
                     }
                 }
             }
@@ -65,12 +65,12 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     }
 }
 
-/// Returns the most that one value of the column, or NULL, has of the rows. No frequency lies further from
-/// their mean than the root of all their squared distances from it.
-fn largest_group_share(column: ColumnId, catalog: &Catalog) -> f64 {
+/// Returns the most rows that one value of the column, or NULL, has, as a multiple of the mean. No frequency
+/// lies further from their mean than the root of all their squared distances from it.
+fn largest_group_factor(column: ColumnId, catalog: &Catalog) -> f64 {
     let nulls = catalog[column].facts.get(ColumnFact::NullShare);
-    let of_values = |distinct: f64| (1.0 + (distinct * catalog.skew(column)).sqrt()) / distinct;
-    nulls.max((1.0 - nulls) * catalog.distinct(column).map_or(0.0, of_values))
+    let distinct = catalog.distinct(column).unwrap_or(0.0);
+    (nulls * distinct).max((1.0 - nulls) * (1.0 + (distinct * catalog.skew(column)).sqrt()))
 }
 
 /// Returns the values of a bucketed key, and `None` for any other.

@@ -21,9 +21,10 @@ pub fn interpret(details: &[Detail], node: &mut Node) {
     if !MatchKind::ALL.into_iter().any(has_actions) {
         return;
     }
-    // The join returns matched rows in any case, and the others only if they have an action.
-    let kinds =
-        MatchKind::ALL.into_iter().filter(|&kind| kind == MatchKind::Matched || has_actions(kind));
+    // The join returns matched rows in any case, and the others only if an action may change them.
+    let kinds = MatchKind::ALL.into_iter().filter(|&kind| {
+        kind == MatchKind::Matched || actions_of(kind).any(|own| own.command.is_some())
+    });
     let kind_share = 1.0 / kinds.clone().count() as f64;
     for kind in kinds {
         if kind != MatchKind::NotInTarget && has_actions(kind) {

@@ -21,8 +21,8 @@ named_enum! {
         DependentRows = "dependent_rows",
         DependenceFactor = "dependence_factor",
         IndexDependenceFactor = "index_dependence_factor",
-        /// The most that one group of an Incremental Sort has of its input.
-        LargestGroupShare = "largest_group_share",
+        /// The most rows that one value of an Incremental Sort's first key has, as a multiple of the mean.
+        LargestGroupFactor = "largest_group_factor",
         /// For a join from a unique key, a look-up of its values or a cascade: how unevenly rows refer to
         /// it. See [`Catalog::skew`](crate::facts::Catalog::skew).
         KeySkew = "key_skew",

@@ -299,7 +299,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => (any::<bool>(), function(), value).prop_map(|(is_index_condition, function, value)| {
             Detail::Parameter { is_index_condition, function, value }
         }),
-        1 => select(&[Detail::UnboundSwitch, Detail::UniqueIndex, Detail::ExtendedStatistics]),
+        1 => select(&[Detail::UnboundSwitch, Detail::UniqueIndex]),
         1 => (select(&MatchKind::ALL), option::of(command()), any::<bool>()).prop_map(|(kind, command, is_conditional)| {
             Detail::MergeAction(MergeAction { kind, command, is_conditional })
         }),

@@ -555,10 +555,10 @@ fn an_index_keeps_table_order_within_its_leading_keys() {
 
 #[test]
 fn a_write_updates_its_indexes_and_checks_the_keys_that_it_changes() {
-    let write = |operator, changes_key| {
+    let write = |operator, actions: &[Detail]| {
         let mut facts = Facts::of(operator);
         facts.node(Operator::Triggers, None, Role::Root, 0.0);
-        facts.set(Attribute::UpdatesIndexedColumn, changes_key);
+        actions.iter().for_each(|own| facts.detail(own.clone()));
         facts.set(Attribute::NeverAnalyzed, 1.0);
         for (is_partitioned, pages, rows) in
             [(false, 2, 10.0), (false, 30_000, 1e7), (true, 0, -1.0)]
@@ -580,8 +580,15 @@ fn a_write_updates_its_indexes_and_checks_the_keys_that_it_changes() {
         assert!(!nodes[0].has(Attribute::NeverAnalyzed));
         [Attribute::ForeignKeyTriggers, Attribute::UserTriggers].map(|own| nodes[1].get(own))
     };
-    assert_eq!(write(Operator::Insert, 0.0), [2.0, 1.0]);
-    assert_eq!(write(Operator::Merge, 1.0), [2.0, 1.0]);
-    assert_eq!(write(Operator::Merge, 0.0), [0.0, 1.0]);
-    assert_eq!(write(Operator::Update, 0.0), [2.0, 1.0]);
+    assert_eq!(write(Operator::Insert, &[]), [2.0, 1.0]);
+    assert_eq!(write(Operator::Update, &[]), [2.0, 1.0]);
+    for (kind, is_conditional, checks) in [
+        (MatchKind::Matched, false, 2.0),
+        (MatchKind::Matched, true, 1.0),
+        (MatchKind::NotInSource, true, 0.5),
+    ] {
+        let action = MergeAction { kind, command: Some(Command::Delete), is_conditional };
+        let details = [Detail::MergeAction(action), Detail::TriggersOf(Command::Delete)];
+        assert_eq!(write(Operator::Merge, &details), [checks, 1.0], "{action:?}");
+    }
 }

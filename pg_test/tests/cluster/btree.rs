@@ -155,13 +155,14 @@ fn a_unique_key_or_extended_statistics_settle_how_columns_go_together() {
     let (_cluster, mut client) = start(&[]);
     addresses(&mut client);
     client.run(
-        "CREATE INDEX ON addresses (region, city); CREATE STATISTICS pairs ON region, city FROM addresses;
+        "CREATE INDEX ON addresses (region, city); CREATE STATISTICS pairs (dependencies) ON region, city FROM addresses;
          CREATE TABLE cells AS SELECT x, y, 0 AS n FROM generate_series(1, 300) x, generate_series(1, 300) y;
          ALTER TABLE cells ADD PRIMARY KEY (x, y); ANALYZE",
     );
     for query in [
         "SELECT street FROM addresses WHERE region = 7 AND city = 107",
         "SELECT n FROM cells WHERE x = 7 AND y = 9",
+        "SELECT min(city) FROM addresses WHERE region = 7",
     ] {
         let outcome = Outcome::of(&mut client, query);
         assert!(!outcome.warns(DEPENDENT), "{outcome:?}");

@@ -98,7 +98,13 @@ fn stock(client: &mut Client) {
 fn a_merge_counts_as_the_command_of_its_action() {
     let (_cluster, mut client) = start(&[]);
     stock(&mut client);
-    for action in ["DO NOTHING", "DELETE", "UPDATE SET amount = 1", "UPDATE SET code = 'a'"] {
+    for action in [
+        "DO NOTHING",
+        "DELETE",
+        "UPDATE SET amount = 1",
+        "UPDATE SET code = 'a'",
+        "DELETE WHEN NOT MATCHED THEN DO NOTHING",
+    ] {
         let merge =
             format!("MERGE INTO stock USING known k ON stock.id = k.id WHEN MATCHED THEN {action}");
         let outcome = Outcome::of(&mut client, &merge);

@@ -256,13 +256,9 @@ pub fn index_columns(index: Oid) -> Vec<i16> {
 
 /// Returns whether the planner may have statistics on the table beyond those of single columns.
 pub fn has_expression_statistics(table: Relation) -> bool {
-    has_extended_statistics(table)
-        || indexes(table).into_iter().any(|index| index_columns(index).contains(&0))
-}
-
-pub fn has_extended_statistics(table: Relation) -> bool {
     // SAFETY: the table is open; the list is a fresh copy.
-    !unsafe { pg_sys::RelationGetStatExtList(table.as_ptr()) }.is_null()
+    let has_extended = !unsafe { pg_sys::RelationGetStatExtList(table.as_ptr()) }.is_null();
+    has_extended || indexes(table).into_iter().any(|index| index_columns(index).contains(&0))
 }
 
 pub fn is_unique_index(index: Oid) -> bool {

@@ -88,9 +88,10 @@ impl Assumption {
             }
             (_, Case::Best) => {}
             (WarningKind::DependentColumns, _) => dependent_columns(self.at, flow, plan),
-            (WarningKind::LargeGroup, _) => node
-                .attributes
-                .set(Groups, node.inferences.get(Inference::LargestGroupShare).recip()),
+            (WarningKind::LargeGroup, _) => {
+                let factor = node.inferences.get(Inference::LargestGroupFactor);
+                node.attributes.set(Groups, node.get(Groups) / factor);
+            }
             (WarningKind::EarlyStop, _) => node.attributes.set(LeadInShare, 1.0),
             (WarningKind::DeadRows, _) => node.attributes.set(LeadingDeadRows, node.get(DeadRows)),
             (WarningKind::StaleStatistics, _) => {
@@ -146,7 +147,7 @@ fn unknown_values(case: Case, node: &mut Node) {
 }
 
 /// Gives the scan the rows that its most selective equality keeps alone. The estimate may allow for some
-/// of that already, from training.
+/// of that already, from extended statistics or from training.
 fn dependent_columns(at: usize, flow: Flow, plan: &mut Plan) {
     let node = &mut plan.nodes[at];
     let factor = |of_shares: Inference, rows: f64| {
@@ -185,5 +186,8 @@ fn unknown_actions(case: Case, node: &mut Node) {
     let chosen = if case == Case::Best { possible.next() } else { possible.next_back() };
     for outcome in MERGE_OUTCOMES {
         inferences.flag(outcome, Some(outcome) == chosen);
+    }
+    if chosen != Some(Inference::SkippedShare) {
+        inferences.flag(Inference::FetchedShare, chosen != Some(Inference::InsertedShare));
     }
 }

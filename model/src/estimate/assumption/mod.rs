@@ -68,12 +68,11 @@ impl Assumption {
                     node.has(UnmatchedPattern) || (runs_once && may_be_empty(node, flow)),
                 ),
                 (WarningKind::Recursion, node.operator == Operator::WorkTableScan),
-                (WarningKind::DependentColumns, node.inferences.has(Inference::DependenceFactor)),
+                (WarningKind::DependentColumns, may_have_dependent_columns(tree, node)),
                 (
                     WarningKind::LargeGroup,
                     flow.share < 1.0
-                        && node.inferences.get(Inference::LargestGroupShare) * node.get(Groups)
-                            > LARGE_GROUP_FACTOR,
+                        && node.inferences.get(Inference::LargestGroupFactor) > LARGE_GROUP_FACTOR,
                 ),
                 (WarningKind::UnknownAction, depends_on_actions(node)),
             ];
@@ -86,6 +85,13 @@ impl Assumption {
         }
         all
     }
+}
+
+/// Returns whether the scan has equalities on several columns. Those of a member of a BitmapAnd are among
+/// those of the heap scan above it.
+fn may_have_dependent_columns(tree: &PlanTree, node: &Node) -> bool {
+    node.inferences.has(Inference::DependenceFactor)
+        && node.parent.is_none_or(|at| tree.node(at).operator != Operator::BitmapAnd)
 }
 
 /// Returns whether the node is a MERGE whose rows can take different actions, or has the triggers of one.

@@ -15,23 +15,11 @@ impl<'a> Describer<'_, '_, 'a> {
         if let Some(table) = self.reader.scope.table(scan.scanrelid) {
             self.scanned_table(table);
             self.index(table);
-            if self.has_several_conditions()
-                && catalog::with_relation(table, catalog::has_extended_statistics) == Some(true)
-            {
-                self.report([Detail::ExtendedStatistics]);
-            }
             let rows = self.reader.node.get(Attribute::TableRows);
             let details = matches::of_scan(self.plan, rows, self.reader.scope);
             self.report(details);
         }
         self.arguments();
-    }
-
-    /// Returns whether the filter and the index conditions that have been reported are more than one.
-    fn has_several_conditions(&self) -> bool {
-        let details = self.reader.facts.details.iter();
-        let of_index = details.filter(|own| matches!(own, Detail::IndexCondition { .. })).count();
-        of_index + list!(self.plan, qual).count() > 1
     }
 
     fn scanned_table(&mut self, table: Oid) {
@@ -86,7 +74,7 @@ impl<'a> Describer<'_, '_, 'a> {
             self.reader.node.index = self.reader.scope.name(index).relation;
             let is_costly = self.is_costly();
             index::describe(index, table, &conditions, is_costly, &mut self.reader);
-            if self.has_several_conditions() && catalog::is_unique_index(index) {
+            if conditions.len() > 1 && catalog::is_unique_index(index) {
                 self.report([Detail::UniqueIndex]);
             }
         }
