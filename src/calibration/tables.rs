@@ -88,7 +88,8 @@ fn create_pair(rows: u64) -> Result<()> {
         "CREATE UNIQUE INDEX ON wide_{rows} (id); CREATE UNIQUE INDEX ON wide_{rows} (shuffled);
          CREATE INDEX ON wide_{rows} (loose); CREATE INDEX ON wide_{rows} (many); CREATE INDEX ON wide_{rows} (some_);
          CREATE UNIQUE INDEX ON narrow_{rows} (id); CREATE UNIQUE INDEX ON narrow_{rows} (shuffled);
-         CREATE INDEX ON narrow_{rows} (many); ANALYZE wide_{rows}, narrow_{rows}"
+         CREATE INDEX ON narrow_{rows} (many); CREATE INDEX ON narrow_{rows} (shuffled, amount);
+         ANALYZE wide_{rows}, narrow_{rows}"
     ));
     Ok(())
 }

@@ -133,8 +133,16 @@ fn key_lookup(generator: &mut SqlGenerator) -> SyntheticQuery {
 fn index_range_scan(generator: &mut SqlGenerator) -> SyntheticQuery {
     let a = generator.table_of_any_size('a');
     let range = generator.range(a, 20_000);
-    let sql = match generator.pick(&[0, 1, 2, 2, 2]) {
+    let sql = match generator.pick(&[0, 1, 2, 2, 2, 3]) {
         0 => format!("SELECT count(*) FROM {a} WHERE {range}"),
+        // Only a condition on a later key reads many leaves for few rows, which tells their prices apart.
+        3 => format!(
+            "SELECT {} FROM narrow_{} WHERE shuffled <= {} AND amount < {}",
+            generator.pick(&["sum(id)", "sum(id)", "count(*)"]),
+            a.rows,
+            a.rows / generator.pick(&[1, 2, 5]),
+            generator.up_to(100)
+        ),
         1 => format!(
             "SELECT * FROM {a} WHERE {} ORDER BY {} LIMIT {}",
             generator.filter(a, 1),
