@@ -7,7 +7,7 @@ use resource_model::plan::{Attribute, IndexMethod};
 
 use super::Describer;
 use crate::pg::ffi::catalog::{self, Relation};
-use crate::pg::ffi::node::{Ref, array, descendants, follow, integers, list, nodes};
+use crate::pg::ffi::node::{Node, Ref, array, descendants, follow, integers, list, nodes};
 use crate::pg::ffi::{compat, constraints, index, toast};
 use crate::pg::plan::index::key_columns;
 use crate::pg::plan::{referrers, table};
@@ -64,14 +64,13 @@ impl<'a> Describer<'_, '_, 'a> {
     }
 
     /// Reads RETURNING, ON CONFLICT, the actions of a MERGE, and the checks of views and policies.
-    /// The lists have an entry for each partition, of which the first stands for all.
     fn read_actions(&mut self, modify: Ref<'a, pg_sys::ModifyTable>) {
-        let first = |lists| nodes(nodes(lists).next().and_then(Ref::cast));
-        let checks = first(follow!(modify, withCheckOptionLists))
+        let checks = of_first_partition(follow!(modify, withCheckOptionLists))
             .filter_map(Ref::cast::<pg_sys::WithCheckOption>);
         self.reader.read(checks.filter_map(|check| follow!(check, qual)), Branch::EveryInputRow);
-        self.actions =
-            self.reader.read(first(follow!(modify, returningLists)), Branch::EveryInputRow);
+        self.actions = self
+            .reader
+            .read(of_first_partition(follow!(modify, returningLists)), Branch::EveryInputRow);
 
         let merges = merge_actions(modify);
         let count = merges.clone().count().max(1) as u32;
@@ -184,11 +183,18 @@ fn actions(modify: Ref<pg_sys::ModifyTable>) -> Vec<MergeAction> {
     }
 }
 
-/// Lists the WHEN clauses of a MERGE, for the first of its partitions.
+/// Lists the WHEN clauses of a MERGE.
 fn merge_actions(
     modify: Ref<'_, pg_sys::ModifyTable>,
 ) -> impl Iterator<Item = Ref<'_, pg_sys::MergeAction>> + Clone {
-    nodes(list!(modify, mergeActionLists).next().and_then(Ref::cast)).filter_map(Ref::cast)
+    of_first_partition(follow!(modify, mergeActionLists)).filter_map(Ref::cast)
+}
+
+/// `lists` has one list for each partition, of which the first stands for all.
+fn of_first_partition(
+    lists: Option<Ref<'_, pg_sys::List>>,
+) -> impl Iterator<Item = Node<'_>> + Clone {
+    nodes(nodes(lists).next().and_then(Ref::cast))
 }
 
 fn command(kind: CmdType::Type) -> Option<Command> {
