@@ -105,8 +105,8 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         if node.operator.modifies() {
             // No estimate depends on the statistics of the table that is written to.
             node.attributes.flag(Attribute::NeverAnalyzed, false);
+            merge::interpret(&facts.details, node);
         }
-        merge::interpret(&facts.details, node);
         writes::interpret(facts, counter.sizes(), node);
         let frequencies = branches::frequencies(facts, catalog, node, input_rows[at], rechecks[at]);
         counter.count(&facts.operations, &frequencies, node);
