@@ -157,8 +157,7 @@ fn operator(ctx: NodeContext, work_mem: f64) -> Footprint {
                 .repeated(fills * partitions)
         }
         BitmapHeapScan if !ctx.node().has(Attribute::ParallelAware) => {
-            let pages =
-                ratio(flow.examined, flow.runs * flow.share).min(ctx.get(Attribute::TablePages));
+            let pages = flow.per_whole_run(flow.examined).min(ctx.get(Attribute::TablePages));
             Footprint::in_memory((BITMAP_PAGE_BYTES * pages).min(work_mem))
         }
         _ => Footprint::default(),

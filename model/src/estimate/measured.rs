@@ -60,7 +60,7 @@ pub(super) fn extrapolate(
     // Blocks differ in their rows, which matters if the rows cause reads of their own.
     let is_by_row = seen.measurement.usage.logical_reads > FIXED_READS + 2.0 * seen.clusters;
     let share = match seen.block_share.filter(|_| !is_by_row) {
-        Some(share) => ratio(share, flow.runs * flow.share),
+        Some(share) => flow.per_whole_run(share),
         None if node.operator.is_aggregate() => input_share,
         None => ratio(seen.examined() + seen.loops(), flow.examined + flow.runs),
     };

@@ -37,6 +37,13 @@ pub struct Flow {
     pub processes: f64,
 }
 
+impl Flow {
+    /// Converts a total over all runs to the amount for one run that is read to its end.
+    pub fn per_whole_run(self, total: f64) -> f64 {
+        ratio(total, self.runs * self.share)
+    }
+}
+
 /// Where a sample's row counts are taken from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RowCounts {

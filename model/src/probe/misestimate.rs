@@ -3,7 +3,6 @@
 use crate::cardinality::{Cardinality, RowBasis};
 use crate::estimate::Estimate;
 use crate::plan::PlanTree;
-use crate::stats::ratio;
 
 /// A smaller error is not worth naming. Guessed.
 const MIN_FACTOR: f64 = 3.0;
@@ -22,11 +21,7 @@ impl Misestimate {
         let planned = Cardinality::planned(tree);
         let of = |at: usize| {
             let flow = estimate.operators[at].flow;
-            Self {
-                at,
-                planned_rows: planned[at].rows,
-                probed_rows: ratio(flow.rows, flow.runs * flow.share),
-            }
+            Self { at, planned_rows: planned[at].rows, probed_rows: flow.per_whole_run(flow.rows) }
         };
         let log_error =
             |at: usize| (of(at).probed_rows.max(1.0) / of(at).planned_rows.max(1.0)).ln();

@@ -122,7 +122,7 @@ impl WorkCounter {
         let flow = ctx.flow();
         let index = ctx.tree.below(ctx.at, Operator::is_seek).unwrap_or(ctx.node());
         // A scan that returns only a share of its rows reads that share of the bitmap's pages.
-        let whole_run = ratio(flow.examined, flow.runs * flow.share);
+        let whole_run = flow.per_whole_run(flow.examined);
         let per_run = match ctx
             .outer()
             .filter(|own| own.operator() == Operator::BitmapOr && has_later_terms(ctx))

@@ -101,7 +101,7 @@ impl Assumption {
                 } else {
                     (FilterFactor, flow.rows)
                 };
-                let whole_run = ratio(rows, flow.runs * flow.share).max(1.0);
+                let whole_run = flow.per_whole_run(rows).max(1.0);
                 node.multiply(attribute, 1.0 + node.get(MayMatchNewRows) / whole_run);
                 // The scan is then no longer likely to be empty.
                 node.attributes.set(InverseUnclampedRows, 0.0);
@@ -151,7 +151,7 @@ fn unknown_values(case: Case, node: &mut Node) {
 fn dependent_columns(at: usize, flow: Flow, plan: &mut Plan) {
     let node = &mut plan.nodes[at];
     let factor = |of_shares: Inference, rows: f64| {
-        let whole_run = ratio(rows, flow.runs * flow.share).max(1.0);
+        let whole_run = flow.per_whole_run(rows).max(1.0);
         let most = node.inferences.get(Inference::DependentRows) / whole_run;
         node.inferences.get(of_shares).min(most).max(1.0)
     };

@@ -9,7 +9,6 @@ mod cases;
 use super::warning::WarningKind;
 use crate::flow::Flow;
 use crate::plan::{Attribute, Inference, Node, Operator, PlanTree, Role};
-use crate::stats::ratio;
 pub(super) use cases::Case;
 use cases::MERGE_OUTCOMES;
 
@@ -103,7 +102,7 @@ fn depends_on_actions(node: &Node) -> bool {
 /// Returns whether the node is a scan whose filter is expected to keep a row or so. If it keeps none,
 /// the rest of the plan may never run.
 fn may_be_empty(node: &Node, flow: Flow) -> bool {
-    let rows = ratio(flow.rows, flow.runs * flow.share);
+    let rows = flow.per_whole_run(flow.rows);
     let is_filtered = node.operator.reads_table() && node.has(Attribute::Conditions);
     node.parent.is_some() && is_filtered && rows > 0.0 && rows <= FEW_ROWS
 }
