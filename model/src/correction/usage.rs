@@ -151,11 +151,19 @@ impl UsageCorrections {
         }
         let prior = LogEstimate { mean: 0.0, variance: prior_variance };
         let mut estimate = None;
-        for key in keys.for_resource(resource, estimated) {
+        // What a scan reads depends much on its conditions, which the general key leaves out.
+        let needs_significance = [is_restrained && resource == Resource::Reads, false];
+        for (key, needs_significance) in
+            keys.for_resource(resource, estimated).into_iter().zip(needs_significance)
+        {
             if let Some(correction) = key.and_then(|key| self.0.get(key)) {
                 let (before, assumed) =
                     (estimate.unwrap_or(prior), is_restrained.then_some(PRIOR_STDDEV));
-                estimate = Some(correction.update(before, 0.0, keys.log_table_rows, assumed));
+                let after = correction.update(before, 0.0, keys.log_table_rows, assumed);
+                let step = after.mean - before.mean;
+                let share =
+                    if needs_significance { correction.significant_share(step) } else { 1.0 };
+                estimate = Some(LogEstimate { mean: before.mean + share * step, ..after });
             }
         }
         estimate

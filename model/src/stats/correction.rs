@@ -38,6 +38,10 @@ const ZERO_WEIGHT_REACHES: f64 = 1.5;
 /// gives the best ranges for new queries after 200 others.
 const PRIOR_OBSERVATIONS: f64 = 2.0;
 
+/// A step is put down to chance up to the root of this many squared standard errors. Measured, as about the
+/// best on new queries after 200 others.
+const CHANCE_SQUARED_ERRORS: f64 = 3.0;
+
 /// Keeps a sum of variances above zero when it is a divisor. Guessed.
 const MIN_VARIANCE: f64 = 1e-12;
 /// A stored correction with a larger number in it is corrupt. Guessed.
@@ -182,6 +186,14 @@ impl Correction {
             mean: prior.mean + weight * (fitted - prior.mean),
             variance: (1.0 - relevance) * prior.variance + relevance * around_line.min(observed),
         }
+    }
+
+    /// Returns the share of a step of this size that chance does not explain. It is for a key that unlike
+    /// nodes share, whose observations scatter widely around a mean that is most often zero. This is the
+    /// positive-part James-Stein estimator.
+    pub fn significant_share(&self, step: f64) -> f64 {
+        let squared_error = f64::from(self.variance / self.count);
+        (1.0 - CHANCE_SQUARED_ERRORS * squared_error / (step * step).max(MIN_VARIANCE)).max(0.0)
     }
 
     /// Returns the number of observations.

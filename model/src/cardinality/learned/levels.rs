@@ -8,7 +8,7 @@ use std::f64::consts::LN_2;
 
 use super::prior::Quantity;
 use crate::plan::{Access, Attribute, Node, Signature};
-use crate::stats::correction::LogEstimate;
+use crate::stats::correction::{Correction, LogEstimate};
 use crate::util::Digest;
 
 pub(crate) const LEVEL_COUNT: usize = 7;
@@ -37,17 +37,17 @@ const ALL_TABLES_STEP_SHARE: f64 = 0.5;
 
 /// A correction from all contexts moves an estimate half as far as it otherwise would when it has
 /// this many observations. Measured, as about the best on new queries after 200 others.
-const ALL_CONTEXTS_HALF_STEP_COUNT: f64 = 8.0;
+const ALL_CONTEXTS_HALF_STEP_COUNT: f64 = 4.0;
 
 impl Pooling {
-    /// Limits what a correction from `count` observations has done to the estimate. The error of a
+    /// Limits what a correction has done to the estimate. The error of a
     /// few unlike nodes comes mostly from their own literals. Their scatter is not the doubt about
     /// one of them, and it would multiply over the joins of a large plan.
     pub fn restrain(
         self,
         before: LogEstimate,
         after: LogEstimate,
-        count: f64,
+        correction: &Correction,
         node: &Node,
     ) -> LogEstimate {
         let (share, variance) = match self {
@@ -55,11 +55,13 @@ impl Pooling {
             Self::AllTables => (ALL_TABLES_STEP_SHARE, before.variance),
             Self::AllContexts => {
                 let most = if node.operator.is_join() { before.variance } else { f64::INFINITY };
+                let count = correction.count();
                 (count / (count + ALL_CONTEXTS_HALF_STEP_COUNT), after.variance.min(most))
             }
         };
+        let step = after.mean - before.mean;
         LogEstimate {
-            mean: before.mean + share * (after.mean - before.mean),
+            mean: before.mean + share * correction.significant_share(step) * step,
             variance: before.variance + share * (variance - before.variance),
         }
     }

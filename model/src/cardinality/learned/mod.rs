@@ -63,7 +63,7 @@ impl RowCorrections {
                 let assumed = self.is_restrained.then_some(level.prior_stddev);
                 let after = correction.update(before, expected, signature.log_table_rows, assumed);
                 if self.is_restrained {
-                    level.pooling.restrain(before, after, correction.count(), tree.node(at))
+                    level.pooling.restrain(before, after, &correction, tree.node(at))
                 } else {
                     after
                 }
