@@ -20,6 +20,9 @@ use crate::stats::bounded;
 
 /// A statement counts as seen before while its history has more than this weight. Guessed.
 const SAME_STATEMENT_WEIGHT: f64 = 0.5;
+/// The least reach of a range for the reads of a statement that writes. They differ from run to run with the free
+/// space on pages and with index splits. Guessed.
+const MIN_WRITING_READS_FACTOR: f64 = 1.25;
 /// The interval reaches this factor beyond the best and the worst case of an assumption. Guessed.
 const EXTREME_MARGIN_FACTOR: f64 = 1.5;
 /// The estimate warns of an assumption whose failure changes the usage more than this. Guessed.
@@ -69,7 +72,7 @@ impl<'m> Estimator<'m, '_> {
         // after one.
         if let Some(run) = self.partial {
             let log_stddev = point.log_stddev();
-            let mut estimate = self.with_interval(point, log_stddev, WorkloadMatch::New);
+            let mut estimate = self.with_interval(&tree, point, log_stddev, WorkloadMatch::New);
             estimate.row_bases = rows.observed.iter().map(|own| own.basis).collect();
             self.cover_assumptions(&mut estimate, &tree, &signatures, rows.assumed_empty, assumed);
             measured::raise_to_lower_bound(&mut estimate, &tree, run);
@@ -97,7 +100,7 @@ impl<'m> Estimator<'m, '_> {
 
         // 5. Follow the machine's speed, add the interval, and stretch it over the cases in which an
         // assumption fails.
-        let mut estimate = self.with_interval(point, log_stddev, workload_match);
+        let mut estimate = self.with_interval(&tree, point, log_stddev, workload_match);
         if workload_match != WorkloadMatch::SameStatement {
             self.cover_assumptions(&mut estimate, &tree, &signatures, rows.assumed_empty, assumed);
         }
@@ -210,7 +213,7 @@ impl<'m> Estimator<'m, '_> {
         let row_variances = vec![0.0; flows.len()];
         let point = self.point_from_flows(&tree, &Signature::all(&tree), &flows, &row_variances);
         let log_stddev = point.log_stddev();
-        self.with_interval(point, log_stddev, WorkloadMatch::New)
+        self.with_interval(&tree, point, log_stddev, WorkloadMatch::New)
     }
 
     fn point_from_rows(
@@ -248,6 +251,7 @@ impl<'m> Estimator<'m, '_> {
     /// Brings a point estimate to the machine's speed, and completes it with its prediction interval.
     fn with_interval(
         self,
+        tree: &PlanTree,
         mut point: PointEstimate<'m>,
         operators_log_stddev: Usage,
         workload_match: WorkloadMatch,
@@ -261,9 +265,13 @@ impl<'m> Estimator<'m, '_> {
             self.model.trained_on_this_machine,
             point.operators.iter().any(|own| own.flow.processes > 1.0),
         );
-        let probed = self.partial.map(|_| Intervals::after_probe());
-        let intervals = probed.as_ref().unwrap_or(&self.model.intervals);
-        let mut factor = Usage::from_fn(|r| intervals.factor(workload_match, r, log_stddev[r]));
+        let mut factor = Usage::from_fn(|r| match self.partial {
+            Some(_) => Intervals::factor_after_probe(r, log_stddev[r]),
+            None => self.model.intervals.factor(workload_match, r, log_stddev[r]),
+        });
+        if tree.plan.nodes.iter().any(|node| node.operator.modifies()) {
+            factor.logical_reads = factor.logical_reads.max(MIN_WRITING_READS_FACTOR);
+        }
         factor.cpu_ms = factor.cpu_ms.max(pace.log_drift.exp());
         let end = |power: i32| {
             Usage::from_fn(|r| bounded((usage[r] + r.floor()) * factor[r].powi(power) - r.floor()))

@@ -27,9 +27,9 @@ const MIN_OBSERVED_WIDTH: f64 = 0.2;
 const MAX_OBSERVED_WIDTH: f64 = 20.0;
 /// A stored model with a greater width is corrupt. Guessed.
 const MAX_STORED_WIDTH: f64 = 100.0;
-/// The standard deviation of log CPU time up to which noise can be most of the error. Measured, as
-/// about that of a plan whose row counts are certain.
-const NOISY_LOG_STDDEV: f64 = 0.35;
+/// The standard deviation of log usage up to which a fitted width applies in full. Measured, as
+/// about that of the CPU time of a plan whose row counts are certain.
+const SIMPLE_LOG_STDDEV: f64 = 0.35;
 /// Caps the log of the factor between an estimate and its interval's ends. Guessed.
 const MAX_LOG_FACTOR: f64 = 20.0;
 
@@ -81,9 +81,9 @@ impl Default for Intervals {
 }
 
 impl Intervals {
-    /// Returns the widths for an estimate that follows a probe. No workload has samples of those.
-    pub(super) fn after_probe() -> Self {
-        Self([PROBED_WIDTHS; WorkloadMatch::COUNT])
+    /// As [`Self::factor`], for an estimate that follows a probe. No workload has samples of those.
+    pub(super) fn factor_after_probe(resource: Resource, log_stddev: f64) -> f64 {
+        (PROBED_WIDTHS[resource as usize] * log_stddev).min(MAX_LOG_FACTOR).exp()
     }
 
     /// Fits the widths to conformal scores. A score is the log of a held-out statement's ratio
@@ -112,9 +112,16 @@ impl Intervals {
     ) -> f64 {
         let width = self.0[workload_match as usize][resource as usize];
         // Noise in timing is what makes a CPU width greater than the normal one. It does not grow with
-        // the doubt about row counts.
-        let excess = if resource == Resource::Cpu { (width - NORMAL_WIDTH).max(0.0) } else { 0.0 };
-        let log_factor = width * log_stddev - excess * (log_stddev - NOISY_LOG_STDDEV).max(0.0);
+        // the doubt about row counts. A narrow width for reads comes from simple statements, and does not
+        // hold for a new one that is far more doubtful.
+        let excess = match resource {
+            Resource::Cpu => (width - NORMAL_WIDTH).max(0.0),
+            Resource::Reads if workload_match == WorkloadMatch::New => {
+                (width - NORMAL_WIDTH).min(0.0)
+            }
+            Resource::Reads => 0.0,
+        };
+        let log_factor = width * log_stddev - excess * (log_stddev - SIMPLE_LOG_STDDEV).max(0.0);
         log_factor.min(MAX_LOG_FACTOR).exp()
     }
 
