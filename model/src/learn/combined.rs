@@ -16,8 +16,9 @@ use crate::stats::{Loss, bounded, ratio};
 
 /// The loss for [`Target::LogRatio`]. A log ratio beyond its limit counts linearly. Guessed.
 const LOG_RATIO_LOSS: Loss = Loss::Huber(0.3);
-/// The L2 penalty on the leaves of CPU models with [`Target::LogRatio`]. Guessed.
-const CPU_L2_PENALTY: f64 = 10.0;
+/// The L2 penalty on the leaves of CPU models with [`Target::LogRatio`]. Measured, as about the best on
+/// the benchmark's development statements.
+const CPU_L2_PENALTY: f64 = 50.0;
 /// The L2 penalty on the leaves of read models with [`Target::LogRatio`]. Work terms count reads
 /// almost exactly, so trees need more examples to overrule them. Guessed.
 const READS_L2_PENALTY: f64 = 40.0;

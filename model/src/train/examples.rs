@@ -57,8 +57,14 @@ pub fn collect_examples(
                 continue;
             }
             let usage = sample.measurements[ctx.at].usage;
-            let mut example =
-                Example::new(ctx.operator(), Features::of(ctx), Work::of(ctx), usage, statement);
+            let mut example = Example::new(
+                ctx.operator(),
+                Features::of(ctx),
+                Work::of(ctx),
+                usage,
+                statement,
+                sample.origin,
+            );
             example.held_out = held_out;
             match kept.examples.get_mut(slot) {
                 Some(old) => *old = example,

@@ -104,6 +104,7 @@ fn ranked_scalings(
                 Default::default(),
                 usage,
                 usage,
+                resource_model::Origin::Workload,
             )
         })
         .collect();
