@@ -70,8 +70,8 @@ named_enum! {
         /// ANALYZE kept none of the column's values, which it does when all are over 1 kB long.
         TooWideToKeep = "too_wide_to_keep",
         /// The sum of the squared frequencies of the most common values. It is reported only for a
-        /// column that refers to a unique key, is compared with a value that the planner lacked, or leads
-        /// an Incremental Sort.
+        /// column that refers to a unique key, is compared with a value that the planner lacked, leads
+        /// an Incremental Sort, or is a key of a window.
         SquaredFrequencies = "squared_frequencies",
     }
 }
@@ -181,6 +181,8 @@ named_enum! {
         Internal = "internal",
         /// `regclass`, `regproc` or another OID that is printed as its object's name.
         ObjectName = "object name",
+        /// The type `name`, which is a text that is padded to a fixed length.
+        Name = "name",
     }
 }
 

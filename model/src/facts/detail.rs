@@ -125,6 +125,18 @@ pub enum Detail {
     TriggersOf(Command),
     /// The scanned index is unique. It is reported only for a scan with several index conditions.
     UniqueIndex,
+    /// The window has an ORDER BY, and its frame ends with the last peer of the current row.
+    PeerFrame,
+    /// The first sort key of an aggregate with DISTINCT or ORDER BY, if that is a column.
+    SortedArgument(Option<ColumnId>),
+    /// A bit for each of the first 64 columns of the scanned table, which is set if its length varies.
+    VariableColumns(u64),
+    /// A join clause with an operand that is an expression, or a column of a subquery or a CTE. `column` is
+    /// the other operand, if that is a table's column.
+    ComputedJoinClause {
+        function: FunctionId,
+        column: Option<ColumnId>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -268,6 +280,8 @@ impl Detail {
             | Self::MergeAction(_)
             | Self::TriggersOf(_)
             | Self::UniqueIndex
+            | Self::PeerFrame
+            | Self::VariableColumns(_)
             | Self::PartialIndex { .. } => true,
             Self::IndexCondition { columns, function } => {
                 has_columns(columns) && function.iter().all(|id| bounds.has_function(id))
@@ -287,7 +301,12 @@ impl Detail {
             Self::Parameter { function, .. } | Self::OuterBound { function } => {
                 bounds.has_function(function)
             }
-            Self::ModifiedIndex { column, .. } => has_columns(column.as_slice()),
+            Self::ModifiedIndex { column, .. } | Self::SortedArgument(column) => {
+                has_columns(column.as_slice())
+            }
+            Self::ComputedJoinClause { function, column } => {
+                bounds.has_function(function) && has_columns(column.as_slice())
+            }
             Self::JoinClause { function, sides } => {
                 bounds.has_function(function)
                     && sides.iter().all(|JoinSide { column, scan }| {

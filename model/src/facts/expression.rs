@@ -98,7 +98,8 @@ pub enum Operation {
         arguments: Vec<Value>,
         /// The call returns a Boolean under a collation other than C.
         uses_locale: bool,
-        /// The call is a LIKE whose pattern is a constant that does not start with `%`.
+        /// The call matches a constant pattern: one of LIKE that does not start with `%`, or a regular
+        /// expression that starts with `^`.
         has_anchored_pattern: bool,
     },
     /// Evaluates `= ANY (array)` or its like. `length` is known for a constant or an `ARRAY[…]`.

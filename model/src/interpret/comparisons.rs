@@ -14,6 +14,8 @@ const DEFAULT_RANGE_SHARE: f64 = 0.005;
 /// Two bounds that leave a gap of more than this share of the rows contradict each other. Derived
 /// from `clauselist_selectivity`, which then gives up and uses its default.
 const CONTRADICTION_SHARE: f64 = 0.01;
+/// Shares that differ by less than this are equal. Derived from their being stored in single precision.
+const ROUNDING_SHARE: f64 = 1e-6;
 /// A column follows the order of a scan if their correlation is above this. Guessed.
 const SAME_ORDER_CORRELATION: f64 = 0.95;
 
@@ -25,6 +27,7 @@ struct Interval {
     end: f64,
     /// Whether there is a lower and an upper bound. An equality has neither.
     bounds: [bool; 2],
+    has_equality: bool,
     has_parameter: bool,
 }
 
@@ -83,6 +86,12 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
         let column = interval.first.column;
         if interval.has_parameter || matches::all(details).all(|(_, own)| own.column != column) {
             interval.correct_selectivity(catalog, node);
+        }
+        if interval.excludes_its_key()
+            && node.operator.is_seek()
+            && !node.has(Attribute::IndexNotBtree)
+        {
+            node.multiply(Attribute::SearchedShare, f64::from(f32::EPSILON));
         }
         interval.note_new_rows(catalog, node);
         if let Some(order) = scan_order(details, catalog, node) {
@@ -149,6 +158,7 @@ fn intervals(details: &[Detail], catalog: &Catalog) -> Vec<Interval> {
                 start: 0.0,
                 end,
                 bounds: [false; 2],
+                has_equality: false,
                 has_parameter: false,
             });
             found.len() - 1
@@ -164,6 +174,7 @@ fn intervals(details: &[Detail], catalog: &Catalog) -> Vec<Interval> {
         (interval.start, interval.end) = (interval.start.max(start), interval.end.min(end));
         interval.bounds[0] |= matches!(first.relation, Relation::AtLeast | Relation::Greater);
         interval.bounds[1] |= matches!(first.relation, Relation::AtMost | Relation::Less);
+        interval.has_equality |= first.relation == Relation::Equal;
         interval.has_parameter |= first.is_parameter;
     }
     found
@@ -192,6 +203,14 @@ impl Interval {
         }
         let factor = row_factor(self.first.filter_position.is_none());
         node.multiply(factor, ratio(share.max(least), assumed));
+    }
+
+    /// Returns whether an index condition asks for a value that lies beyond a bound of another. A B-tree
+    /// sees that before it reads a page.
+    fn excludes_its_key(&self) -> bool {
+        self.first.filter_position.is_none()
+            && self.has_equality
+            && self.end + ROUNDING_SHARE < self.start
     }
 
     /// Notes a search for a key that ANALYZE has not seen, which rows added since may have.

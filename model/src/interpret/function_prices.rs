@@ -70,6 +70,10 @@ const OPAQUE_CONTRIB_FUNCTIONS: [(&str, f64); 3] = [
     ("dblink* crosstab* connectby xpath_table", 1000.0),
 ];
 
+/// A regular expression that starts with `^` fails on the first characters of most texts. It has still
+/// converted the whole text to wide characters.
+pub const ANCHORED_REGEX: Price = Price { byte_ns: 1.5, ..call_ns(Step::Regex, 200.0) };
+
 pub const NEXTVAL: Price = call_ns(Step::Builtin, 320.0);
 /// A sequence has its page read for each value, unless it has a CACHE. Identity columns share this key.
 pub const IDENTITY: LearnedFunction =
@@ -300,7 +304,7 @@ fn compiled_call(function: &Function) -> Price {
             () => Price::one(NumericArithmetic),
         },
         () if is("array_to_string") => call_ns(TextFunction, 30.0).byte_ns(9.0),
-        () if involves(&[Type::Text, Type::Bytea]) => text_call(name, compares),
+        () if involves(&[Type::Text, Type::Bytea, Type::Name]) => text_call(name, compares),
         () if is("array_length array_lower array_upper array_ndims") => call_ns(Builtin, 40.0),
         () if is("array*") => call_ns(Builtin, 30.0).byte_ns(1.8),
         () if is("network_*") => call_ns(Builtin, 20.0),
@@ -378,7 +382,9 @@ pub fn type_output(data_type: DataType) -> Price {
         }
         Type::ObjectName => call_ns(Builtin, 450.0),
         Type::Jsonb => call_ns(Json, 60.0).byte_ns(6.5),
-        Type::Text | Type::Json => Price::one(TextCompare),
+        Type::Text | Type::Json | Type::Name => Price::one(TextCompare),
+        // Most of these, such as `oid` and `tid`, are printed with `snprintf`.
+        Type::OtherFixed => call_ns(Convert, 70.0),
         _ if data_type.has_variable_length() => call_ns(Builtin, 60.0).byte_ns(7.0),
         _ => Price::of_steps(Fixed, FIXED_TYPE_IO_STEPS),
     }

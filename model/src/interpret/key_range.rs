@@ -40,6 +40,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
         let costed = cost / (ENTRY_COST + CONDITION_COST * node.get(Attribute::Keys));
         node.inferences.set(Inference::ScannedEntries, (share * rows).min(costed).max(1.0));
     }
+    note_text_keys(keys, details, catalog, node);
     note_region(keys, details, catalog, node);
     note_unknown_bounds(keys, details, catalog, node);
 }
@@ -82,6 +83,29 @@ fn bounded_share(
         })
     };
     bounding.iter().enumerate().map(share).product()
+}
+
+/// Notes the comparisons of a descent that a key of variable length decides. Only unequal texts need their
+/// collation, and a later key decides once the search has come to entries that are equal in the earlier ones.
+fn note_text_keys(keys: &[ColumnId], details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    let levels = node.get(Attribute::TableRows).max(2.0).log2();
+    let mut undecided = 1.0;
+    for &key in keys {
+        let function = details.iter().find_map(|detail| match detail {
+            Detail::IndexCondition { columns, function } if columns[..] == [key] => *function,
+            Detail::JoinClause { function, sides } if sides.iter().any(|own| own.column == key) => {
+                Some(*function)
+            }
+            _ => None,
+        });
+        let Some(function) = function else { return };
+        let bits = catalog.distinct(key).map_or(levels, |values| values.max(1.0).log2());
+        let decided = (bits / levels).min(undecided);
+        if catalog[function].arguments.iter().any(|own| own.has_variable_length()) {
+            node.inferences.add(Inference::TextKeyShare, decided);
+        }
+        undecided -= decided;
+    }
 }
 
 /// Notes the part of the table that a range on a later key selects, if that key follows the table's order.

@@ -8,6 +8,7 @@ use crate::facts::{
     TableFact,
 };
 use crate::plan::{Attribute, Inference, Node, Operator};
+use crate::stats::MAX_VALUE;
 
 /// The time that the dates in a column span: three years. Guessed.
 const DATE_SPAN_DAYS: f64 = 3.0 * 365.25;
@@ -15,6 +16,8 @@ const DATE_SPAN_DAYS: f64 = 3.0 * 365.25;
 const DATE_SPAN_YEARS: f64 = 4.0;
 /// The values of a part of a text. Too few would hide a spill, and too many cost little. Guessed.
 const TEXT_PART_VALUES: f64 = 1000.0;
+/// The width of a key that has no statistics. Guessed.
+const UNKNOWN_KEY_BYTES: f64 = 8.0;
 /// How far an edge of a window frame lies from the current row, if the plan does not say. Guessed.
 const UNKNOWN_FRAME_OFFSET_ROWS: f64 = 10.0;
 
@@ -22,6 +25,8 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     let (mut combinations, mut is_leading) = (Some(1.0), true);
     // The table that all keys so far come from, if there is one.
     let mut common_table = None;
+    // The chance that two rows are equal in all keys so far.
+    let mut tied_share = 1.0;
     for detail in details {
         match *detail {
             Detail::Key { column, computation } => {
@@ -30,6 +35,10 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                 let table = column.map(|id| catalog[id].table);
                 common_table = table.filter(|_| is_leading || table == common_table);
                 let distinct = buckets.or_else(|| catalog.distinct(column?));
+                let skew = column.map_or(0.0, |id| catalog.skew(id));
+                tied_share *= distinct.map_or(0.0, |own| ((1.0 + skew) / own).min(1.0));
+                let width = column.and_then(|id| catalog[id].statistic(ColumnFact::WidthBytes));
+                node.inferences.add(Inference::KeyBytes, width.unwrap_or(UNKNOWN_KEY_BYTES));
                 combinations = combinations.zip(distinct).map(|(before, own)| before * own);
                 node.attributes.set(Attribute::KeysDistinct, combinations.unwrap_or(0.0));
                 // The keys are those of the first phase alone, so they cannot cap the groups of
@@ -52,6 +61,11 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
             }
             Detail::WindowFrame { start, end } => {
                 node.attributes.set(Attribute::FrameRows, moving_frame_rows(start, end));
+            }
+            Detail::PeerFrame => node.inferences.set(Inference::PeerShare, tied_share),
+            Detail::SortedArgument(column) => {
+                let values = column.and_then(|id| catalog.distinct(id));
+                node.inferences.raise(Inference::SortedValues, values.unwrap_or(MAX_VALUE));
             }
             _ => {}
         }

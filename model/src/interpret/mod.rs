@@ -8,6 +8,8 @@
 //! - `matches` judges them by how many of the values in those statistics pass.
 //! - `dependence` bounds what equalities on several columns keep if those depend on each other.
 //! - `joins` estimates the pairs of a join, and `lookups` the searches on a nested loop's inner side.
+//! - `arrival` judges the order and the number of the keys that a join looks up.
+//! - `columns` counts the columns of variable length that a node deforms.
 //! - `keys` counts the distinct values of keys, and sizes window frames.
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
 //! - `key_range` judges how much of a B-tree a scan reads.
@@ -17,7 +19,9 @@
 //! - `steps` turns the operations of expressions into steps, with the help of `function_prices`
 //!   and of `value_sizes`.
 
+mod arrival;
 mod branches;
+mod columns;
 mod comparisons;
 mod conditions;
 mod dependence;
@@ -115,6 +119,8 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         }
         inverted::interpret(&facts.details, rechecks[at], at, &mut plan);
     }
+    arrival::interpret(facts, catalog, &mut plan);
+    columns::interpret(facts, &mut plan);
     let (subplan_uses, after_triggers) = counter.finish();
     for (node, usage) in plan.nodes.iter_mut().zip(subplan_uses) {
         place_subplan(node, usage);

@@ -81,13 +81,13 @@ impl<'a> StepCounter<'a> {
             Operation::Call { function, ref arguments, uses_locale, has_anchored_pattern } => {
                 let FunctionCosts { call: price, learned, needs, .. } =
                     self.functions[function.index()];
-                let compares_bytes = match price.step {
-                    Step::CollatedCompare => !uses_locale,
+                let price = match price.step {
+                    Step::CollatedCompare if !uses_locale => Price::one(Step::TextCompare),
                     // An anchored pattern fails on the first byte or two.
-                    Step::Like => has_anchored_pattern,
-                    _ => false,
+                    Step::Like if has_anchored_pattern => Price::one(Step::TextCompare),
+                    Step::Regex if has_anchored_pattern => function_prices::ANCHORED_REGEX,
+                    _ => price,
                 };
-                let price = if compares_bytes { Price::one(Step::TextCompare) } else { price };
                 let size = match needs {
                     Needs::Whole => self.fetch_arguments(price, arguments, steps),
                     Needs::Start => {

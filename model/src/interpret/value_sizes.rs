@@ -8,6 +8,8 @@ use crate::plan::PAGE_BYTES;
 
 /// The size of a value that no statistics describe. Guessed.
 const UNKNOWN_VALUE_BYTES: f64 = 32.0;
+/// The length of a `name`, whose width in the statistics includes its padding. Guessed.
+const NAME_BYTES: f64 = 16.0;
 /// The fields of a record whose definition the plan does not show. Guessed.
 const UNKNOWN_RECORD_FIELDS: f64 = 6.0;
 /// The size of one field of a row or of a JSON document. Guessed.
@@ -114,6 +116,9 @@ impl<'a> ValueSizes<'a> {
             Value::Row { fields } => {
                 let fields = fields.map_or(UNKNOWN_RECORD_FIELDS, f64::from);
                 Size { bytes: fields * FIELD_BYTES, fields }
+            }
+            Value::Scalar { data_type: DataType::Name, .. } => {
+                Size { bytes: NAME_BYTES, fields: 1.0 }
             }
             Value::Scalar { column, data_type } => {
                 let width =

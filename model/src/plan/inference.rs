@@ -50,6 +50,29 @@ named_enum! {
         /// The share of the written rows that have a value in a TOAST table, and the pages of one.
         ToastedShare = "toasted_share",
         ToastedPages = "toasted_pages",
+        /// For a hash join or a look-up, from 0 to 1: how nearly its keys come in order, and how nearly the rows
+        /// that they find are in table order.
+        KeyOrder = "key_order",
+        FoundRowOrder = "found_row_order",
+        /// The most distinct values that those keys can have, and the position of their scan plus one.
+        SoughtKeys = "sought_keys",
+        KeySource = "key_source",
+        /// The share of the comparisons in a descent of the index that a key of variable length decides.
+        TextKeyShare = "text_key_share",
+        /// The columns of variable length among those that the node deforms for each input row, and among
+        /// those that it deforms only for a row that it returns.
+        VariableInputColumns = "variable_input_columns",
+        VariableOutputColumns = "variable_output_columns",
+        /// The width of the node's keys together.
+        KeyBytes = "key_bytes",
+        /// The most distinct values that an aggregate with DISTINCT or ORDER BY sorts.
+        SortedValues = "sorted_values",
+        /// For a frame that ends with the current row's peers: the share of all rows that are a row's peers.
+        PeerShare = "peer_share",
+        /// A join's equalities with an operand that is no table column, and the rows of the table whose unique
+        /// key such an operand is compared with.
+        ComputedKeys = "computed_keys",
+        UniqueKeyRows = "unique_key_rows",
         /// On Output: a table with these columns needs a TOAST table.
         HasLongColumns = "has_long_columns",
     }

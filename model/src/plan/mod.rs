@@ -253,6 +253,23 @@ impl Plan {
         self.nodes.first().map_or(0.0, |top| top.get(Attribute::TotalCost))
     }
 
+    /// Returns how many columns of a row are deformed when it reaches the node at `at`, after the node has
+    /// tested it, and when it has been returned. `input` is the node's outer input.
+    ///
+    /// `slot_getsomeattrs` deforms a stored tuple from its first column up to the last one needed, and
+    /// the first node that needs a column pays for it. A projected row needs no deforming, and gives `None`.
+    pub fn deformed_columns(&self, at: usize, input: Option<usize>) -> Option<[f64; 3]> {
+        let node = &self.nodes[at];
+        let input = input.filter(|_| node.operator != Operator::BitmapHeapScan);
+        let before = match input.map(|input| &self.nodes[input]) {
+            Some(input) if input.has(Attribute::Projects) => return None,
+            Some(input) if input.operator.reads_table() => input.get(Attribute::InputLastColumn),
+            _ => 0.0,
+        };
+        let tested = node.get(Attribute::InputLastColumn).max(before);
+        Some([before, tested, node.get(Attribute::OutputLastColumn).max(tested)])
+    }
+
     /// Returns the position of the last node of this operator.
     pub fn position(&self, operator: Operator) -> Option<usize> {
         self.nodes.iter().rposition(|node| node.operator == operator)

@@ -179,6 +179,17 @@ fn comparisons_in_the_c_collation_and_anchored_patterns_compare_bytes() {
 }
 
 #[test]
+fn an_anchored_regular_expression_and_the_padding_of_a_name_take_less() {
+    let mut facts = calling("textregexeq", DataType::Text, DataType::Boolean, 100.0);
+    if let Operation::Call { has_anchored_pattern, .. } = &mut facts.0.nodes[0].operations[0].1 {
+        *has_anchored_pattern = true;
+    }
+    assert_close(facts.nanoseconds(), 200.0 + 1.5 * 100.0);
+    let of_name = calling("nameregexeq", DataType::Name, DataType::Boolean, 64.0);
+    assert_close(of_name.nanoseconds(), 350.0 + 7.0 * 16.0);
+}
+
+#[test]
 fn a_branch_runs_for_a_share_of_its_parents_rows() {
     let parent = BranchId(0);
     for (branch, slot, share) in [

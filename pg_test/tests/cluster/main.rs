@@ -37,4 +37,5 @@ mod texts;
 mod transparency;
 mod upgrade;
 mod upper_bound;
+mod work;
 mod writes;

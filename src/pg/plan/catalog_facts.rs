@@ -225,6 +225,7 @@ pub fn data_type(type_oid: Oid) -> DataType {
         | pg_sys::REGPROCEDUREOID
         | pg_sys::REGOPEROID
         | pg_sys::REGOPERATOROID => DataType::ObjectName,
+        pg_sys::NAMEOID => DataType::Name,
         pg_sys::INTERNALOID => DataType::Internal,
         _ => match catalog::type_of(type_oid, |form| (form.typlen, form.typelem)) {
             Some((..0, pg_sys::InvalidOid)) => DataType::OtherVariable,

@@ -98,7 +98,8 @@ fn is_harmless_function(function: Oid) -> bool {
             || NAMES.split(' ').any(|own| own.as_bytes() == name) && types().all(is_scalar);
         let is_plain = |own| {
             let own = data_type(own);
-            !own.has_variable_length() && !matches!(own, DataType::OtherFixed | DataType::Internal)
+            !own.has_variable_length()
+                && !matches!(own, DataType::OtherFixed | DataType::Name | DataType::Internal)
         };
         let is_pure = match form.provolatile as u8 {
             pg_sys::PROVOLATILE_IMMUTABLE => types().all(is_plain),

@@ -287,7 +287,7 @@ fn position_of(expression: Node) -> Option<(u32, i16)> {
 pub fn key_kind(key: Node) -> KeyKind {
     match data_type(catalog::expression_type(key)) {
         DataType::Numeric => KeyKind::Numeric,
-        fixed if !fixed.has_variable_length() => KeyKind::Fixed,
+        fixed if !fixed.has_variable_length() && fixed != DataType::Name => KeyKind::Fixed,
         _ if compat::is_locale_collation(catalog::expression_collation(key)) => KeyKind::Collated,
         _ => KeyKind::Text,
     }

@@ -61,6 +61,12 @@ fn describe_changes(table: Relation, pages: f64, attributes: &mut Values<Attribu
     attributes.set(Attribute::ChangedRows, added + changed.min(dead));
 }
 
+/// Returns a bit for each of the table's first 64 columns, which is set if its length varies.
+pub fn variable_columns(table: Relation) -> u64 {
+    let columns = catalog::attributes(table).iter().zip(0..u64::BITS);
+    columns.filter(|(column, _)| column.attlen < 0).map(|(_, position)| 1 << position).sum()
+}
+
 /// Returns whether ANALYZE has left statistics for any of the table's first columns.
 fn has_statistics(table: Relation) -> bool {
     let columns = catalog::attributes(table).iter().filter(|column| !column.attisdropped);

@@ -1,16 +1,15 @@
 //! Counts the work of reading tables and indexes.
 
 use super::Term;
-use super::counter::{WorkCounter, cpu_cache_miss_share, log2_at_least_one};
+use super::caches::Visits;
+use super::counter::{WorkCounter, log2_at_least_one};
 use crate::cost::{NodeContext, RowSizes};
-use crate::plan::{Attribute, Inference, Node, Operator, PAGE_BYTES};
+use crate::plan::{Attribute, Inference, Node, Operator};
 use crate::stats::ratio;
 
 /// A scan uses a ring buffer if its table is larger than the buffer pool divided by this. Derived
 /// from `initscan` in PostgreSQL's heapam.c.
 const RING_BUFFER_DIVISOR: f64 = 4.0;
-/// The size of a relation at which half of its page visits miss the last-level cache. Guessed.
-const LAST_LEVEL_CACHE_BYTES: f64 = 32e6;
 
 impl WorkCounter {
     /// Counts a Seq Scan, Sample Scan or Tid Range Scan.
@@ -32,11 +31,13 @@ impl WorkCounter {
         self.add(Term::ScannedTuple, flow.examined);
         self.add(Term::DeadTuple, ctx.get(Attribute::DeadRows) * ratio(pages, table_pages));
         self.add(Term::ScannedPage, pages);
-        self.cpu_cache_misses(pages, table_pages);
+        let visits = Visits::of(ctx, pages, table_pages, 0.0);
+        self.cpu_cache_misses(visits);
         if RING_BUFFER_DIVISOR * table_pages > ctx.get(Attribute::CachePages) {
             self.add(Term::RingPage, pages);
         }
-        self.add(Term::UncachedPage, pages * uncached_share(ctx));
+        self.buffer_misses(ctx, visits);
+        self.map_pages(ctx, Term::MappedScanPage, pages, table_pages);
         self.add(Term::TableRead, pages);
     }
 
@@ -58,7 +59,7 @@ impl WorkCounter {
             0.0 if node.has(Attribute::IndexUnbounded) => index_rows,
             entries => entries,
         };
-        let scanned = flow.runs * flow.share * scanned;
+        let scanned = flow.runs * flow.share * scanned * node.factor(Attribute::SearchedShare);
         let leaves = if node.has(Attribute::IndexUnbounded) {
             // The leaves of an index stay when its rows are gone.
             if index_rows > 0.0 {
@@ -71,21 +72,26 @@ impl WorkCounter {
         };
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::Descent, descents);
-        self.add(Term::DescentLevel, descents * log2_at_least_one(node.get(Attribute::TableRows)));
-        self.cpu_cache_misses(descents + leaves, index_pages);
+        let comparisons = descents * log2_at_least_one(node.get(Attribute::TableRows));
+        self.add(Term::DescentLevel, comparisons);
+        let order = ctx.inferred(Inference::KeyOrder);
+        let leaf_visits = Visits::of(ctx, descents + leaves, index_pages, order);
+        self.cpu_cache_misses(leaf_visits);
         self.add(Term::ScannedPage, leaves);
-        // The first visit to a leaf may miss the buffer pool, which the table's pages compete for.
         if has_later_terms(ctx) {
-            self.add(
-                Term::UncachedPage,
-                (descents + leaves).min(index_pages) * uncached_share(ctx),
-            );
+            self.add(Term::TextDescentLevel, comparisons * ctx.inferred(Inference::TextKeyShare));
+            self.add(Term::UnorderedLevel, comparisons * (1.0 - order));
+            // The table's pages compete with the leaves for the buffer pool.
+            self.buffer_misses(ctx, leaf_visits);
         }
-        self.map_pages(ctx, descents + leaves, index_pages);
+        self.map_pages(ctx, Term::MappedPage, descents + leaves, index_pages);
         if node.has(Attribute::IndexNotBtree) {
             self.other_index(ctx, descents, leaves);
         } else {
-            self.add(Term::IndexTuple, flow.examined.max(scanned));
+            let skipped = if has_later_terms(ctx) { Term::SkippedEntry } else { Term::IndexTuple };
+            self.add(Term::IndexTuple, flow.examined);
+            self.add(skipped, scanned - flow.examined);
+            self.test_entries(ctx, flow.examined.max(scanned));
             self.add(Term::DescentRead, descents * (node.get(Attribute::IndexHeight) + 1.0));
             self.add(Term::LeafRead, leaves);
         }
@@ -152,41 +158,18 @@ impl WorkCounter {
             }
             _ => pages,
         };
-        self.cpu_cache_misses(cold, ctx.get(Attribute::TablePages));
-        self.add(Term::UncachedPage, cold * uncached_share(ctx));
-        self.map_pages(ctx, pages, ctx.get(Attribute::TablePages));
+        let table_pages = ctx.get(Attribute::TablePages);
+        let visits = Visits::of(ctx, cold, table_pages, ctx.inferred(Inference::FoundRowOrder));
+        self.cpu_cache_misses(visits);
+        self.buffer_misses(ctx, visits);
+        self.map_pages(ctx, Term::MappedPage, pages, table_pages);
         self.add(Term::HeapRead, pages);
-    }
-
-    /// Counts the page faults of parallel workers in `visits` visits to a relation of `pages` pages. A
-    /// worker is a new process, so it has to map each buffer that it touches.
-    fn map_pages(&mut self, ctx: NodeContext, visits: f64, pages: f64) {
-        let processes = ctx.flow().processes;
-        let buffers = pages.min(ctx.get(Attribute::CachePages));
-        let touched = buffers * (1.0 - (-ratio(visits, processes * buffers)).exp());
-        if has_later_terms(ctx) {
-            self.add(Term::MappedPage, (processes - 1.0) * touched);
-        }
-    }
-
-    /// Counts the processor's cache misses in `visits` page visits to a relation of `pages` pages.
-    fn cpu_cache_misses(&mut self, visits: f64, pages: f64) {
-        let bytes = pages * PAGE_BYTES;
-        self.add(Term::ColdPage, visits * cpu_cache_miss_share(bytes));
-        self.add(Term::FarPage, visits * bytes / (bytes + LAST_LEVEL_CACHE_BYTES));
     }
 }
 
 /// Returns false for a model of format 1, whose other prices stand for the terms that it lacks.
 pub(super) fn has_later_terms(ctx: NodeContext) -> bool {
     ctx.row_sizes != RowSizes::Format1
-}
-
-/// Returns the share of the table's pages that are not in shared buffers. Other tables compete for
-/// the pool, so misses begin well before one table fills it.
-fn uncached_share(ctx: NodeContext) -> f64 {
-    let pages = ctx.get(Attribute::TablePages);
-    ratio(pages, pages + ctx.get(Attribute::CachePages)).powi(2)
 }
 
 /// Returns how often an index scan moves to another table page while it returns `rows` rows. Each

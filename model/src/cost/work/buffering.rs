@@ -1,9 +1,12 @@
 //! Counts the work of operators that hold rows: hashing, sorting, grouping and caching.
 
 use super::Term;
-use super::counter::{WorkCounter, cpu_cache_miss_share, log2_at_least_one};
+use super::access::has_later_terms;
+use super::caches::cpu_cache_miss_share;
+use super::counter::{WorkCounter, log2_at_least_one};
 use crate::cost::NodeContext;
-use crate::plan::{Attribute, KeyKind, Operator};
+use crate::cost::row_size::tuplestore_row_bytes;
+use crate::plan::{Attribute, Inference, KeyKind, Operator};
 use crate::stats::ratio;
 
 /// An Incremental Sort joins smaller groups into batches of this many rows. Derived from
@@ -37,9 +40,12 @@ impl WorkCounter {
     pub(super) fn hash(&mut self, ctx: NodeContext) {
         let rows = ctx.input_rows();
         self.hash_or_match_keys(ctx, rows);
-        self.add(Term::ColdProbe, rows * cpu_cache_miss_share(resident_bytes(ctx)));
+        self.random_accesses(ctx, rows, resident_bytes(ctx));
         self.store(ctx, rows, ctx.get(Attribute::Width));
         self.spill(rows * overflow_share(ctx), ctx.get(Attribute::Width));
+        if has_later_terms(ctx) {
+            self.add(Term::MappedByte, resident_bytes(ctx) * (ctx.flow().processes - 1.0));
+        }
     }
 
     /// Counts the probing of a hash join. The Hash node below it has the build.
@@ -49,10 +55,18 @@ impl WorkCounter {
         self.hash_or_match_keys(ctx, probes + flow.examined);
         self.add(Term::HashProbe, probes);
         self.add(Term::Match, flow.examined);
-        self.add(
-            Term::ColdProbe,
-            (probes + flow.examined) * cpu_cache_miss_share(resident_bytes(ctx)),
-        );
+        if has_later_terms(ctx) {
+            let keys = ctx.sought_keys(probes);
+            // A key that repeats the one before finds its bucket in the caches.
+            let fresh = 1.0 - ctx.inferred(Inference::KeyOrder) * (1.0 - ratio(keys, probes));
+            let rows_per_key = ratio(flow.examined, probes).max(1.0);
+            let used_share = ratio(keys * rows_per_key, ctx.inner_rows()).min(1.0);
+            let bytes = used_share * resident_bytes(ctx);
+            self.random_accesses(ctx, fresh * probes, bytes);
+            self.add(Term::ColdMatch, fresh * flow.examined * cpu_cache_miss_share(bytes));
+        } else {
+            self.random_accesses(ctx, probes + flow.examined, resident_bytes(ctx));
+        }
         // Later batches write and read the outer rows, and read the inner ones back.
         let spilled = overflow_share(ctx);
         self.spill(SPILL_PASSES * probes * spilled, ctx.input_width());
@@ -75,7 +89,7 @@ impl WorkCounter {
         self.hash_or_match_keys(ctx, MEMOIZE_KEY_PASSES * flow.loops);
         self.add(Term::HashTable, flow.processes);
         self.add(Term::HashProbe, flow.loops);
-        self.add(Term::ColdProbe, flow.loops * cpu_cache_miss_share(resident_bytes(ctx)));
+        self.random_accesses(ctx, flow.loops, resident_bytes(ctx));
         self.add(Term::CacheMiss, ctx.outer().map_or(0.0, |input| input.flow().loops));
         self.store(ctx, ctx.input_rows(), ctx.get(Attribute::Width));
     }
@@ -132,7 +146,7 @@ impl WorkCounter {
         }
         self.store(ctx, rows, width);
         self.add(Term::ReplayedRow, ctx.flow().rows);
-        self.add(Term::ColdProbe, rows * cpu_cache_miss_share(resident_bytes(ctx)));
+        self.random_accesses(ctx, rows, resident_bytes(ctx));
         let [distinct, combinations] = [Attribute::LeadingKeyDistinct, Attribute::KeysDistinct]
             .map(|attribute| match ctx.get(attribute) {
                 0.0 => batch,
@@ -187,7 +201,7 @@ impl WorkCounter {
         self.hash_or_match_keys(ctx, (2.0 * rows - groups).max(rows) * sets);
         self.add(Term::HashTable, ctx.flow().processes);
         self.add(Term::HashProbe, rows * sets);
-        self.add(Term::ColdProbe, rows * sets * cpu_cache_miss_share(resident_bytes(ctx)));
+        self.random_accesses(ctx, rows * sets, resident_bytes(ctx));
         self.store(ctx, groups, ctx.get(Attribute::Width));
         self.spill(SPILL_PASSES * rows * overflow_share(ctx), ctx.input_width());
     }
@@ -197,6 +211,9 @@ impl WorkCounter {
         self.add(Term::WindowRow, rows);
         self.add(Term::StoredByte, rows * ctx.input_width());
         self.hash_or_match_keys(ctx, rows);
+        if has_later_terms(ctx) {
+            self.add(Term::RereadBlock, rows * spilled_peers_share(ctx));
+        }
         // A window without keys computes one result for all the rows of a loop.
         let results = if ctx.node().has(Attribute::Keys) { rows } else { ctx.flow().loops };
         self.aggregates(ctx, rows, results);
@@ -224,7 +241,11 @@ impl WorkCounter {
         let sorting = ctx.get(Attribute::SortingAggregates);
         self.add(Term::SortStart, results * sorting * AGGREGATE_SORT_START_SHARE);
         self.add(Term::StoredRow, rows * sorting);
-        let comparisons = rows * sorting * log2_at_least_one(ratio(rows, results));
+        let values = match ctx.inferred(Inference::SortedValues) {
+            known if known > 0.0 && has_later_terms(ctx) => known.min(ratio(rows, results)),
+            _ => ratio(rows, results),
+        };
+        let comparisons = rows * sorting * log2_at_least_one(values);
         self.add(Term::TieBreak, comparisons * AGGREGATE_COMPARISON_SHARE);
         match ctx.node().sorting_key() {
             KeyKind::Fixed => {}
@@ -276,6 +297,16 @@ fn comparison_term(key: KeyKind) -> Term {
 /// Returns the bytes that the node holds in memory, which is at most its memory limit.
 fn resident_bytes(ctx: NodeContext) -> f64 {
     ctx.working_bytes() / ctx.memory_load().max(1.0)
+}
+
+/// Returns the share of a window's rows that are read from a file. A frame that ends with the current
+/// row's peers keeps all of those, and once they overflow, each row takes a read of its own.
+fn spilled_peers_share(ctx: NodeContext) -> f64 {
+    let peers = ctx.rows_per_fill() * ctx.inferred(Inference::PeerShare);
+    let bytes = peers * tuplestore_row_bytes(ctx.input_width());
+    // Groups differ in size, so the share rises gradually around the limit.
+    let load = ratio(bytes, ctx.get(Attribute::MemoryLimitBytes)).powi(2);
+    load / (1.0 + load)
 }
 
 /// Returns the share of the rows that a hash table has no room for.

@@ -1,8 +1,9 @@
 //! Counts the work of one plan node: first what all nodes do, then what its operator does.
 
+use super::access::has_later_terms;
 use super::{Term, Unit, Work};
 use crate::cost::NodeContext;
-use crate::plan::{Attribute, Operator, Step};
+use crate::plan::{Attribute, Inference, Operator, Slot, Step};
 use crate::sample::Resource;
 use crate::stats::bounded;
 
@@ -15,12 +16,6 @@ const USUAL_READ_UNITS: usize = 6;
 const BITMAP_ROWS_PER_PAGE: f64 = 8.0;
 /// Pages read in the TOAST index to find one value. Guessed.
 const TOAST_INDEX_PAGES: f64 = 3.0;
-
-/// Data up to this size stays in the processor's nearest caches. Guessed.
-const NEAR_CPU_CACHE_BYTES: f64 = 256.0 * 1024.0;
-/// Data that is this many doublings larger than [`NEAR_CPU_CACHE_BYTES`] misses the processor's
-/// caches on every access. Guessed.
-const CPU_CACHE_DOUBLINGS: f64 = 8.0;
 
 /// Accumulates one node's work for each resource. The methods for each family of operators are in
 /// `access.rs`, `buffering.rs`, `statement.rs` and `writes.rs`.
@@ -158,8 +153,40 @@ impl WorkCounter {
                 _ => {}
             }
         }
-        let column = if compiled { Term::CompiledColumn } else { Term::DeformedColumn };
-        self.add(column, deformed_columns(ctx));
+        self.deform(ctx, if compiled { Term::CompiledColumn } else { Term::DeformedColumn });
+    }
+
+    /// Counts the columns that the node deforms, as `column`.
+    fn deform(&mut self, ctx: NodeContext, column: Term) {
+        let Some([below, for_input, for_output]) =
+            ctx.tree.plan.deformed_columns(ctx.at, ctx.tree.outer(ctx.at))
+        else {
+            return;
+        };
+        let (inputs, outputs) = (ctx.input_rows(), ctx.flow().rows.min(ctx.input_rows()));
+        self.add(column, (for_input - below) * inputs + (for_output - for_input) * outputs);
+        if has_later_terms(ctx) {
+            let starts = |is_needed: bool, rows: f64| if is_needed { rows } else { 0.0 };
+            self.add(
+                Term::DeformedTuple,
+                starts(for_input > below, inputs) + starts(for_output > for_input, outputs),
+            );
+            let variable = ctx.inferred(Inference::VariableInputColumns) * inputs
+                + ctx.inferred(Inference::VariableOutputColumns) * outputs;
+            self.add(Term::VariableColumn, variable);
+        }
+    }
+
+    /// Counts testing `entries` entries of a B-tree with the scan's conditions on keys of variable length.
+    /// The price of an entry has the others.
+    pub(super) fn test_entries(&mut self, ctx: NodeContext, entries: f64) {
+        for (slot, step, per_entry) in ctx.node().expression_work() {
+            let compares =
+                matches!(step, Step::NumericCompare | Step::TextCompare | Step::CollatedCompare);
+            if slot == Slot::Input && compares && has_later_terms(ctx) {
+                self.add_unit(Resource::Cpu, step.into(), per_entry * entries);
+            }
+        }
     }
 
     /// Counts hashing the keys of `rows` rows, or testing them for equality.
@@ -168,27 +195,10 @@ impl WorkCounter {
         self.add(Term::FixedKey, rows * (ctx.get(Attribute::Keys) - numeric - text));
         self.add(Term::NumericKey, rows * numeric);
         self.add(Term::TextKey, rows * text);
+        if has_later_terms(ctx) {
+            self.add(Term::KeyByte, rows * ctx.inferred(Inference::KeyBytes));
+        }
     }
-}
-
-/// Returns how many columns the node deforms over all its rows.
-///
-/// `slot_getsomeattrs` deforms a stored tuple from its first column up to the last one needed, and
-/// the first node that needs a column pays for it. A projected row needs no deforming.
-fn deformed_columns(ctx: NodeContext) -> f64 {
-    let deformed_below = match ctx.outer().filter(|_| ctx.operator() != Operator::BitmapHeapScan) {
-        Some(input) if input.node().has(Attribute::Projects) => return 0.0,
-        Some(input) if input.operator().reads_table() => input.get(Attribute::InputLastColumn),
-        _ => 0.0,
-    };
-    let for_input = (ctx.get(Attribute::InputLastColumn) - deformed_below).max(0.0);
-    let for_output = (ctx.get(Attribute::OutputLastColumn) - deformed_below - for_input).max(0.0);
-    for_input * ctx.input_rows() + for_output * ctx.flow().rows.min(ctx.input_rows())
-}
-
-/// Returns the share of random accesses to `bytes` of data that miss the processor's caches.
-pub(super) fn cpu_cache_miss_share(bytes: f64) -> f64 {
-    ((bytes / NEAR_CPU_CACHE_BYTES).max(1.0).log2() / CPU_CACHE_DOUBLINGS).min(1.0)
 }
 
 /// Returns the binary logarithm, but at least 1, so that a term with a logarithm never vanishes.

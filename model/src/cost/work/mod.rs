@@ -15,6 +15,7 @@
 
 mod access;
 mod buffering;
+mod caches;
 mod counter;
 mod fit;
 mod other_indexes;

@@ -254,6 +254,31 @@ terms! {
     DeletedChunk = "deleted chunk", Cpu 1000.0;
     /// A page that either visits.
     ChunkRead = "chunk read", Reads 1.0;
+
+    /// A B-tree entry within a scan's bounds that a condition on a later key rejects.
+    SkippedEntry = "skipped entry", Cpu 10.0;
+    /// What a comparison in a descent takes more for a key of variable length, and for keys that come in
+    /// no order, whose branches the processor cannot predict.
+    TextDescentLevel = "text descent comparison", Cpu 40.0;
+    UnorderedLevel = "unordered descent comparison", Cpu 10.0;
+    /// As [`Term::ColdPage`] and [`Term::FarPage`], for a page that the node has visited before.
+    ColdRevisit = "cold revisit", Cpu 150.0;
+    FarRevisit = "far revisit", Cpu 300.0;
+    /// As [`Term::ColdProbe`], for the last-level cache.
+    FarProbe = "far probe", Cpu 100.0;
+    /// A match of a hash join, weighted by how likely its row is to miss the processor's caches.
+    ColdMatch = "cold match", Cpu 60.0;
+    /// A byte of a key that is hashed or tested for equality.
+    KeyByte = "key byte", Cpu 0.5;
+    /// A block of a temporary file that is read for the sake of one row.
+    RereadBlock = "reread block", Cpu 1500.0;
+    /// A byte of a hash table that is built in a parallel plan, whose pages several processes have to map.
+    MappedByte = "mapped byte", Cpu 0.5;
+    /// What a column of variable length takes more to deform, and the start of deforming a tuple.
+    VariableColumn = "variable column", Cpu 4.0;
+    DeformedTuple = "deformed tuple", Cpu 8.0;
+    /// As [`Term::MappedPage`], in a sequential scan.
+    MappedScanPage = "mapped scan page", Cpu 2000.0;
 }
 
 /// The position of a [`Step`] or a [`Term`] in a list of prices.
@@ -267,7 +292,10 @@ impl Unit {
     /// more readily fitting moves the price.
     pub fn prior_variance_factor(self, cache_miss_factor: f64) -> f64 {
         use Term::*;
-        if [RingPage, UncachedPage, FarPage, ColdProbe].map(Self::from).contains(&self) {
+        if [RingPage, UncachedPage, FarPage, ColdProbe, FarRevisit, FarProbe]
+            .map(Self::from)
+            .contains(&self)
+        {
             cache_miss_factor
         } else if self == DeadTuple.into() {
             DEAD_TUPLE_VARIANCE_FACTOR

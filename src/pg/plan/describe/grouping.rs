@@ -99,5 +99,8 @@ impl<'a> Describer<'_, '_, 'a> {
             pg_sys::FRAMEOPTION_END_OFFSET_PRECEDING,
         );
         self.report([Detail::WindowFrame { start, end }]);
+        let ends_with_peers =
+            has(pg_sys::FRAMEOPTION_END_CURRENT_ROW) && !has(pg_sys::FRAMEOPTION_ROWS);
+        self.report((ends_with_peers && window.ordNumCols > 0).then_some(Detail::PeerFrame));
     }
 }

@@ -42,9 +42,11 @@ impl<'a> Describer<'_, '_, 'a> {
         counters.iter().for_each(|&counter| attributes.add(counter, 1.0));
 
         let scope = &mut *self.reader.scope;
-        let is_presorted = is_leading && self.reader.node.operator == Operator::IncrementalSort;
+        let operator = self.reader.node.operator;
+        let holds_groups =
+            operator == Operator::WindowAgg || is_leading && operator == Operator::IncrementalSort;
         let column = scope.column(scope.source_of(key)).map(|column| {
-            if is_presorted {
+            if holds_groups {
                 scope.catalog.column_with_skew(column)
             } else {
                 scope.catalog.column(column)

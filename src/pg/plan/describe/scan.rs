@@ -30,6 +30,7 @@ impl<'a> Describer<'_, '_, 'a> {
                 &self.reader.scope.environment,
                 &mut self.reader.node.attributes,
             );
+            self.reader.facts.details.push(Detail::VariableColumns(table::variable_columns(open)));
         };
         // A Bitmap Index Scan does not open its table.
         match self

@@ -1,7 +1,7 @@
 //! Reports aggregates and window functions.
 
 use pgrx::pg_sys;
-use resource_model::facts::{Branch, Operation};
+use resource_model::facts::{Branch, Detail, Operation};
 use resource_model::plan::{Attribute, Slot};
 
 use super::{Location, Reader};
@@ -29,6 +29,9 @@ impl<'a> Reader<'_, '_, 'a> {
                 self.node
                     .attributes
                     .raise(Attribute::SortingKey, key_kind(key.node()) as usize as f64);
+                let column =
+                    self.scope.column(key.node()).map(|own| self.scope.catalog.column(own));
+                self.facts.details.push(Detail::SortedArgument(column));
             }
         }
         let arguments =

@@ -56,9 +56,15 @@ impl<'a> Reader<'_, '_, 'a> {
         let catalog = &self.scope.catalog;
         let uses_locale = catalog.result_type(function) == DataType::Boolean
             && compat::is_locale_collation(collation);
-        let has_anchored_pattern = catalog.compiled_name(function).ends_with("like")
-            && (arguments.clone().nth(1).and_then(text_constant))
-                .is_some_and(|pattern| !pattern.starts_with(b"%"));
+        let starts_with =
+            |byte| Some(arguments.clone().nth(1).and_then(text_constant)?.first() == Some(&byte));
+        let has_anchored_pattern = match catalog.compiled_name(function) {
+            name if name.ends_with("like") => starts_with(b'%') == Some(false),
+            name if name.ends_with("regexeq") || name.ends_with("regexne") => {
+                starts_with(b'^') == Some(true)
+            }
+            _ => false,
+        };
         let values = arguments.clone().map(|argument| self.value(argument)).collect();
         self.report(
             Operation::Call { function, arguments: values, uses_locale, has_anchored_pattern },

@@ -1,0 +1,113 @@
+//! Counts the accesses that miss the processor's caches or the buffer pool.
+//!
+//! The first visit of a statement to a page depends on the size of the whole relation. A later one
+//! depends only on the pages that the statement uses, and costs nothing more if it follows at once.
+
+use super::Term;
+use super::access::has_later_terms;
+use super::counter::WorkCounter;
+use crate::cost::NodeContext;
+use crate::plan::{Attribute, Inference, PAGE_BYTES};
+use crate::stats::ratio;
+
+/// Data up to this size stays in the processor's nearest caches. Guessed.
+const NEAR_CPU_CACHE_BYTES: f64 = 256.0 * 1024.0;
+/// Data that is this many doublings larger than [`NEAR_CPU_CACHE_BYTES`] misses the processor's
+/// caches on every access. Guessed.
+const CPU_CACHE_DOUBLINGS: f64 = 8.0;
+/// The size at which half of all accesses miss the last-level cache. Guessed.
+const LAST_LEVEL_CACHE_BYTES: f64 = 32e6;
+
+/// A node's visits to the pages of one relation.
+#[derive(Clone, Copy)]
+pub(super) struct Visits {
+    /// The distinct pages.
+    pub first: f64,
+    /// The visits to a page that was last visited a while ago.
+    pub later: f64,
+    pub relation_pages: f64,
+}
+
+impl Visits {
+    /// Takes every visit for a first one.
+    pub fn all_first(visits: f64, relation_pages: f64) -> Self {
+        Self { first: visits, later: 0.0, relation_pages }
+    }
+
+    /// Divides the visits of a scan. `order` is how nearly its runs follow each other through the relation.
+    pub fn of(ctx: NodeContext, visits: f64, relation_pages: f64, order: f64) -> Self {
+        if !has_later_terms(ctx) {
+            return Self::all_first(visits, relation_pages);
+        }
+        let runs = ctx.flow().runs;
+        let with_new_keys = visits * ratio(ctx.sought_keys(runs), runs);
+        let pages = relation_pages.max(1.0);
+        let drawn = pages * (1.0 - (-with_new_keys / pages).exp());
+        // One run seldom comes back to a page, unless it has more visits than there are pages.
+        let first = drawn.max(ratio(visits, runs.max(1.0)).min(pages));
+        Self { first, later: (visits - first) * (1.0 - order), relation_pages }
+    }
+}
+
+impl NodeContext<'_> {
+    /// Returns the distinct keys among `lookups` look-ups of a join.
+    pub(super) fn sought_keys(self, lookups: f64) -> f64 {
+        let source = (self.inferred(Inference::KeySource) as usize).checked_sub(1);
+        let bounds = [
+            source.map(|scan| self.flows[scan].rows),
+            Some(self.inferred(Inference::SoughtKeys)).filter(|&keys| keys > 0.0),
+        ];
+        bounds.into_iter().flatten().fold(lookups, f64::min)
+    }
+}
+
+impl WorkCounter {
+    pub(super) fn cpu_cache_misses(&mut self, visits: Visits) {
+        let (all_bytes, used_bytes) =
+            (visits.relation_pages * PAGE_BYTES, visits.first * PAGE_BYTES);
+        self.add(Term::ColdPage, visits.first * cpu_cache_miss_share(all_bytes));
+        self.add(Term::FarPage, visits.first * last_level_miss_share(all_bytes));
+        self.add(Term::ColdRevisit, visits.later * cpu_cache_miss_share(used_bytes));
+        self.add(Term::FarRevisit, visits.later * last_level_miss_share(used_bytes));
+    }
+
+    pub(super) fn buffer_misses(&mut self, ctx: NodeContext, visits: Visits) {
+        let of_table = uncached_share(ctx, ctx.get(Attribute::TablePages));
+        let again = visits.later * uncached_share(ctx, visits.first);
+        self.add(Term::UncachedPage, visits.first * of_table + again);
+    }
+
+    /// Counts the cache misses of `accesses` random accesses to `bytes` of a node's own memory.
+    pub(super) fn random_accesses(&mut self, ctx: NodeContext, accesses: f64, bytes: f64) {
+        self.add(Term::ColdProbe, accesses * cpu_cache_miss_share(bytes));
+        if has_later_terms(ctx) {
+            self.add(Term::FarProbe, accesses * last_level_miss_share(bytes));
+        }
+    }
+
+    /// Counts the page faults of parallel workers in `visits` visits to a relation of `pages` pages. A
+    /// worker is a new process, so it has to map each buffer that it touches.
+    pub(super) fn map_pages(&mut self, ctx: NodeContext, term: Term, visits: f64, pages: f64) {
+        let processes = ctx.flow().processes;
+        let buffers = pages.min(ctx.get(Attribute::CachePages));
+        let touched = buffers * (1.0 - (-ratio(visits, processes * buffers)).exp());
+        if has_later_terms(ctx) {
+            self.add(term, (processes - 1.0) * touched);
+        }
+    }
+}
+
+/// Returns the share of random accesses to `bytes` of data that miss the processor's caches.
+pub(super) fn cpu_cache_miss_share(bytes: f64) -> f64 {
+    ((bytes / NEAR_CPU_CACHE_BYTES).max(1.0).log2() / CPU_CACHE_DOUBLINGS).min(1.0)
+}
+
+fn last_level_miss_share(bytes: f64) -> f64 {
+    bytes / (bytes + LAST_LEVEL_CACHE_BYTES)
+}
+
+/// Returns the share of `pages` pages that are not in shared buffers. Other tables compete for
+/// the pool, so misses begin well before one table fills it.
+fn uncached_share(ctx: NodeContext, pages: f64) -> f64 {
+    ratio(pages, pages + ctx.get(Attribute::CachePages)).powi(2)
+}
