@@ -5,12 +5,13 @@
 //! | `set_returning_factor` | a fixed number of rows from a function | `SetRows` |
 //! | `bucketed_groups_factor` | a group per column value | `BucketedKeys`, `KeysDistinct` |
 //! | `default_equality_factor` | a fixed selectivity for an equality | `GuessFactor` |
+//! | `default_distinct_factor` | 200 values in a join key without statistics | `UniqueKeyRows` |
 //! | `key_containment_factor` | a filter is independent of a join | `KeyCoverage` |
 //! | `with_known_values` | a default for a value that it lacked | `ExaminedFactor`, `FilterFactor` |
 //! | `with_whole_key` | the columns of a join key are independent | `PairSelectivity` |
 
 use super::Cardinality;
-use crate::plan::{Attribute, JoinKind, Operator, PlanTree};
+use crate::plan::{Attribute, Inference, JoinKind, Operator, PlanTree};
 use crate::stats::{bounded, ratio};
 
 // The planner's defaults.
@@ -18,6 +19,8 @@ use crate::stats::{bounded, ratio};
 /// The selectivity of an equality that has no statistics. Derived from `DEFAULT_EQ_SEL` in
 /// PostgreSQL's `selfuncs.h`.
 const DEFAULT_EQ_SEL: f64 = 0.005;
+/// The distinct values of a key that has no statistics. Derived from `DEFAULT_NUM_DISTINCT` there.
+const DEFAULT_NUM_DISTINCT: f64 = 200.0;
 /// The rows that the planner assumes for a set-returning function. Derived from PostgreSQL's
 /// `estimate_array_length` (10), the `prorows` of the JSON functions (100), and the default `ROWS`
 /// of `CREATE FUNCTION` (1,000).
@@ -30,8 +33,8 @@ const ROUNDING_ROWS: f64 = 0.5;
 
 /// A filter that keeps more than this many times the default had statistics. Guessed.
 const DEFAULT_EQ_TOLERANCE_FACTOR: f64 = 1.02;
-/// A function's rows count as a default when they are within this share of it. Guessed.
-const DEFAULT_FUNCTION_TOLERANCE_SHARE: f64 = 0.05;
+/// The rows of a function or a join count as a default when they are within this share of it. Guessed.
+const DEFAULT_ROWS_TOLERANCE_SHARE: f64 = 0.05;
 
 // Limits of the key containment rule.
 
@@ -57,7 +60,9 @@ impl Cardinality {
             let scale = set_returning_factor(tree, &planned, at)
                 * bucketed_groups_factor(tree, examined, at);
             let (rows, examined) = (rows * scale, examined * scale);
-            let factor = containment[at] * default_equality_factor(tree, planned[at], at);
+            let factor = containment[at]
+                * default_equality_factor(tree, planned[at], at)
+                * default_distinct_factor(tree, &planned, at).unwrap_or(1.0);
             // A join finds more pairs, whereas a scan keeps more of the rows that it examines.
             all[at] = if tree.node(at).operator.is_join() {
                 Self { rows: rows * factor, examined: examined * factor }
@@ -150,7 +155,7 @@ fn set_returning_factor(tree: &PlanTree, planned: &[Cardinality], at: usize) -> 
     let planned_rows = ratio(planned[at].examined, calls);
     let is_default = DEFAULT_FUNCTION_ROWS
         .iter()
-        .any(|default| (planned_rows / default - 1.0).abs() < DEFAULT_FUNCTION_TOLERANCE_SHARE);
+        .any(|default| (planned_rows / default - 1.0).abs() < DEFAULT_ROWS_TOLERANCE_SHARE);
     if is_default { likely_rows / planned_rows } else { 1.0 }
 }
 
@@ -187,6 +192,22 @@ fn default_equality_factor(tree: &PlanTree, planned: Cardinality, at: usize) -> 
     // `GuessFactor` applies to the rows before the planner clamped them to at least one.
     let unclamped_rows = planned.rows.min(selectivity * planned.examined);
     (node.get(Attribute::GuessFactor) * ratio(unclamped_rows, planned.rows)).max(1.0)
+}
+
+/// Returns the factor on a join of a key without statistics to the unique key of a small table. The first is taken
+/// to refer to the second, and so to have no more values. A join with other rows than the default gives is left alone.
+fn default_distinct_factor(tree: &PlanTree, planned: &[Cardinality], at: usize) -> Option<f64> {
+    let node = tree.node(at);
+    let keys = node.inferences.get(Inference::UniqueKeyRows);
+    if !(1.0..DEFAULT_NUM_DISTINCT).contains(&keys) || node.join_kind() != JoinKind::Inner {
+        return None;
+    }
+    let pairs = planned[tree.outer(at)?].rows * planned[tree.inner(at)?].rows;
+    let matches =
+        if node.operator == Operator::NestedLoop { planned[at].rows } else { planned[at].examined };
+    let default = pairs / DEFAULT_NUM_DISTINCT;
+    let slack = DEFAULT_ROWS_TOLERANCE_SHARE * default + tree.sharers(at);
+    ((matches - default).abs() <= slack).then(|| ratio(pairs / keys, matches).max(1.0))
 }
 
 /// Returns whether the node joins a table of which only a few keys are referenced, and whose filter

@@ -37,6 +37,7 @@ pub fn equalities<'a>(
 
 /// Sets the attributes of the node at `at`, which is a join or a scan on a nested loop's inner side.
 pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut Node) {
+    note_computed_keys(&facts[at].details, catalog, node);
     let Some(key) = Key::of(facts, at, catalog) else { return };
     if let ([clause], Some(side)) = (&key.clauses[..], key.referenced_side(catalog))
         && (node.operator.is_join() || side == 0)
@@ -52,6 +53,19 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut N
     }
     if !node.operator.is_join() {
         node.attributes.set(Attribute::KeyMatches, inner_rows / values);
+    }
+}
+
+fn note_computed_keys(details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    for detail in details.iter().filter(|_| node.operator.is_join()) {
+        if let Detail::ComputedJoinClause { function, column } = *detail
+            && is_equality(&catalog[function])
+        {
+            node.inferences.add(Inference::ComputedKeys, 1.0);
+            let unique = column.filter(|&column| catalog[column].is_unique());
+            node.inferences
+                .raise(Inference::UniqueKeyRows, unique.map_or(0.0, |key| catalog.table_rows(key)));
+        }
     }
 }
 

@@ -211,3 +211,24 @@ fn a_few_keys_of_a_skewed_column_get_a_wide_range() {
     assert!(skewed.range.contains(&skewed.actual) && skewed.confidence == "low", "{skewed:?}");
     assert!(even.range.end() / even.estimated < 3.0, "{even:?}");
 }
+
+#[test]
+fn a_key_without_statistics_is_taken_to_refer_to_the_unique_key_that_it_is_joined_to() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE states AS SELECT i AS id, i % 2 = 0 AS is_open FROM generate_series(0, 5) i;
+         CREATE TABLE tickets AS SELECT i AS id, i % 6 AS state FROM generate_series(1, 20000) i;
+         CREATE TABLE notes AS SELECT i AS id, md5(i::text) AS body FROM generate_series(1, 20000) i;
+         ALTER TABLE states ADD PRIMARY KEY (id); ALTER TABLE notes ADD PRIMARY KEY (id); ANALYZE",
+    );
+    for tickets in [
+        "SELECT id, id % 6 AS state FROM tickets",
+        "SELECT id, state FROM tickets WHERE id < 9000 UNION ALL SELECT id, id % 6 FROM notes WHERE id > 15000",
+        "SELECT id, max(state) AS state FROM tickets GROUP BY id",
+    ] {
+        let query = format!(
+            "SELECT (SELECT body FROM notes WHERE id = t.id) FROM ({tickets}) t JOIN states s ON s.id = t.state WHERE s.is_open"
+        );
+        Outcome::of(&mut client, &query).assert_near();
+    }
+}

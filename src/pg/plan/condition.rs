@@ -51,12 +51,20 @@ fn is_outer<'a>(expression: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
     scope.source_of(expression).as_ptr() != expression.as_ptr()
 }
 
-/// Reports a clause that compares one table column with another. Unless one of them is unique by
-/// itself, it also reports the unique keys that they are a part of.
+/// Reports a clause that compares the two sides of a join. For two table columns of which neither is unique
+/// by itself, it also reports the unique keys that they are a part of.
 pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detail> {
     let Some((function, sides)) = binary_operator(clause) else { return Vec::new() };
-    let [Some(left), Some(right)] = sides.map(|side| scope.origin(scope.source_of(side))) else {
-        return Vec::new();
+    let (left, right) = match sides.map(|side| scope.origin(scope.source_of(side))) {
+        [Some(left), Some(right)] => (left, right),
+        _ if sides.iter().any(|side| side.cast::<pg_sys::Const>().is_some()) => return Vec::new(),
+        [left, right] => {
+            let column = left.or(right).map(|(_, column)| scope.catalog.column(column));
+            return vec![Detail::ComputedJoinClause {
+                function: scope.catalog.function(function),
+                column,
+            }];
+        }
     };
     let sides = [left, right].map(|(range_table_index, column)| JoinSide {
         column: scope.catalog.column(column),

@@ -57,6 +57,8 @@ const SIMPLE_JOIN_VARIANCE: f64 = 0.2;
 /// The variance of a semi join, an anti join, a join on several keys, or a nested loop with a
 /// filter. Guessed.
 const COMPLEX_JOIN_VARIANCE: f64 = 0.8;
+/// Added for a join on an expression or on a column of a subquery, unless that meets a unique key. Guessed.
+const COMPUTED_KEY_VARIANCE: f64 = 1.5;
 /// The variance of a group count, for each grouping key. Guessed.
 const GROUPING_KEY_VARIANCE: f64 = 0.4;
 /// At most this many grouping keys are counted. Guessed.
@@ -148,7 +150,10 @@ impl Prior {
                 let key_side =
                     tree.inner(at).filter(|_| node.inferences.has(Inference::KeyIsInner));
                 let keys = key_side.map_or(outer_rows, |inner| current[inner].rows);
-                (outer_rows, variance + node.skew_variance(keys))
+                let is_guessed = node.inferences.has(Inference::ComputedKeys)
+                    && !node.inferences.has(Inference::UniqueKeyRows);
+                let computed = if is_guessed { COMPUTED_KEY_VARIANCE } else { 0.0 };
+                (outer_rows, variance + computed + node.skew_variance(keys))
             }
             operator if operator.groups() => {
                 (outer_rows, GROUPING_KEY_VARIANCE * keys.min(MAX_GROUPING_KEYS))
