@@ -6,6 +6,8 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
+use super::tables::MAX_TEXT_INDEXED_ROWS;
+
 /// One of the tables of `tables::create_pair`, with an alias. It prints as an item of a FROM
 /// clause.
 #[derive(Clone, Copy)]
@@ -39,6 +41,10 @@ const CONDITIONS: &[&str] = &[
     "@.code <> 'code-3'",
     "@.code IN ('code-1', 'code-2', 'code-11')",
     "@.name > '4'",
+    "@.kind = 'ki'",
+    "@.kind <> 'k'",
+    "@.kind IN ('kin', 'kind', 'other')",
+    "@.kind LIKE 'kin%'",
     "lower(@.code) = 'code-7'",
     "upper(@.name) <> 'A'",
     "@.note LIKE '%1%dolor'",
@@ -97,6 +103,7 @@ const AGGREGATES: &[&str] = &[
     "sum(@.amount * (1 - @.rate))",
     "avg(@.score)",
     "max(@.name)",
+    "max(@.kind)",
     "min(@.day)",
     "count(@.note)",
     "sum(@.rate)",
@@ -112,7 +119,9 @@ const KEYS: &[&str] = &[
     "@.shuffled",
     "@.amount",
     "@.id",
+    "@.parent",
     "|",
+    "@.kind",
     "@.code",
     "@.some_",
     "@.day",
@@ -127,11 +136,13 @@ pub struct SqlGenerator {
     random: Pcg64Mcg,
     /// The row counts of the tables that exist.
     table_sizes: Vec<u64>,
+    /// The rows of the largest table that [`Self::table`] has picked since this was last taken.
+    pub largest_scanned: u64,
 }
 
 impl SqlGenerator {
     pub fn new(table_sizes: Vec<u64>) -> Self {
-        Self { random: Pcg64Mcg::seed_from_u64(2012), table_sizes }
+        Self { random: Pcg64Mcg::seed_from_u64(2012), table_sizes, largest_scanned: 0 }
     }
 
     /// Returns true with the given probability.
@@ -157,6 +168,7 @@ impl SqlGenerator {
             .choose_weighted(&mut self.random, weight)
             .copied()
             .unwrap_or(self.table_sizes[0]);
+        self.largest_scanned = self.largest_scanned.max(rows);
         AliasedTable { alias, rows, wide: self.chance(0.7) }
     }
 
@@ -164,6 +176,13 @@ impl SqlGenerator {
     pub fn table_of_any_size(&mut self, alias: char) -> AliasedTable {
         let at = self.random.random_range(0..self.table_sizes.len());
         AliasedTable { alias, rows: self.table_sizes[at], wide: self.chance(0.7) }
+    }
+
+    /// Picks a wide table that has indexes on texts, with every size as likely as another.
+    pub fn text_indexed_table(&mut self, alias: char) -> AliasedTable {
+        let sizes = self.table_sizes.partition_point(|&rows| rows <= MAX_TEXT_INDEXED_ROWS);
+        let rows = self.table_sizes[self.random.random_range(0..sizes)];
+        AliasedTable { alias, rows, wide: true }
     }
 
     /// Returns up to `max` conditions joined by AND, or `true`.

@@ -13,6 +13,8 @@ use crate::pg::statement;
 /// The sizes of the tables, which are created in this order for as long as the time allows. Each
 /// must be a product of twos and fives, for the sake of the column `shuffled`. Guessed.
 const TABLE_ROWS: [u64; 8] = [50, 500, 4_000, 20_000, 80_000, 250_000, 800_000, 2_500_000];
+/// A wide table of up to this many rows also has indexes on texts, which are slow to build. Guessed.
+pub const MAX_TEXT_INDEXED_ROWS: u64 = 250_000;
 /// This many sizes are created however short the time. Guessed.
 const MIN_SIZES: usize = 2;
 
@@ -49,7 +51,8 @@ pub fn create(time: Duration) -> Result<Vec<u64>> {
 
 /// Creates the wide and the narrow table of one size. The column `id` follows the physical order,
 /// `loose` does so roughly, and `shuffled` not at all. `few` has 10 distinct values, `some_` has
-/// 200, and `many` has a tenth as many as there are rows.
+/// 200, and `many` has a tenth as many as there are rows. So has `parent`, whose equal values lie
+/// together. `kind` is a short text, a few of whose values are far more common than the rest.
 fn create_pair(rows: u64) -> Result<()> {
     let random = |salt: u32, values: u64| {
         format!("((hashint4extended(i, {salt}) & 2147483647) % {values})::int")
@@ -59,16 +62,16 @@ fn create_pair(rows: u64) -> Result<()> {
     // been read.
     let shuffled = format!("((i * 7910::bigint + 618033) * i % {rows} + 1)::int");
     let keys = format!(
-        "i AS id, {shuffled} AS shuffled, {} AS few, {} AS many, ({} / 100.0)::numeric(12, 2) AS amount",
+        "i AS id, {shuffled} AS shuffled, {} AS few, {} AS many, (i + 9) / 10 AS parent",
         random(1, 10),
         random(2, rows / 10) + " + 1",
-        random(3, 1_000_000),
     );
+    let amount = format!("({} / 100.0)::numeric(12, 2) AS amount", random(3, 1_000_000));
     let wide = format!(
-        "SELECT {keys}, (i / 2 + {loose})::int AS loose, {some} AS some_, ({rate} / 100.0)::numeric(4, 2) AS rate,
-                {score} / 1e6::float8 AS score, ('code-' || {code})::char(12) AS code, date '2020-01-01' + {day} AS day,
-                timestamptz '2020-01-01' + i * interval '1 min' AS at, md5(i::text) AS name,
-                repeat('lorem ipsum ', 1 + i % 7) || {word} || ' dolor' AS note, {last} AS last_
+        "SELECT {keys}, (i / 2 + {loose})::int AS loose, {some} AS some_, {score} / 1e6::float8 AS score,
+                date '2020-01-01' + {day} AS day, timestamptz '2020-01-01' + i * interval '1 min' AS at, {amount},
+                ({rate} / 100.0)::numeric(4, 2) AS rate, ('code-' || {code})::char(12) AS code, md5(i::text) AS name,
+                left('kind of row', 1 + 10 / (1 + {kind})) AS kind, repeat('lorem ipsum ', 1 + i % 7) || {word} || ' dolor' AS note, {last} AS last_
          FROM generate_series(1, {rows}) i",
         loose = random(4, rows / 2),
         some = random(5, 200),
@@ -78,17 +81,24 @@ fn create_pair(rows: u64) -> Result<()> {
         day = random(9, 2000),
         word = random(10, 1000),
         last = random(11, 1000),
+        kind = random(12, 12),
     );
     statement::load_frozen(&format!("wide_{rows}"), &wide)?;
     statement::load_frozen(
         &format!("narrow_{rows}"),
-        &format!("SELECT {keys} FROM generate_series(1, {rows}) i"),
+        &format!("SELECT {keys}, {amount} FROM generate_series(1, {rows}) i"),
     )?;
+    if rows <= MAX_TEXT_INDEXED_ROWS {
+        spi::run_generated(&format!(
+            "CREATE UNIQUE INDEX ON wide_{rows} (name); CREATE UNIQUE INDEX ON wide_{rows} (kind, last_, id)"
+        ));
+    }
     spi::run_generated(&format!(
         "CREATE UNIQUE INDEX ON wide_{rows} (id); CREATE UNIQUE INDEX ON wide_{rows} (shuffled);
          CREATE INDEX ON wide_{rows} (loose); CREATE INDEX ON wide_{rows} (many); CREATE INDEX ON wide_{rows} (some_);
          CREATE UNIQUE INDEX ON narrow_{rows} (id); CREATE UNIQUE INDEX ON narrow_{rows} (shuffled);
          CREATE INDEX ON narrow_{rows} (many); CREATE INDEX ON narrow_{rows} (shuffled, amount);
+         CREATE INDEX ON narrow_{rows} (parent); CREATE INDEX ON wide_{rows} (parent);
          ANALYZE wide_{rows}, narrow_{rows}"
     ));
     Ok(())

@@ -14,6 +14,7 @@ pub const HASH_JOIN: &[Setting] = &[(c"enable_mergejoin", c"off"), (c"enable_nes
 pub const MERGE_JOIN: &[Setting] = &[(c"enable_hashjoin", c"off"), (c"enable_nestloop", c"off")];
 pub const NESTED_LOOP: &[Setting] = &[(c"enable_hashjoin", c"off"), (c"enable_mergejoin", c"off")];
 pub const NO_SORT: &[Setting] = &[(c"enable_sort", c"off")];
+const NO_MEMOIZE: &[Setting] = &[(c"enable_memoize", c"off")];
 const NO_HASHING: &[Setting] = &[(c"enable_hashagg", c"off")];
 pub const ALL_IN_MEMORY: &[Setting] = &[(c"work_mem", c"64MB")];
 const SPILLING: &[Setting] = &[(c"work_mem", c"256kB")];
@@ -28,6 +29,9 @@ const JIT_OPTIMIZED: &[Setting] =
     &[(c"jit_optimize_above_cost", c"0"), (c"jit_inline_above_cost", c"0")];
 const JIT_UNOPTIMIZED: &[Setting] =
     &[(c"jit_optimize_above_cost", c"-1"), (c"jit_inline_above_cost", c"-1")];
+
+/// A statement that scans a table of this many rows is more often given parallel workers.
+const LARGE_TABLE_ROWS: u64 = 80_000;
 
 /// The statements of one round, in order. A kind that is listed twice runs twice as often.
 const KINDS: &[fn(&mut SqlGenerator) -> SyntheticQuery] = &[
@@ -58,6 +62,9 @@ const KINDS: &[fn(&mut SqlGenerator) -> SyntheticQuery] = &[
     document,
     long_rows,
     index_search,
+    many_lookups,
+    text_lookups,
+    short_join,
 ];
 
 /// Returns a new statement for each entry of `KINDS`.
@@ -70,14 +77,16 @@ fn with_random_settings(mut query: SyntheticQuery, generator: &mut SqlGenerator)
     if generator.chance(0.15) {
         query.settings.extend(generator.pick(&[SPILLING, SPILLING, ALL_IN_MEMORY]));
     }
-    if generator.chance(0.12) {
+    // The scan of a small table is over before a worker has started.
+    let is_large = std::mem::take(&mut generator.largest_scanned) >= LARGE_TABLE_ROWS;
+    if generator.chance(if is_large { 0.4 } else { 0.08 }) {
         query.settings.extend(PARALLEL);
         query
             .settings
             .push((c"max_parallel_workers_per_gather", generator.pick(&[c"1", c"2", c"2"])));
     }
     // In real use only large plans are compiled, so those get most of the JIT samples.
-    if generator.chance(if query.sql.matches("JOIN").count() > 1 { 0.25 } else { 0.025 }) {
+    if generator.chance(if query.sql.matches("JOIN").count() > 1 { 0.12 } else { 0.02 }) {
         query.settings.extend(
             [
                 JIT,
@@ -175,14 +184,17 @@ fn hash_or_merge_join(generator: &mut SqlGenerator) -> SyntheticQuery {
     let (a, b) = (generator.table('a'), generator.table('b'));
     let clauses = [
         "a.many = b.id",
+        "a.parent = b.id",
         "a.shuffled = b.id",
         "a.id = b.many",
         "a.id = b.id AND a.few = b.few",
         "a.amount = b.amount",
         "a.many = b.id AND a.few < b.few",
+        "a.id = b.parent",
         "a.name = b.name",
+        "a.kind = b.kind AND a.many = b.id",
     ];
-    let clause = generator.pick(&clauses[..if a.wide && b.wide { 7 } else { 6 }]);
+    let clause = generator.pick(&clauses[..if a.wide && b.wide { 10 } else { 8 }]);
     let (left, right) = (generator.filter(a, 1), generator.filter(b, 1));
     let sql = match generator.pick(&["", "", "", "LEFT", "EXISTS", "NOT EXISTS"]) {
         kind @ ("" | "LEFT") => {
@@ -234,6 +246,62 @@ fn nested_loop_join(generator: &mut SqlGenerator) -> SyntheticQuery {
         }
     };
     SyntheticQuery::new(sql, NESTED_LOOP)
+}
+
+/// Looks up so many keys that most of their pages have been visited before.
+fn many_lookups(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (a, b) = (generator.table('a'), generator.table_of_any_size('b'));
+    let (inner, outer) = generator.pick(&[
+        ("id", "parent"),
+        ("id", "many"),
+        ("id", "shuffled"),
+        ("id", "id"),
+        ("parent", "id"),
+        ("parent", "shuffled"),
+        ("many", "id"),
+        ("shuffled", "id"),
+    ]);
+    let sql = format!(
+        "SELECT count(b.{}) FROM {a} LEFT JOIN {b} ON b.{inner} = a.{outer} WHERE a.id <= {}",
+        generator.pick(&[inner, "few", "amount"]),
+        300 * generator.up_to(100)
+    );
+    SyntheticQuery::new(
+        sql,
+        &[NESTED_LOOP, generator.pick(&[NO_MEMOIZE, NO_MEMOIZE, &[]])].concat(),
+    )
+}
+
+fn text_lookups(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let (a, b) = (generator.text_indexed_table('a'), generator.text_indexed_table('b'));
+    if generator.chance(0.3) {
+        // The scan passes over most of the entries within its bounds.
+        let result = generator.pick(&["count(*)", "sum(few)"]);
+        let sql = format!("SELECT {result} FROM {a} WHERE last_ = {}", generator.up_to(1000));
+        return SyntheticQuery::new(sql, INDEX_SCAN);
+    }
+    let clause = generator
+        .pick(&["b.name = a.name", "b.kind = a.kind AND b.last_ = a.last_ AND b.id >= a.id"]);
+    let test = generator.pick(&["true", "b.few > 2"]);
+    let sql = format!(
+        "SELECT count(*) FROM {a} WHERE {} AND EXISTS (SELECT FROM {b} WHERE {clause} AND {test} OFFSET 0)",
+        generator.range(a, 5000)
+    );
+    SyntheticQuery::new(sql, INDEX_SCAN)
+}
+
+/// Joins a few rows of several tables. Planning such a statement takes far longer than running it, and
+/// leaves little of the executor in the processor's caches.
+fn short_join(generator: &mut SqlGenerator) -> SyntheticQuery {
+    let [a, b, c] = ['a', 'b', 'c'].map(|alias| generator.table_of_any_size(alias));
+    let (keys, aggregates) = (generator.keys(b, 2), generator.aggregates(c, 3));
+    let sql = format!(
+        "SELECT {keys}, {aggregates} FROM {a} JOIN {b} ON b.id = a.many LEFT JOIN {c} ON c.shuffled = b.id
+         WHERE {} AND {} GROUP BY {keys}",
+        generator.range(a, 10),
+        generator.filter(b, 2)
+    );
+    SyntheticQuery::new(sql, &[])
 }
 
 fn star_join(generator: &mut SqlGenerator) -> SyntheticQuery {
