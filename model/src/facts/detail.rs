@@ -127,7 +127,7 @@ pub enum Detail {
     UniqueIndex,
     /// The window has an ORDER BY, and its frame ends with the last peer of the current row.
     PeerFrame,
-    /// The first sort key of an aggregate with DISTINCT or ORDER BY, if that is a column.
+    /// What an aggregate with DISTINCT or ORDER BY sorts by, if that is one column.
     SortedArgument(Option<ColumnId>),
     /// A bit for each of the first 64 columns of the scanned table, which is set if its length varies.
     VariableColumns(u64),

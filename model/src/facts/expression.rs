@@ -99,7 +99,7 @@ pub enum Operation {
         /// The call returns a Boolean under a collation other than C.
         uses_locale: bool,
         /// The call matches a constant pattern: one of LIKE that does not start with `%`, or a regular
-        /// expression that starts with `^`.
+        /// expression that starts with `^` and then no `.`.
         has_anchored_pattern: bool,
     },
     /// Evaluates `= ANY (array)` or its like. `length` is known for a constant or an `ARRAY[…]`.

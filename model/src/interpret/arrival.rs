@@ -22,8 +22,10 @@ pub fn interpret(facts: &[NodeFacts], catalog: &Catalog, plan: &mut Plan) {
     let mut lookups: Vec<(usize, usize)> = (0..facts.len())
         .filter_map(|at| {
             let operator = plan.nodes[at].operator;
-            let [_, inner] = joins::equalities(&facts[at].details, catalog).next()?;
-            let is_lookup = operator == Operator::HashJoin || operator.reads_table();
+            let [outer, inner] = joins::equalities(&facts[at].details, catalog).next()?;
+            // A partitioned table has no scan of its own, which hides the side of a hash join that it is on.
+            let is_lookup =
+                operator.reads_table() || (operator == Operator::HashJoin && outer.scan.is_some());
             Some((inner.scan.filter(|_| is_lookup)?, at))
         })
         .collect();

@@ -168,7 +168,7 @@ fn intervals(details: &[Detail], catalog: &Catalog) -> Vec<Interval> {
             Relation::Less => (0.0, below),
             Relation::AtMost => (0.0, below + equal),
             Relation::AtLeast => (below, end),
-            Relation::Greater => (below + equal, end),
+            Relation::Greater => ((below + equal).min(end), end),
             Relation::Equal | Relation::Unequal => (below, below + equal),
         };
         (interval.start, interval.end) = (interval.start.max(start), interval.end.min(end));

@@ -1,4 +1,4 @@
-//! Estimates the selectivity of a join on a key of several columns.
+//! Estimates the selectivity of a join on a key of several columns, and notes keys that are no columns.
 //!
 //! The planner multiplies the selectivities of the columns, as if a table could have more
 //! combinations of them than it has rows. It does the same when one column of the key is fixed by a

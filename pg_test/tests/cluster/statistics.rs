@@ -2,9 +2,10 @@
 //! row counts, never fails a statement, and tells nothing of rows that a role may not see.
 
 use postgres::Client;
+use resource_model::plan::Inference;
 
 use crate::outcome::Outcome;
-use crate::support::{Sql, preloaded, start};
+use crate::support::{Sql, measured, preloaded, start};
 
 /// Creates `parcels`, which ANALYZE reads whole, and `routes`. Half of the parcels are on the first
 /// twenty routes, and no parcel is on the second half of them.
@@ -230,5 +231,21 @@ fn a_key_without_statistics_is_taken_to_refer_to_the_unique_key_that_it_is_joine
             "SELECT (SELECT body FROM notes WHERE id = t.id) FROM ({tickets}) t JOIN states s ON s.id = t.state WHERE s.is_open"
         );
         Outcome::of(&mut client, &query).assert_near();
+    }
+}
+
+#[test]
+fn a_join_filter_on_a_value_is_no_computed_key() {
+    let (_cluster, mut client) = start(&[]);
+    client.run("CREATE TABLE pairs AS SELECT i AS id, i % 3 AS kind FROM generate_series(1, 1000) i; ANALYZE");
+    for (value, keys) in
+        [("(SELECT 1)", 0.0), ("extract(month FROM current_date)::int", 0.0), ("b.kind + 1", 1.0)]
+    {
+        let query =
+            format!("SELECT * FROM pairs a LEFT JOIN pairs b ON b.id = a.id AND a.kind = {value}");
+        let plan = measured(&mut client, &query).plan;
+        let found: f64 =
+            plan.nodes.iter().map(|node| node.inferences.get(Inference::ComputedKeys)).sum();
+        assert_eq!(found, keys, "{value}");
     }
 }

@@ -142,3 +142,12 @@ pub fn attachments(client: &mut Client) {
          ANALYZE attachments",
     );
 }
+
+/// Runs `query`, and returns its sample.
+pub fn measured(client: &mut Client, query: &str) -> resource_model::Sample {
+    client.execute("SELECT resource_estimator.measure($1)", &[&query]).unwrap();
+    let stored: Vec<u8> = client.value(
+        "SELECT sample FROM resource_estimator.query_samples ORDER BY sample_id DESC LIMIT 1",
+    );
+    resource_model::Sample::from_bytes(&stored).unwrap()
+}

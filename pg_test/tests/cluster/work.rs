@@ -1,14 +1,13 @@
 //! The work that is counted for real plans. CPU time is too noisy to assert, so these test the counts that it is priced by.
 
 use postgres::Client;
-use resource_model::Sample;
 use resource_model::cost::NodeContext;
 use resource_model::cost::work::{Term, Unit, Work};
 use resource_model::flow::RowCounts;
-use resource_model::plan::{Operator, PlanTree};
+use resource_model::plan::{Operator, PlanTree, Step};
 
 use crate::outcome::Outcome;
-use crate::support::{Sql, start};
+use crate::support::{Sql, measured, start};
 
 const ROWS: f64 = 60_000.0;
 
@@ -27,19 +26,16 @@ fn items(client: &mut Client, disabled: &[&str]) {
 }
 
 /// Runs `query`, and returns how much of `term` its nodes of one operator did.
-fn counted(client: &mut Client, query: &str, operator: Operator, term: Term) -> f64 {
-    client.execute("SELECT resource_estimator.measure($1)", &[&query]).unwrap();
-    let stored: Vec<u8> = client.value(
-        "SELECT sample FROM resource_estimator.query_samples ORDER BY sample_id DESC LIMIT 1",
-    );
-    let sample = Sample::from_bytes(&stored).unwrap();
+fn counted(client: &mut Client, query: &str, operator: Operator, term: impl Into<Unit>) -> f64 {
+    let sample = measured(client, query);
     let tree = PlanTree::of(&sample.plan);
     assert!(sample.plan.position(operator).is_some(), "{query} has no {operator:?}");
     let flows = RowCounts::Actual.flows(&tree, &sample);
     let nodes = NodeContext::all(&tree, &flows).filter(|ctx| ctx.operator() == operator);
     let works: Vec<Work> = nodes.flat_map(Work::of).collect();
+    let wanted = term.into();
     let amounts = works.iter().flat_map(Work::amounts);
-    amounts.filter(|&(unit, _)| unit == Unit::from(term)).map(|(_, amount)| amount).sum()
+    amounts.filter(|&(unit, _)| unit == wanted).map(|(_, amount)| amount).sum()
 }
 
 #[test]
@@ -105,6 +101,18 @@ fn an_equality_beyond_a_bound_reads_nothing() {
 }
 
 #[test]
+fn an_equality_beyond_the_histogram_still_reads() {
+    let (_cluster, mut client) = start(&["autovacuum = off"]);
+    client.run(
+        "CREATE TABLE days AS SELECT i / 100 AS day, md5(i::text) AS note FROM generate_series(0, 14999) i;
+         CREATE INDEX ON days (day); ALTER TABLE days ALTER day SET STATISTICS 100; ANALYZE days;
+         SET enable_seqscan = off; SET enable_bitmapscan = off; SET random_page_cost = 100",
+    );
+    let outcome = Outcome::of(&mut client, "SELECT * FROM days WHERE day = 150 AND day > 149");
+    assert!(outcome.estimated >= 1.0 && outcome.actual >= 1.0, "{outcome:?}");
+}
+
+#[test]
 fn columns_of_variable_length_count_up_to_the_last_that_is_needed() {
     let (_cluster, mut client) = start(&[]);
     items(&mut client, &["indexscan", "bitmapscan"]);
@@ -134,10 +142,32 @@ fn a_window_rereads_its_file_if_a_rows_peers_overflow() {
 fn an_aggregates_own_sort_has_fewer_comparisons_for_fewer_values() {
     let (_cluster, mut client) = start(&[]);
     items(&mut client, &[]);
-    // Only one of the aggregates can have presorted input, so the first takes that.
+    // From PostgreSQL 16 on, the input is presorted for the two aggregates that share an order.
     let [few, many] = ["few", "shuffled"].map(|column| {
         let query = format!("SELECT count(DISTINCT parent), sum(DISTINCT parent), count(DISTINCT {column}) FROM items");
         counted(&mut client, &query, Operator::Aggregate, Term::TieBreak)
     });
     assert!(few < 0.9 * many, "{few}, {many}");
+    let query = "SELECT count(DISTINCT parent), sum(DISTINCT parent), array_agg(id ORDER BY few, id) FROM items";
+    assert!(counted(&mut client, query, Operator::Aggregate, Term::TieBreak) >= many);
+}
+
+#[test]
+fn an_index_entry_is_compared_with_one_element_of_an_array() {
+    let (_cluster, mut client) = start(&[]);
+    items(&mut client, &["bitmapscan", "seqscan"]);
+    let query = "SELECT id FROM items WHERE name = ANY (ARRAY(SELECT md5(i::text) FROM generate_series(1, 500) i))";
+    let comparisons = counted(&mut client, query, Operator::IndexScan, Step::TextCompare);
+    assert!((500.0..600.0).contains(&comparisons), "{comparisons}");
+}
+
+#[test]
+fn a_pattern_is_anchored_only_if_it_fixes_the_first_character() {
+    let (_cluster, mut client) = start(&[]);
+    items(&mut client, &["indexscan", "bitmapscan"]);
+    let [anchored, free, similar] = ["~ '^(ab|cd)'", "~ 'ab'", "SIMILAR TO '%ab%'"].map(|test| {
+        let query = format!("SELECT id FROM items WHERE name {test}");
+        counted(&mut client, &query, Operator::SeqScan, Step::Regex)
+    });
+    assert!(anchored < free / 2.0 && similar == free, "{anchored}, {free}, {similar}");
 }

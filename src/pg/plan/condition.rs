@@ -55,9 +55,13 @@ fn is_outer<'a>(expression: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
 /// by itself, it also reports the unique keys that they are a part of.
 pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detail> {
     let Some((function, sides)) = binary_operator(clause) else { return Vec::new() };
+    let has_column = |side: Node<'a>| {
+        let mut parts = descendants(scope.source_of(side)).take(MAX_SEARCHED_NODES);
+        parts.any(|part| part.cast::<pg_sys::Var>().is_some())
+    };
     let (left, right) = match sides.map(|side| scope.origin(scope.source_of(side))) {
         [Some(left), Some(right)] => (left, right),
-        _ if sides.iter().any(|side| side.cast::<pg_sys::Const>().is_some()) => return Vec::new(),
+        _ if !sides.into_iter().all(has_column) => return Vec::new(),
         [left, right] => {
             let column = left.or(right).map(|(_, column)| scope.catalog.column(column));
             return vec![Detail::ComputedJoinClause {

@@ -18,7 +18,7 @@ const BITMAP_ROWS_PER_PAGE: f64 = 8.0;
 const TOAST_INDEX_PAGES: f64 = 3.0;
 
 /// Accumulates one node's work for each resource. The methods for each family of operators are in
-/// `access.rs`, `buffering.rs`, `statement.rs` and `writes.rs`.
+/// `access.rs`, `buffering.rs`, `caches.rs`, `statement.rs` and `writes.rs`.
 pub struct WorkCounter {
     work: [Work; Resource::COUNT],
     /// Whether `work` has an amount of each unit.
@@ -184,6 +184,8 @@ impl WorkCounter {
             let compares =
                 matches!(step, Step::NumericCompare | Step::TextCompare | Step::CollatedCompare);
             if slot == Slot::Input && compares && has_later_terms(ctx) {
+                // An entry is compared with one element of an array, where a filter would try them all.
+                let per_entry = per_entry.min(ctx.get(Attribute::Keys));
                 self.add_unit(Resource::Cpu, step.into(), per_entry * entries);
             }
         }

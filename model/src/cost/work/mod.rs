@@ -8,6 +8,7 @@
 //! - `access.rs` counts the work of table and index scans.
 //! - `other_indexes.rs` counts the search of an index that is not a B-tree.
 //! - `buffering.rs` counts the work of operators that hold rows.
+//! - `caches.rs` counts the misses of the processor's caches and of the buffer pool.
 //! - `statement.rs` counts the work of start-up, output, JIT and parallel workers.
 //! - `writes.rs` counts the work of writes and of their triggers.
 //! - `prices.rs` holds a price for each unit, and turns counted work into usage.

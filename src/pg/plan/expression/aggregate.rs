@@ -24,13 +24,13 @@ impl<'a> Reader<'_, '_, 'a> {
         let entries = list!(aggregate, args).filter_map(Ref::cast::<pg_sys::TargetEntry>);
         if compat::sorts_its_input(aggregate) {
             self.node.attributes.add(Attribute::SortingAggregates, 1.0);
-            let key = entries.clone().find(|entry| entry.ressortgroupref != 0);
-            if let Some(key) = key.and_then(|entry| follow!(entry, expr)) {
+            let mut keys = entries.clone().filter(|entry| entry.ressortgroupref != 0);
+            if let Some(key) = keys.next().and_then(|entry| follow!(entry, expr)) {
                 self.node
                     .attributes
                     .raise(Attribute::SortingKey, key_kind(key.node()) as usize as f64);
-                let column =
-                    self.scope.column(key.node()).map(|own| self.scope.catalog.column(own));
+                let only_column = self.scope.column(key.node()).filter(|_| keys.next().is_none());
+                let column = only_column.map(|own| self.scope.catalog.column(own));
                 self.facts.details.push(Detail::SortedArgument(column));
             }
         }

@@ -56,12 +56,11 @@ impl<'a> Reader<'_, '_, 'a> {
         let catalog = &self.scope.catalog;
         let uses_locale = catalog.result_type(function) == DataType::Boolean
             && compat::is_locale_collation(collation);
-        let starts_with =
-            |byte| Some(arguments.clone().nth(1).and_then(text_constant)?.first() == Some(&byte));
+        let pattern = || arguments.clone().nth(1).and_then(text_constant);
         let has_anchored_pattern = match catalog.compiled_name(function) {
-            name if name.ends_with("like") => starts_with(b'%') == Some(false),
+            name if name.ends_with("like") => pattern().is_some_and(|own| !own.starts_with(b"%")),
             name if name.ends_with("regexeq") || name.ends_with("regexne") => {
-                starts_with(b'^') == Some(true)
+                pattern().is_some_and(is_anchored_regex)
             }
             _ => false,
         };
@@ -152,4 +151,12 @@ impl<'a> Reader<'_, '_, 'a> {
             self.scope.catalog.has_statistics(column).then_some(source)
         })
     }
+}
+
+/// Returns whether a regular expression starts with `^`, and goes on with something other than any character.
+/// That of a SIMILAR TO always starts with `^(?:`.
+fn is_anchored_regex(pattern: &[u8]) -> bool {
+    pattern
+        .strip_prefix(b"^")
+        .is_some_and(|rest| rest.iter().find(|byte| !b"(?:".contains(byte)) != Some(&b'.'))
 }
