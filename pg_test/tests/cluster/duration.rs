@@ -4,17 +4,13 @@ use std::thread::{sleep, spawn};
 use std::time::Duration;
 
 use postgres::Client;
-use resource_model::Sample;
 
 use crate::slots::connect;
-use crate::support::{Sql, preloaded};
+use crate::support::{Sql, last_sample, preloaded};
 
 fn last_elapsed_ms(client: &mut Client) -> f64 {
     client.run("SELECT resource_estimator.flush()");
-    let stored: Vec<u8> = client.value(
-        "SELECT sample FROM resource_estimator.query_samples ORDER BY sample_id DESC LIMIT 1",
-    );
-    Sample::from_bytes(&stored).unwrap().elapsed_ms().unwrap()
+    last_sample(client).elapsed_ms().unwrap()
 }
 
 #[test]

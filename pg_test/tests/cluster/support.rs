@@ -146,6 +146,10 @@ pub fn attachments(client: &mut Client) {
 /// Runs `query`, and returns its sample.
 pub fn measured(client: &mut Client, query: &str) -> resource_model::Sample {
     client.execute("SELECT resource_estimator.measure($1)", &[&query]).unwrap();
+    last_sample(client)
+}
+
+pub fn last_sample(client: &mut Client) -> resource_model::Sample {
     let stored: Vec<u8> = client.value(
         "SELECT sample FROM resource_estimator.query_samples ORDER BY sample_id DESC LIMIT 1",
     );
