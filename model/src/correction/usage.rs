@@ -159,11 +159,12 @@ impl UsageCorrections {
             if let Some(correction) = key.and_then(|key| self.0.get(key)) {
                 let (before, assumed) =
                     (estimate.unwrap_or(prior), is_restrained.then_some(PRIOR_STDDEV));
-                let after = correction.update(before, 0.0, keys.log_table_rows, assumed);
-                let step = after.mean - before.mean;
-                let share =
-                    if needs_significance { correction.significant_share(step) } else { 1.0 };
-                estimate = Some(LogEstimate { mean: before.mean + share * step, ..after });
+                let mut after = correction.update(before, 0.0, keys.log_table_rows, assumed);
+                if needs_significance {
+                    after.mean =
+                        before.mean + correction.significant_step(after.mean - before.mean);
+                }
+                estimate = Some(after);
             }
         }
         estimate

@@ -188,12 +188,13 @@ impl Correction {
         }
     }
 
-    /// Returns the share of a step of this size that chance does not explain. It is for a key that unlike
+    /// Returns the part of a step that chance does not explain. It is for a key that unlike
     /// nodes share, whose observations scatter widely around a mean that is most often zero. This is the
     /// positive-part James-Stein estimator.
-    pub fn significant_share(&self, step: f64) -> f64 {
+    pub fn significant_step(&self, step: f64) -> f64 {
         let squared_error = f64::from(self.variance / self.count);
-        (1.0 - CHANCE_SQUARED_ERRORS * squared_error / (step * step).max(MIN_VARIANCE)).max(0.0)
+        step * (1.0 - CHANCE_SQUARED_ERRORS * squared_error / (step * step).max(MIN_VARIANCE))
+            .max(0.0)
     }
 
     /// Returns the number of observations.

@@ -59,9 +59,8 @@ impl Pooling {
                 (count / (count + ALL_CONTEXTS_HALF_STEP_COUNT), after.variance.min(most))
             }
         };
-        let step = after.mean - before.mean;
         LogEstimate {
-            mean: before.mean + share * correction.significant_share(step) * step,
+            mean: before.mean + share * correction.significant_step(after.mean - before.mean),
             variance: before.variance + share * (variance - before.variance),
         }
     }

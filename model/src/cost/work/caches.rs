@@ -22,22 +22,17 @@ const LAST_LEVEL_CACHE_BYTES: f64 = 32e6;
 #[derive(Clone, Copy)]
 pub(super) struct Visits {
     /// The distinct pages.
-    pub first: f64,
+    first: f64,
     /// The visits to a page that was last visited a while ago.
-    pub later: f64,
-    pub relation_pages: f64,
+    later: f64,
+    relation_pages: f64,
 }
 
 impl Visits {
-    /// Takes every visit for a first one.
-    pub fn all_first(visits: f64, relation_pages: f64) -> Self {
-        Self { first: visits, later: 0.0, relation_pages }
-    }
-
     /// Divides the visits of a scan. `order` is how nearly its runs follow each other through the relation.
     pub fn of(ctx: NodeContext, visits: f64, relation_pages: f64, order: f64) -> Self {
         if !has_later_terms(ctx) {
-            return Self::all_first(visits, relation_pages);
+            return Self { first: visits, later: 0.0, relation_pages };
         }
         let runs = ctx.flow().runs;
         let with_new_keys = visits * ratio(ctx.sought_keys(runs), runs);
