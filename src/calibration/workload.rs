@@ -18,6 +18,7 @@ const NO_MEMOIZE: &[Setting] = &[(c"enable_memoize", c"off")];
 const NO_HASHING: &[Setting] = &[(c"enable_hashagg", c"off")];
 pub const ALL_IN_MEMORY: &[Setting] = &[(c"work_mem", c"64MB")];
 const SPILLING: &[Setting] = &[(c"work_mem", c"256kB")];
+const LOSSY_BITMAP: &[Setting] = &[(c"work_mem", c"64kB")];
 const PARALLEL: &[Setting] = &[
     (c"parallel_setup_cost", c"0"),
     (c"parallel_tuple_cost", c"0.002"),
@@ -171,12 +172,14 @@ fn bitmap_and_or(generator: &mut SqlGenerator) -> SyntheticQuery {
     let a = generator.table_of_any_size('a');
     let (first, second) = (generator.range(a, 10_000), generator.range(a, 10_000));
     let connective = generator.pick(&["AND", "OR"]);
+    // The executor does not count the rows of a BitmapAnd, so its lossy pages could not be told apart.
+    let memory = if connective == "OR" && generator.chance(0.5) { LOSSY_BITMAP } else { &[] };
     SyntheticQuery::new(
         format!(
             "SELECT {} FROM {a} WHERE {first} {connective} {second}",
             generator.aggregates(a, 2)
         ),
-        BITMAP_SCAN,
+        &[BITMAP_SCAN, memory].concat(),
     )
 }
 

@@ -23,7 +23,11 @@ pub struct NodeContext<'a> {
 
 impl<'a> NodeContext<'a> {
     pub fn all(tree: &'a PlanTree<'a>, flows: &'a [Flow]) -> impl Iterator<Item = Self> {
-        tree.positions().map(move |at| Self { tree, flows, at, row_sizes: RowSizes::Executor })
+        tree.positions().map(move |at| Self::of(tree, flows, at))
+    }
+
+    pub fn of(tree: &'a PlanTree<'a>, flows: &'a [Flow], at: usize) -> Self {
+        Self { tree, flows, at, row_sizes: RowSizes::Executor }
     }
 
     pub fn node(self) -> &'a Node {
@@ -68,7 +72,7 @@ impl<'a> NodeContext<'a> {
     pub fn input_rows(self) -> f64 {
         let Some(outer) = self.tree.outer(self.at) else { return self.flow().examined };
         match self.operator() {
-            Operator::BitmapHeapScan => self.flow().examined,
+            Operator::BitmapHeapScan => self.bitmap_rows(),
             operator => {
                 let inner = self.tree.inner(self.at).filter(|_| operator.has_inner_side());
                 let others = self.tree.inputs(self.at).skip(1 + usize::from(inner.is_some()));
@@ -97,6 +101,8 @@ impl<'a> NodeContext<'a> {
     pub fn filtered_rows(self) -> f64 {
         match self.operator() {
             Operator::NestedLoop => self.inner_rows(),
+            // The test of a row on a lossy page is counted as one of the filter.
+            Operator::BitmapHeapScan => self.bitmap_rows(),
             _ => self.flow().examined,
         }
     }

@@ -39,6 +39,8 @@ named_enum! {
         Cores = "cores",
         Workers = "workers",
         CachePages = "cache_pages",
+        /// On a scan of a table: its logical reads that did not find their page in a buffer.
+        BufferMisses = "buffer_misses",
     }
 }
 
@@ -87,6 +89,11 @@ impl Sample {
     pub fn statement_counter(&self, counter: Counter) -> f64 {
         let startup = self.plan.position(Operator::Startup);
         startup.map_or(0.0, |at| self.measurements[at].counters.get(counter))
+    }
+
+    /// Returns the buffer misses of a scan. Samples of format 1 lack them.
+    pub fn buffer_misses(&self, at: usize) -> Option<f64> {
+        self.elapsed_ms().map(|_| self.measurements[at].counters.get(Counter::BufferMisses))
     }
 
     /// Returns the time on the clock. Samples of format 1 lack it.

@@ -60,7 +60,7 @@ pub fn collect_examples(
             let mut example = Example::new(
                 ctx.operator(),
                 Features::of(ctx),
-                Work::of(ctx),
+                Work::of_run(ctx, sample.buffer_misses(ctx.at)),
                 usage,
                 statement,
                 sample.origin,

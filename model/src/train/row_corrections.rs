@@ -4,6 +4,7 @@ use crate::cardinality::learned::levels::{self, LEVEL_COUNT, LEVELS};
 use crate::cardinality::learned::prior::{EMPTY_RESULT_ROWS, Quantity};
 use crate::cardinality::learned::walk;
 use crate::cardinality::{Cardinality, RowCorrections};
+use crate::cost::NodeContext;
 use crate::flow::{Flow, RowCounts};
 use crate::plan::{Attribute, Operator, PlanTree, Signature};
 use crate::sample::{Counter, Sample};
@@ -69,7 +70,11 @@ fn actual_rows(
 ) -> Option<ActualRows> {
     let (flow, node) = (flows[at], tree.node(at));
     if quantity == Quantity::Selectivity {
-        let runs = ratio(flow.examined, current[at].examined);
+        let examined = match node.operator {
+            Operator::BitmapHeapScan => NodeContext::of(tree, flows, at).bitmap_matches(),
+            _ => flow.examined,
+        };
+        let runs = ratio(examined, current[at].examined);
         return Some(ActualRows { total: flow.rows, runs });
     }
     let total = match node.operator {

@@ -5,6 +5,8 @@ use resource_model::cost::NodeContext;
 use resource_model::cost::work::{Term, Unit, Work};
 use resource_model::flow::RowCounts;
 use resource_model::plan::{Operator, PlanTree, Step};
+use resource_model::train::corrections;
+use resource_model::{Model, NoMonitor};
 
 use crate::outcome::Outcome;
 use crate::support::{Sql, measured, start};
@@ -52,6 +54,65 @@ fn look_ups_come_back_to_cold_pages_only_if_their_keys_are_in_no_order() {
             shuffled > ROWS / 2.0 && ordered < shuffled / 20.0,
             "{term:?}: {ordered}, {shuffled}"
         );
+    }
+}
+
+#[test]
+fn a_bitmap_beyond_work_mem_is_expected_to_read_whole_pages() {
+    let (_cluster, mut client) = start(&["max_parallel_workers_per_gather = 0"]);
+    client.run(
+        "CREATE TABLE wide AS SELECT hashint4(i) & 1023 AS key, i % 2 AS odd, repeat('x', 200) AS padding
+             FROM generate_series(1, 120000) i;
+         CREATE INDEX ON wide (key); SET enable_seqscan = off; SET enable_indexscan = off",
+    );
+    client.run("VACUUM ANALYZE wide");
+    let query = "SELECT count(padding) FROM wide WHERE key < 50 AND odd = 1";
+    let read = |client: &mut Client, work_mem: &str| {
+        client.run(&format!("SET work_mem = '{work_mem}'"));
+        let sample = measured(client, query);
+        let (tree, at) =
+            (PlanTree::of(&sample.plan), sample.plan.position(Operator::BitmapHeapScan).unwrap());
+        let flows = RowCounts::Planned.flows(&tree, &sample);
+        let expected = NodeContext::of(&tree, &flows, at).input_rows();
+        let actual = RowCounts::Actual.flows(&tree, &sample)[at];
+        assert!(
+            (0.75..1.33).contains(&(expected / actual.examined)),
+            "{work_mem}: {expected}, {actual:?}"
+        );
+
+        // The other rows of lossy pages say nothing of how many pass the filter.
+        let mut model = Model::nominal();
+        model.corrections = corrections(&model, &[&sample; 5], &mut NoMonitor).unwrap();
+        let learned = model.estimate(&sample.plan).operators[at].flow.rows;
+        assert!(
+            (0.75..1.33).contains(&(learned / actual.rows)),
+            "{work_mem}: {learned}, {actual:?}"
+        );
+        actual.examined
+    };
+    assert!(read(&mut client, "64kB") > 5.0 * read(&mut client, "4MB"));
+}
+
+#[test]
+fn a_scan_has_its_own_buffer_misses_and_those_of_its_workers() {
+    let (_cluster, mut client) = start(&["shared_buffers = 2MB"]);
+    items(&mut client, &["hashjoin", "mergejoin", "memoize", "bitmapscan"]);
+    client.run("SET parallel_setup_cost = 0; SET min_parallel_table_scan_size = 0");
+    for workers in [0, 2] {
+        client.run(&format!("SET max_parallel_workers_per_gather = {workers}"));
+        let query = "SELECT count(b.few) FROM items a LEFT JOIN items b ON b.id = a.shuffled";
+        let sample = measured(&mut client, query);
+        assert_eq!(sample.plan.position(Operator::Gather).is_some(), workers > 0);
+        let at = sample.plan.position(Operator::IndexScan).unwrap();
+        let counted = sample.buffer_misses(at).unwrap();
+        let expected = self::counted(&mut client, query, Operator::IndexScan, Term::UncachedPage);
+        assert!(
+            (0.5..2.0).contains(&(expected / counted)),
+            "{workers} workers: {expected}, {counted}"
+        );
+        let of_others = (0..sample.plan.nodes.len())
+            .filter(|&at| !sample.plan.nodes[at].operator.reads_table());
+        assert_eq!(of_others.filter_map(|at| sample.buffer_misses(at)).sum::<f64>(), 0.0);
     }
 }
 

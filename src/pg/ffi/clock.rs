@@ -105,6 +105,13 @@ pub fn reads_so_far() -> i64 {
     }
 }
 
+/// Returns how many of this process's logical reads so far did not find their page in a buffer.
+#[inline(always)]
+pub fn misses_so_far() -> i64 {
+    // SAFETY: only the backend's one thread uses the counters.
+    unsafe { pg_sys::pgBufferUsage.shared_blks_read + pg_sys::pgBufferUsage.local_blks_read }
+}
+
 /// The logical reads when the outermost [`uncounted`] in progress began, or else -1.
 static READS_BEFORE_UNCOUNTED: AtomicI64 = AtomicI64::new(-1);
 

@@ -7,10 +7,6 @@ use crate::cost::{NodeContext, RowSizes};
 use crate::plan::{Attribute, Inference, Node, Operator};
 use crate::stats::ratio;
 
-/// A scan uses a ring buffer if its table is larger than the buffer pool divided by this. Derived
-/// from `initscan` in PostgreSQL's heapam.c.
-const RING_BUFFER_DIVISOR: f64 = 4.0;
-
 impl WorkCounter {
     /// Counts a Seq Scan, Sample Scan or Tid Range Scan.
     pub(super) fn full_scan(&mut self, ctx: NodeContext) {
@@ -33,9 +29,6 @@ impl WorkCounter {
         self.add(Term::ScannedPage, pages);
         let visits = Visits::of(ctx, pages, table_pages, 0.0);
         self.cpu_cache_misses(visits);
-        if RING_BUFFER_DIVISOR * table_pages > ctx.get(Attribute::CachePages) {
-            self.add(Term::RingPage, pages);
-        }
         self.buffer_misses(ctx, visits);
         self.map_pages(ctx, Term::MappedScanPage, pages, table_pages);
         self.add(Term::TableRead, pages);
@@ -124,29 +117,6 @@ impl WorkCounter {
         }
     }
 
-    pub(super) fn bitmap_heap_scan(&mut self, ctx: NodeContext) {
-        let flow = ctx.flow();
-        let index = ctx.tree.below(ctx.at, Operator::is_seek).unwrap_or(ctx.node());
-        // A scan that returns only a share of its rows reads that share of the bitmap's pages.
-        let whole_run = flow.per_whole_run(flow.examined);
-        let per_run = match ctx
-            .outer()
-            .filter(|own| own.operator() == Operator::BitmapOr && has_later_terms(ctx))
-        {
-            Some(union) => {
-                union_pages(ctx.node(), union).min(scattered_pages(ctx.node(), whole_run))
-            }
-            None => {
-                distinct_pages(ctx.node(), index, whole_run, index.get(Attribute::IndexDescents))
-            }
-        };
-        let pages = flow.runs * (per_run * flow.share).max(per_run.min(1.0));
-        self.add(Term::ScanStart, flow.processes);
-        self.add(Term::BitmapStart, flow.loops);
-        self.add(Term::BitmapPage, pages);
-        self.heap_fetch(ctx, flow.examined, pages);
-    }
-
     /// Counts fetching `tuples` tuples by TID, in `pages` random visits to table pages.
     pub(super) fn heap_fetch(&mut self, ctx: NodeContext, tuples: f64, pages: f64) {
         self.add(Term::FetchedTuple, tuples);
@@ -191,7 +161,7 @@ fn page_changes(index: &Node, rows: f64) -> f64 {
 }
 
 /// Returns how many table pages hold `rows` rows that come from `ranges` ranges of the index.
-fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
+pub(super) fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
     let ranges = ranges.max(1.0);
     let scattered = scattered_pages(table, rows).min(region_pages(index, rows));
     if let Some(search) = index.search {
@@ -227,15 +197,6 @@ fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64) -> f64 {
     )
 }
 
-/// Returns the sum of the table pages that the members of a BitmapOr name in one run.
-fn union_pages(table: &Node, union: NodeContext) -> f64 {
-    let pages = |member: usize| {
-        let (node, flow) = (union.tree.node(member), union.flows[member]);
-        distinct_pages(table, node, ratio(flow.rows, flow.runs), node.get(Attribute::IndexDescents))
-    };
-    union.tree.inputs(union.at).map(pages).sum()
-}
-
 /// Returns the pages of `rows` rows, of which `share` of those after the first are on another.
 fn sampled_pages(rows: f64, share: f64) -> f64 {
     rows.min(1.0 + (rows - 1.0).max(0.0) * share)
@@ -250,7 +211,7 @@ fn adjacent_pages(table: &Node, rows: f64) -> f64 {
 }
 
 /// Returns how many pages hold `rows` rows that are drawn from the table at random.
-fn scattered_pages(table: &Node, rows: f64) -> f64 {
+pub(super) fn scattered_pages(table: &Node, rows: f64) -> f64 {
     drawn_pages(table.get(Attribute::TablePages), table.get(Attribute::TableRows), rows)
 }
 

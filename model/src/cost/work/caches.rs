@@ -18,6 +18,16 @@ const CPU_CACHE_DOUBLINGS: f64 = 8.0;
 /// The size at which half of all accesses miss the last-level cache. Guessed.
 const LAST_LEVEL_CACHE_BYTES: f64 = 32e6;
 
+/// A scan uses a ring buffer if its table is larger than the buffer pool divided by this. Derived
+/// from `initscan` in PostgreSQL's heapam.c.
+const RING_BUFFER_DIVISOR: f64 = 4.0;
+/// Half of a table is outside the buffer pool when it is this many times as large. The second figure is
+/// for a scan with a ring buffer, which leaves nothing there. Both are guessed.
+const HALF_MISSED_POOLS: f64 = 1.2;
+const RING_HALF_MISSED_POOLS: f64 = 0.5;
+/// The chance that a few pages of a large table are still there from an earlier statement. Guessed.
+const KEPT_SHARE: f64 = 0.5;
+
 /// A node's visits to the pages of one relation.
 #[derive(Clone, Copy)]
 pub(super) struct Visits {
@@ -45,6 +55,24 @@ impl Visits {
 }
 
 impl NodeContext<'_> {
+    fn uses_ring_buffer(self) -> bool {
+        self.operator().is_full_scan()
+            && RING_BUFFER_DIVISOR * self.get(Attribute::TablePages)
+                > self.get(Attribute::CachePages)
+    }
+
+    /// Returns how many processes each do all of the node's work, in place of dividing it.
+    fn copies(self) -> f64 {
+        let source = self.node().link(Attribute::ParamSource);
+        let driver = source.and_then(|at| self.tree.node(at).parent).unwrap_or(self.at);
+        if self.tree.is_partial(driver) { 1.0 } else { self.flow().processes.max(1.0) }
+    }
+
+    /// Returns the term that counts a scan's reads from outside the buffer pool.
+    pub(super) fn buffer_miss_term(self) -> Term {
+        if self.uses_ring_buffer() { Term::RingPage } else { Term::UncachedPage }
+    }
+
     /// Returns the distinct keys among `lookups` look-ups of a join.
     pub(super) fn sought_keys(self, lookups: f64) -> f64 {
         let source = (self.inferred(Inference::KeySource) as usize).checked_sub(1);
@@ -67,9 +95,26 @@ impl WorkCounter {
     }
 
     pub(super) fn buffer_misses(&mut self, ctx: NodeContext, visits: Visits) {
-        let of_table = uncached_share(ctx, ctx.get(Attribute::TablePages));
-        let again = visits.later * uncached_share(ctx, visits.first);
-        self.add(Term::UncachedPage, visits.first * of_table + again);
+        let table_pages = ctx.get(Attribute::TablePages);
+        if !has_later_terms(ctx) {
+            self.add(Term::RingPage, if ctx.uses_ring_buffer() { visits.first } else { 0.0 });
+            return self
+                .add(Term::UncachedPage, visits.first * format_1_miss_share(ctx, table_pages));
+        }
+        let pool_pages = ctx.get(Attribute::CachePages);
+        // Processes that do the same work at the same time read each page for one another.
+        let later = ((visits.first + visits.later) / ctx.copies() - visits.first).max(0.0);
+        if ctx.uses_ring_buffer() {
+            let share = miss_share(table_pages, RING_HALF_MISSED_POOLS * pool_pages);
+            return self.add(Term::RingPage, (visits.first + later) * share);
+        }
+        let left_share = KEPT_SHARE * (1.0 - ratio(visits.first, pool_pages)).max(0.0);
+        let first_share = miss_share(table_pages, HALF_MISSED_POOLS * pool_pages);
+        let later_share = (1.0 - ratio(pool_pages, visits.first)).max(0.0);
+        self.add(
+            Term::UncachedPage,
+            visits.first * first_share * (1.0 - left_share) + later * later_share,
+        );
     }
 
     /// Counts the cache misses of `accesses` random accesses to `bytes` of a node's own memory.
@@ -101,8 +146,13 @@ fn last_level_miss_share(bytes: f64) -> f64 {
     bytes / (bytes + LAST_LEVEL_CACHE_BYTES)
 }
 
-/// Returns the share of `pages` pages that are not in shared buffers. Other tables compete for
-/// the pool, so misses begin well before one table fills it.
-fn uncached_share(ctx: NodeContext, pages: f64) -> f64 {
+/// Returns the share of a table's pages that are not in shared buffers when a statement starts, given the
+/// size at which half are not.
+fn miss_share(pages: f64, half_missed_pages: f64) -> f64 {
+    ratio(pages.powi(3), pages.powi(3) + half_missed_pages.powi(3))
+}
+
+/// Returns that share as a model of format 1 has it.
+fn format_1_miss_share(ctx: NodeContext, pages: f64) -> f64 {
     ratio(pages, pages + ctx.get(Attribute::CachePages)).powi(2)
 }

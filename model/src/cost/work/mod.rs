@@ -6,6 +6,7 @@
 //! - `term.rs` lists the terms and their nominal prices.
 //! - `counter.rs` counts the work that all nodes share, and dispatches on the operator.
 //! - `access.rs` counts the work of table and index scans.
+//! - `bitmap.rs` counts the work of a Bitmap Heap Scan.
 //! - `other_indexes.rs` counts the search of an index that is not a B-tree.
 //! - `buffering.rs` counts the work of operators that hold rows.
 //! - `caches.rs` counts the misses of the processor's caches and of the buffer pool.
@@ -15,6 +16,7 @@
 //! - `fit.rs` fits those prices to measurements during training.
 
 mod access;
+mod bitmap;
 mod buffering;
 mod caches;
 mod counter;
@@ -44,6 +46,20 @@ impl Work {
         let mut counter = WorkCounter::new();
         counter.work_of(ctx);
         counter.finish()
+    }
+
+    /// As [`Self::of`], for a node that has run. The `buffer_misses` that were counted for a scan of a
+    /// table take the place of those that are expected.
+    pub fn of_run(ctx: NodeContext, buffer_misses: Option<f64>) -> [Self; Resource::COUNT] {
+        let mut work = Self::of(ctx);
+        let is_counted = ctx.operator().reads_table() && !ctx.operator().builds_bitmap();
+        if let Some(misses) = buffer_misses.filter(|_| is_counted) {
+            let (Self(amounts), unit) =
+                (&mut work[Resource::Cpu as usize], Unit::from(ctx.buffer_miss_term()));
+            amounts.retain(|&(own, _)| own != unit);
+            amounts.extend((misses > 0.0).then_some((unit, misses as f32)));
+        }
+        work
     }
 
     /// Returns each unit whose amount is above zero, with that amount.

@@ -68,9 +68,9 @@ terms! {
     ScannedTuple = "scanned tuple", Cpu 35.0;
     /// A table page or index leaf page that is read in order.
     ScannedPage = "scanned page", Cpu 500.0;
-    /// A page of a table so large that scans use a ring buffer, and so seldom find it cached.
+    /// A page that is not in shared buffers, and that a scan of a large table reads into its ring buffer.
     RingPage = "ring page", Cpu 1000.0;
-    /// A table page that is not in shared buffers.
+    /// Any other page that is not in shared buffers.
     UncachedPage = "uncached page", Cpu 2500.0;
     /// A search from the root of an index to a leaf.
     Descent = "descent", Cpu 400.0;
@@ -279,6 +279,8 @@ terms! {
     DeformedTuple = "deformed tuple", Cpu 8.0;
     /// As [`Term::MappedPage`], in a sequential scan.
     MappedScanPage = "mapped scan page", Cpu 2000.0;
+    /// A row on a lossy page of a bitmap, which is read and tested against the index's conditions.
+    LossyTuple = "lossy tuple", Cpu 80.0;
 }
 
 /// The position of a [`Step`] or a [`Term`] in a list of prices.

@@ -50,6 +50,7 @@ struct NodeTotals<'a> {
     state: Ref<'a, pg_sys::PlanState>,
     parent: Option<usize>,
     used: RawUsage,
+    misses: f64,
     finished_loops: f64,
     /// For a Gather, the peak memory of its workers, summed over all its launches.
     workers_bytes: f64,
@@ -126,6 +127,7 @@ impl Meter {
                 copies: 1,
                 cpu_ns: node.used.cpu_ns as i64,
                 reads: node.used.reads as i64 + if_top_node(outside_nodes.reads),
+                misses: node.misses as i64,
                 finished_loops: node.finished_loops as i64,
                 gather_cpu_ns: if_top_node(outside_nodes.cpu_ns),
                 jit_cpu_ns: if_top_node(totals.jit.cpu_ns),
@@ -161,6 +163,7 @@ impl Meter {
                 state,
                 parent,
                 used: used(id),
+                misses: meters[id].counters.misses as f64,
                 finished_loops: meters[id].finished_loops as f64,
                 workers_bytes: 0.0,
                 shared_bytes: 0.0,
@@ -249,6 +252,7 @@ impl Totals<'_> {
             self.jit.cpu_ns += total(|report| report.jit_cpu_ns);
             self.nodes[gather].workers_bytes += total(|report| report.memory_bytes);
             self.nodes[gather].shared_bytes += memory::shared_bytes(state);
+            self.nodes[at].misses += total(|report| report.misses);
             self.nodes[at].finished_loops += total(|report| report.finished_loops);
         }
         for (gather, reads) in
@@ -301,6 +305,8 @@ impl NodeTotals<'_> {
         let called_for_rows =
             !builds_bitmap(self.state) && self.state.type_ != NodeTag::T_HashState;
         let index_only = self.state.type_ == NodeTag::T_IndexOnlyScanState;
+        let scan = self.state.cast::<pg_sys::ScanState>();
+        let is_scan = scan.is_some_and(|scan| !scan.ss_currentRelation.is_null());
         let processes = sent.iter().filter(|counts| counts.nloops > 0.0).count()
             + usize::from(leader_loops > 0.0);
         [
@@ -312,6 +318,8 @@ impl NodeTotals<'_> {
             ),
             (Counter::FilteredRows, total(|counts| counts.nfiltered1 + counts.nfiltered2)),
             (Counter::HeapFetches, if index_only { total(|counts| counts.ntuples2) } else { 0.0 }),
+            // The workers' misses are added to the leader's in some other node, which must not count them.
+            (Counter::BufferMisses, if is_scan { self.misses } else { 0.0 }),
             (Counter::Processes, processes as f64),
             (Counter::MemoryBytes, self.workers_bytes / loops.max(1.0) + self.shared_bytes),
         ]

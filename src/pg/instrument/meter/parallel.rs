@@ -31,6 +31,7 @@ pub struct WorkerReport {
     pub copies: i64,
     pub cpu_ns: i64,
     pub reads: i64,
+    pub misses: i64,
     pub finished_loops: i64,
     /// The worker's start-up and its sending of rows, which are charged to the Gather. This field
     /// and the next two are for the whole worker, and are set only on its top node.
@@ -42,12 +43,14 @@ pub struct WorkerReport {
 impl WorkerReport {
     /// Stores the report in buffer counters. The leader takes a bitmap node's logical reads from
     /// the hit and read counters, so those must stay zero. `local_blks_hit` is safe to use for
-    /// memory, because a bitmap node is never a worker's top node.
+    /// memory, because a bitmap node is never a worker's top node, and so is `local_blks_read` for
+    /// misses, because those of a bitmap node stay with the heap scan above it.
     pub fn pack(self) -> BufferUsage {
         BufferUsage {
             shared_blks_dirtied: self.copies,
             shared_blks_written: self.cpu_ns,
             local_blks_dirtied: self.reads,
+            local_blks_read: self.misses,
             local_blks_written: self.finished_loops,
             temp_blks_read: self.gather_cpu_ns,
             temp_blks_written: self.jit_cpu_ns,
@@ -61,6 +64,7 @@ impl WorkerReport {
             copies: usage.shared_blks_dirtied,
             cpu_ns: usage.shared_blks_written,
             reads: usage.local_blks_dirtied,
+            misses: usage.local_blks_read,
             finished_loops: usage.local_blks_written,
             gather_cpu_ns: usage.temp_blks_read,
             jit_cpu_ns: usage.temp_blks_written,

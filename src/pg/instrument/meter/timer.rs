@@ -49,6 +49,7 @@ pub struct NodeCounters {
     is_fast: bool,
     untimed_slices: u64,
     pub reads: i64,
+    pub misses: i64,
     /// The slices that stand only for themselves.
     exact: Slices,
     /// The slices that were timed in a window, and stand for the untimed ones too.
@@ -129,8 +130,9 @@ pub struct Timer {
     untimed_left: i32,
     /// Whether the slice that is ending has made [`LONG_SLICE_READS`].
     is_long: bool,
-    /// The process's logical reads at the last switch.
+    /// The process's logical reads at the last switch, and the buffer misses among them.
     reads_seen: i64,
+    misses_seen: i64,
     /// The ticks at the last timed switch.
     slice_start: u64,
     ticks_per_microsecond: u64,
@@ -168,6 +170,7 @@ impl Timer {
             untimed_left: 0,
             is_long: false,
             reads_seen: 0,
+            misses_seen: 0,
             slice_start: 0,
             ticks_per_microsecond: clock::ticks_per_microsecond(),
             last_reading: ClockReading::default(),
@@ -197,7 +200,7 @@ impl Timer {
     pub unsafe fn start(&mut self, first: *mut NodeCounters, may_poll: bool) {
         self.memory.start(may_poll);
         self.jit_ns_seen = self.jit_ns();
-        self.reads_seen = clock::reads_so_far();
+        (self.reads_seen, self.misses_seen) = (clock::reads_so_far(), clock::misses_so_far());
         self.last_reading = ClockReading::now();
         self.started_cpu_ns = self.last_reading.cpu_ns;
         self.slice_start = self.last_reading.ticks;
@@ -229,9 +232,10 @@ impl Timer {
     pub unsafe fn switch(&mut self, to: *mut NodeCounters, exact: bool) {
         // SAFETY: `current` is valid while the timer runs, and `to` stays valid for as long.
         unsafe {
-            let reads = clock::reads_so_far();
+            let (reads, misses) = (clock::reads_so_far(), clock::misses_so_far());
             let own_reads = reads - std::mem::replace(&mut self.reads_seen, reads);
             (*self.current).reads += own_reads;
+            (*self.current).misses += misses - std::mem::replace(&mut self.misses_seen, misses);
             self.is_long = own_reads >= LONG_SLICE_READS;
             if exact || self.is_long || !self.try_switch_untimed(to) {
                 self.switch_timed(to, exact);
