@@ -172,8 +172,7 @@ fn bitmap_and_or(generator: &mut SqlGenerator) -> SyntheticQuery {
     let a = generator.table_of_any_size('a');
     let (first, second) = (generator.range(a, 10_000), generator.range(a, 10_000));
     let connective = generator.pick(&["AND", "OR"]);
-    // The executor does not count the rows of a BitmapAnd, so its lossy pages could not be told apart.
-    let memory = if connective == "OR" && generator.chance(0.5) { LOSSY_BITMAP } else { &[] };
+    let memory = if generator.chance(0.3) { LOSSY_BITMAP } else { &[] };
     SyntheticQuery::new(
         format!(
             "SELECT {} FROM {a} WHERE {first} {connective} {second}",

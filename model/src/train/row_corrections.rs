@@ -71,7 +71,7 @@ fn actual_rows(
     let (flow, node) = (flows[at], tree.node(at));
     if quantity == Quantity::Selectivity {
         let examined = match node.operator {
-            Operator::BitmapHeapScan => NodeContext::of(tree, flows, at).bitmap_matches(),
+            Operator::BitmapHeapScan => NodeContext::of(tree, flows, at).bitmap_matches()?,
             _ => flow.examined,
         };
         let runs = ratio(examined, current[at].examined);
@@ -83,7 +83,7 @@ fn actual_rows(
         // The executor does not count the rows of a BitmapAnd, but the heap scan above it does.
         Operator::BitmapAnd => {
             let scan = node.parent.filter(|&parent| !tree.node(parent).operator.builds_bitmap())?;
-            flows[scan].examined
+            NodeContext::of(tree, flows, scan).bitmap_matches()?
         }
         _ => flow.examined,
     };

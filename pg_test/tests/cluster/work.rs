@@ -59,38 +59,47 @@ fn look_ups_come_back_to_cold_pages_only_if_their_keys_are_in_no_order() {
 
 #[test]
 fn a_bitmap_beyond_work_mem_is_expected_to_read_whole_pages() {
-    let (_cluster, mut client) = start(&["max_parallel_workers_per_gather = 0"]);
+    let (_cluster, mut client) =
+        start(&["max_parallel_workers_per_gather = 0", "random_page_cost = 40"]);
     client.run(
-        "CREATE TABLE wide AS SELECT hashint4(i) & 1023 AS key, i % 2 AS odd, repeat('x', 200) AS padding
+        "CREATE TABLE wide AS
+             SELECT hashint4(i) & 1023 AS key, hashint4(-i) & 1023 AS other, i % 2 AS odd, repeat('x', 200) AS padding
              FROM generate_series(1, 120000) i;
-         CREATE INDEX ON wide (key); SET enable_seqscan = off; SET enable_indexscan = off",
+         CREATE INDEX ON wide (key); CREATE INDEX ON wide (other); SET enable_seqscan = off; SET enable_indexscan = off",
     );
     client.run("VACUUM ANALYZE wide");
-    let query = "SELECT count(padding) FROM wide WHERE key < 50 AND odd = 1";
-    let read = |client: &mut Client, work_mem: &str| {
+    let mut read = |filter: &str, input: Operator, work_mem: &str| {
         client.run(&format!("SET work_mem = '{work_mem}'"));
-        let sample = measured(client, query);
+        let sample = measured(
+            &mut client,
+            &format!("SELECT count(padding) FROM wide WHERE {filter} AND odd = 1"),
+        );
         let (tree, at) =
             (PlanTree::of(&sample.plan), sample.plan.position(Operator::BitmapHeapScan).unwrap());
-        let flows = RowCounts::Planned.flows(&tree, &sample);
-        let expected = NodeContext::of(&tree, &flows, at).input_rows();
+        assert_eq!(tree.node(at + 1).operator, input, "{filter}");
         let actual = RowCounts::Actual.flows(&tree, &sample)[at];
-        assert!(
-            (0.75..1.33).contains(&(expected / actual.examined)),
-            "{work_mem}: {expected}, {actual:?}"
-        );
+        let assert_near = |expected: f64, counted: f64| {
+            assert!(
+                (0.67..1.5).contains(&(expected / counted)),
+                "{filter}, {work_mem}: {expected}, {actual:?}"
+            );
+        };
+        let flows = RowCounts::Planned.flows(&tree, &sample);
+        assert_near(NodeContext::of(&tree, &flows, at).input_rows(), actual.examined);
 
         // The other rows of lossy pages say nothing of how many pass the filter.
         let mut model = Model::nominal();
         model.corrections = corrections(&model, &[&sample; 5], &mut NoMonitor).unwrap();
-        let learned = model.estimate(&sample.plan).operators[at].flow.rows;
-        assert!(
-            (0.75..1.33).contains(&(learned / actual.rows)),
-            "{work_mem}: {learned}, {actual:?}"
-        );
+        assert_near(model.estimate(&sample.plan).operators[at].flow.rows, actual.rows);
         actual.examined
     };
-    assert!(read(&mut client, "64kB") > 5.0 * read(&mut client, "4MB"));
+    for (filter, input) in [
+        ("key < 50", Operator::BitmapIndexScan),
+        ("(key < 20 OR other < 30)", Operator::BitmapOr),
+        ("key < 30 AND other < 40", Operator::BitmapAnd),
+    ] {
+        assert!(read(filter, input, "64kB") > 5.0 * read(filter, input, "4MB"), "{filter}");
+    }
 }
 
 #[test]

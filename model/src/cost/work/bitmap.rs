@@ -15,30 +15,39 @@ const ENTRY_BYTES: f64 = 64.0;
 /// The share of a full bitmap's entries that stay exact. Derived from `tbm_lossify`.
 const KEPT_ENTRY_SHARE: f64 = 0.5;
 
-/// The pages of a bitmap that is too large for `work_mem`, in one whole run.
+/// A bitmap that is too large for `work_mem`, or is made from one that is, in one whole run.
 struct LossyBitmap {
-    /// The rows that the indexes returned.
-    matches: f64,
-    pages: f64,
+    exact_rows: f64,
+    exact_pages: f64,
     lossy_pages: f64,
 }
 
 impl LossyBitmap {
-    fn of(ctx: NodeContext) -> Option<Self> {
-        let startup = ctx.tree.node(ctx.tree.plan.position(Operator::Startup)?);
+    fn of(scan: NodeContext) -> Option<Self> {
+        let startup = scan.tree.node(scan.tree.plan.position(Operator::Startup)?);
         let max_entries = startup.get(Attribute::MemoryLimitBytes) / ENTRY_BYTES;
-        if max_entries == 0.0 || ctx.get(Attribute::TablePages) <= max_entries {
+        let (table, input) = (scan.node(), scan.outer()?);
+        if max_entries == 0.0 || table.get(Attribute::TablePages) <= max_entries {
             return None;
         }
-        let input = ctx.outer()?.flow();
-        let matches = input.per_whole_run(input.rows);
-        let pages = bitmap_pages(ctx, matches);
-        let lossy_pages = pages - KEPT_ENTRY_SHARE * max_entries;
-        (pages > max_entries).then_some(Self { matches, pages, lossy_pages })
-    }
-
-    fn exact_rows(&self) -> f64 {
-        self.matches * (1.0 - self.lossy_pages / self.pages)
+        let rows_of = |node: NodeContext| node.flow().per_whole_run(node.flow().rows);
+        // A BitmapAnd takes rows and pages out of the bitmap of its first member.
+        let is_intersection = input.operator() == Operator::BitmapAnd;
+        let mut members = scan.tree.inputs(input.at).map(|at| scan.to(at));
+        let first = if is_intersection { members.next()? } else { input };
+        let (mut rows, pages) = (rows_of(first), bitmap_pages(table, first, rows_of(first)));
+        if pages <= max_entries {
+            return None;
+        }
+        let exact_share = KEPT_ENTRY_SHARE * max_entries / pages;
+        let (mut exact_pages, mut lossy_pages) = (pages * exact_share, pages * (1.0 - exact_share));
+        for other in members.filter(|_| is_intersection) {
+            rows *= ratio(rows_of(other), table.get(Attribute::TableRows)).min(1.0);
+            lossy_pages *=
+                bitmap_pages(table, other, rows_of(other)) / table.get(Attribute::TablePages);
+            exact_pages = exact_pages.min(scattered_pages(table, rows) * exact_share);
+        }
+        Some(Self { exact_rows: rows * exact_share, exact_pages, lossy_pages })
     }
 }
 
@@ -49,15 +58,19 @@ impl NodeContext<'_> {
         let flow = self.flow();
         let Some(bitmap) = LossyBitmap::of(self) else { return flow.examined };
         let rows_per_page = ratio(self.get(Attribute::TableRows), self.get(Attribute::TablePages));
-        let rows = bitmap.exact_rows() + bitmap.lossy_pages * rows_per_page;
+        let rows = bitmap.exact_rows + bitmap.lossy_pages * rows_per_page;
         flow.examined.max(flow.runs * flow.share * rows)
     }
 
     /// Returns the rows of a Bitmap Heap Scan that its indexes named, without the others of lossy pages.
-    pub(crate) fn bitmap_matches(self) -> f64 {
+    /// The executor does not count those of a BitmapAnd.
+    pub(crate) fn bitmap_matches(self) -> Option<f64> {
         let flow = self.flow();
-        let most = LossyBitmap::of(self).map(|bitmap| flow.runs * flow.share * bitmap.matches);
-        flow.examined.min(most.unwrap_or(f64::INFINITY))
+        if LossyBitmap::of(self).is_none() {
+            return Some(flow.examined);
+        }
+        let input = self.outer().filter(|input| input.operator() != Operator::BitmapAnd)?;
+        Some(flow.examined.min(flow.share * input.flow().rows))
     }
 }
 
@@ -66,8 +79,14 @@ impl WorkCounter {
         let flow = ctx.flow();
         // A scan that returns only a share of its rows reads that share of the bitmap's pages.
         let (per_run, fetched) = match LossyBitmap::of(ctx) {
-            Some(bitmap) => (bitmap.pages, flow.runs * flow.share * bitmap.exact_rows()),
-            None => (bitmap_pages(ctx, flow.per_whole_run(flow.examined)), flow.examined),
+            Some(bitmap) => (
+                bitmap.exact_pages + bitmap.lossy_pages,
+                flow.runs * flow.share * bitmap.exact_rows,
+            ),
+            None => {
+                let rows = flow.per_whole_run(flow.examined);
+                (bitmap_pages(ctx.node(), ctx.outer().unwrap_or(ctx), rows), flow.examined)
+            }
         };
         let pages = flow.runs * (per_run * flow.share).max(per_run.min(1.0));
         self.add(Term::ScanStart, flow.processes);
@@ -78,16 +97,13 @@ impl WorkCounter {
     }
 }
 
-/// Returns the table pages in a bitmap of `rows` rows.
-fn bitmap_pages(scan: NodeContext, rows: f64) -> f64 {
-    let table = scan.node();
-    match scan.outer().filter(|own| own.operator() == Operator::BitmapOr && has_later_terms(scan)) {
-        Some(union) => union_pages(table, union).min(scattered_pages(table, rows)),
-        None => {
-            let index = scan.tree.below(scan.at, Operator::is_seek).unwrap_or(table);
-            distinct_pages(table, index, rows, index.get(Attribute::IndexDescents))
-        }
+/// Returns the pages of `table` in a bitmap of `rows` rows that the node `source` builds.
+fn bitmap_pages(table: &Node, source: NodeContext, rows: f64) -> f64 {
+    if source.operator() == Operator::BitmapOr && has_later_terms(source) {
+        return union_pages(table, source).min(scattered_pages(table, rows));
     }
+    let index = source.tree.below(source.at, Operator::is_seek).unwrap_or(table);
+    distinct_pages(table, index, rows, index.get(Attribute::IndexDescents))
 }
 
 /// Returns the sum of the table pages that the members of a BitmapOr name in one run.
