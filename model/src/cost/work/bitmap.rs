@@ -30,7 +30,7 @@ impl LossyBitmap {
         if max_entries == 0.0 || table.get(Attribute::TablePages) <= max_entries {
             return None;
         }
-        let rows_of = |node: NodeContext| node.flow().per_whole_run(node.flow().rows);
+        let rows_of = |node: NodeContext| node.flow().per_whole_run(named_rows(node));
         // A BitmapAnd takes rows and pages out of the bitmap of its first member.
         let is_intersection = input.operator() == Operator::BitmapAnd;
         let mut members = scan.tree.inputs(input.at).map(|at| scan.to(at));
@@ -70,7 +70,7 @@ impl NodeContext<'_> {
             return Some(flow.examined);
         }
         let input = self.outer().filter(|input| input.operator() != Operator::BitmapAnd)?;
-        Some(flow.examined.min(flow.share * input.flow().rows))
+        Some(flow.examined.min(flow.share * named_rows(input)))
     }
 }
 
@@ -95,6 +95,11 @@ impl WorkCounter {
         self.add(Term::LossyTuple, ctx.bitmap_rows() - fetched);
         self.heap_fetch(ctx, fetched, pages);
     }
+}
+
+/// Returns the rows of all the bitmaps that a node builds. The executor counts none for a BitmapOr.
+fn named_rows(source: NodeContext) -> f64 {
+    if source.operator() == Operator::BitmapOr { source.input_rows() } else { source.flow().rows }
 }
 
 /// Returns the pages of `table` in a bitmap of `rows` rows that the node `source` builds.
