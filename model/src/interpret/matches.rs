@@ -3,7 +3,7 @@
 use super::conditions::is_folded_equality;
 use super::joins;
 use crate::facts::{CarriedMatches, Catalog, ColumnFact, ColumnId, Detail, Matches, NodeFacts};
-use crate::plan::{Attribute, IndexMethod, Node};
+use crate::plan::{Attribute, IndexMethod, Inference, Node, Operator};
 use crate::stats::ratio;
 
 /// Conditions that no value in the statistics passes are taken to keep this many rows. Guessed.
@@ -140,6 +140,13 @@ pub fn interpret(facts: &NodeFacts, catalog: &Catalog, node: &mut Node) {
     if all(details).any(|(_, own)| own.is_guessed && own.common.passed + own.bounds.passed == 0) {
         node.attributes.flag(Attribute::MayMatchNewRows, true);
     }
+    let passes_all = |(positions, own): (&[u32], &Matches)| {
+        positions.len() as f64 >= node.get(Attribute::Conditions)
+            && own.common.passed + own.bounds.passed > 0
+    };
+    let is_current = node.operator == Operator::SeqScan && !node.has(Attribute::ChangedRows);
+    let has_match = is_current && all(details).any(passes_all);
+    node.inferences.flag(Inference::HasKnownMatch, has_match);
     if node.operator.is_seek() {
         // The planner's count may have been raised to one, and is then no base for a large factor.
         let shares = all(details)

@@ -21,6 +21,8 @@ named_enum! {
         DependentRows = "dependent_rows",
         DependenceFactor = "dependence_factor",
         IndexDependenceFactor = "index_dependence_factor",
+        /// A value in the statistics passes all the conditions of a scan, so it is not empty.
+        HasKnownMatch = "has_known_match",
         /// The most rows that one value of an Incremental Sort's first key has, as a multiple of the mean.
         LargestGroupFactor = "largest_group_factor",
         /// For a join from a unique key, a look-up of its values or a cascade: how unevenly rows refer to

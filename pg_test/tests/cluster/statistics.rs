@@ -81,6 +81,27 @@ fn a_small_table_may_have_gained_the_value_that_it_lacked() {
 }
 
 #[test]
+fn a_value_that_a_small_table_has_leaves_no_doubt_that_the_join_runs() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    client.run(
+        "CREATE TABLE depots AS SELECT i AS id, 'depot ' || i AS name FROM generate_series(0, 2) i;
+         ALTER TABLE depots ADD UNIQUE (name); ANALYZE depots",
+    );
+    let [known, unknown, combined] = ["'depot 1'", "'depot 7'", "'depot 1' AND d.id = 2"].map(|value| {
+        let query = format!("SELECT count(*) FROM depots d JOIN parcels p ON p.tries = d.id WHERE name = {value}");
+        Outcome::of(&mut client, &query)
+    });
+    assert!(
+        *known.range.start() > known.actual / 2.0 && !known.warns("uncertain row counts"),
+        "{known:?}"
+    );
+    for empty in [unknown, combined] {
+        assert!(empty.actual < 5.0 && empty.range.contains(&empty.actual), "{empty:?}");
+    }
+}
+
+#[test]
 fn a_condition_on_a_key_is_judged_by_the_column_that_refers_to_it() {
     let (_cluster, mut client) = start(&[]);
     create_tables(&mut client);

@@ -104,7 +104,8 @@ fn depends_on_actions(node: &Node) -> bool {
 fn may_be_empty(node: &Node, flow: Flow) -> bool {
     let rows = flow.per_whole_run(flow.rows);
     let is_filtered = node.operator.reads_table() && node.has(Attribute::Conditions);
-    node.parent.is_some() && is_filtered && rows > 0.0 && rows <= FEW_ROWS
+    let is_doubtful = is_filtered && !node.inferences.has(Inference::HasKnownMatch);
+    node.parent.is_some() && is_doubtful && rows > 0.0 && rows <= FEW_ROWS
 }
 
 /// Returns whether the node's parent takes only its first rows.
