@@ -10,6 +10,7 @@
 //! - `joins` estimates the pairs of a join, and `lookups` the searches on a nested loop's inner side.
 //! - `arrival` judges the order and the number of the keys that a join looks up.
 //! - `columns` counts the columns of variable length that a node deforms.
+//! - `partitions` sums the sizes of the tables below an Append.
 //! - `keys` counts the distinct values of keys, and sizes window frames.
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
 //! - `key_range` judges how much of a B-tree a scan reads.
@@ -34,6 +35,7 @@ mod keys;
 mod lookups;
 mod matches;
 mod merge;
+mod partitions;
 mod steps;
 mod table_state;
 mod triggers;
@@ -87,6 +89,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
     let mut counter = StepCounter::new(catalog, facts.len());
     let input_rows = input_rows(&plan);
     let rechecks = indexes::rechecks(&plan, facts);
+    partitions::interpret(&mut plan);
     let all_facts = facts;
     for (at, facts) in facts.iter().enumerate() {
         let node = &mut plan.nodes[at];

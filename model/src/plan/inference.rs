@@ -11,6 +11,10 @@ named_enum! {
         /// The table pages that a scan of an index is confined to, and the rows on them that it may find.
         RegionPages = "region_pages",
         RegionRows = "region_rows",
+        /// For a scan below an Append: the pages of all that node's tables, as a multiple of its own.
+        AppendedPagesFactor = "appended_pages_factor",
+        /// The rows of the one key that a scan of a B-tree asks for, if it finds them in table order.
+        SoughtKeyRows = "sought_key_rows",
         /// The entries that one whole scan of a B-tree reads, where its conditions bound only a part
         /// of what they select.
         ScannedEntries = "scanned_entries",

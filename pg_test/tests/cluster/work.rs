@@ -9,7 +9,7 @@ use resource_model::train::corrections;
 use resource_model::{Model, NoMonitor};
 
 use crate::outcome::Outcome;
-use crate::support::{Sql, measured, start};
+use crate::support::{Sql, last_sample, measured, start};
 
 const ROWS: f64 = 60_000.0;
 
@@ -123,6 +123,24 @@ fn a_scan_has_its_own_buffer_misses_and_those_of_its_workers() {
             .filter(|&at| !sample.plan.nodes[at].operator.reads_table());
         assert_eq!(of_others.filter_map(|at| sample.buffer_misses(at)).sum::<f64>(), 0.0);
     }
+}
+
+#[test]
+fn partitions_that_each_fit_in_the_buffers_may_not_fit_together() {
+    let (_cluster, mut client) = start(&["shared_buffers = 2MB"]);
+    items(&mut client, &["hashjoin", "mergejoin", "memoize", "bitmapscan"]);
+    client.run("CREATE TABLE parted (LIKE items INCLUDING INDEXES) PARTITION BY HASH (id)");
+    for at in 0..8 {
+        client.run(&format!(
+            "CREATE TABLE part_{at} PARTITION OF parted FOR VALUES WITH (MODULUS 8, REMAINDER {at})"
+        ));
+    }
+    client.run("INSERT INTO parted TABLE items; ANALYZE");
+    let query = "SELECT count(b.few) FROM items a LEFT JOIN parted b ON b.id = a.shuffled";
+    let expected = counted(&mut client, query, Operator::IndexScan, Term::UncachedPage);
+    let sample = last_sample(&mut client);
+    let actual: f64 = (0..sample.plan.nodes.len()).filter_map(|at| sample.buffer_misses(at)).sum();
+    assert!((0.5..2.0).contains(&(expected / actual)), "{expected}, {actual}");
 }
 
 #[test]

@@ -36,13 +36,15 @@ pub(super) struct Visits {
     /// The visits to a page that was last visited a while ago.
     later: f64,
     relation_pages: f64,
+    /// The pages of all the partitions that are scanned, as a multiple of this one's.
+    partitions: f64,
 }
 
 impl Visits {
     /// Divides the visits of a scan. `order` is how nearly its runs follow each other through the relation.
     pub fn of(ctx: NodeContext, visits: f64, relation_pages: f64, order: f64) -> Self {
         if !has_later_terms(ctx) {
-            return Self { first: visits, later: 0.0, relation_pages };
+            return Self { first: visits, later: 0.0, relation_pages, partitions: 1.0 };
         }
         let runs = ctx.flow().runs;
         let with_new_keys = visits * ratio(ctx.sought_keys(runs), runs);
@@ -50,7 +52,8 @@ impl Visits {
         let drawn = pages * (1.0 - (-with_new_keys / pages).exp());
         // One run seldom comes back to a page, unless it has more visits than there are pages.
         let first = drawn.max(ratio(visits, runs.max(1.0)).min(pages));
-        Self { first, later: (visits - first) * (1.0 - order), relation_pages }
+        let partitions = ctx.inferred(Inference::AppendedPagesFactor).max(1.0);
+        Self { first, later: (visits - first) * (1.0 - order), relation_pages, partitions }
     }
 }
 
@@ -86,8 +89,8 @@ impl NodeContext<'_> {
 
 impl WorkCounter {
     pub(super) fn cpu_cache_misses(&mut self, visits: Visits) {
-        let (all_bytes, used_bytes) =
-            (visits.relation_pages * PAGE_BYTES, visits.first * PAGE_BYTES);
+        let [all_bytes, used_bytes] = [visits.relation_pages, visits.first]
+            .map(|pages| visits.partitions * pages * PAGE_BYTES);
         self.add(Term::ColdPage, visits.first * cpu_cache_miss_share(all_bytes));
         self.add(Term::FarPage, visits.first * last_level_miss_share(all_bytes));
         self.add(Term::ColdRevisit, visits.later * cpu_cache_miss_share(used_bytes));
@@ -101,7 +104,7 @@ impl WorkCounter {
             return self
                 .add(Term::UncachedPage, visits.first * format_1_miss_share(ctx, table_pages));
         }
-        let pool_pages = ctx.get(Attribute::CachePages);
+        let pool_pages = ctx.get(Attribute::CachePages) / visits.partitions;
         // Processes that do the same work at the same time read each page for one another.
         let later = ((visits.first + visits.later) / ctx.copies() - visits.first).max(0.0);
         if ctx.uses_ring_buffer() {
