@@ -51,6 +51,33 @@ fn conditions_on_expressions_and_on_one_column_keep_their_rows() {
 }
 
 #[test]
+fn conditions_on_the_fields_of_a_document_keep_their_rows() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    client.run(
+        "ALTER TABLE parcels ADD label jsonb;
+         UPDATE parcels SET label = jsonb_build_object(
+             'id', md5(id::text), 'kind', CASE WHEN id % 3 = 0 THEN 'box' ELSE 'bag' END, 'kg', id % 20,
+             'to', jsonb_build_object('abroad', id % 2 = 0))",
+    );
+    client.run("VACUUM FULL ANALYZE parcels");
+    for filter in [
+        "label ->> 'kind' = 'box'",
+        "label ->> 'kind' IN ('box', 'bag')",
+        "(label ->> 'kg')::int > 1",
+        "label -> 'to' ->> 'abroad' = 'false'",
+        "(label -> 'to' ->> 'abroad')::boolean IS NOT NULL",
+        "label ->> 'lost' IS NULL",
+    ] {
+        Outcome::of(&mut client, &visiting(filter)).assert_near();
+    }
+    // These casts fail on every value, but no row gets as far.
+    for cast in ["(label ->> 'kind')::int", "(label -> 'kind')::int"] {
+        Outcome::of(&mut client, &visiting(&format!("id < 0 AND {cast} = 1"))).assert_near();
+    }
+}
+
+#[test]
 fn rows_since_the_last_analyze_may_pass_what_no_statistic_does() {
     let (_cluster, mut client) = start(&[]);
     create_tables(&mut client);

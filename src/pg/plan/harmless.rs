@@ -25,6 +25,7 @@ const NAMES: &str = "lower upper btrim ltrim rtrim length char_length character_
     namelike namenlike nameiclike nameicnlike extract date_part date_trunc now \
     numeric int4 int8 float8 abs round trunc floor ceil numeric_add numeric_sub \
     numeric_eq numeric_ne numeric_lt numeric_le numeric_gt numeric_ge \
+    jsonb_object_field jsonb_object_field_text jsonb_array_element jsonb_array_element_text jsonb_exists jsonb_typeof \
     enum_eq enum_ne enum_lt enum_le enum_gt enum_ge";
 
 /// Returns the column that a condition is on, if it has just one and is harmless. `resolve` gives
@@ -56,8 +57,7 @@ fn is_harmless(node: Node) -> bool {
         // The planner evaluates a call without a column. Only one that gives or takes a time is sure
         // not to fail now if it did not fail then.
         let is_on_time = nodes(arguments).chain([node]).map(catalog::expression_type).any(is_time);
-        let has_column = || descendants(node).take(MAX_NODES).any(|own| own.tag() == T_Var);
-        is_built_in && is_harmless_function(function) && (is_on_time || has_column())
+        is_built_in && is_harmless_function(function) && (is_on_time || has_column(node))
     } else if let Some(test) = node.cast::<pg_sys::ScalarArrayOpExpr>() {
         let is_pattern =
             catalog::function_name(test.opfuncid).is_none_or(|name| name.ends_with("like"));
@@ -71,8 +71,17 @@ fn is_harmless(node: Node) -> bool {
     } else if let Some(cast) = node.cast::<pg_sys::CoerceViaIO>() {
         let from = follow!(cast, arg).map(|value| catalog::expression_type(value.node()));
         let is_plain = |from| data_type(from) != DataType::OtherFixed || is_enum(from);
-        data_type(cast.resulttype) == DataType::Text
-            && from.is_some_and(|from| is_scalar(from) && is_plain(from))
+        let is_parsed = |from| {
+            use DataType::*;
+            let is_number =
+                matches!(data_type(cast.resulttype), Boolean | Integer | Bigint | Double);
+            // The planner would evaluate one without a column, and might fail on it.
+            data_type(from) == Text && is_number && has_column(node)
+        };
+        from.is_some_and(|from| match data_type(cast.resulttype) {
+            DataType::Text => is_scalar(from) && is_plain(from),
+            _ => is_parsed(from),
+        })
     } else {
         matches!(
             node.tag(),
@@ -88,6 +97,10 @@ fn is_harmless(node: Node) -> bool {
                 | T_SQLValueFunction
         )
     }
+}
+
+fn has_column(node: Node) -> bool {
+    descendants(node).take(MAX_NODES).any(|own| own.tag() == NodeTag::T_Var)
 }
 
 fn is_harmless_function(function: Oid) -> bool {
@@ -122,10 +135,11 @@ fn is_time(type_oid: Oid) -> bool {
     matches!(data_type(type_oid), Date | Time | Timestamp | TimestampTz | Interval)
 }
 
-/// Returns whether the type is a number, a text or of fixed length.
+/// Returns whether the type is a number, a text, jsonb or of fixed length.
 fn is_scalar(type_oid: Oid) -> bool {
     let own = data_type(type_oid);
-    !own.has_variable_length() || matches!(own, DataType::Numeric | DataType::Text)
+    !own.has_variable_length()
+        || matches!(own, DataType::Numeric | DataType::Text | DataType::Jsonb)
 }
 
 fn is_enum(type_oid: Oid) -> bool {
