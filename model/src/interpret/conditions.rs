@@ -89,10 +89,14 @@ fn note_unmatched_pattern(details: &[Detail], catalog: &Catalog, node: &mut Node
     }
 }
 
+/// Notes how closely the columns follow the table's order. ANALYZE ranks equal values by their position, so
+/// values that lie at random already have the chance of a tie as their correlation.
 fn note_correlation(columns: &[ColumnId], catalog: &Catalog, node: &mut Node) {
     for &column in columns {
         let correlation = catalog[column].facts.get(ColumnFact::Correlation);
-        node.attributes.raise(Attribute::FilterCorrelation, correlation);
+        let ties = ratio(1.0 + catalog.skew(column), catalog.distinct(column).unwrap_or(0.0));
+        node.attributes
+            .raise(Attribute::FilterCorrelation, ratio(correlation - ties, (1.0 - ties).max(0.0)));
     }
 }
 

@@ -13,6 +13,8 @@ use resource_model::{Digest, Values};
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::toast::{self, Toast};
 
+/// A lower correlation is not worth the time of reading the most common values. Guessed.
+const MIN_CHECKED_CORRELATION: f64 = 0.5;
 /// The OIDs of the languages `internal` and `c`. Derived from pg_language.dat.
 pub const INTERNAL_LANGUAGE: u32 = 12;
 const C_LANGUAGE: u32 = 13;
@@ -76,6 +78,19 @@ impl CatalogFacts {
         let facts = &mut self.catalog.columns[id.index()].facts;
         if !facts.has(ColumnFact::SquaredFrequencies) {
             facts.set(ColumnFact::SquaredFrequencies, column.squared_frequencies().unwrap_or(0.0));
+        }
+        id
+    }
+
+    /// Adds a column that a condition is on. A high correlation may come from one very common value, which
+    /// its skew then shows.
+    pub fn filtered_column(&mut self, column: Column) -> ColumnId {
+        let id = self.column(column);
+        let facts = &self.catalog[id].facts;
+        if facts.has(ColumnFact::DistinctValues)
+            && facts.get(ColumnFact::Correlation) > MIN_CHECKED_CORRELATION
+        {
+            self.column_with_skew(column);
         }
         id
     }

@@ -121,7 +121,7 @@ fn columns<'a>(expression: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<ColumnId>
     let (mut found, mut pending) = (Vec::new(), vec![expression]);
     for _ in 0..MAX_SEARCHED_NODES {
         let Some(expression) = pending.pop() else { break };
-        match scope.column(expression).map(|column| scope.catalog.column(column)) {
+        match scope.column(expression).map(|column| scope.catalog.filtered_column(column)) {
             Some(column) if found.contains(&column) => {}
             Some(column) => found.push(column),
             None if expression.cast::<pg_sys::Const>().is_some() => {}
