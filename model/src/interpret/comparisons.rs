@@ -137,6 +137,19 @@ pub fn indexed_share(details: &[Detail], column: ColumnId, catalog: &Catalog) ->
     Some((found.end - found.start).clamp(0.0, 1.0))
 }
 
+/// Returns the share of a column's rows that the index conditions or the filter leave, whichever is less.
+pub fn least_share(details: &[Detail], column: ColumnId, catalog: &Catalog) -> f64 {
+    let own = intervals(details, catalog).into_iter().filter(|own| own.first.column == column);
+    own.map(|own| (own.end - own.start).max(DEFAULT_RANGE_SHARE)).fold(1.0, f64::min)
+}
+
+/// Returns the share of a column's rows that have the one known value which an index condition asks for.
+pub fn indexed_key_share(details: &[Detail], column: ColumnId, catalog: &Catalog) -> Option<f64> {
+    let mut indexed =
+        all(details).filter(|own| own.column == column && own.filter_position.is_none());
+    Some(indexed.find(|own| own.relation == Relation::Equal)?.selectivity(catalog))
+}
+
 /// Returns the share of a column's rows that the planner expects this many unknown bounds to leave.
 pub fn default_share(bounds: usize) -> f64 {
     match bounds {

@@ -1,7 +1,7 @@
 //! Describes the index that a node scans, and the indexes that a modifying node has to update.
 
-use super::UNKNOWN_ARRAY_LENGTH;
 use super::conditions::is_equality;
+use super::{UNKNOWN_ARRAY_LENGTH, comparisons};
 use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, LeafSample, NodeFacts};
 use crate::plan::{Attribute, IndexMethod, Inference, Node, Plan};
 use crate::stats::ratio;
@@ -56,7 +56,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                     .iter()
                     .map(|length| length.map_or(UNKNOWN_ARRAY_LENGTH, f64::from));
                 node.attributes.set(Attribute::IndexDescents, lengths.product());
-                describe_key_order(keys, catalog, node);
+                describe_key_order(keys, details, catalog, node);
                 node.attributes.set(Attribute::IndexMethod, f64::from(*method as u8));
                 if is_one_of(*stored_type, &SIGNATURE_TYPES) {
                     let is_nearest = node.has(Attribute::OrdersByDistance);
@@ -189,7 +189,7 @@ fn likely_height(pages: f64, rows: f64) -> f64 {
 }
 
 /// Notes how the order of the index relates to that of its table.
-fn describe_key_order(keys: &[ColumnId], catalog: &Catalog, node: &mut Node) {
+fn describe_key_order(keys: &[ColumnId], details: &[Detail], catalog: &Catalog, node: &mut Node) {
     let correlation = |key: &ColumnId| catalog[*key].statistic(ColumnFact::Correlation);
     let Some(leading_correlation) = keys.first().and_then(correlation) else { return };
     node.attributes.set(Attribute::IndexCorrelation, leading_correlation);
@@ -208,4 +208,10 @@ fn describe_key_order(keys: &[ColumnId], catalog: &Catalog, node: &mut Node) {
     };
     let combinations: f64 = keys[..keys.len() - trailing].iter().map(distinct).product();
     node.attributes.set(Attribute::IndexKeyRows, (rows / combinations).max(1.0));
+    let shares = keys[..keys.len() - trailing]
+        .iter()
+        .map(|&key| comparisons::indexed_key_share(details, key, catalog));
+    if let Some(share) = shares.product::<Option<f64>>() {
+        node.inferences.set(Inference::SoughtKeyRows, share * rows);
+    }
 }

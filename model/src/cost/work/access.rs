@@ -150,7 +150,13 @@ fn page_changes(index: &Node, rows: f64) -> f64 {
         let pages = distinct_pages(index, index, rows, 1.0).max(1.0);
         return sampled_pages(rows, 1.0 - 1.0 / pages);
     }
-    // The rows of one key come in table order, so they visit each of their pages once.
+    // The rows of one key come in table order, so they visit each of their pages once. The first few of a
+    // common key lie as close together as all of them do.
+    let sought_rows = index.inferences.get(Inference::SoughtKeyRows);
+    if sought_rows > index.get(Attribute::IndexKeyRows) {
+        let scattered = sampled_pages(rows, scattered_pages(index, sought_rows) / sought_rows);
+        return blend_by_correlation(index, adjacent_pages(index, rows), scattered);
+    }
     let key_rows = rows.min(index.get(Attribute::IndexKeyRows).max(1.0));
     let scattered =
         ratio(rows, key_rows) * scattered_pages(index, key_rows).min(region_pages(index, key_rows));
