@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::ColumnId;
 use crate::util::Digest;
 
-/// A condition of the form `column OP value`, whose value is a constant or a bound parameter.
+/// A condition of the form `column OP value`, whose value is a constant, a bound parameter, or a time such as `now()`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Comparison {
     /// The condition's position in the node's filter, or `None` for an index condition.

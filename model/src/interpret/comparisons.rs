@@ -18,6 +18,10 @@ const CONTRADICTION_SHARE: f64 = 0.01;
 const ROUNDING_SHARE: f64 = 1e-6;
 /// A column follows the order of a scan if their correlation is above this. Guessed.
 const SAME_ORDER_CORRELATION: f64 = 0.95;
+/// It does too if their correlations with the table's order differ by less than this, and are above this
+/// other figure. Both are guessed, so that two unrelated columns seldom pass.
+const SAME_RANKS_DIFFERENCE: f64 = 0.001;
+const MIN_SAME_RANKS_CORRELATION: f64 = 0.2;
 
 /// The rows of one column that a node's comparisons leave, as an interval of the column's sorted
 /// values. Its ends are shares of the table's rows.
@@ -246,7 +250,12 @@ impl Interval {
         let [_, squares, cubes] = self.first.rank.common_moments.map(f64::from);
         let excess = catalog[self.first.column].correlation() - squares;
         let most = if excess > 0.0 { 1.0 - squares } else { squares + 1.0 - 2.0 * cubes };
-        let correlation = order * ratio(excess, most);
+        let own = catalog[self.first.column].correlation();
+        // Updates move rows out of place. Columns that rank the rows alike keep the same correlation.
+        let ranks_alike = (own.abs() - order.abs()).abs() < SAME_RANKS_DIFFERENCE
+            && excess.abs() > MIN_SAME_RANKS_CORRELATION;
+        let correlation =
+            if ranks_alike { (order * own).signum() } else { order * ratio(excess, most) };
         if self.first.filter_position.is_some() && correlation.abs() > SAME_ORDER_CORRELATION {
             let all = not_null(self.first.column, catalog);
             let lead_in = ratio(if correlation > 0.0 { self.start } else { all - self.end }, all);

@@ -37,6 +37,49 @@ fn a_limit_waits_for_rows_that_come_late() {
 }
 
 #[test]
+fn a_limit_waits_for_recent_rows_also_in_a_table_that_updates_have_reordered() {
+    let (_cluster, mut client) = start(&[]);
+    for order in ["i", "i BETWEEN 20000 AND 29000, i"] {
+        client.run(&format!(
+            "DROP TABLE IF EXISTS visits;
+             CREATE TABLE visits AS SELECT i AS id, now() - (60000 - i) * interval '10 min' AS at, md5(i::text) AS body
+                 FROM generate_series(1, 60000) i ORDER BY {order};
+             ALTER TABLE visits ADD PRIMARY KEY (id)"
+        ));
+        client.run("VACUUM ANALYZE visits");
+        for since in [
+            "now() - interval '40 days'",
+            "current_date - 40",
+            "date_trunc('day', now()) - interval '1 month'",
+        ] {
+            for direction in ["ASC", "DESC"] {
+                let query = format!(
+                    "SELECT * FROM visits WHERE at > {since} ORDER BY id {direction} LIMIT 5"
+                );
+                Outcome::of(&mut client, &query).assert_near();
+            }
+        }
+    }
+}
+
+#[test]
+fn the_first_rows_of_a_common_key_lie_close_together() {
+    let (_cluster, mut client) = start(&["enable_bitmapscan = off", "enable_seqscan = off"]);
+    client.run(
+        "CREATE TABLE tickets AS
+             SELECT i AS id, CASE WHEN i % 4 = 0 THEN 0 ELSE abs(hashint4(i)) % 2000 END AS tenant, md5(i::text) AS body
+             FROM generate_series(1, 200000) i;
+         CREATE INDEX ON tickets (tenant, id DESC)",
+    );
+    client.run("VACUUM ANALYZE tickets");
+    for (tenant, rows) in [(0, 60), (0, 5000), (7, 60)] {
+        let query =
+            format!("SELECT * FROM tickets WHERE tenant = {tenant} ORDER BY id DESC LIMIT {rows}");
+        Outcome::of(&mut client, &query).assert_near();
+    }
+}
+
+#[test]
 fn a_limit_may_wait_for_the_first_page_with_a_live_row() {
     let (_cluster, mut client) = start(&[]);
     letters(&mut client);

@@ -116,6 +116,23 @@ impl Column {
     }
 }
 
+/// Evaluates an expression without a column. Returns `None` if it is NULL or raises an error, or if its
+/// type is not passed by value.
+///
+/// # Safety
+/// Its functions hold no lock, pin or other resource when they raise an error.
+pub unsafe fn value_of(expression: Node) -> Option<Datum> {
+    let type_oid = catalog::expression_type(expression);
+    // SAFETY: the server evaluates a copy, and returns a constant.
+    let evaluate = || unsafe {
+        let copy = pg_sys::copyObjectImpl(expression.as_ptr().cast());
+        let result = &*pg_sys::evaluate_expr(copy.cast(), type_oid, -1, pg_sys::InvalidOid)
+            .cast::<pg_sys::Const>();
+        (result.constbyval && !result.constisnull).then_some(result.constvalue)
+    };
+    memory::in_scratch_memory(|| unless_error(evaluate))
+}
+
 /// Conditions that are ready to run on a row of one column. All of it lies in the current memory
 /// context, and needs no other clean-up.
 struct Filter {

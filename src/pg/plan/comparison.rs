@@ -7,8 +7,10 @@ use resource_model::facts::{Comparison, DataType, Detail, ParameterValue, Relati
 
 use super::catalog_facts::data_type;
 use super::constant::{digest_constant, external_parameter};
+use super::harmless;
 use super::scope::Scope;
 use crate::pg::ffi::catalog::{self, Column};
+use crate::pg::ffi::matches;
 use crate::pg::ffi::node::{Node, Ref, descendants, list};
 use crate::pg::ffi::statistics::Probe;
 
@@ -37,7 +39,7 @@ pub fn describe<'a>(
     matters: bool,
     scope: &mut Scope<'_, 'a>,
 ) -> Vec<Detail> {
-    let test = Test::of(condition, scope);
+    let test = Test::of(condition, matters, scope);
     let has_parameter = test.as_ref().is_none_or(|test| test.is_parameter);
     let ranked = test
         .filter(|test| matters || test.is_parameter)
@@ -57,7 +59,7 @@ pub fn describe<'a>(
 }
 
 impl<'a> Test<'a> {
-    fn of(condition: Node<'a>, scope: &Scope<'_, 'a>) -> Option<Self> {
+    fn of(condition: Node<'a>, may_evaluate: bool, scope: &Scope<'_, 'a>) -> Option<Self> {
         let negated = condition
             .cast::<pg_sys::BoolExpr>()
             .filter(|own| own.boolop == pg_sys::BoolExprType::NOT_EXPR);
@@ -89,6 +91,11 @@ impl<'a> Test<'a> {
                 digest_constant(constant),
                 false,
             ),
+            None if may_evaluate && harmless::is_fixed_time(other) => {
+                // SAFETY: a harmless function holds no resource.
+                let value = unsafe { matches::value_of(other) }?;
+                (value, Digest::default().number(value.value() as u64), false)
+            }
             None => {
                 let number = external_parameter(other)?;
                 (scope.bound(number)?.value, scope.parameter(number), true)

@@ -48,6 +48,15 @@ pub fn only_column<'a>(
     found
 }
 
+/// Returns whether the expression is a date or a time that is harmless and has no column, such as
+/// `now() - interval '1 day'`.
+pub fn is_fixed_time(expression: Node) -> bool {
+    is_time(catalog::expression_type(expression))
+        && descendants(expression)
+            .enumerate()
+            .all(|(count, node)| count < MAX_NODES && is_harmless(node))
+}
+
 fn is_harmless(node: Node) -> bool {
     use NodeTag::*;
     if let Some((function, arguments)) = call_parts(node) {
