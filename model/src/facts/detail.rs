@@ -137,6 +137,13 @@ pub enum Detail {
         function: FunctionId,
         column: Option<ColumnId>,
     },
+    /// The next [`Self::Key`] is computed from a column of dates or times, whose histogram spans these days.
+    /// `scan` is the position of the node that reads it.
+    TimeSpan {
+        column: ColumnId,
+        scan: usize,
+        days: f32,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -290,6 +297,9 @@ impl Detail {
             Self::Comparison(Comparison { column, .. })
             | Self::Matches { matches: Matches { column, .. }, .. }
             | Self::Referrer(Referrer { column, .. }) => bounds.has_column(column),
+            Self::TimeSpan { column, scan, .. } => {
+                bounds.has_column(column) && bounds.has_node(scan)
+            }
             Self::PartOfKey { column, others } => bounds.has_column(column) && has_columns(others),
             Self::CarriedMatches(carried) => {
                 let CarriedMatches { source, target, target_alone } = &**carried;

@@ -92,6 +92,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
     partitions::interpret(&mut plan);
     let all_facts = facts;
     for (at, facts) in facts.iter().enumerate() {
+        keys::interpret(all_facts, at, catalog, &mut plan);
         let node = &mut plan.nodes[at];
         for detail in &facts.details {
             if let Detail::Schema(schema) = *detail {
@@ -102,7 +103,6 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         guess_unknown_values(node);
         conditions::interpret(facts, catalog, node);
         comparisons::interpret(&facts.details, catalog, node);
-        keys::interpret(&facts.details, catalog, node);
         indexes::interpret(&facts.details, catalog, node);
         key_range::interpret(&facts.details, catalog, node);
         matches::interpret(facts, catalog, node);

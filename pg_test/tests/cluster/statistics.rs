@@ -3,6 +3,7 @@
 
 use postgres::Client;
 use resource_model::plan::Inference;
+use resource_model::{Counter, Model};
 
 use crate::outcome::Outcome;
 use crate::support::{Sql, measured, preloaded, start};
@@ -142,6 +143,56 @@ fn a_condition_on_a_key_is_judged_by_the_column_that_refers_to_it() {
             Outcome::of(&mut client, &query).assert_near();
         }
     }
+}
+
+#[test]
+fn a_rare_flag_selects_no_range_of_keys() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE people AS SELECT i AS id, CASE WHEN abs(hashint4(i)) % 30 = 0 THEN 'staff' ELSE 'guest' END AS kind
+             FROM generate_series(1, 30000) i;
+         CREATE TABLE tasks AS SELECT 1 + i % 1000 AS owner FROM generate_series(1, 30000) i;
+         ALTER TABLE people ADD PRIMARY KEY (id); ANALYZE",
+    );
+    for filter in ["kind = 'staff'", "kind IN ('staff', 'other')", "id <= 1000"] {
+        let query = format!("SELECT owner FROM tasks JOIN people ON id = owner WHERE {filter}");
+        let (expected, actual) = top_rows(&mut client, &query);
+        assert!((0.4..2.5).contains(&(expected / actual)), "{filter}: {expected}, {actual}");
+    }
+}
+
+#[test]
+fn periods_of_time_are_counted_by_the_days_that_the_scans_read() {
+    let (_cluster, mut client) = start(&["max_parallel_workers_per_gather = 0", "timezone = UTC"]);
+    client.run(
+        "CREATE TABLE plain AS SELECT timestamptz '2024-01-01' + i * interval '4 min' AS at FROM generate_series(0, 43000) i;
+         CREATE TABLE parted (LIKE plain) PARTITION BY RANGE (at);
+         CREATE TABLE january PARTITION OF parted FOR VALUES FROM ('2024-01-01') TO ('2024-02-01');
+         CREATE TABLE february PARTITION OF parted FOR VALUES FROM ('2024-02-01') TO ('2024-03-01');
+         CREATE TABLE spring PARTITION OF parted FOR VALUES FROM ('2024-03-01') TO ('2024-06-01');
+         INSERT INTO parted TABLE plain; ANALYZE",
+    );
+    for table in ["plain", "parted"] {
+        for key in ["date_trunc('hour', at)", "at::date"] {
+            for filter in ["true", "at >= '2024-01-20'", "at BETWEEN '2024-03-02' AND '2024-03-12'"]
+            {
+                let query =
+                    format!("SELECT {key}, count(*) FROM {table} WHERE {filter} GROUP BY 1");
+                let (expected, actual) = top_rows(&mut client, &query);
+                assert!(
+                    (0.67..1.5).contains(&(expected / actual)),
+                    "{query}: {expected}, {actual}"
+                );
+            }
+        }
+    }
+}
+
+/// Returns the rows that an untrained model expects of a query, and those that it has.
+fn top_rows(client: &mut Client, query: &str) -> (f64, f64) {
+    let sample = measured(client, query);
+    let expected = Model::nominal().estimate(&sample.plan).operators[0].flow.rows;
+    (expected, sample.measurements[0].counters.get(Counter::Rows))
 }
 
 #[test]

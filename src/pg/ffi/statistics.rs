@@ -5,6 +5,8 @@ use resource_model::facts::Rank;
 
 use super::catalog::{Column, with_row};
 
+const MICROSECONDS_PER_DAY: f64 = 86_400e6;
+
 /// A row of `pg_statistic`, with the meanings that `pg_stats` documents.
 pub struct ColumnStatistics {
     pub width: f64,
@@ -48,6 +50,30 @@ impl Column {
                 all.iter().map(|&own| f64::from(own * own)).sum()
             })
         })
+    }
+
+    /// Returns the days between the first and the last bound of the histogram of a column of dates or
+    /// timestamps. It is `None` for any other type, and if a bound is infinite.
+    pub fn span_days(self) -> Option<f64> {
+        // SAFETY: the function only reads the catalogs.
+        let is_date = match unsafe { pg_sys::get_atttype(self.relation, self.number) } {
+            pg_sys::DATEOID => true,
+            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID if size_of::<Datum>() == 8 => false,
+            _ => return None,
+        };
+        let day = |bound: &Datum| match (is_date, bound.value()) {
+            (true, days) => {
+                (![i32::MIN, i32::MAX].contains(&(days as i32))).then_some(f64::from(days as i32))
+            }
+            (false, time) => (![i64::MIN, i64::MAX].contains(&(time as i64)))
+                .then_some(time as i64 as f64 / MICROSECONDS_PER_DAY),
+        };
+        // SAFETY: `tuple` is a pg_statistic row.
+        self.with_statistics(|_, tuple| unsafe {
+            with_slot(tuple, pg_sys::STATISTIC_KIND_HISTOGRAM, |bounds, _| {
+                Some(day(bounds.last()?)? - day(bounds.first()?)?)
+            })
+        })?
     }
 
     /// Returns the place of a value among the column's most common values and its histogram.
