@@ -4,6 +4,7 @@
 //! | --- | --- | --- |
 //! | `set_returning_factor` | a fixed number of rows from a function | `SetRows` |
 //! | `bucketed_groups_factor` | a group per column value | `BucketedKeys`, `KeysDistinct` |
+//! | `run_condition_factor` | a window returns all its rows | `RunConditionRows` |
 //! | `default_equality_factor` | a fixed selectivity for an equality | `GuessFactor` |
 //! | `default_distinct_factor` | 200 values in a join key without statistics | `UniqueKeyRows` |
 //! | `key_containment_factor` | a filter is independent of a join | `KeyCoverage` |
@@ -58,7 +59,8 @@ impl Cardinality {
         for at in tree.positions().rev() {
             let Self { rows, examined } = Self::rescaled(tree, &planned, &all, at);
             let scale = set_returning_factor(tree, &planned, at)
-                * bucketed_groups_factor(tree, examined, at);
+                * bucketed_groups_factor(tree, examined, at)
+                * run_condition_factor(tree, examined, at);
             let (rows, examined) = (rows * scale, examined * scale);
             let factor = containment[at]
                 * default_equality_factor(tree, planned[at], at)
@@ -174,6 +176,14 @@ fn bucketed_groups_factor(tree: &PlanTree, groups: f64, at: usize) -> f64 {
     let max_groups =
         node.get(Attribute::KeysDistinct) * node.get(Attribute::GroupingSets).max(1.0) * copies;
     if groups > max_groups { max_groups / groups } else { 1.0 }
+}
+
+/// Returns the factor that caps the `rows` of a window at those that its run condition lets through.
+fn run_condition_factor(tree: &PlanTree, rows: f64, at: usize) -> f64 {
+    match tree.node(at).inferences.get(Inference::RunConditionRows) {
+        most if most > 0.0 && most < rows => most / rows,
+        _ => 1.0,
+    }
 }
 
 /// Returns the factor that raises the rows of a filter whose equalities got [`DEFAULT_EQ_SEL`].

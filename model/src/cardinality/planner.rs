@@ -3,7 +3,7 @@
 
 use super::Cardinality;
 use super::heuristics::selects_referenced_keys;
-use crate::plan::{Attribute, JoinKind, Operator, PlanTree};
+use crate::plan::{Attribute, Inference, JoinKind, Operator, PlanTree};
 use crate::stats::{bounded, ratio};
 
 /// A smaller difference between a join's rows and those of its inner side may come from rounding. Guessed.
@@ -205,6 +205,7 @@ pub(super) fn filters_its_input(tree: &PlanTree, at: usize) -> bool {
     let node = tree.node(at);
     matches!(node.operator, BitmapHeapScan | SubqueryScan | WindowAgg | Result | CteScan)
         && (tree.outer(at).is_some() || node.has(Attribute::CteNode))
+        && !node.inferences.has(Inference::RunConditionRows)
 }
 
 fn growth(before: f64, after: f64) -> f64 {

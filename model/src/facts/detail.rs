@@ -144,6 +144,10 @@ pub enum Detail {
         scan: usize,
         days: f32,
     },
+    /// A window's run condition lets only the rows up to this number or rank of each partition through.
+    RunCondition {
+        rows: i64,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -288,6 +292,7 @@ impl Detail {
             | Self::TriggersOf(_)
             | Self::UniqueIndex
             | Self::PeerFrame
+            | Self::RunCondition { .. }
             | Self::VariableColumns(_)
             | Self::PartialIndex { .. } => true,
             Self::IndexCondition { columns, function } => {

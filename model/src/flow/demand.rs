@@ -5,7 +5,7 @@
 
 use super::{Flow, complete_pseudo_operators};
 use crate::cardinality::{Cardinality, Observed};
-use crate::plan::{Attribute, JoinKind, Operator, PlanTree, Role, Slot};
+use crate::plan::{Attribute, Inference, JoinKind, Operator, PlanTree, Role, Slot};
 use crate::stats::sampled_count::distinct_bounds;
 use crate::stats::{bounded, ratio};
 
@@ -177,6 +177,13 @@ impl Walk<'_> {
             }
             // Without keys, the whole input is one partition.
             Operator::WindowAgg if !above.has(Attribute::Keys) => 1.0,
+            // A run condition ends the only partition.
+            Operator::WindowAgg
+                if above.inferences.has(Inference::RunConditionRows)
+                    && !above.has(Attribute::PartitionKeys) =>
+            {
+                self.share_for(at, share * self.cardinalities[parent].rows + 1.0)
+            }
             Operator::MergeJoin if self.has_empty_side(parent, Role::Inner) => {
                 self.share_for(at, 1.0)
             }

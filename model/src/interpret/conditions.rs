@@ -14,7 +14,7 @@ use crate::stats::ratio;
 /// `DEFAULT_NUM_DISTINCT`.
 const PLANNER_DISTINCT_VALUES: f64 = 200.0;
 /// The values of an expression on no table column that a query compares with a constant. Guessed.
-const LIKELY_DISTINCT_VALUES: f64 = 20.0;
+pub(super) const LIKELY_DISTINCT_VALUES: f64 = 20.0;
 /// An expression that a query compares with a constant has at least this many values. Guessed.
 const MIN_DISTINCT_VALUES: f64 = 2.0;
 /// A key is sparsely referenced if it has over this many times the values of the column that

@@ -4,6 +4,7 @@
 //! Such a key is called *bucketed* here, and gets a count of its own.
 
 use super::comparisons;
+use super::conditions::LIKELY_DISTINCT_VALUES;
 use crate::facts::{
     Catalog, ColumnFact, ColumnId, Computation, DateField, Detail, FrameEdge, KeyArgument,
     NodeFacts, TableFact,
@@ -28,7 +29,7 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
     let mut common_table = None;
     // The chance that two rows are equal in all keys so far.
     let mut tied_share = 1.0;
-    let mut span_days = None;
+    let (mut span_days, mut keys, mut partitions) = (None, 0.0, Some(1.0));
     for detail in details {
         span_days = scanned_days(detail, facts, catalog, plan).or(span_days);
         let node = &mut plan.nodes[at];
@@ -47,6 +48,10 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
                 node.inferences.add(Inference::KeyBytes, width.unwrap_or(UNKNOWN_KEY_BYTES));
                 combinations = combinations.zip(distinct).map(|(before, own)| before * own);
                 node.attributes.set(Attribute::KeysDistinct, combinations.unwrap_or(0.0));
+                keys += 1.0;
+                if keys <= node.get(Attribute::PartitionKeys) {
+                    partitions = combinations;
+                }
                 // The keys are those of the first phase alone, so they cannot cap the groups of
                 // all.
                 if buckets.is_some() && !node.has(Attribute::LaterPhases) {
@@ -68,6 +73,9 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
             Detail::WindowFrame { start, end } => {
                 node.attributes.set(Attribute::FrameRows, moving_frame_rows(start, end));
             }
+            Detail::RunCondition { rows } => {
+                note_run_condition((rows as f64).max(1.0), partitions, at, plan)
+            }
             Detail::PeerFrame => node.inferences.set(Inference::PeerShare, tied_share),
             Detail::SortedArgument(column) => {
                 let values = column.and_then(|id| catalog.distinct(id));
@@ -83,6 +91,19 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
     if node.has(Attribute::PartitionKeys) {
         // A window is taken to have one partition for each value of its first key.
         node.attributes.set(Attribute::Groups, node.get(Attribute::LeadingKeyDistinct));
+    }
+}
+
+/// Notes that a window returns only the first `rows` of each partition, which the planner overlooks.
+fn note_run_condition(rows: f64, partitions: Option<f64>, at: usize, plan: &mut Plan) {
+    let Some(partitions) = partitions else { return };
+    plan.nodes[at].inferences.set(Inference::RunConditionRows, rows * partitions);
+    // The condition `= 1` stays in the filter above too, and most likely is its equality.
+    if let Some(above) = plan.nodes[at].parent.map(|parent| &mut plan.nodes[parent])
+        && above.operator == Operator::SubqueryScan
+        && above.has(Attribute::GuessedEqualities)
+    {
+        above.multiply(Attribute::GuessFactor, LIKELY_DISTINCT_VALUES / rows);
     }
 }
 

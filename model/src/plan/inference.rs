@@ -73,6 +73,8 @@ named_enum! {
         KeyBytes = "key_bytes",
         /// The most distinct values that an aggregate with DISTINCT or ORDER BY sorts.
         SortedValues = "sorted_values",
+        /// The most rows that a window's run condition lets through in one run.
+        RunConditionRows = "run_condition_rows",
         /// For a frame that ends with the current row's peers: the share of all rows that are a row's peers.
         PeerShare = "peer_share",
         /// A join's equalities with an operand that is no table column, and the rows of the table whose unique

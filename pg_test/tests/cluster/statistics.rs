@@ -188,6 +188,27 @@ fn periods_of_time_are_counted_by_the_days_that_the_scans_read() {
     }
 }
 
+#[test]
+fn a_bound_on_a_rank_keeps_the_first_rows_of_each_partition() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    for window in [
+        "row_number() OVER (PARTITION BY sent_on ORDER BY id)",
+        "rank() OVER (PARTITION BY tries, size ORDER BY id)",
+        "dense_rank() OVER (ORDER BY id)",
+    ] {
+        for filter in ["place <= 3", "place < 2", "4 >= place", "place = 1", "place = 5"] {
+            let query = format!(
+                "SELECT * FROM (SELECT id, {window} AS place FROM parcels) p WHERE {filter}"
+            );
+            let (expected, actual) = top_rows(&mut client, &query);
+            assert!((0.67..1.5).contains(&(expected / actual)), "{query}: {expected}, {actual}");
+        }
+    }
+    let first = "SELECT * FROM (SELECT name, row_number() OVER (ORDER BY id) AS place FROM routes) r WHERE place <= 9";
+    Outcome::of(&mut client, first).assert_near();
+}
+
 /// Returns the rows that an untrained model expects of a query, and those that it has.
 fn top_rows(client: &mut Client, query: &str) -> (f64, f64) {
     let sample = measured(client, query);

@@ -158,6 +158,10 @@ impl Prior {
             operator if operator.groups() => {
                 (outer_rows, GROUPING_KEY_VARIANCE * keys.min(MAX_GROUPING_KEYS))
             }
+            WindowAgg if node.inferences.has(Inference::RunConditionRows) => (
+                outer_rows,
+                GROUPING_KEY_VARIANCE * node.get(Attribute::PartitionKeys).min(MAX_GROUPING_KEYS),
+            ),
             ProjectSet => (outer_rows, OPAQUE_SOURCE_VARIANCE),
             BitmapAnd => (input_rows(tree, current, at), BITMAP_AND_VARIANCE),
             FunctionScan | TableFunctionScan | ForeignScan | RecursiveUnion | WorkTableScan => {

@@ -18,7 +18,7 @@ pub(crate) use extent::stops_early;
 use super::planner::input_rows;
 use super::{Cardinality, RowVariance};
 use crate::cardinality::learned::prior::EMPTY_RESULT_ROWS;
-use crate::plan::{Attribute, Operator, PlanTree, Repetition, Role, Slot};
+use crate::plan::{Attribute, Inference, Operator, PlanTree, Repetition, Role, Slot};
 use crate::sample::{PartialNode, PartialRun};
 use crate::stats::sampled_count::distinct_bounds;
 use crate::stats::{bounded, ratio};
@@ -130,6 +130,8 @@ impl<'a> Blend<'a> {
                 }
                 RowBasis::Counted
             }
+            // The first rows of each partition do not grow in proportion to the input.
+            _ if node.inferences.has(Inference::RunConditionRows) => RowBasis::Guessed,
             _ if seen.is_ordered => self.ordered(at, all),
             _ => self.sampled(at, all, variance),
         };

@@ -207,10 +207,12 @@ impl WorkCounter {
     }
 
     pub(super) fn window(&mut self, ctx: NodeContext) {
-        let rows = ctx.input_rows();
+        self.hash_or_match_keys(ctx, ctx.input_rows());
+        // The rows after a run condition has failed are only tested for the start of the next partition.
+        let skips_rows = ctx.node().inferences.has(Inference::RunConditionRows);
+        let rows = if skips_rows { ctx.flow().examined } else { ctx.input_rows() };
         self.add(Term::WindowRow, rows);
         self.add(Term::StoredByte, rows * ctx.input_width());
-        self.hash_or_match_keys(ctx, rows);
         if has_later_terms(ctx) {
             self.add(Term::RereadBlock, rows * spilled_peers_share(ctx));
         }

@@ -5,8 +5,9 @@ use resource_model::facts::{Branch, Detail, FrameEdge};
 use resource_model::plan::{Attribute, Operator};
 
 use super::Describer;
+use crate::pg::ffi::catalog;
 use crate::pg::ffi::compat;
-use crate::pg::ffi::node::{Node, Ref, array, follow, list};
+use crate::pg::ffi::node::{Node, Ref, array, call_parts, follow, list, nodes};
 use crate::pg::plan::constant::integer_constant;
 
 impl<'a> Describer<'_, '_, 'a> {
@@ -102,5 +103,23 @@ impl<'a> Describer<'_, '_, 'a> {
         let ends_with_peers =
             has(pg_sys::FRAMEOPTION_END_CURRENT_ROW) && !has(pg_sys::FRAMEOPTION_ROWS);
         self.report((ends_with_peers && window.ordNumCols > 0).then_some(Detail::PeerFrame));
+        // A lower window has to pass the rest of each partition on to the one above it.
+        if window.topWindow || window.partNumCols == 0 {
+            let rows = list!(window, runConditionOrig).filter_map(last_rank).min();
+            self.report(rows.map(|rows| Detail::RunCondition { rows }));
+        }
     }
+}
+
+/// Returns the highest value that passes a run condition on `row_number`, `rank` or `dense_rank`. These
+/// only rise, so the planner makes such a condition only of an upper bound.
+fn last_rank(condition: Node) -> Option<i64> {
+    let (comparison, sides) = call_parts(condition)?;
+    let function = nodes(sides).find_map(Ref::cast::<pg_sys::WindowFunc>)?.winfnoid.to_u32();
+    let bound = nodes(sides).find_map(|side| integer_constant(Some(side)))?;
+    let name = catalog::function_name(comparison)?;
+    let is_strict = name.ends_with("lt") || name.ends_with("gt");
+    [pg_sys::F_ROW_NUMBER, pg_sys::F_RANK_, pg_sys::F_DENSE_RANK_]
+        .contains(&function)
+        .then(|| bound.saturating_sub(is_strict.into()))
 }
