@@ -148,6 +148,8 @@ pub enum Detail {
     RunCondition {
         rows: i64,
     },
+    /// What the expression of the next [`Self::Key`] makes of the values in its column's statistics.
+    KeyResults(KeyResults),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -223,6 +225,17 @@ pub enum Computation {
     },
 }
 
+/// The results of an expression for NULL, for a column's most common values, and for its histogram's bounds.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeyResults {
+    pub distinct: u32,
+    /// The bounds that were tried, and those whose result no other value had.
+    pub bounds: u32,
+    pub lone_bounds: u32,
+    /// If all results are whole numbers: how many such numbers lie from the least to the greatest.
+    pub whole_numbers: Option<f32>,
+}
+
 /// The constant that decides how many values a call in a key can return.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum KeyArgument {
@@ -292,6 +305,7 @@ impl Detail {
             | Self::TriggersOf(_)
             | Self::UniqueIndex
             | Self::PeerFrame
+            | Self::KeyResults(_)
             | Self::RunCondition { .. }
             | Self::VariableColumns(_)
             | Self::PartialIndex { .. } => true,

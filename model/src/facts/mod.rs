@@ -31,8 +31,8 @@ pub use catalog::{
 };
 pub use comparison::{Comparison, Rank, Relation};
 pub use detail::{
-    Computation, DateField, Detail, FrameEdge, JoinSide, KeyArgument, LeafSample, ParameterValue,
-    ReferentialAction, Referrer,
+    Computation, DateField, Detail, FrameEdge, JoinSide, KeyArgument, KeyResults, LeafSample,
+    ParameterValue, ReferentialAction, Referrer,
 };
 pub use expression::{Branch, BranchId, Operation, Value};
 pub use inverted::{InvertedKey, InvertedSearch};

@@ -1,22 +1,11 @@
 //! Counts the distinct values of a node's keys, and the rows in a window's frame.
-//!
-//! The planner takes a key such as `date_trunc('month', at)` to have as many values as its column.
-//! Such a key is called *bucketed* here, and gets a count of its own.
 
-use super::comparisons;
+use super::computed_keys::KeySource;
 use super::conditions::LIKELY_DISTINCT_VALUES;
-use crate::facts::{
-    Catalog, ColumnFact, ColumnId, Computation, DateField, Detail, FrameEdge, KeyArgument,
-    NodeFacts, TableFact,
-};
+use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, FrameEdge, NodeFacts, TableFact};
 use crate::plan::{Attribute, Inference, Operator, Plan};
-use crate::stats::{MAX_VALUE, bounded};
+use crate::stats::MAX_VALUE;
 
-const YEAR_DAYS: f64 = 365.25;
-/// The time that the dates in a column span if its statistics do not say: three years. Guessed.
-const DATE_SPAN_DAYS: f64 = 3.0 * YEAR_DAYS;
-/// The values of a part of a text. Too few would hide a spill, and too many cost little. Guessed.
-const TEXT_PART_VALUES: f64 = 1000.0;
 /// The width of a key that has no statistics. Guessed.
 const UNKNOWN_KEY_BYTES: f64 = 8.0;
 /// How far an edge of a window frame lies from the current row, if the plan does not say. Guessed.
@@ -29,15 +18,14 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
     let mut common_table = None;
     // The chance that two rows are equal in all keys so far.
     let mut tied_share = 1.0;
-    let (mut span_days, mut keys, mut partitions) = (None, 0.0, Some(1.0));
+    let (mut keys, mut partitions) = (0.0, Some(1.0));
+    let mut source = KeySource::default();
     for detail in details {
-        span_days = scanned_days(detail, facts, catalog, plan).or(span_days);
+        source.note(detail, facts, catalog, plan);
         let node = &mut plan.nodes[at];
         match *detail {
             Detail::Key { column, computation } => {
-                let days = span_days.take().unwrap_or(DATE_SPAN_DAYS);
-                let buckets =
-                    computation.and_then(|computation| buckets(computation, days, catalog));
+                let buckets = std::mem::take(&mut source).values(computation, catalog);
                 let column = column.filter(|_| buckets.is_none());
                 let table = column.map(|id| catalog[id].table);
                 common_table = table.filter(|_| is_leading || table == common_table);
@@ -113,49 +101,6 @@ fn largest_group_factor(column: ColumnId, catalog: &Catalog) -> f64 {
     let nulls = catalog[column].facts.get(ColumnFact::NullShare);
     let distinct = catalog.distinct(column).unwrap_or(0.0);
     (nulls * distinct).max((1.0 - nulls) * (1.0 + (distinct * catalog.skew(column)).sqrt()))
-}
-
-/// Returns the days that the rows of a [`Detail::TimeSpan`] lie in. If its column is that of one partition,
-/// the others are taken to follow it in time.
-fn scanned_days(span: &Detail, facts: &[NodeFacts], catalog: &Catalog, plan: &Plan) -> Option<f64> {
-    let &Detail::TimeSpan { column, scan, days } = span else { return None };
-    let (days, scanned) = (bounded(days.into()), plan.nodes.get(scan)?);
-    let share = comparisons::least_share(&facts.get(scan)?.details, column, catalog);
-    let others = (scanned.inferences.get(Inference::AppendedPagesFactor) - 1.0).max(0.0);
-    Some((days * (share + others)).min(days.max(DATE_SPAN_DAYS)))
-}
-
-/// Returns the values of a bucketed key, and `None` for any other. Its dates or times span `days`.
-fn buckets(computation: Computation, days: f64, catalog: &Catalog) -> Option<f64> {
-    let (function, argument) = match computation {
-        Computation::ConstantCase { results } => return Some(f64::from(results)),
-        Computation::Call { function, argument } => (&catalog[function], argument),
-    };
-    match (function.compiled_name(), argument) {
-        ("date" | "to_char", _) => Some(days + 1.0),
-        ("date_trunc", Some(KeyArgument::Field(field))) => Some(days / field.period_days()? + 1.0),
-        (_, Some(KeyArgument::Field(field))) => Some(extracted_values(field, days)),
-        (_, Some(KeyArgument::Count(count))) => Some((count as f64).abs()),
-        ("split_part" | "left" | "right" | "substr" | "substring" | "length", _) => {
-            Some(TEXT_PART_VALUES)
-        }
-        _ => None,
-    }
-}
-
-/// Returns how many values `extract` gives for the field. Derived from the calendar.
-fn extracted_values(field: DateField, days: f64) -> f64 {
-    match field {
-        DateField::Year | DateField::IsoYear => days / YEAR_DAYS + 1.0,
-        DateField::Quarter => 4.0,
-        DateField::Month => 12.0,
-        DateField::Week => 53.0,
-        DateField::Day => 31.0,
-        DateField::DayOfWeek | DateField::IsoDayOfWeek => 7.0,
-        DateField::DayOfYear => 366.0,
-        DateField::Hour => 24.0,
-        DateField::Minute => 60.0,
-    }
 }
 
 /// Returns the rows in a frame whose start moves with the current row, and zero for any other.

@@ -11,7 +11,7 @@
 //! - `arrival` judges the order and the number of the keys that a join looks up.
 //! - `columns` counts the columns of variable length that a node deforms.
 //! - `partitions` sums the sizes of the tables below an Append.
-//! - `keys` counts the distinct values of keys, and sizes window frames.
+//! - `keys` counts the distinct values of keys, and sizes window frames. `computed_keys` counts those of an expression.
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
 //! - `key_range` judges how much of a B-tree a scan reads.
 //! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
@@ -24,6 +24,7 @@ mod arrival;
 mod branches;
 mod columns;
 mod comparisons;
+mod computed_keys;
 mod conditions;
 mod dependence;
 mod function_prices;

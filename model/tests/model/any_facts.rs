@@ -303,6 +303,9 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => option::of(column()).prop_map(Detail::SortedArgument),
         1 => (function(), option::of(column())).prop_map(|(function, column)| Detail::ComputedJoinClause { function, column }),
         1 => any::<u64>().prop_map(Detail::VariableColumns),
+        1 => any::<([u32; 3], Option<f32>)>().prop_map(|([distinct, bounds, lone_bounds], whole_numbers)| {
+            Detail::KeyResults(KeyResults { distinct, bounds, lone_bounds, whole_numbers })
+        }),
         1 => any::<i64>().prop_map(|rows| Detail::RunCondition { rows }),
         1 => (column(), any::<f32>()).prop_map(|(column, days)| Detail::TimeSpan { column, scan: 0, days }),
         1 => (select(&MatchKind::ALL), option::of(command()), any::<bool>()).prop_map(|(kind, command, is_conditional)| {

@@ -189,6 +189,30 @@ fn periods_of_time_are_counted_by_the_days_that_the_scans_read() {
 }
 
 #[test]
+fn the_groups_of_an_expression_are_counted_on_its_columns_statistics() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    for (key, table) in [
+        ("left(name, 1)", "routes"),
+        ("length(name)", "routes"),
+        ("id / 1000", "routes"),
+        ("id / 20", "routes"),
+        ("id * 1000", "routes"),
+        ("round(id / 7::float8)", "routes"),
+        ("upper(name)", "routes"),
+        ("to_char(sent_on, 'YYYY-MM')", "parcels"),
+        ("to_char(sent_on, 'Day')", "parcels"),
+        ("coalesce(lower(state), 'none')", "parcels"),
+        // It fails on a value in the statistics that no row of this query has.
+        ("6 / tries", "parcels WHERE tries > 0"),
+    ] {
+        let query = format!("SELECT {key}, count(*) FROM {table} GROUP BY 1");
+        let (expected, actual) = top_rows(&mut client, &query);
+        assert!((0.6..1.6).contains(&(expected / actual)), "{query}: {expected}, {actual}");
+    }
+}
+
+#[test]
 fn a_bound_on_a_rank_keeps_the_first_rows_of_each_partition() {
     let (_cluster, mut client) = start(&[]);
     create_tables(&mut client);

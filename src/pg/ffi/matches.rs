@@ -1,4 +1,5 @@
-//! Tests conditions on the values in a column's statistics, and asks what the planner makes of them.
+//! Runs conditions and other expressions on the values in a column's statistics, and asks what the planner
+//! makes of the conditions.
 
 use std::panic::AssertUnwindSafe;
 
@@ -47,7 +48,9 @@ impl Column {
             // that the filter takes.
             unsafe {
                 let planned_share = self.planned_share(conditions.all, rows) as f32;
-                let filter = Filter::new(conditions.all)?;
+                let filter = Compiled::new(conditions.all, |copies| {
+                    pg_sys::ExecInitQual(copies, std::ptr::null_mut())
+                })?;
                 let passes = |value: &Datum| filter.passes(Some(*value));
                 let (mut common, mut common_share, mut passing_common_share) =
                     (Tally::default(), 0.0, 0.0);
@@ -86,6 +89,43 @@ impl Column {
         };
         // The error is caught while the row is still pinned, so that it is released as usual.
         memory::in_scratch_memory(|| self.with_statistics(|_, tuple| unless_error(|| test(tuple))))?
+    }
+
+    /// Gives `visit` the result of an expression on this column for each value in its statistics, and says
+    /// whether that value is a bound of the histogram. Returns `None` as [`Self::matches`] does.
+    ///
+    /// # Safety
+    /// As for [`Self::matches`]. A result is valid only until `visit` returns.
+    pub unsafe fn each_result(
+        self,
+        expression: Node,
+        mut visit: impl FnMut(Option<Datum>, bool),
+    ) -> Option<()> {
+        // SAFETY: `tuple` is the column's row of pg_statistic, so its values are of the type that the
+        // expression takes. The list has the one copy.
+        let mut run = |form: &pg_sys::FormData_pg_statistic, tuple| unsafe {
+            let compiled = Compiled::new(&[expression], |copies| {
+                pg_sys::ExecInitExpr((*(*copies).elements).ptr_value.cast(), std::ptr::null_mut())
+            })?;
+            if form.stanullfrac > 0.0 {
+                visit(compiled.result(None), false);
+            }
+            for kind in [pg_sys::STATISTIC_KIND_MCV, pg_sys::STATISTIC_KIND_HISTOGRAM] {
+                with_slot(tuple, kind, |values, _| {
+                    let is_bound = kind == pg_sys::STATISTIC_KIND_HISTOGRAM;
+                    let step =
+                        if is_bound { values.len().div_ceil(MAX_TESTED_BOUNDS).max(1) } else { 1 };
+                    values
+                        .iter()
+                        .step_by(step)
+                        .for_each(|&value| visit(compiled.result(Some(value)), is_bound));
+                });
+            }
+            Some(())
+        };
+        memory::in_scratch_memory(|| {
+            self.with_statistics(|form, tuple| unless_error(|| run(form, tuple)))
+        })?
     }
 
     /// Returns the planner's selectivity of the conditions on a table of `rows` rows. The planner
@@ -133,16 +173,20 @@ pub unsafe fn value_of(expression: Node) -> Option<Datum> {
     memory::in_scratch_memory(|| unless_error(evaluate))
 }
 
-/// Conditions that are ready to run on a row of one column. All of it lies in the current memory
+/// Conditions or an expression, ready to run on a row of one column. All of it lies in the current memory
 /// context, and needs no other clean-up.
-struct Filter {
+struct Compiled {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
 }
 
-impl Filter {
-    fn new(conditions: &[Node]) -> Option<Self> {
-        let column = descendants(*conditions.first()?).find_map(Ref::cast::<pg_sys::Var>)?;
+impl Compiled {
+    /// `compile` gets a list of copies of the expressions.
+    fn new(
+        expressions: &[Node],
+        compile: impl FnOnce(*mut pg_sys::List) -> *mut pg_sys::ExprState,
+    ) -> Option<Self> {
+        let column = descendants(*expressions.first()?).find_map(Ref::cast::<pg_sys::Var>)?;
         // SAFETY: the copies refer only to the first column of the scanned row, which gets their type.
         unsafe {
             let row = pg_sys::CreateTemplateTupleDesc(1);
@@ -157,16 +201,20 @@ impl Filter {
             let context = pg_sys::CreateStandaloneExprContext();
             let slot = pg_sys::MakeSingleTupleTableSlot(row, &raw const pg_sys::TTSOpsVirtual);
             (*context).ecxt_scantuple = pg_sys::ExecStoreVirtualTuple(slot);
-            Some(Self {
-                state: pg_sys::ExecInitQual(copy_onto(conditions, 1), std::ptr::null_mut()),
-                context,
-            })
+            Some(Self { state: compile(copy_onto(expressions, 1)), context })
         }
     }
 
     /// # Safety
     /// `value` is of the column's type.
     unsafe fn passes(&self, value: Option<Datum>) -> bool {
+        // SAFETY: the value is of the column's type.
+        unsafe { self.result(value) }.is_some_and(|own| own.value() != 0)
+    }
+
+    /// # Safety
+    /// `value` is of the column's type. The result is valid until the next call.
+    unsafe fn result(&self, value: Option<Datum>) -> Option<Datum> {
         // SAFETY: the slot is virtual and has one column, and the closure holds nothing to drop.
         unsafe {
             let slot = (*self.context).ecxt_scantuple;
@@ -174,7 +222,7 @@ impl Filter {
             *(*slot).tts_isnull = value.is_none();
             pgrx::check_for_interrupts!();
             pg_sys::MemoryContextReset((*self.context).ecxt_per_tuple_memory);
-            pg_guard_ffi_boundary(|| expression::passes(self.state, self.context))
+            pg_guard_ffi_boundary(|| expression::evaluate(self.state, self.context))
         }
     }
 }

@@ -22,13 +22,13 @@ const MAX_CONSTANT_BYTES: usize = 4096;
 const NAMES: &str = "lower upper btrim ltrim rtrim length char_length character_length octet_length \
     left right substr split_part strpos position text textcat \
     textlike textnlike texticlike texticnlike bpcharlike bpcharnlike bpchariclike bpcharicnlike \
-    namelike namenlike nameiclike nameicnlike extract date_part date_trunc now \
+    namelike namenlike nameiclike nameicnlike extract date_part date_trunc to_char now \
     numeric int4 int8 float8 abs round trunc floor ceil numeric_add numeric_sub \
     numeric_eq numeric_ne numeric_lt numeric_le numeric_gt numeric_ge \
     jsonb_object_field jsonb_object_field_text jsonb_array_element jsonb_array_element_text jsonb_exists jsonb_typeof \
     enum_eq enum_ne enum_lt enum_le enum_gt enum_ge";
 
-/// Returns the column that a condition is on, if it has just one and is harmless. `resolve` gives
+/// Returns the column that a condition or a key is on, if it has just one and is harmless. `resolve` gives
 /// the table column of a reference.
 pub fn only_column<'a>(
     condition: Node<'a>,

@@ -109,33 +109,46 @@ fn conditions<'a>(scan: Ref<'a, pg_sys::Plan>, scope: &Scope<'_, 'a>) -> Vec<Con
     all.take(MAX_CONDITIONS).filter_map(harmless).collect()
 }
 
-/// Tests harmless conditions on the statistics of `column`, if it has the type of their own. The
-/// result would tell of rows that the current user may not see, unless that user may read them all.
+/// Tests harmless conditions on the statistics of `column`, if that is allowed.
 fn test<'a>(tests: &[Node<'a>], column: Column, scope: &mut Scope<'_, 'a>) -> Option<Matches> {
     let parts = || tests.iter().flat_map(|&own| descendants(own));
-    let references = || parts().filter_map(Ref::cast::<pg_sys::Var>);
     let arrays = parts().filter_map(Ref::cast::<pg_sys::ScalarArrayOpExpr>);
     let mut lengths = arrays.filter_map(|test| array_length(list!(test, args).nth(1)?));
     let is_guessed = tests.iter().any(|&own| !compares_columns_with_constants(own, scope));
-    let fits = |table: catalog::Relation| {
-        let attribute = catalog::attributes(table).get(column.number as usize - 1);
-        attribute.is_some_and(|own| references().all(|other| other.vartype == own.atttypid))
-            && !(is_guessed && catalog::has_expression_statistics(table))
-    };
     if tests.is_empty()
         || lengths.any(|length| length > MAX_LISTED_VALUES)
-        || column.number <= 0
-        || !scope.catalog.has_statistics(column)
-        || catalog::with_relation(column.relation, fits) != Some(true)
-        || !rights::may_read(column.relation)
+        || !may_run_on_statistics(tests, is_guessed, column, scope)
     {
         return None;
     }
     let listed = tests.iter().find_map(|&own| listed_values(own));
     let has_pattern = tests.iter().copied().any(is_pattern);
     let conditions = Conditions { all: tests, is_guessed, listed: listed.as_deref(), has_pattern };
-    // SAFETY: the conditions are harmless, and `fits` and `listed_values` have checked the types.
+    // SAFETY: the conditions are harmless, and their types and those of the listed values have been checked.
     unsafe { column.matches(scope.catalog.column(column), &conditions) }
+}
+
+/// Returns whether `column` has statistics, and the type of the columns in the expressions. The result would
+/// tell of rows that the current user may not see, unless that user may read them all. Of what `is_computed`
+/// from a column, the planner may know better.
+pub fn may_run_on_statistics(
+    expressions: &[Node],
+    is_computed: bool,
+    column: Column,
+    scope: &mut Scope,
+) -> bool {
+    let references = || {
+        expressions.iter().flat_map(|&own| descendants(own)).filter_map(Ref::cast::<pg_sys::Var>)
+    };
+    let fits = |table: catalog::Relation| {
+        let attribute = catalog::attributes(table).get(column.number as usize - 1);
+        attribute.is_some_and(|own| references().all(|other| other.vartype == own.atttypid))
+            && !(is_computed && catalog::has_expression_statistics(table))
+    };
+    column.number > 0
+        && scope.catalog.has_statistics(column)
+        && catalog::with_relation(column.relation, fits) == Some(true)
+        && rights::may_read(column.relation)
 }
 
 /// Returns the distinct values of `column = constant` or `column IN (constants)`, if they are of

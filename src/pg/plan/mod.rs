@@ -8,6 +8,7 @@
 //!   foreign keys, `condition` and `comparison` for filters and join clauses, and `expression` for
 //!   what the node evaluates.
 //! - `matches` tests a scan's conditions on its columns' statistics, if `harmless` allows them.
+//!   `computed_key` does the same for an expression that is sorted or grouped by.
 //! - `inverted` looks a scan's values up in its GIN index.
 //! - `links` ties nodes to the loops that rerun them and to the CTEs that they read.
 //! - `scope` resolves the columns and parameters in expressions, and `catalog_facts` collects their
@@ -20,6 +21,7 @@
 
 mod catalog_facts;
 mod comparison;
+mod computed_key;
 mod condition;
 mod constant;
 mod describe;

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, Oid};
 use resource_model::Digest;
-use resource_model::facts::DataType;
+use resource_model::facts::{DataType, Detail};
 use resource_model::plan::KeyKind;
 
 use super::catalog_facts::{CatalogFacts, data_type};
@@ -73,6 +73,8 @@ pub struct Scope<'s, 'a> {
     pub uses_own_table: bool,
     names: HashMap<Oid, Name>,
     pub catalog: CatalogFacts,
+    /// What has been found of each key that is an expression.
+    pub computed_keys: HashMap<*mut pg_sys::Node, Vec<Detail>>,
     /// The position of each SubPlan's top node, by its `plan_id`.
     subplans: HashMap<i32, usize>,
     /// The position of each table's scan, by its range table index. Only joins need it.
@@ -97,6 +99,7 @@ impl<'s, 'a> Scope<'s, 'a> {
             uses_own_table: false,
             names: HashMap::new(),
             catalog: CatalogFacts::default(),
+            computed_keys: HashMap::new(),
             subplans: nodes.iter().enumerate().filter_map(subplan).collect(),
             scans: OnceCell::new(),
         }

@@ -5,20 +5,22 @@ use resource_model::facts::{Computation, Detail, KeyArgument};
 use resource_model::plan::{Attribute, KeyKind, Operator, Slot};
 
 use super::Describer;
-use crate::pg::ffi::node::{Node, Ref, call_parts, descendants, follow, list, nth};
-use crate::pg::ffi::rights;
+use crate::pg::ffi::node::{Node, Ref, call_parts, follow, list, nth};
+use crate::pg::plan::computed_key;
 use crate::pg::plan::constant::{date_field, integer_constant};
 use crate::pg::plan::scope::key_kind;
-
-/// A key is searched for its column through at most this many nodes. Guessed.
-const MAX_SEARCHED_NODES: usize = 10;
 
 impl<'a> Describer<'_, '_, 'a> {
     /// Reports keys that are columns of the node's input, given by their one-based positions.
     pub(super) fn key_columns(&mut self, positions: &[i16]) {
         let input = follow!(self.plan, lefttree).unwrap_or(self.plan);
         for key in positions.iter().filter_map(|&position| output_column(input, position)) {
-            self.key(key, computed_by(input, key));
+            let definition = computed_by(input, key);
+            if self.is_costly() {
+                let details = computed_key::describe(definition, self.reader.scope);
+                self.report(details);
+            }
+            self.key(key, definition);
             self.condition.form = self.condition.form.with(self.reader.scope.column_name(key));
         }
         self.reader.needs_column(Slot::Input, positions.iter().copied().max().unwrap_or(0));
@@ -57,20 +59,7 @@ impl<'a> Describer<'_, '_, 'a> {
             }
         });
         let computation = self.computation(definition);
-        let span = self.time_span(definition);
-        self.report(span.into_iter().chain([Detail::Key { column, computation }]));
-    }
-
-    /// Reports the column of dates or times that a key is a function of, perhaps through casts.
-    fn time_span(&mut self, key: Node<'a>) -> Option<Detail> {
-        call_parts(key).filter(|_| self.is_costly())?;
-        let scope = &mut *self.reader.scope;
-        let mut columns =
-            descendants(key).take(MAX_SEARCHED_NODES).filter_map(|own| scope.origin(own));
-        let (table, column) = columns.next().filter(|_| columns.next().is_none())?;
-        let days = column.span_days().filter(|_| rights::may_read(column.relation))?;
-        let scan = scope.scan_position(table)?;
-        Some(Detail::TimeSpan { column: scope.catalog.column(column), scan, days: days as f32 })
+        self.report([Detail::Key { column, computation }]);
     }
 
     fn computation(&mut self, key: Node<'a>) -> Option<Computation> {
