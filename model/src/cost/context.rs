@@ -165,12 +165,13 @@ impl<'a> NodeContext<'a> {
             matches!(
                 ctx.operator(),
                 Result | SubqueryScan | Append | MergeAppend | Gather | GatherMerge
-            )
+            ) && !ctx.node().has(Attribute::Conditions)
         };
         let limit = std::iter::successors(self.parent(), |ctx| ctx.parent())
             .take(MAX_NODES_TO_LIMIT)
             .find(|ctx| !passes_bound(ctx))
-            .filter(|ctx| ctx.operator() == Limit && ctx.node().has(Attribute::LimitRows))?;
+            .filter(|ctx| ctx.operator() == Limit && ctx.node().has(Attribute::LimitRows))
+            .filter(|ctx| !ctx.node().inferences.has(Inference::KeepsTies))?;
         let bound = limit.get(Attribute::LimitRows) + limit.get(Attribute::OffsetRows);
         (self.operator() == Sort && TOP_N_SWITCH_FACTOR * bound < self.rows_per_fill())
             .then_some(bound)

@@ -150,6 +150,8 @@ pub enum Detail {
     },
     /// What the expression of the next [`Self::Key`] makes of the values in its column's statistics.
     KeyResults(KeyResults),
+    /// A Limit also returns the rows that tie with its last.
+    WithTies,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -305,6 +307,7 @@ impl Detail {
             | Self::TriggersOf(_)
             | Self::UniqueIndex
             | Self::PeerFrame
+            | Self::WithTies
             | Self::KeyResults(_)
             | Self::RunCondition { .. }
             | Self::VariableColumns(_)

@@ -64,6 +64,7 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
             Detail::RunCondition { rows } => {
                 note_run_condition((rows as f64).max(1.0), partitions, at, plan)
             }
+            Detail::WithTies => node.inferences.flag(Inference::KeepsTies, true),
             Detail::PeerFrame => node.inferences.set(Inference::PeerShare, tied_share),
             Detail::SortedArgument(column) => {
                 let values = column.and_then(|id| catalog.distinct(id));

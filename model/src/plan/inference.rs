@@ -75,6 +75,8 @@ named_enum! {
         SortedValues = "sorted_values",
         /// The most rows that a window's run condition lets through in one run.
         RunConditionRows = "run_condition_rows",
+        /// A Limit has WITH TIES, so that a Sort below it has to keep every row.
+        KeepsTies = "keeps_ties",
         /// For a frame that ends with the current row's peers: the share of all rows that are a row's peers.
         PeerShare = "peer_share",
         /// A join's equalities with an operand that is no table column, and the rows of the table whose unique

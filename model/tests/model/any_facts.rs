@@ -299,7 +299,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => (any::<bool>(), function(), value).prop_map(|(is_index_condition, function, value)| {
             Detail::Parameter { is_index_condition, function, value }
         }),
-        1 => select(&[Detail::UnboundSwitch, Detail::UniqueIndex, Detail::PeerFrame]),
+        1 => select(&[Detail::UnboundSwitch, Detail::UniqueIndex, Detail::PeerFrame, Detail::WithTies]),
         1 => option::of(column()).prop_map(Detail::SortedArgument),
         1 => (function(), option::of(column())).prop_map(|(function, column)| Detail::ComputedJoinClause { function, column }),
         1 => any::<u64>().prop_map(Detail::VariableColumns),

@@ -6,7 +6,7 @@ use resource_model::cost::work::{Term, Unit, Work};
 use resource_model::flow::RowCounts;
 use resource_model::plan::{Operator, PlanTree, Step};
 use resource_model::train::corrections;
-use resource_model::{Model, NoMonitor};
+use resource_model::{Counter, Model, NoMonitor};
 
 use crate::outcome::Outcome;
 use crate::support::{Sql, last_sample, measured, start};
@@ -141,6 +141,25 @@ fn partitions_that_each_fit_in_the_buffers_may_not_fit_together() {
     let sample = last_sample(&mut client);
     let actual: f64 = (0..sample.plan.nodes.len()).filter_map(|at| sample.buffer_misses(at)).sum();
     assert!((0.5..2.0).contains(&(expected / actual)), "{expected}, {actual}");
+}
+
+#[test]
+fn a_limit_bounds_a_sort_only_where_the_executor_lets_it() {
+    let (_cluster, mut client) = start(&["work_mem = 256kB"]);
+    items(&mut client, &[]);
+    for (query, is_bounded) in [
+        ("SELECT * FROM items ORDER BY shuffled FETCH FIRST 5 ROWS ONLY", true),
+        ("SELECT * FROM items ORDER BY shuffled FETCH FIRST 5 ROWS WITH TIES", false),
+        (
+            "SELECT * FROM (SELECT * FROM items ORDER BY shuffled OFFSET 0) i WHERE few = 1 LIMIT 5",
+            false,
+        ),
+    ] {
+        let is_expected_to_spill =
+            counted(&mut client, query, Operator::Sort, Term::SpilledRow) > 0.0;
+        let has_spilled = last_sample(&mut client).statement_counter(Counter::TempBytes) > 0.0;
+        assert_eq!([is_expected_to_spill, has_spilled], [!is_bounded; 2], "{query}");
+    }
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Reports the nodes that decide which rows or processes run: Gather, Limit, Result and Append.
 
 use pgrx::pg_sys;
-use resource_model::facts::Branch;
+use resource_model::facts::{Branch, Detail};
 use resource_model::plan::Attribute;
 
 use super::Describer;
@@ -16,6 +16,10 @@ impl Describer<'_, '_, '_> {
         } else if let Some(merge) = plan.cast::<pg_sys::GatherMerge>() {
             self.gather(merge.num_workers, false);
         } else if let Some(limit) = plan.cast::<pg_sys::Limit>() {
+            self.report(
+                (limit.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES)
+                    .then_some(Detail::WithTies),
+            );
             let (count, offset) = (follow!(limit, limitCount), follow!(limit, limitOffset));
             let [rows, skipped] = [count, offset].map(|value| self.reader.scope.integer(value?));
             self.set(Attribute::LimitRows, rows.unwrap_or(0) as f64);
