@@ -21,7 +21,7 @@ use crate::stats::{bounded, ratio};
 /// PostgreSQL's `selfuncs.h`.
 const DEFAULT_EQ_SEL: f64 = 0.005;
 /// The distinct values of a key that has no statistics. Derived from `DEFAULT_NUM_DISTINCT` there.
-const DEFAULT_NUM_DISTINCT: f64 = 200.0;
+pub(super) const DEFAULT_NUM_DISTINCT: f64 = 200.0;
 /// The rows that the planner assumes for a set-returning function. Derived from PostgreSQL's
 /// `estimate_array_length` (10), the `prorows` of the JSON functions (100), and the default `ROWS`
 /// of `CREATE FUNCTION` (1,000).

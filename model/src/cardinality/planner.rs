@@ -2,7 +2,7 @@
 //! inputs change.
 
 use super::Cardinality;
-use super::heuristics::selects_referenced_keys;
+use super::heuristics::{DEFAULT_NUM_DISTINCT, selects_referenced_keys};
 use crate::plan::{Attribute, Inference, JoinKind, Operator, PlanTree};
 use crate::stats::{bounded, ratio};
 
@@ -33,6 +33,7 @@ impl Cardinality {
                     let sharers = tree.sharers(at);
                     Self::unfiltered((node.get(Attribute::Rows) * sharers).min(input.max(sharers)))
                 }
+                _ if deduplicates_a_list(tree, &all, at) => Self::unfiltered(input),
                 _ if filters_its_input(tree, at) => Self { rows: rows.min(input), examined: input },
                 _ => {
                     let examined = node.get(Attribute::ExaminedRows) * tree.parallel_divisor(at);
@@ -206,6 +207,27 @@ pub(super) fn filters_its_input(tree: &PlanTree, at: usize) -> bool {
     matches!(node.operator, BitmapHeapScan | SubqueryScan | WindowAgg | Result | CteScan)
         && (tree.outer(at).is_some() || node.has(Attribute::CteNode))
         && !node.inferences.has(Inference::RunConditionRows)
+}
+
+/// Returns whether the node removes the duplicates of `IN (SELECT unnest(…))` or the like, and has the default
+/// for its groups. Such a list usually names each key once, which the join above is already planned for.
+fn deduplicates_a_list(tree: &PlanTree, all: &[Cardinality], at: usize) -> bool {
+    use Operator::*;
+    let node = tree.node(at);
+    let aggregates =
+        [Attribute::PlainAggregates, Attribute::NumericAggregates, Attribute::OtherAggregates];
+    let is_list = |source: usize| match tree.node(source).operator {
+        FunctionScan | ValuesScan => true,
+        // A function that runs for each row of a table repeats its values.
+        ProjectSet => tree.outer(source).is_some_and(|input| all[input].rows <= 1.0),
+        _ => false,
+    };
+    let mut below = std::iter::successors(tree.outer(at), |&above| tree.outer(above));
+    matches!(node.operator, HashAggregate | Unique)
+        && node.get(Attribute::Rows) == DEFAULT_NUM_DISTINCT
+        && node.parent.is_some()
+        && !aggregates.into_iter().any(|own| node.has(own))
+        && below.find(|&source| tree.node(source).operator != Sort).is_some_and(is_list)
 }
 
 fn growth(before: f64, after: f64) -> f64 {
