@@ -6,7 +6,7 @@
 //! | `bucketed_groups_factor` | a group per column value | `BucketedKeys`, `KeysDistinct` |
 //! | `run_condition_factor` | a window returns all its rows | `RunConditionRows` |
 //! | `default_equality_factor` | a fixed selectivity for an equality | `GuessFactor` |
-//! | `default_distinct_factor` | 200 values in a join key without statistics | `UniqueKeyRows` |
+//! | `default_distinct_factor` | 200 values in a join key without statistics | `UniqueKeyRows`, `OuterKeyValues` |
 //! | `key_containment_factor` | a filter is independent of a join | `KeyCoverage` |
 //! | `with_known_values` | a default for a value that it lacked | `ExaminedFactor`, `FilterFactor` |
 //! | `with_whole_key` | the columns of a join key are independent | `PairSelectivity` |
@@ -204,20 +204,30 @@ fn default_equality_factor(tree: &PlanTree, planned: Cardinality, at: usize) -> 
     (node.get(Attribute::GuessFactor) * ratio(unclamped_rows, planned.rows)).max(1.0)
 }
 
-/// Returns the factor on a join of a key without statistics to the unique key of a small table. The first is taken
-/// to refer to the second, and so to have no more values. A join with other rows than the default gives is left alone.
+/// Returns the factor on a join whose keys have no statistics. One that meets the unique key of a small table is
+/// taken to refer to it, and so to have no more values. Two that come from table columns have the values of
+/// those. A join with other rows than the default gives is left alone.
 fn default_distinct_factor(tree: &PlanTree, planned: &[Cardinality], at: usize) -> Option<f64> {
     let node = tree.node(at);
-    let keys = node.inferences.get(Inference::UniqueKeyRows);
-    if !(1.0..DEFAULT_NUM_DISTINCT).contains(&keys) || node.join_kind() != JoinKind::Inner {
+    if !node.inferences.has(Inference::ComputedKeys) || node.join_kind() != JoinKind::Inner {
         return None;
     }
-    let pairs = planned[tree.outer(at)?].rows * planned[tree.inner(at)?].rows;
+    let (outer, inner) = (planned[tree.outer(at)?].rows, planned[tree.inner(at)?].rows);
     let matches =
         if node.operator == Operator::NestedLoop { planned[at].rows } else { planned[at].examined };
-    let default = pairs / DEFAULT_NUM_DISTINCT;
-    let slack = DEFAULT_ROWS_TOLERANCE_SHARE * default + tree.sharers(at);
-    ((matches - default).abs() <= slack).then(|| ratio(pairs / keys, matches).max(1.0))
+    let default = outer * inner / DEFAULT_NUM_DISTINCT;
+    if (matches - default).abs() > DEFAULT_ROWS_TOLERANCE_SHARE * default + tree.sharers(at) {
+        return None;
+    }
+    let factor = |values: f64| ratio(outer * inner / values, matches);
+    match node.inferences.get(Inference::UniqueKeyRows) {
+        keys if keys >= 1.0 => Some(factor(keys).max(1.0)),
+        _ => {
+            let values = [(Inference::OuterKeyValues, outer), (Inference::InnerKeyValues, inner)]
+                .map(|(values, rows)| node.inferences.get(values).min(rows));
+            Some(values[0].max(values[1])).filter(|&values| values >= 1.0).map(factor)
+        }
+    }
 }
 
 /// Returns whether the node joins a table of which only a few keys are referenced, and whose filter

@@ -152,6 +152,9 @@ pub enum Detail {
     KeyResults(KeyResults),
     /// A Limit also returns the rows that tie with its last.
     WithTies,
+    /// The table columns that the operands of a [`Self::ComputedJoinClause`] come from, the outer one first.
+    /// Each has the function that is applied to it, if there is one.
+    TracedKeys([(ColumnId, Option<FunctionId>); 2]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -322,6 +325,9 @@ impl Detail {
             Self::TimeSpan { column, scan, .. } => {
                 bounds.has_column(column) && bounds.has_node(scan)
             }
+            Self::TracedKeys(sides) => sides.iter().all(|(column, function)| {
+                bounds.has_column(column) && function.iter().all(|id| bounds.has_function(id))
+            }),
             Self::PartOfKey { column, others } => bounds.has_column(column) && has_columns(others),
             Self::CarriedMatches(carried) => {
                 let CarriedMatches { source, target, target_alone } = &**carried;

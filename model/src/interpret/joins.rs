@@ -6,9 +6,15 @@
 
 use super::conditions::is_equality;
 use super::{comparisons, matches};
-use crate::facts::{Catalog, ColumnId, Detail, JoinSide, NodeFacts, Relation};
+use crate::facts::{Catalog, ColumnId, Detail, FunctionId, JoinSide, NodeFacts, Relation};
 use crate::plan::{Attribute, Inference, Node, Operator};
 use crate::stats::ratio;
+
+/// The functions that give nearly every value of a column a result of its own.
+const INJECTIVE_FUNCTIONS: [&str; 10] = [
+    "lower", "upper", "btrim", "btrim1", "textcat", "int48", "int4pl", "int4mi", "int84pl",
+    "int84mi",
+];
 
 /// The equalities that a node has between two tables. The sides of each are in the plan's order, so
 /// the inner side of a nested loop is the second.
@@ -38,6 +44,7 @@ pub fn equalities<'a>(
 /// Sets the attributes of the node at `at`, which is a join or a scan on a nested loop's inner side.
 pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut Node) {
     note_computed_keys(&facts[at].details, catalog, node);
+    note_traced_keys(&facts[at].details, catalog, node);
     let Some(key) = Key::of(facts, at, catalog) else { return };
     if let ([clause], Some(side)) = (&key.clauses[..], key.referenced_side(catalog))
         && (node.operator.is_join() || side == 0)
@@ -65,6 +72,24 @@ fn note_computed_keys(details: &[Detail], catalog: &Catalog, node: &mut Node) {
             let unique = column.filter(|&column| catalog[column].is_unique());
             node.inferences
                 .raise(Inference::UniqueKeyRows, unique.map_or(0.0, |key| catalog.table_rows(key)));
+        }
+    }
+}
+
+/// Notes the values of the columns that a join's computed keys come from, if a function merges few of them.
+fn note_traced_keys(details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    let values = |(column, function): (ColumnId, Option<FunctionId>)| {
+        let keeps_values =
+            function.is_none_or(|own| INJECTIVE_FUNCTIONS.contains(&catalog[own].compiled_name()));
+        catalog.distinct(column).filter(|_| keeps_values)
+    };
+    for pair in details.windows(2) {
+        if let [Detail::ComputedJoinClause { function, .. }, Detail::TracedKeys(sides)] = *pair
+            && is_equality(&catalog[function])
+            && let [Some(outer), Some(inner)] = sides.map(values)
+        {
+            node.inferences.set(Inference::OuterKeyValues, outer);
+            node.inferences.set(Inference::InnerKeyValues, inner);
         }
     }
 }

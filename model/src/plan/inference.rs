@@ -83,6 +83,9 @@ named_enum! {
         /// key such an operand is compared with.
         ComputedKeys = "computed_keys",
         UniqueKeyRows = "unique_key_rows",
+        /// For an equality of two such operands: the values of the table columns that they come from.
+        OuterKeyValues = "outer_key_values",
+        InnerKeyValues = "inner_key_values",
         /// On Output: a table with these columns needs a TOAST table.
         HasLongColumns = "has_long_columns",
     }

@@ -303,6 +303,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => option::of(column()).prop_map(Detail::SortedArgument),
         1 => (function(), option::of(column())).prop_map(|(function, column)| Detail::ComputedJoinClause { function, column }),
         1 => any::<u64>().prop_map(Detail::VariableColumns),
+        1 => [(), ()].map(|()| (column(), option::of(function()))).prop_map(Detail::TracedKeys),
         1 => any::<([u32; 3], Option<f32>)>().prop_map(|([distinct, bounds, lone_bounds], whole_numbers)| {
             Detail::KeyResults(KeyResults { distinct, bounds, lone_bounds, whole_numbers })
         }),

@@ -379,6 +379,39 @@ fn a_key_without_statistics_is_taken_to_refer_to_the_unique_key_that_it_is_joine
 }
 
 #[test]
+fn join_keys_without_statistics_have_the_values_of_the_columns_that_they_come_from() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    for query in [
+        "SELECT FROM routes a JOIN routes b ON lower(a.name) = lower(b.name)",
+        "SELECT FROM routes a JOIN parcels b ON a.id::text = b.id::text",
+        "WITH r AS MATERIALIZED (SELECT * FROM routes) SELECT FROM r a JOIN r b ON a.id = b.id + 1",
+        "WITH p AS MATERIALIZED (SELECT * FROM parcels WHERE id < 600) SELECT FROM p a JOIN p b USING (tries)",
+    ] {
+        let (expected, actual) = top_rows(&mut client, query);
+        assert!((0.67..1.5).contains(&(expected / actual)), "{query}: {expected}, {actual}");
+    }
+}
+
+#[test]
+fn a_list_of_keys_from_a_function_has_one_for_each_row() {
+    let (_cluster, mut client) = start(&["enable_hashjoin = off", "enable_mergejoin = off"]);
+    create_tables(&mut client);
+    let keys: Vec<String> = (1..=3000).map(|key| key.to_string()).collect();
+    for list in [
+        "SELECT generate_series(1, 3000)".to_owned(),
+        format!("SELECT unnest('{{{}}}'::int[])", keys.join(",")),
+        format!("SELECT * FROM unnest('{{{}}}'::int[])", keys.join(",")),
+        format!("VALUES ({})", keys.join("), (")),
+    ] {
+        let query = format!("SELECT name FROM routes WHERE id IN ({list})");
+        Outcome::of(&mut client, &query).assert_near();
+        let (expected, actual) = top_rows(&mut client, &query);
+        assert!((0.67..1.5).contains(&(expected / actual)), "{list:.30}: {expected}, {actual}");
+    }
+}
+
+#[test]
 fn a_join_filter_on_a_value_is_no_computed_key() {
     let (_cluster, mut client) = start(&[]);
     client.run("CREATE TABLE pairs AS SELECT i AS id, i % 3 AS kind FROM generate_series(1, 1000) i; ANALYZE");

@@ -10,6 +10,7 @@
 //! - `matches` tests a scan's conditions on its columns' statistics, if `harmless` allows them.
 //!   `computed_key` does the same for an expression that is sorted or grouped by.
 //! - `inverted` looks a scan's values up in its GIN index.
+//! - `lineage` follows a value down to where it comes from.
 //! - `links` ties nodes to the loops that rerun them and to the CTEs that they read.
 //! - `scope` resolves the columns and parameters in expressions, and `catalog_facts` collects their
 //!   statistics and the functions that are called.
@@ -31,6 +32,7 @@ mod harmless;
 mod index;
 mod inverted;
 mod label;
+mod lineage;
 mod links;
 mod matches;
 pub(super) mod operator;

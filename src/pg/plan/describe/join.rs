@@ -1,13 +1,13 @@
 //! Reports joins, and the Hash node of a hash join.
 
 use pgrx::pg_sys;
-use resource_model::facts::Branch;
+use resource_model::facts::{Branch, Detail};
 use resource_model::plan::{Attribute, Slot};
 
 use super::Describer;
 use crate::pg::ffi::compat;
 use crate::pg::ffi::node::{Node, Ref, follow, list};
-use crate::pg::plan::condition;
+use crate::pg::plan::{condition, lineage};
 
 impl<'a> Describer<'_, '_, 'a> {
     pub(super) fn join(&mut self) {
@@ -36,8 +36,22 @@ impl<'a> Describer<'_, '_, 'a> {
     fn join_clauses(&mut self, clauses: impl Iterator<Item = Node<'a>>) {
         for clause in clauses {
             let details = condition::join_clause(clause, self.reader.scope);
-            self.report(details);
+            let lacks_columns =
+                matches!(details[..], [Detail::ComputedJoinClause { column: None, .. }]);
+            let traced =
+                (lacks_columns && self.is_costly()).then(|| self.traced_keys(clause)).flatten();
+            self.report(details.into_iter().chain(traced));
         }
+    }
+
+    fn traced_keys(&mut self, clause: Node<'a>) -> Option<Detail> {
+        let (scope, mut sides) =
+            (&mut *self.reader.scope, list!(clause.cast::<pg_sys::OpExpr>()?, args));
+        let [outer, inner] = [sides.next()?, sides.next()?]
+            .map(|side| lineage::source_column(self.plan, side, scope));
+        Some(Detail::TracedKeys([outer?, inner?].map(|(column, function)| {
+            (scope.catalog.column(column), function.map(|own| scope.catalog.function(own)))
+        })))
     }
 
     fn key_clauses(&mut self, clauses: impl Iterator<Item = Node<'a>> + Clone) {

@@ -8,6 +8,7 @@ use super::Describer;
 use crate::pg::ffi::node::{Node, Ref, call_parts, follow, list, nth};
 use crate::pg::plan::computed_key;
 use crate::pg::plan::constant::{date_field, integer_constant};
+use crate::pg::plan::lineage::{computed_by, output_column};
 use crate::pg::plan::scope::key_kind;
 
 impl<'a> Describer<'_, '_, 'a> {
@@ -15,7 +16,7 @@ impl<'a> Describer<'_, '_, 'a> {
     pub(super) fn key_columns(&mut self, positions: &[i16]) {
         let input = follow!(self.plan, lefttree).unwrap_or(self.plan);
         for key in positions.iter().filter_map(|&position| output_column(input, position)) {
-            let definition = computed_by(input, key);
+            let definition = computed_by(input, key).1;
             if self.is_costly() {
                 let details = computed_key::describe(definition, self.reader.scope);
                 self.report(details);
@@ -85,30 +86,4 @@ impl<'a> Describer<'_, '_, 'a> {
         };
         Some(Computation::Call { function, argument })
     }
-}
-
-/// Returns the expression at a one-based position of the plan's target list.
-fn output_column(plan: Ref<'_, pg_sys::Plan>, position: i16) -> Option<Node<'_>> {
-    let entry = nth(follow!(plan, targetlist), (position as usize).checked_sub(1)?)?;
-    Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node())
-}
-
-/// Follows an entry of the plan's target list down to the node that computes it.
-fn computed_by<'a>(plan: Ref<'a, pg_sys::Plan>, entry: Node<'a>) -> Node<'a> {
-    let step = |&(plan, entry): &(Ref<'a, pg_sys::Plan>, Node<'a>)| {
-        let var = entry.cast::<pg_sys::Var>()?;
-        let input = match (var.varno, plan.cast::<pg_sys::Append>()) {
-            (pg_sys::OUTER_VAR, Some(append)) => first_member(append)?,
-            (pg_sys::OUTER_VAR, None) => follow!(plan, lefttree)?,
-            (pg_sys::INNER_VAR, _) => follow!(plan, righttree)?,
-            _ => return None,
-        };
-        Some((input, output_column(input, var.varattno)?))
-    };
-    std::iter::successors(Some((plan, entry)), step).last().map_or(entry, |(_, entry)| entry)
-}
-
-fn first_member(append: Ref<'_, pg_sys::Append>) -> Option<Ref<'_, pg_sys::Plan>> {
-    // SAFETY: every member of `appendplans` is a plan node, which starts with a `Plan`.
-    list!(append, appendplans).next().map(|member| unsafe { member.assume() })
 }

@@ -1,0 +1,69 @@
+//! Follows a value down a plan, to the node that computes it or to the table column that it comes from.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::scope::Scope;
+use crate::pg::ffi::catalog::Column;
+use crate::pg::ffi::node::{Node, Ref, call_parts, follow, list, nodes, nth, without_relabel};
+
+/// A value is followed through at most this many subqueries, CTEs and casts. Guessed.
+const MAX_STEPS: usize = 8;
+
+/// Returns the table column that an expression of `plan` comes from, with the function that is applied to it on
+/// the way. Returns `None` if there are several of either.
+pub fn source_column<'a>(
+    mut plan: Ref<'a, pg_sys::Plan>,
+    mut value: Node<'a>,
+    scope: &Scope<'_, 'a>,
+) -> Option<(Column, Option<Oid>)> {
+    let mut function = None;
+    for _ in 0..MAX_STEPS {
+        (plan, value) = computed_by(plan, without_relabel(value)?);
+        if let Some(column) = scope.column(value) {
+            return Some((column, function));
+        } else if let Some(var) = value.cast::<pg_sys::Var>() {
+            plan = match plan.cast::<pg_sys::CteScan>() {
+                Some(scan) => scope.plan_at(scope.subplan_position(scan.ctePlanId)?)?,
+                None => follow!(plan.cast::<pg_sys::SubqueryScan>()?, subplan)?,
+            };
+            value = output_column(plan, var.varattno)?;
+        } else if let Some(cast) = value.cast::<pg_sys::CoerceViaIO>() {
+            value = follow!(cast, arg)?.node();
+        } else if let Some((called, arguments)) = call_parts(value) {
+            let mut varying = nodes(arguments).filter(|own| own.cast::<pg_sys::Const>().is_none());
+            value = varying
+                .next()
+                .filter(|_| varying.next().is_none() && function.replace(called).is_none())?;
+        }
+    }
+    None
+}
+
+/// Returns the expression at a one-based position of the plan's target list.
+pub fn output_column(plan: Ref<'_, pg_sys::Plan>, position: i16) -> Option<Node<'_>> {
+    let entry = nth(follow!(plan, targetlist), (position as usize).checked_sub(1)?)?;
+    Some(follow!(entry.cast::<pg_sys::TargetEntry>()?, expr)?.node())
+}
+
+/// Follows an entry of the plan's target list down to the node that computes it.
+pub fn computed_by<'a>(
+    plan: Ref<'a, pg_sys::Plan>,
+    entry: Node<'a>,
+) -> (Ref<'a, pg_sys::Plan>, Node<'a>) {
+    let step = |&(plan, entry): &(Ref<'a, pg_sys::Plan>, Node<'a>)| {
+        let var = entry.cast::<pg_sys::Var>()?;
+        let input = match (var.varno, plan.cast::<pg_sys::Append>()) {
+            (pg_sys::OUTER_VAR, Some(append)) => first_member(append)?,
+            (pg_sys::OUTER_VAR, None) => follow!(plan, lefttree)?,
+            (pg_sys::INNER_VAR, _) => follow!(plan, righttree)?,
+            _ => return None,
+        };
+        Some((input, output_column(input, var.varattno)?))
+    };
+    std::iter::successors(Some((plan, entry)), step).last().unwrap_or((plan, entry))
+}
+
+fn first_member(append: Ref<'_, pg_sys::Append>) -> Option<Ref<'_, pg_sys::Plan>> {
+    // SAFETY: every member of `appendplans` is a plan node, which starts with a `Plan`.
+    list!(append, appendplans).next().map(|member| unsafe { member.assume() })
+}
