@@ -144,9 +144,10 @@ pub enum Detail {
         scan: usize,
         days: f32,
     },
-    /// A window's run condition lets only the rows up to this number or rank of each partition through.
+    /// A window's run condition lets only the rows of each partition through whose `ranking` is at most `last`.
     RunCondition {
-        rows: i64,
+        ranking: Ranking,
+        last: i64,
     },
     /// What the expression of the next [`Self::Key`] makes of the values in its column's statistics.
     KeyResults(KeyResults),
@@ -228,6 +229,14 @@ pub enum Computation {
         function: FunctionId,
         argument: Option<KeyArgument>,
     },
+}
+
+/// The window functions that number a partition's rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ranking {
+    RowNumber,
+    Rank,
+    DenseRank,
 }
 
 /// The results of an expression for NULL, for a column's most common values, and for its histogram's bounds.

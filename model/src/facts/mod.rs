@@ -32,7 +32,7 @@ pub use catalog::{
 pub use comparison::{Comparison, Rank, Relation};
 pub use detail::{
     Computation, DateField, Detail, FrameEdge, JoinSide, KeyArgument, KeyResults, LeafSample,
-    ParameterValue, ReferentialAction, Referrer,
+    ParameterValue, Ranking, ReferentialAction, Referrer,
 };
 pub use expression::{Branch, BranchId, Operation, Value};
 pub use inverted::{InvertedKey, InvertedSearch};

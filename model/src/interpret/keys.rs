@@ -2,7 +2,9 @@
 
 use super::computed_keys::KeySource;
 use super::conditions::LIKELY_DISTINCT_VALUES;
-use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, FrameEdge, NodeFacts, TableFact};
+use crate::facts::{
+    Catalog, ColumnFact, ColumnId, Detail, FrameEdge, NodeFacts, Ranking, TableFact,
+};
 use crate::plan::{Attribute, Inference, Operator, Plan};
 use crate::stats::MAX_VALUE;
 
@@ -61,8 +63,17 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
             Detail::WindowFrame { start, end } => {
                 node.attributes.set(Attribute::FrameRows, moving_frame_rows(start, end));
             }
-            Detail::RunCondition { rows } => {
-                note_run_condition((rows as f64).max(1.0), partitions, at, plan)
+            Detail::RunCondition { ranking, last } => {
+                let (last, peers) =
+                    ((last as f64).max(1.0), (tied_share * node.get(Attribute::Rows)).max(1.0));
+                let rows = match ranking {
+                    Ranking::RowNumber => last,
+                    Ranking::Rank => last.max(peers),
+                    Ranking::DenseRank => last * peers,
+                };
+                if let Some(partitions) = partitions {
+                    note_run_condition(rows * partitions, last, at, plan);
+                }
             }
             Detail::WithTies => node.inferences.flag(Inference::KeepsTies, true),
             Detail::PeerFrame => node.inferences.set(Inference::PeerShare, tied_share),
@@ -83,16 +94,15 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
     }
 }
 
-/// Notes that a window returns only the first `rows` of each partition, which the planner overlooks.
-fn note_run_condition(rows: f64, partitions: Option<f64>, at: usize, plan: &mut Plan) {
-    let Some(partitions) = partitions else { return };
-    plan.nodes[at].inferences.set(Inference::RunConditionRows, rows * partitions);
+/// Notes that a window returns only `rows` rows, those of the first `ranks` ranks, which the planner overlooks.
+fn note_run_condition(rows: f64, ranks: f64, at: usize, plan: &mut Plan) {
+    plan.nodes[at].inferences.set(Inference::RunConditionRows, rows);
     // The condition `= 1` stays in the filter above too, and most likely is its equality.
     if let Some(above) = plan.nodes[at].parent.map(|parent| &mut plan.nodes[parent])
         && above.operator == Operator::SubqueryScan
         && above.has(Attribute::GuessedEqualities)
     {
-        above.multiply(Attribute::GuessFactor, LIKELY_DISTINCT_VALUES / rows);
+        above.multiply(Attribute::GuessFactor, LIKELY_DISTINCT_VALUES / ranks);
     }
 }
 

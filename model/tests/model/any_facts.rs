@@ -307,7 +307,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => any::<([u32; 3], Option<f32>)>().prop_map(|([distinct, bounds, lone_bounds], whole_numbers)| {
             Detail::KeyResults(KeyResults { distinct, bounds, lone_bounds, whole_numbers })
         }),
-        1 => any::<i64>().prop_map(|rows| Detail::RunCondition { rows }),
+        1 => (select(&[Ranking::RowNumber, Ranking::Rank, Ranking::DenseRank]), any::<i64>()).prop_map(|(ranking, last)| Detail::RunCondition { ranking, last }),
         1 => (column(), any::<f32>()).prop_map(|(column, days)| Detail::TimeSpan { column, scan: 0, days }),
         1 => (select(&MatchKind::ALL), option::of(command()), any::<bool>()).prop_map(|(kind, command, is_conditional)| {
             Detail::MergeAction(MergeAction { kind, command, is_conditional })

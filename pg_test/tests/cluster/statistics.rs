@@ -220,6 +220,7 @@ fn a_bound_on_a_rank_keeps_the_first_rows_of_each_partition() {
         "row_number() OVER (PARTITION BY sent_on ORDER BY id)",
         "rank() OVER (PARTITION BY tries, size ORDER BY id)",
         "dense_rank() OVER (ORDER BY id)",
+        "dense_rank() OVER (ORDER BY sent_on DESC)",
     ] {
         for filter in ["place <= 3", "place < 2", "4 >= place", "place = 1", "place = 5"] {
             let query = format!(
@@ -228,6 +229,19 @@ fn a_bound_on_a_rank_keeps_the_first_rows_of_each_partition() {
             let (expected, actual) = top_rows(&mut client, &query);
             assert!((0.67..1.5).contains(&(expected / actual)), "{query}: {expected}, {actual}");
         }
+    }
+    let tied = "SELECT * FROM (SELECT id, rank() OVER (ORDER BY tries) AS place FROM parcels) p WHERE place <= 9";
+    let (expected, actual) = top_rows(&mut client, tied);
+    assert!((0.67..1.5).contains(&(expected / actual)), "{expected}, {actual}");
+    // One of the two windows is the lower one, whichever way the planner orders them.
+    for column in ["a", "b"] {
+        let windows =
+            "row_number() OVER (ORDER BY id) AS a, row_number() OVER (ORDER BY name) AS b";
+        Outcome::of(
+            &mut client,
+            &format!("SELECT * FROM (SELECT {windows} FROM routes) r WHERE {column} <= 9"),
+        )
+        .assert_near();
     }
     let first = "SELECT * FROM (SELECT name, row_number() OVER (ORDER BY id) AS place FROM routes) r WHERE place <= 9";
     Outcome::of(&mut client, first).assert_near();

@@ -1,7 +1,7 @@
 //! Reports the nodes that group, sort or cache rows by keys.
 
 use pgrx::pg_sys::{self, AggSplit};
-use resource_model::facts::{Branch, Detail, FrameEdge};
+use resource_model::facts::{Branch, Detail, FrameEdge, Ranking};
 use resource_model::plan::{Attribute, Operator};
 
 use super::Describer;
@@ -103,23 +103,25 @@ impl<'a> Describer<'_, '_, 'a> {
         let ends_with_peers =
             has(pg_sys::FRAMEOPTION_END_CURRENT_ROW) && !has(pg_sys::FRAMEOPTION_ROWS);
         self.report((ends_with_peers && window.ordNumCols > 0).then_some(Detail::PeerFrame));
-        // A lower window has to pass the rest of each partition on to the one above it.
-        if window.topWindow || window.partNumCols == 0 {
-            let rows = list!(window, runConditionOrig).filter_map(last_rank).min();
-            self.report(rows.map(|rows| Detail::RunCondition { rows }));
-        }
+        // A lower window has to pass all its rows on to the one above it.
+        self.report(
+            list!(window, runConditionOrig).filter(|_| window.topWindow).find_map(run_condition),
+        );
     }
 }
 
-/// Returns the highest value that passes a run condition on `row_number`, `rank` or `dense_rank`. These
-/// only rise, so the planner makes such a condition only of an upper bound.
-fn last_rank(condition: Node) -> Option<i64> {
+/// Reports a run condition on `row_number`, `rank` or `dense_rank`. These only rise, so the planner makes
+/// such a condition only of an upper bound.
+fn run_condition(condition: Node) -> Option<Detail> {
     let (comparison, sides) = call_parts(condition)?;
-    let function = nodes(sides).find_map(Ref::cast::<pg_sys::WindowFunc>)?.winfnoid.to_u32();
+    let ranking = match nodes(sides).find_map(Ref::cast::<pg_sys::WindowFunc>)?.winfnoid.to_u32() {
+        pg_sys::F_ROW_NUMBER => Ranking::RowNumber,
+        pg_sys::F_RANK_ => Ranking::Rank,
+        pg_sys::F_DENSE_RANK_ => Ranking::DenseRank,
+        _ => return None,
+    };
     let bound = nodes(sides).find_map(|side| integer_constant(Some(side)))?;
     let name = catalog::function_name(comparison)?;
     let is_strict = name.ends_with("lt") || name.ends_with("gt");
-    [pg_sys::F_ROW_NUMBER, pg_sys::F_RANK_, pg_sys::F_DENSE_RANK_]
-        .contains(&function)
-        .then(|| bound.saturating_sub(is_strict.into()))
+    Some(Detail::RunCondition { ranking, last: bound.saturating_sub(is_strict.into()) })
 }
