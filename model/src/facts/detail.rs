@@ -246,8 +246,11 @@ pub struct KeyResults {
     /// The bounds that were tried, and those whose result no other value had.
     pub bounds: u32,
     pub lone_bounds: u32,
-    /// If all results are whole numbers: how many such numbers lie from the least to the greatest.
-    pub whole_numbers: Option<f32>,
+    /// A bound had the result of an earlier one, after another result in between.
+    pub is_cyclic: bool,
+    /// If all results are whole numbers: the binary logarithm of how many such numbers lie from the least to the
+    /// greatest. It is rounded, so that it does not give a value away.
+    pub whole_number_bits: Option<u8>,
 }
 
 /// The constant that decides how many values a call in a key can return.

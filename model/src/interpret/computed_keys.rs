@@ -44,7 +44,9 @@ impl KeySource {
     /// Returns the values of a bucketed key, and `None` for any other.
     pub fn values(&self, computation: Option<Computation>, catalog: &Catalog) -> Option<f64> {
         let days = self.days.map_or(DATE_SPAN_DAYS, |[_, scanned]| scanned);
-        let scanned_share = self.days.map_or(1.0, |[all, scanned]| ratio(scanned, all));
+        // A key such as the hour of the day has all its values in any part of the span.
+        let rising_days = self.days.filter(|_| self.results.is_some_and(|own| !own.is_cyclic));
+        let scanned_share = rising_days.map_or(1.0, |[all, scanned]| ratio(scanned, all));
         let measured =
             self.results.and_then(KeyResults::values).map(|all| (all * scanned_share).max(1.0));
         let (function, argument) = match computation {
@@ -75,7 +77,7 @@ impl KeyResults {
         let lone_share = ratio(self.lone_bounds.into(), self.bounds.into());
         let by_sample =
             (lone_share <= MAX_LONE_SHARE).then(|| f64::from(self.distinct) / (1.0 - lone_share));
-        let by_range = self.whole_numbers.map(|count| bounded(count.into()));
+        let by_range = self.whole_number_bits.map(|bits| bounded(f64::from(bits).exp2()));
         by_sample.into_iter().chain(by_range).reduce(f64::min)
     }
 }

@@ -304,8 +304,8 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => (function(), option::of(column())).prop_map(|(function, column)| Detail::ComputedJoinClause { function, column }),
         1 => any::<u64>().prop_map(Detail::VariableColumns),
         1 => [(), ()].map(|()| (column(), option::of(function()))).prop_map(Detail::TracedKeys),
-        1 => any::<([u32; 3], Option<f32>)>().prop_map(|([distinct, bounds, lone_bounds], whole_numbers)| {
-            Detail::KeyResults(KeyResults { distinct, bounds, lone_bounds, whole_numbers })
+        1 => any::<([u32; 3], bool, Option<u8>)>().prop_map(|([distinct, bounds, lone_bounds], is_cyclic, whole_number_bits)| {
+            Detail::KeyResults(KeyResults { distinct, bounds, lone_bounds, is_cyclic, whole_number_bits })
         }),
         1 => (select(&[Ranking::RowNumber, Ranking::Rank, Ranking::DenseRank]), any::<i64>()).prop_map(|(ranking, last)| Detail::RunCondition { ranking, last }),
         1 => (column(), any::<f32>()).prop_map(|(column, days)| Detail::TimeSpan { column, scan: 0, days }),

@@ -192,6 +192,12 @@ fn periods_of_time_are_counted_by_the_days_that_the_scans_read() {
 fn the_groups_of_an_expression_are_counted_on_its_columns_statistics() {
     let (_cluster, mut client) = start(&[]);
     create_tables(&mut client);
+    client.run(
+        "CREATE TABLE long_texts AS SELECT repeat(name, 40) AS body FROM routes WHERE id <= 2000;
+         CREATE TABLE parted (id int) PARTITION BY RANGE (id);
+         CREATE TABLE early PARTITION OF parted FOR VALUES FROM (0) TO (1000); CREATE TABLE late PARTITION OF parted DEFAULT;
+         INSERT INTO parted SELECT id / 100 * 100 FROM routes; ANALYZE",
+    );
     for (key, table) in [
         ("left(name, 1)", "routes"),
         ("length(name)", "routes"),
@@ -202,7 +208,10 @@ fn the_groups_of_an_expression_are_counted_on_its_columns_statistics() {
         ("upper(name)", "routes"),
         ("to_char(sent_on, 'YYYY-MM')", "parcels"),
         ("to_char(sent_on, 'Day')", "parcels"),
+        ("to_char(sent_on, 'Day')", "parcels WHERE sent_on > '2023-12-01'"),
         ("coalesce(lower(state), 'none')", "parcels"),
+        ("lower(body)", "long_texts"),
+        ("id / 100", "parted"),
         // It fails on a value in the statistics that no row of this query has.
         ("6 / tries", "parcels WHERE tries > 0"),
     ] {

@@ -6,30 +6,35 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use resource_model::facts::{Detail, KeyResults};
 
 use super::constant::{digest_datum, integer_datum};
-use super::harmless;
 use super::matches::may_run_on_statistics;
 use super::scope::Scope;
+use super::{harmless, lineage};
 use crate::pg::ffi::catalog;
-use crate::pg::ffi::node::{Node, call_parts, descendants};
+use crate::pg::ffi::node::{Node, Ref, call_parts, descendants};
 use crate::pg::ffi::rights;
 
 /// A key is searched for its column through at most this many nodes. Guessed.
 const MAX_SEARCHED_NODES: usize = 10;
 
-/// Returns the details that come before the key's own. Several nodes of a plan often have the same key.
-pub fn describe<'a>(key: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detail> {
-    if scope.column(key).is_some() {
+/// Returns the details that come before those of a key, which is an `entry` of the target list of `input`.
+/// Several nodes of a plan often have the same key.
+pub fn describe<'a>(
+    input: Ref<'a, pg_sys::Plan>,
+    entry: Node<'a>,
+    scope: &mut Scope<'_, 'a>,
+) -> Vec<Detail> {
+    let (_, key) = lineage::computed_by(input, entry);
+    if key.cast::<pg_sys::Var>().is_some() {
         return Vec::new();
     }
-    if let Some(known) = scope.computed_keys.get(&key.as_ptr()) {
-        return known.clone();
+    if !scope.computed_keys.contains_key(&key.as_ptr()) {
+        let found = (time_span(key, scope), results(key, scope));
+        scope.computed_keys.insert(key.as_ptr(), found);
     }
-    let details: Vec<Detail> = [time_span(key, scope), results(key, scope).map(Detail::KeyResults)]
-        .into_iter()
-        .flatten()
-        .collect();
-    scope.computed_keys.insert(key.as_ptr(), details.clone());
-    details
+    let (span, results) = scope.computed_keys[&key.as_ptr()].clone();
+    // The first member of an Append may have other results than the rest. Only those of times can be extended.
+    let results = results.filter(|_| span.is_some() || !lineage::passes_append(input, entry));
+    span.into_iter().chain(results.map(Detail::KeyResults)).collect()
 }
 
 /// Reports the column of dates or times that a key is a function of, perhaps through casts.
@@ -51,14 +56,17 @@ fn results<'a>(key: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<KeyResults> {
     if !may_run_on_statistics(&[key], true, column, scope) {
         return None;
     }
-    // Each result has its count, and whether a bound gave it first.
-    let mut seen = HashMap::new();
-    let (mut bounds, mut range) = (0, Some([f64::INFINITY, f64::NEG_INFINITY]));
+    // Each result has the number of bounds that gave it, and whether any other value did.
+    let mut seen: HashMap<Option<u64>, (u32, bool)> = HashMap::new();
+    let (mut values, mut last_bound, mut is_cyclic) = (0.0, None, false);
+    let mut range = Some([f64::INFINITY, f64::NEG_INFINITY]);
     let count = |result: Option<Datum>, is_bound: bool| {
         // SAFETY: the layout is that of the result's type.
         let digest = result.map(|value| unsafe { digest_datum(value, length, by_value) }.0);
-        seen.entry(digest).or_insert((0, is_bound)).0 += 1;
-        bounds += u32::from(is_bound);
+        let (bounds, is_common) = seen.entry(digest).or_default();
+        is_cyclic |= is_bound && last_bound.replace(digest) != Some(digest) && *bounds > 0;
+        (*bounds, *is_common, values) =
+            (*bounds + u32::from(is_bound), *is_common || !is_bound, values + 1.0);
         if let Some(value) = result {
             let number = whole_number(value, type_oid);
             range = range.zip(number).map(|([least, most], own)| [least.min(own), most.max(own)]);
@@ -66,11 +74,15 @@ fn results<'a>(key: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<KeyResults> {
     };
     // SAFETY: the key is harmless, its column has that type, and no result is kept.
     unsafe { column.each_result(key, count) }?;
-    Some(KeyResults {
+    let bounds = seen.values().map(|own| own.0).sum();
+    // ANALYZE keeps no value over a kilobyte, so a column without a histogram may have more than it lists.
+    let is_covered = bounds > 0 || (1.0..=values + 1.0).contains(&column.statistics()?.n_distinct);
+    is_covered.then(|| KeyResults {
         distinct: seen.len() as u32,
         bounds,
-        lone_bounds: seen.values().filter(|&&own| own == (1, true)).count() as u32,
-        whole_numbers: range.map(|[least, most]| (most - least + 1.0).max(1.0) as f32),
+        lone_bounds: seen.values().filter(|&&own| own == (1, false)).count() as u32,
+        is_cyclic,
+        whole_number_bits: range.map(|[least, most]| (most - least + 1.0).log2().round() as u8),
     })
 }
 

@@ -18,7 +18,8 @@ pub fn source_column<'a>(
 ) -> Option<(Column, Option<Oid>)> {
     let mut function = None;
     for _ in 0..MAX_STEPS {
-        (plan, value) = computed_by(plan, without_relabel(value)?);
+        let entry = without_relabel(value).filter(|&entry| !passes_append(plan, entry))?;
+        (plan, value) = computed_by(plan, entry);
         if let Some(column) = scope.column(value) {
             return Some((column, function));
         } else if let Some(var) = value.cast::<pg_sys::Var>() {
@@ -50,6 +51,19 @@ pub fn computed_by<'a>(
     plan: Ref<'a, pg_sys::Plan>,
     entry: Node<'a>,
 ) -> (Ref<'a, pg_sys::Plan>, Node<'a>) {
+    path(plan, entry).last().unwrap_or((plan, entry))
+}
+
+/// Returns whether [`computed_by`] gives only the first of several members of an Append.
+pub fn passes_append<'a>(plan: Ref<'a, pg_sys::Plan>, entry: Node<'a>) -> bool {
+    path(plan, entry).any(|(plan, _)| plan.cast::<pg_sys::Append>().is_some())
+}
+
+/// Lists the nodes that an entry passes through unchanged, each with its own entry for it.
+fn path<'a>(
+    plan: Ref<'a, pg_sys::Plan>,
+    entry: Node<'a>,
+) -> impl Iterator<Item = (Ref<'a, pg_sys::Plan>, Node<'a>)> {
     let step = |&(plan, entry): &(Ref<'a, pg_sys::Plan>, Node<'a>)| {
         let var = entry.cast::<pg_sys::Var>()?;
         let input = match (var.varno, plan.cast::<pg_sys::Append>()) {
@@ -60,7 +74,7 @@ pub fn computed_by<'a>(
         };
         Some((input, output_column(input, var.varattno)?))
     };
-    std::iter::successors(Some((plan, entry)), step).last().unwrap_or((plan, entry))
+    std::iter::successors(Some((plan, entry)), step)
 }
 
 fn first_member(append: Ref<'_, pg_sys::Append>) -> Option<Ref<'_, pg_sys::Plan>> {

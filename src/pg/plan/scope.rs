@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, Oid};
 use resource_model::Digest;
-use resource_model::facts::{DataType, Detail};
+use resource_model::facts::{DataType, Detail, KeyResults};
 use resource_model::plan::KeyKind;
 
 use super::catalog_facts::{CatalogFacts, data_type};
@@ -74,7 +74,7 @@ pub struct Scope<'s, 'a> {
     names: HashMap<Oid, Name>,
     pub catalog: CatalogFacts,
     /// What has been found of each key that is an expression.
-    pub computed_keys: HashMap<*mut pg_sys::Node, Vec<Detail>>,
+    pub computed_keys: HashMap<*mut pg_sys::Node, (Option<Detail>, Option<KeyResults>)>,
     /// The position of each SubPlan's top node, by its `plan_id`.
     subplans: HashMap<i32, usize>,
     /// The position of each table's scan, by its range table index. Only joins need it.

@@ -16,12 +16,11 @@ impl<'a> Describer<'_, '_, 'a> {
     pub(super) fn key_columns(&mut self, positions: &[i16]) {
         let input = follow!(self.plan, lefttree).unwrap_or(self.plan);
         for key in positions.iter().filter_map(|&position| output_column(input, position)) {
-            let definition = computed_by(input, key).1;
             if self.is_costly() {
-                let details = computed_key::describe(definition, self.reader.scope);
+                let details = computed_key::describe(input, key, self.reader.scope);
                 self.report(details);
             }
-            self.key(key, definition);
+            self.key(key, computed_by(input, key).1);
             self.condition.form = self.condition.form.with(self.reader.scope.column_name(key));
         }
         self.reader.needs_column(Slot::Input, positions.iter().copied().max().unwrap_or(0));
