@@ -90,7 +90,10 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
     let mut counter = StepCounter::new(catalog, facts.len());
     let input_rows = input_rows(&plan);
     let rechecks = indexes::rechecks(&plan, facts);
-    partitions::interpret(&mut plan);
+    // A sample of format 1 has no facts, and stays as it was stored.
+    if !facts.is_empty() {
+        partitions::interpret(&mut plan);
+    }
     let all_facts = facts;
     for (at, facts) in facts.iter().enumerate() {
         keys::interpret(all_facts, at, catalog, &mut plan);
