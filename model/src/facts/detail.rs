@@ -249,7 +249,7 @@ pub struct KeyResults {
     /// A bound had the result of an earlier one, after another result in between.
     pub is_cyclic: bool,
     /// If all results are whole numbers: the binary logarithm of how many such numbers lie from the least to the
-    /// greatest. It is rounded, so that it does not give a value away.
+    /// greatest. It is rounded up, so that it does not give a value away.
     pub whole_number_bits: Option<u8>,
 }
 

@@ -308,7 +308,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::KeyResults(KeyResults { distinct, bounds, lone_bounds, is_cyclic, whole_number_bits })
         }),
         1 => (select(&[Ranking::RowNumber, Ranking::Rank, Ranking::DenseRank]), any::<i64>()).prop_map(|(ranking, last)| Detail::RunCondition { ranking, last }),
-        1 => (column(), any::<f32>()).prop_map(|(column, days)| Detail::TimeSpan { column, scan: 0, days }),
+        1 => (column(), float()).prop_map(|(column, days)| Detail::TimeSpan { column, scan: 0, days }),
         1 => (select(&MatchKind::ALL), option::of(command()), any::<bool>()).prop_map(|(kind, command, is_conditional)| {
             Detail::MergeAction(MergeAction { kind, command, is_conditional })
         }),

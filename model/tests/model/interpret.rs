@@ -499,11 +499,11 @@ fn a_unique_key_that_few_values_refer_to_is_noticed() {
 fn a_bucketed_key_has_fewer_values_than_its_column() {
     use KeyArgument::*;
     for (name, argument, values) in [
-        ("date_trunc", Some(Field(DateField::Month)), Some(36.0)),
-        ("date_trunc", Some(Field(DateField::Hour)), Some(26_298.0)),
+        ("date_trunc", Some(Field(DateField::Month)), Some(37.0)),
+        ("date_trunc", Some(Field(DateField::Hour)), Some(26_299.0)),
         ("date_trunc", Some(Field(DateField::DayOfWeek)), None),
         ("extract", Some(Field(DateField::DayOfWeek)), Some(7.0)),
-        ("date", None, Some(1095.75)),
+        ("date", None, Some(1096.75)),
         ("int4mod", Some(Count(-50)), Some(50.0)),
         ("left", None, Some(1000.0)),
         ("lower", None, None),

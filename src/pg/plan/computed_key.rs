@@ -82,7 +82,7 @@ fn results<'a>(key: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<KeyResults> {
         bounds,
         lone_bounds: seen.values().filter(|&&own| own == (1, false)).count() as u32,
         is_cyclic,
-        whole_number_bits: range.map(|[least, most]| (most - least + 1.0).log2().round() as u8),
+        whole_number_bits: range.map(|[least, most]| (most - least + 1.0).log2().ceil() as u8),
     })
 }
 
