@@ -1,0 +1,94 @@
+//! Groupings and windows return the rows that their keys' statistics give, where the planner has a default.
+
+use crate::outcome::Outcome;
+use crate::row_counts::{assert_rows_near, create_tables, top_rows};
+use crate::support::{Sql, start};
+
+#[test]
+fn periods_of_time_are_counted_by_the_days_that_the_scans_read() {
+    let (_cluster, mut client) = start(&["max_parallel_workers_per_gather = 0", "timezone = UTC"]);
+    client.run(
+        "CREATE TABLE plain AS SELECT timestamptz '2024-01-01' + i * interval '4 min' AS at FROM generate_series(0, 43000) i;
+         CREATE TABLE parted (LIKE plain) PARTITION BY RANGE (at);
+         CREATE TABLE january PARTITION OF parted FOR VALUES FROM ('2024-01-01') TO ('2024-02-01');
+         CREATE TABLE february PARTITION OF parted FOR VALUES FROM ('2024-02-01') TO ('2024-03-01');
+         CREATE TABLE spring PARTITION OF parted FOR VALUES FROM ('2024-03-01') TO ('2024-06-01');
+         INSERT INTO parted TABLE plain; ANALYZE",
+    );
+    for table in ["plain", "parted"] {
+        for key in ["date_trunc('hour', at)", "at::date"] {
+            for filter in ["true", "at >= '2024-01-20'", "at BETWEEN '2024-03-02' AND '2024-03-12'"]
+            {
+                let query =
+                    format!("SELECT {key}, count(*) FROM {table} WHERE {filter} GROUP BY 1");
+                assert_rows_near(&mut client, &query);
+            }
+        }
+    }
+}
+
+#[test]
+fn the_groups_of_an_expression_are_counted_on_its_columns_statistics() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    client.run(
+        "CREATE TABLE long_texts AS SELECT repeat(name, 40) AS body FROM routes WHERE id <= 2000;
+         CREATE TABLE parted (id int) PARTITION BY RANGE (id);
+         CREATE TABLE early PARTITION OF parted FOR VALUES FROM (0) TO (1000); CREATE TABLE late PARTITION OF parted DEFAULT;
+         INSERT INTO parted SELECT id / 100 * 100 FROM routes; ANALYZE",
+    );
+    for (key, table) in [
+        ("left(name, 1)", "routes"),
+        ("length(name)", "routes"),
+        ("id / 1000", "routes"),
+        ("id / 20", "routes"),
+        ("id * 1000", "routes"),
+        ("round(id / 7::float8)", "routes"),
+        ("upper(name)", "routes"),
+        ("to_char(sent_on, 'YYYY-MM')", "parcels"),
+        ("to_char(sent_on, 'Day')", "parcels"),
+        ("to_char(sent_on, 'Day')", "parcels WHERE sent_on > '2023-12-01'"),
+        ("coalesce(lower(state), 'none')", "parcels"),
+        ("lower(body)", "long_texts"),
+        ("id / 100", "parted"),
+        // It fails on a value in the statistics that no row of this query has.
+        ("6 / tries", "parcels WHERE tries > 0"),
+    ] {
+        let query = format!("SELECT {key}, count(*) FROM {table} GROUP BY 1");
+        let (expected, actual) = top_rows(&mut client, &query);
+        assert!((0.6..1.6).contains(&(expected / actual)), "{query}: {expected}, {actual}");
+    }
+}
+
+#[test]
+fn a_bound_on_a_rank_keeps_the_first_rows_of_each_partition() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    for window in [
+        "row_number() OVER (PARTITION BY sent_on ORDER BY id)",
+        "rank() OVER (PARTITION BY tries, size ORDER BY id)",
+        "dense_rank() OVER (ORDER BY id)",
+        "dense_rank() OVER (ORDER BY sent_on DESC)",
+    ] {
+        for filter in ["place <= 3", "place < 2", "4 >= place", "place = 1", "place = 5"] {
+            let query = format!(
+                "SELECT * FROM (SELECT id, {window} AS place FROM parcels) p WHERE {filter}"
+            );
+            assert_rows_near(&mut client, &query);
+        }
+    }
+    let tied = "SELECT * FROM (SELECT id, rank() OVER (ORDER BY tries) AS place FROM parcels) p WHERE place <= 9";
+    assert_rows_near(&mut client, tied);
+    // One of the two windows is the lower one, whichever way the planner orders them.
+    for column in ["a", "b"] {
+        let windows =
+            "row_number() OVER (ORDER BY id) AS a, row_number() OVER (ORDER BY name) AS b";
+        Outcome::of(
+            &mut client,
+            &format!("SELECT * FROM (SELECT {windows} FROM routes) r WHERE {column} <= 9"),
+        )
+        .assert_near();
+    }
+    let first = "SELECT * FROM (SELECT name, row_number() OVER (ORDER BY id) AS place FROM routes) r WHERE place <= 9";
+    Outcome::of(&mut client, first).assert_near();
+}

@@ -1,0 +1,126 @@
+//! Joins and look-ups on keys that are skewed, computed or listed get near row counts, or a wide range.
+
+use resource_model::plan::Inference;
+
+use crate::outcome::Outcome;
+use crate::row_counts::{assert_rows_near, create_tables, top_rows};
+use crate::support::{Sql, measured, start};
+
+#[test]
+fn a_rare_flag_selects_no_range_of_keys() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE people AS SELECT i AS id, CASE WHEN abs(hashint4(i)) % 30 = 0 THEN 'staff' ELSE 'guest' END AS kind
+             FROM generate_series(1, 30000) i;
+         CREATE TABLE tasks AS SELECT 1 + i % 1000 AS owner FROM generate_series(1, 30000) i;
+         ALTER TABLE people ADD PRIMARY KEY (id); ANALYZE",
+    );
+    for filter in ["kind = 'staff'", "kind IN ('staff', 'other')", "id <= 1000"] {
+        let query = format!("SELECT owner FROM tasks JOIN people ON id = owner WHERE {filter}");
+        let (expected, actual) = top_rows(&mut client, &query);
+        assert!((0.4..2.5).contains(&(expected / actual)), "{filter}: {expected}, {actual}");
+    }
+}
+
+#[test]
+fn a_look_up_counts_the_values_that_find_nothing() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE authors AS SELECT i AS id FROM generate_series(1, 2000) i;
+         CREATE TABLE books AS SELECT i % 100 * 20 AS author, repeat('x', 200) AS text FROM generate_series(1, 20000) i;
+         CREATE INDEX ON books (author); ANALYZE",
+    );
+    let query = "SELECT (SELECT max(text) FROM books WHERE author = a.id) FROM authors a";
+    Outcome::of(&mut client, query).assert_near();
+}
+
+#[test]
+fn a_few_keys_of_a_skewed_column_get_a_wide_range() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE firms AS SELECT i AS id, md5(i::text) AS name FROM generate_series(1, 400) i;
+         ALTER TABLE firms ADD PRIMARY KEY (id)",
+    );
+    let [even, skewed] = [("even", "i * 7919 % 400 + 1"), ("skewed", "CASE WHEN i % 5 = 0 THEN 1 ELSE i * 7919 % 399 + 2 END")]
+        .map(|(table, firm)| {
+            client.run(&format!(
+                "CREATE TABLE {table} AS SELECT {firm} AS firm, md5(i::text) AS note FROM generate_series(1, 30000) i;
+                 CREATE INDEX ON {table} (firm); ANALYZE"
+            ));
+            let computed = format!("SELECT note FROM {table} WHERE firm = (SELECT min(id) FROM firms)");
+            let outcome = Outcome::of(&mut client, &computed);
+            assert!(outcome.range.contains(&outcome.actual), "{outcome:?}");
+            let query = format!("SELECT note FROM firms JOIN {table} ON firm = id WHERE name = md5('1')");
+            Outcome::of(&mut client, &query)
+        });
+    assert!(skewed.range.contains(&skewed.actual) && skewed.confidence == "low", "{skewed:?}");
+    assert!(even.range.end() / even.estimated < 3.0, "{even:?}");
+}
+
+#[test]
+fn a_key_without_statistics_is_taken_to_refer_to_the_unique_key_that_it_is_joined_to() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE states AS SELECT i AS id, i % 2 = 0 AS is_open FROM generate_series(0, 5) i;
+         CREATE TABLE tickets AS SELECT i AS id, i % 6 AS state FROM generate_series(1, 20000) i;
+         CREATE TABLE notes AS SELECT i AS id, md5(i::text) AS body FROM generate_series(1, 20000) i;
+         ALTER TABLE states ADD PRIMARY KEY (id); ALTER TABLE notes ADD PRIMARY KEY (id); ANALYZE",
+    );
+    for tickets in [
+        "SELECT id, id % 6 AS state FROM tickets",
+        "SELECT id, state FROM tickets WHERE id < 9000 UNION ALL SELECT id, id % 6 FROM notes WHERE id > 15000",
+        "SELECT id, max(state) AS state FROM tickets GROUP BY id",
+    ] {
+        let query = format!(
+            "SELECT (SELECT body FROM notes WHERE id = t.id) FROM ({tickets}) t JOIN states s ON s.id = t.state WHERE s.is_open"
+        );
+        Outcome::of(&mut client, &query).assert_near();
+    }
+}
+
+#[test]
+fn join_keys_without_statistics_have_the_values_of_the_columns_that_they_come_from() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    for query in [
+        "SELECT FROM routes a JOIN routes b ON lower(a.name) = lower(b.name)",
+        "SELECT FROM routes a JOIN parcels b ON a.id::text = b.id::text",
+        "WITH r AS MATERIALIZED (SELECT * FROM routes) SELECT FROM r a JOIN r b ON a.id = b.id + 1",
+        "WITH p AS MATERIALIZED (SELECT * FROM parcels WHERE id < 600) SELECT FROM p a JOIN p b USING (tries)",
+    ] {
+        assert_rows_near(&mut client, query);
+    }
+}
+
+#[test]
+fn a_list_of_keys_from_a_function_has_one_for_each_row() {
+    let (_cluster, mut client) = start(&["enable_hashjoin = off", "enable_mergejoin = off"]);
+    create_tables(&mut client);
+    let keys: Vec<String> = (1..=3000).map(|key| key.to_string()).collect();
+    for list in [
+        "SELECT generate_series(1, 3000)".to_owned(),
+        format!("SELECT unnest('{{{}}}'::int[])", keys.join(",")),
+        format!("SELECT * FROM unnest('{{{}}}'::int[])", keys.join(",")),
+        format!("VALUES ({})", keys.join("), (")),
+    ] {
+        let query = format!("SELECT name FROM routes WHERE id IN ({list})");
+        Outcome::of(&mut client, &query).assert_near();
+        assert_rows_near(&mut client, &query);
+    }
+}
+
+#[test]
+fn a_join_filter_on_a_value_is_no_computed_key() {
+    let (_cluster, mut client) = start(&[]);
+    client.run("CREATE TABLE pairs AS SELECT i AS id, i % 3 AS kind FROM generate_series(1, 1000) i; ANALYZE");
+    for (value, keys) in
+        [("(SELECT 1)", 0.0), ("extract(month FROM current_date)::int", 0.0), ("b.kind + 1", 1.0)]
+    {
+        let query =
+            format!("SELECT * FROM pairs a LEFT JOIN pairs b ON b.id = a.id AND a.kind = {value}");
+        let plan = measured(&mut client, &query).plan;
+        let found: f64 =
+            plan.nodes.iter().map(|node| node.inferences.get(Inference::ComputedKeys)).sum();
+        assert_eq!(found, keys, "{value}");
+    }
+}
