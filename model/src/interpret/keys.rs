@@ -64,8 +64,9 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
                 node.attributes.set(Attribute::FrameRows, moving_frame_rows(start, end));
             }
             Detail::RunCondition { ranking, last } => {
-                let (last, peers) =
-                    ((last as f64).max(1.0), (tied_share * node.get(Attribute::Rows)).max(1.0));
+                // A common value has most of the ties, but it seldom has one of the first ranks.
+                let peers = combinations.map_or(1.0, |all| node.get(Attribute::Rows) / all);
+                let (last, peers) = ((last as f64).max(1.0), peers.max(1.0));
                 let rows = match ranking {
                     Ranking::RowNumber => last,
                     Ranking::Rank => last.max(peers),

@@ -70,7 +70,14 @@ fn a_bound_on_a_rank_keeps_the_first_rows_of_each_partition() {
         "dense_rank() OVER (ORDER BY id)",
         "dense_rank() OVER (ORDER BY sent_on DESC)",
     ] {
-        for filter in ["place <= 3", "place < 2", "4 >= place", "place = 1", "place = 5"] {
+        for filter in [
+            "place <= 3",
+            "place < 2",
+            "4 >= place",
+            "place = 1",
+            "place = 5",
+            "place < 900 AND place < 3",
+        ] {
             let query = format!(
                 "SELECT * FROM (SELECT id, {window} AS place FROM parcels) p WHERE {filter}"
             );
@@ -91,4 +98,14 @@ fn a_bound_on_a_rank_keeps_the_first_rows_of_each_partition() {
     }
     let first = "SELECT * FROM (SELECT name, row_number() OVER (ORDER BY id) AS place FROM routes) r WHERE place <= 9";
     Outcome::of(&mut client, first).assert_near();
+}
+
+#[test]
+fn the_ties_of_a_common_value_are_not_expected_in_the_first_ranks() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE players AS SELECT CASE WHEN i % 10 = 0 THEN i ELSE 0 END AS score FROM generate_series(1, 20000) i; ANALYZE",
+    );
+    let query = "SELECT * FROM (SELECT score, rank() OVER (ORDER BY score DESC) AS place FROM players) p WHERE place <= 20";
+    assert_rows_near(&mut client, query);
 }

@@ -104,15 +104,15 @@ impl<'a> Describer<'_, '_, 'a> {
             has(pg_sys::FRAMEOPTION_END_CURRENT_ROW) && !has(pg_sys::FRAMEOPTION_ROWS);
         self.report((ends_with_peers && window.ordNumCols > 0).then_some(Detail::PeerFrame));
         // A lower window has to pass all its rows on to the one above it.
-        self.report(
-            list!(window, runConditionOrig).filter(|_| window.topWindow).find_map(run_condition),
-        );
+        let conditions = list!(window, runConditionOrig).filter(|_| window.topWindow);
+        let tightest = conditions.filter_map(run_condition).min_by_key(|&(_, last)| last);
+        self.report(tightest.map(|(ranking, last)| Detail::RunCondition { ranking, last }));
     }
 }
 
-/// Reports a run condition on `row_number`, `rank` or `dense_rank`. These only rise, so the planner makes
-/// such a condition only of an upper bound.
-fn run_condition(condition: Node) -> Option<Detail> {
+/// Returns the last `row_number`, `rank` or `dense_rank` that a run condition lets through. These only rise, so
+/// the planner makes such a condition only of an upper bound.
+fn run_condition(condition: Node) -> Option<(Ranking, i64)> {
     let (comparison, sides) = call_parts(condition)?;
     let ranking = match nodes(sides).find_map(Ref::cast::<pg_sys::WindowFunc>)?.winfnoid.to_u32() {
         pg_sys::F_ROW_NUMBER => Ranking::RowNumber,
@@ -123,5 +123,5 @@ fn run_condition(condition: Node) -> Option<Detail> {
     let bound = nodes(sides).find_map(|side| integer_constant(Some(side)))?;
     let name = catalog::function_name(comparison)?;
     let is_strict = name.ends_with("lt") || name.ends_with("gt");
-    Some(Detail::RunCondition { ranking, last: bound.saturating_sub(is_strict.into()) })
+    Some((ranking, bound.saturating_sub(is_strict.into())))
 }
