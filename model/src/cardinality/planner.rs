@@ -223,9 +223,13 @@ fn deduplicates_a_list(tree: &PlanTree, all: &[Cardinality], at: usize) -> bool 
         _ => false,
     };
     let mut below = std::iter::successors(tree.outer(at), |&above| tree.outer(above));
+    let above = std::iter::successors(node.parent, |&own| tree.node(own).parent);
+    let mut readers = above.map(|own| tree.node(own).operator);
     matches!(node.operator, HashAggregate | Unique)
         && node.get(Attribute::Rows) == DEFAULT_NUM_DISTINCT
-        && node.parent.is_some()
+        && readers
+            .find(|own| !matches!(own, Hash | Sort | Materialize))
+            .is_some_and(Operator::is_join)
         && !aggregates.into_iter().any(|own| node.has(own))
         && below.find(|&source| tree.node(source).operator != Sort).is_some_and(is_list)
 }

@@ -110,6 +110,13 @@ fn a_list_of_keys_from_a_function_has_one_for_each_row() {
 }
 
 #[test]
+fn the_groups_of_a_series_that_no_join_reads_keep_their_planned_rows() {
+    let (_cluster, mut client) = start(&[]);
+    let query = "SELECT DISTINCT n % 200 FROM generate_series(1, 50000) n ORDER BY 1";
+    assert_rows_near(&mut client, query);
+}
+
+#[test]
 fn a_join_filter_on_a_value_is_no_computed_key() {
     let (_cluster, mut client) = start(&[]);
     client.run("CREATE TABLE pairs AS SELECT i AS id, i % 3 AS kind FROM generate_series(1, 1000) i; ANALYZE");
