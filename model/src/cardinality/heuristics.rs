@@ -12,7 +12,7 @@
 //! | `with_whole_key` | the columns of a join key are independent | `PairSelectivity` |
 
 use super::Cardinality;
-use crate::plan::{Attribute, Inference, JoinKind, Operator, PlanTree};
+use crate::plan::{Attribute, Inference, JoinKind, Node, Operator, PlanTree, TracedKey};
 use crate::stats::{bounded, ratio};
 
 // The planner's defaults.
@@ -219,15 +219,24 @@ fn default_distinct_factor(tree: &PlanTree, planned: &[Cardinality], at: usize) 
     if (matches - default).abs() > DEFAULT_ROWS_TOLERANCE_SHARE * default + tree.sharers(at) {
         return None;
     }
-    let factor = |values: f64| ratio(outer * inner / values, matches);
     match node.inferences.get(Inference::UniqueKeyRows) {
-        keys if keys >= 1.0 => Some(factor(keys).max(1.0)),
-        _ => {
-            let values = [(Inference::OuterKeyValues, outer), (Inference::InnerKeyValues, inner)]
-                .map(|(values, rows)| node.inferences.get(values).min(rows));
-            Some(values[0].max(values[1])).filter(|&values| values >= 1.0).map(factor)
-        }
+        keys if keys >= 1.0 => Some(ratio(outer * inner / keys, matches).max(1.0)),
+        _ => Some(ratio(traced_matches(node, [outer, inner])?, matches)),
     }
+}
+
+/// Returns the pairs that a join finds among the `rows` of its sides, if both keys come from table columns.
+fn traced_matches(node: &Node, rows: [f64; 2]) -> Option<f64> {
+    let (mut pairs, mut values) = (1.0, 0.0);
+    for (key, rows) in TracedKey::SIDES.iter().zip(rows) {
+        // A filter may have removed just the NULLs, so it is taken to remove them first.
+        let before_filter = rows.max(node.inferences.get(key.table_rows));
+        let not_null =
+            rows.min(before_filter * (1.0 - node.inferences.get(key.null_share)).max(0.0));
+        pairs *= not_null;
+        values = f64::max(values, node.inferences.get(key.values).min(not_null));
+    }
+    (values >= 1.0).then(|| pairs / values)
 }
 
 /// Returns whether the node joins a table of which only a few keys are referenced, and whose filter

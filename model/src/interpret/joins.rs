@@ -6,15 +6,16 @@
 
 use super::conditions::is_equality;
 use super::{comparisons, matches};
-use crate::facts::{Catalog, ColumnId, Detail, FunctionId, JoinSide, NodeFacts, Relation};
-use crate::plan::{Attribute, Inference, Node, Operator};
+use crate::facts::{
+    Catalog, ColumnFact, ColumnId, DataType, Detail, Function, FunctionId, JoinSide, NodeFacts,
+    Relation,
+};
+use crate::plan::{Attribute, Inference, Node, Operator, TracedKey};
 use crate::stats::ratio;
 
 /// The functions that give nearly every value of a column a result of its own.
-const INJECTIVE_FUNCTIONS: [&str; 10] = [
-    "lower", "upper", "btrim", "btrim1", "textcat", "int48", "int4pl", "int4mi", "int84pl",
-    "int84mi",
-];
+const INJECTIVE_FUNCTIONS: [&str; 8] =
+    ["lower", "upper", "btrim", "textcat", "int4pl", "int4mi", "int84pl", "int84mi"];
 
 /// The equalities that a node has between two tables. The sides of each are in the plan's order, so
 /// the inner side of a nested loop is the second.
@@ -79,18 +80,29 @@ fn note_computed_keys(details: &[Detail], catalog: &Catalog, node: &mut Node) {
 /// Notes the values of the columns that a join's computed keys come from, if a function merges few of them.
 fn note_traced_keys(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     let values = |(column, function): (ColumnId, Option<FunctionId>)| {
-        let keeps_values =
-            function.is_none_or(|own| INJECTIVE_FUNCTIONS.contains(&catalog[own].compiled_name()));
-        catalog.distinct(column).filter(|_| keeps_values)
+        catalog.distinct(column).filter(|_| function.is_none_or(|own| is_injective(&catalog[own])))
     };
     for pair in details.windows(2) {
         if let [Detail::ComputedJoinClause { function, .. }, Detail::TracedKeys(sides)] = *pair
             && is_equality(&catalog[function])
             && let [Some(outer), Some(inner)] = sides.map(values)
         {
-            node.inferences.set(Inference::OuterKeyValues, outer);
-            node.inferences.set(Inference::InnerKeyValues, inner);
+            for ((names, values), (column, _)) in
+                TracedKey::SIDES.iter().zip([outer, inner]).zip(sides)
+            {
+                node.inferences.set(names.values, values);
+                node.inferences
+                    .set(names.null_share, catalog[column].facts.get(ColumnFact::NullShare));
+                node.inferences.set(names.table_rows, catalog.table_rows(column));
+            }
         }
+    }
+}
+
+fn is_injective(function: &Function) -> bool {
+    match function.compiled_name() {
+        "int8" => function.arguments == [DataType::Integer],
+        name => INJECTIVE_FUNCTIONS.contains(&name),
     }
 }
 

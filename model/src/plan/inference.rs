@@ -83,10 +83,37 @@ named_enum! {
         /// key such an operand is compared with.
         ComputedKeys = "computed_keys",
         UniqueKeyRows = "unique_key_rows",
-        /// For an equality of two such operands: the values of the table columns that they come from.
+        /// For an equality of two such operands: see [`TracedKey`].
         OuterKeyValues = "outer_key_values",
+        OuterKeyNullShare = "outer_key_null_share",
+        OuterKeyTableRows = "outer_key_table_rows",
         InnerKeyValues = "inner_key_values",
+        InnerKeyNullShare = "inner_key_null_share",
+        InnerKeyTableRows = "inner_key_table_rows",
         /// On Output: a table with these columns needs a TOAST table.
         HasLongColumns = "has_long_columns",
     }
+}
+
+/// The inferences about the table column that one side of a join's computed key comes from.
+pub struct TracedKey {
+    pub values: Inference,
+    pub null_share: Inference,
+    pub table_rows: Inference,
+}
+
+impl TracedKey {
+    /// The outer side, and the inner one.
+    pub const SIDES: [Self; 2] = [
+        Self {
+            values: Inference::OuterKeyValues,
+            null_share: Inference::OuterKeyNullShare,
+            table_rows: Inference::OuterKeyTableRows,
+        },
+        Self {
+            values: Inference::InnerKeyValues,
+            null_share: Inference::InnerKeyNullShare,
+            table_rows: Inference::InnerKeyTableRows,
+        },
+    ];
 }

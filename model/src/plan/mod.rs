@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 pub use attribute::{Access, Attribute, IndexMethod, JoinKind, KeyKind};
 pub use call::{Call, CallKind};
-pub use inference::Inference;
+pub use inference::{Inference, TracedKey};
 pub use operator::Operator;
 pub use repetition::Repetition;
 pub use signature::Signature;

@@ -82,7 +82,17 @@ fn a_key_without_statistics_is_taken_to_refer_to_the_unique_key_that_it_is_joine
 fn join_keys_without_statistics_have_the_values_of_the_columns_that_they_come_from() {
     let (_cluster, mut client) = start(&[]);
     create_tables(&mut client);
+    client.run(
+        "CREATE TABLE orders AS SELECT CASE WHEN i % 50 = 0 THEN 'Code' || i % 7 END AS coupon FROM generate_series(1, 20000) i;
+         CREATE TABLE guests AS SELECT id, name FROM routes WHERE id <= 50;
+         ALTER TABLE guests ADD PRIMARY KEY (id); ANALYZE",
+    );
     for query in [
+        "SELECT FROM orders a JOIN orders b ON lower(a.coupon) = lower(b.coupon)",
+        "SELECT FROM orders a JOIN orders b ON lower(a.coupon) = lower(b.coupon) WHERE a.coupon IS NOT NULL",
+        "SELECT FROM routes a JOIN guests b ON lower(a.name) = lower(b.name) WHERE b.id = 1",
+        "SELECT FROM routes a JOIN guests b ON lower(b.name) = lower(a.name) WHERE b.id = 1",
+        "SELECT FROM routes a JOIN parcels b ON a.id::bigint = b.id::bigint",
         "SELECT FROM routes a JOIN routes b ON lower(a.name) = lower(b.name)",
         "SELECT FROM routes a JOIN parcels b ON a.id::text = b.id::text",
         "WITH r AS MATERIALIZED (SELECT * FROM routes) SELECT FROM r a JOIN r b ON a.id = b.id + 1",
@@ -90,6 +100,23 @@ fn join_keys_without_statistics_have_the_values_of_the_columns_that_they_come_fr
     ] {
         assert_rows_near(&mut client, query);
     }
+}
+
+#[test]
+fn a_key_behind_a_security_barrier_is_traced_only_for_a_role_that_may_read_its_table() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    client.run(
+        "CREATE VIEW few WITH (security_barrier) AS SELECT tries FROM parcels WHERE id < 900;
+         CREATE ROLE clerk; GRANT SELECT ON few TO clerk",
+    );
+    let [traced, planned] = ["RESET ROLE", "SET ROLE clerk"].map(|role| {
+        client.run(role);
+        let query =
+            "SELECT cpu_ms FROM estimate_resources('SELECT FROM few a JOIN few b USING (tries)')";
+        client.query_one(query, &[]).unwrap().get::<_, f64>(0)
+    });
+    assert!(traced > 2.0 * planned, "{traced}, {planned}");
 }
 
 #[test]

@@ -5,8 +5,8 @@ use resource_model::facts::{Branch, Detail};
 use resource_model::plan::{Attribute, Slot};
 
 use super::Describer;
-use crate::pg::ffi::compat;
-use crate::pg::ffi::node::{Node, Ref, follow, list};
+use crate::pg::ffi::node::{Node, Ref, descendants, follow, list};
+use crate::pg::ffi::{compat, rights};
 use crate::pg::plan::{condition, lineage};
 
 impl<'a> Describer<'_, '_, 'a> {
@@ -44,11 +44,21 @@ impl<'a> Describer<'_, '_, 'a> {
         }
     }
 
+    /// The planner may keep these columns' statistics from the user, as it does behind a security barrier.
     fn traced_keys(&mut self, clause: Node<'a>) -> Option<Detail> {
-        let (scope, mut sides) =
+        let (scope, mut operands) =
             (&mut *self.reader.scope, list!(clause.cast::<pg_sys::OpExpr>()?, args));
-        let [outer, inner] = [sides.next()?, sides.next()?]
-            .map(|side| lineage::source_column(self.plan, side, scope));
+        let mut sides = [operands.next()?, operands.next()?];
+        // The operands of a join filter are in the order that they were written in.
+        sides.sort_by_key(|&side| {
+            descendants(side)
+                .find_map(Ref::cast::<pg_sys::Var>)
+                .map(|var| var.varno == pg_sys::INNER_VAR)
+        });
+        let [outer, inner] = sides.map(|side| {
+            lineage::source_column(self.plan, side, scope)
+                .filter(|(column, _)| rights::may_read(column.relation))
+        });
         Some(Detail::TracedKeys([outer?, inner?].map(|(column, function)| {
             (scope.catalog.column(column), function.map(|own| scope.catalog.function(own)))
         })))
