@@ -156,6 +156,12 @@ pub enum Detail {
     /// The table columns that the operands of a [`Self::ComputedJoinClause`] come from, the outer one first.
     /// Each has the function that is applied to it, if there is one.
     TracedKeys([(ColumnId, Option<FunctionId>); 2]),
+    /// The conditions on the names of schemas or access methods, tested for the column that a join clause
+    /// compares with their OID, which is `key`.
+    CarriedNames {
+        key: ColumnId,
+        carried: Box<CarriedMatches>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -341,12 +347,9 @@ impl Detail {
                 bounds.has_column(column) && function.iter().all(|id| bounds.has_function(id))
             }),
             Self::PartOfKey { column, others } => bounds.has_column(column) && has_columns(others),
-            Self::CarriedMatches(carried) => {
-                let CarriedMatches { source, target, target_alone } = &**carried;
-                [source, target]
-                    .into_iter()
-                    .chain(target_alone)
-                    .all(|own| bounds.has_column(&own.column))
+            Self::CarriedMatches(carried) => carried.columns().all(|own| bounds.has_column(&own)),
+            Self::CarriedNames { key, carried } => {
+                carried.columns().chain([*key]).all(|own| bounds.has_column(&own))
             }
             Self::Parameter { function, .. } | Self::OuterBound { function } => {
                 bounds.has_function(function)

@@ -42,3 +42,9 @@ pub struct CarriedMatches {
     /// The other column's own conditions, if it has any.
     pub target_alone: Option<Matches>,
 }
+
+impl CarriedMatches {
+    pub(super) fn columns(&self) -> impl Iterator<Item = ColumnId> {
+        [self.source, self.target].into_iter().chain(self.target_alone).map(|own| own.column)
+    }
+}

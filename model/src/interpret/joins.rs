@@ -4,8 +4,8 @@
 //! combinations of them than it has rows. It does the same when one column of the key is fixed by a
 //! constant on both sides, as a tenant's ID is.
 
+use super::comparisons;
 use super::conditions::is_equality;
-use super::{comparisons, matches};
 use crate::facts::{
     Catalog, ColumnFact, ColumnId, DataType, Detail, Function, FunctionId, JoinSide, NodeFacts,
     Relation,
@@ -172,10 +172,18 @@ impl<'a> Key<'a> {
     /// referring column tell that share.
     fn note_carried_conditions(&self, catalog: &Catalog, node: &mut Node) {
         let Some(side) = self.referenced_side(catalog) else { return };
-        for carried in matches::carried(self.details) {
-            if self.clauses.iter().any(|sides| sides[side].column == carried.source.column) {
+        for detail in self.details {
+            let (key, carried, is_filter) = match detail {
+                Detail::CarriedMatches(carried) => (carried.source.column, carried, false),
+                // A look-up by OID tests the name in its filter.
+                Detail::CarriedNames { key, carried } => {
+                    (*key, carried, side == 1 && node.operator.is_seek())
+                }
+                _ => continue,
+            };
+            if self.clauses.iter().any(|sides| sides[side].column == key) {
                 let factor = ratio(carried.target_share(catalog), carried.source.share(catalog));
-                let is_filter = node.operator == Operator::SeqScan;
+                let is_filter = is_filter || node.operator == Operator::SeqScan;
                 node.multiply(
                     if is_filter { Attribute::FilterFactor } else { Attribute::ExaminedFactor },
                     factor,

@@ -326,6 +326,9 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         2 => (matches(), matches(), option::of(matches())).prop_map(|(source, target, target_alone)| {
             Detail::CarriedMatches(Box::new(CarriedMatches { source, target, target_alone }))
         }),
+        1 => (column(), matches(), matches()).prop_map(|(key, source, target)| {
+            Detail::CarriedNames { key, carried: Box::new(CarriedMatches { source, target, target_alone: None }) }
+        }),
         2 => inverted_search().prop_map(|search| Detail::InvertedSearch(Box::new(search))),
     ]
 }

@@ -158,3 +158,30 @@ fn a_join_filter_on_a_value_is_no_computed_key() {
         assert_eq!(found, keys, "{value}");
     }
 }
+
+#[test]
+fn a_condition_on_a_schemas_name_keeps_the_objects_in_those_schemas() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE SCHEMA large; CREATE SCHEMA small; CREATE SCHEMA gone;
+         DO $$ BEGIN FOR n IN 1..900 LOOP
+             EXECUTE format('CREATE TYPE %s.t%s AS ENUM ()', CASE WHEN n > 60 THEN 'large' WHEN n > 20 THEN 'small' ELSE 'gone' END, n);
+         END LOOP; END $$; ANALYZE; SET client_min_messages = warning; DROP SCHEMA gone CASCADE",
+    );
+    for forbidden in ["enable_nestloop", "enable_hashjoin"] {
+        client.run(&format!("RESET ALL; SET enable_mergejoin = off; SET {forbidden} = off"));
+        for filter in [
+            "nspname = 'large'",
+            "nspname = 'small'",
+            "nspname NOT IN ('large', 'pg_catalog')",
+            "nspname !~ '^pg_' AND nspname <> 'large'",
+        ] {
+            let query = format!(
+                "SELECT typname FROM pg_type JOIN pg_namespace n ON n.oid = typnamespace WHERE {filter}"
+            );
+            assert_rows_near(&mut client, &query);
+        }
+        let query = "SELECT amopopr FROM pg_amop JOIN pg_am a ON a.oid = amopmethod JOIN pg_operator o ON o.oid = amopopr WHERE amname ~ '^(gin)$'";
+        assert_rows_near(&mut client, query);
+    }
+}

@@ -10,6 +10,7 @@ use pgrx::{PgSqlErrorCode, PgTryBuilder};
 use resource_model::facts::{ColumnId, Matches, Tally};
 
 use super::catalog::{self, Column};
+use super::names::NamedCatalog;
 use super::node::{Node, Ref, descendants};
 use super::statistics::with_slot;
 use super::subtransaction::is_same_class;
@@ -32,6 +33,8 @@ pub struct Conditions<'c, 'a> {
     /// The distinct values that an equality or an IN among them lists.
     pub listed: Option<&'c [Datum]>,
     pub has_pattern: bool,
+    /// The conditions are on this catalog's names, and the tested column holds its OIDs.
+    pub names_of: Option<NamedCatalog>,
 }
 
 impl Column {
@@ -39,19 +42,25 @@ impl Column {
     /// Returns `None` if it has no statistics, or if a condition raises an error.
     ///
     /// # Safety
-    /// The conditions' columns and listed values have this column's type. Their functions hold no
-    /// lock, pin or other resource when they raise an error, as there is no subtransaction to free it.
+    /// The conditions' columns and listed values have this column's type, or are names for a column of OIDs.
+    /// Their functions hold no lock, pin or other resource when they raise an error, as there is no subtransaction to free it.
     pub unsafe fn matches(self, id: ColumnId, conditions: &Conditions) -> Option<Matches> {
-        let rows = catalog::class(self.relation, |form| f64::from(form.reltuples))?;
+        let planned = conditions.names_of.map_or(self, NamedCatalog::name_column);
+        let rows = catalog::class(planned.relation, |form| f64::from(form.reltuples))?;
         let test = |tuple| {
             // SAFETY: `tuple` is the column's row of pg_statistic, so its values are of the type
             // that the filter takes.
             unsafe {
-                let planned_share = self.planned_share(conditions.all, rows) as f32;
+                let planned_share = planned.planned_share(conditions.all, rows) as f32;
                 let filter = Compiled::new(conditions.all, |copies| {
                     pg_sys::ExecInitQual(copies, std::ptr::null_mut())
                 })?;
-                let passes = |value: &Datum| filter.passes(Some(*value));
+                let passes = |&value: &Datum| match conditions.names_of {
+                    None => filter.passes(Some(value)),
+                    Some(names) => names
+                        .name(value)
+                        .is_some_and(|name| filter.passes(Some(Datum::from(&raw const name)))),
+                };
                 let (mut common, mut common_share, mut passing_common_share) =
                     (Tally::default(), 0.0, 0.0);
                 with_slot(tuple, pg_sys::STATISTIC_KIND_MCV, |values, frequencies| {
@@ -77,7 +86,7 @@ impl Column {
                     column: id,
                     planned_share,
                     is_guessed: conditions.is_guessed,
-                    null_passes: filter.passes(None),
+                    null_passes: conditions.names_of.is_none() && filter.passes(None),
                     common,
                     common_share,
                     passing_common_share,

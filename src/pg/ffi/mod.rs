@@ -5,6 +5,7 @@
 //! - `catalog`: look-ups in the system catalogs.
 //! - `statistics`: a column's row of `pg_statistic`.
 //! - `matches`: tests conditions on the values in such a row.
+//! - `names`: the names of schemas and access methods, for such tests.
 //! - `expression`: applies a filter or a projection.
 //! - `index`: an index's metadata, and a sample of its pages.
 //! - `gin`: counts the matches of a search in a GIN index. It and `index` read copies made by `page`.
@@ -33,6 +34,7 @@ pub(super) mod gin;
 pub(super) mod index;
 pub(super) mod matches;
 pub(super) mod memory;
+pub(super) mod names;
 pub(super) mod node;
 mod page;
 mod panic;

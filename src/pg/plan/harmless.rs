@@ -66,7 +66,10 @@ fn is_harmless(node: Node) -> bool {
         // The planner evaluates a call without a column. Only one that gives or takes a time is sure
         // not to fail now if it did not fail then.
         let is_on_time = nodes(arguments).chain([node]).map(catalog::expression_type).any(is_time);
-        is_built_in && is_harmless_function(function) && (is_on_time || has_column(node))
+        is_built_in
+            && (is_harmless_function(function)
+                || is_plain_name_regex(function, nodes(arguments).nth(1)))
+            && (is_on_time || has_column(node))
     } else if let Some(test) = node.cast::<pg_sys::ScalarArrayOpExpr>() {
         let is_pattern =
             catalog::function_name(test.opfuncid).is_none_or(|name| name.ends_with("like"));
@@ -106,6 +109,15 @@ fn is_harmless(node: Node) -> bool {
                 | T_SQLValueFunction
         )
     }
+}
+
+/// Returns whether a call matches a `name` against a constant regular expression. A name is short, so only a
+/// back reference could make that slow.
+fn is_plain_name_regex(function: Oid, pattern: Option<Node>) -> bool {
+    use pg_sys::{F_NAMEICREGEXEQ, F_NAMEICREGEXNE, F_NAMEREGEXEQ, F_NAMEREGEXNE};
+    let refers_back = |pair: &[u8]| pair[0] == b'\\' && pair[1].is_ascii_digit();
+    matches!(function.to_u32(), F_NAMEREGEXEQ | F_NAMEREGEXNE | F_NAMEICREGEXEQ | F_NAMEICREGEXNE)
+        && pattern.and_then(text_constant).is_some_and(|text| !text.windows(2).any(refers_back))
 }
 
 fn has_column(node: Node) -> bool {

@@ -14,6 +14,7 @@ use super::harmless;
 use super::scope::Scope;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::matches::{Conditions, MAX_TESTED_BOUNDS};
+use crate::pg::ffi::names::NamedCatalog;
 use crate::pg::ffi::node::{Node, Ref, descendants, follow, list, nodes, without_relabel};
 use crate::pg::ffi::rights;
 
@@ -70,11 +71,10 @@ pub fn carried<'a>(
     if !is_equality(clause) {
         return Vec::new();
     }
-    let tests = sides.map(|(table, column)| {
-        let scan = scope.scan_position(table).and_then(|at| scope.plan_at(at));
-        let all = scan.map_or(Vec::new(), |scan| conditions(scan, scope));
-        all.into_iter().filter(|own| own.column == column).map(|own| own.test).collect::<Vec<_>>()
-    });
+    let names = None
+        .or_else(|| carried_names(sides[0], sides[1].1, scope))
+        .or_else(|| carried_names(sides[1], sides[0].1, scope));
+    let tests = sides.map(|(table, column)| tests_on(table, column, scope));
     let mut carry = |from: usize, to: usize| {
         let source = test(&tests[from], sides[from].1, scope)?;
         let target = test(&[&tests[from][..], &tests[to]].concat(), sides[to].1, scope)?;
@@ -84,12 +84,51 @@ pub fn carried<'a>(
         };
         Some(Detail::CarriedMatches(Box::new(CarriedMatches { source, target, target_alone })))
     };
-    [carry(0, 1), carry(1, 0)].into_iter().flatten().collect()
+    [carry(0, 1), carry(1, 0), names].into_iter().flatten().collect()
 }
 
-/// Lists the harmless conditions of a costly scan, those of its index first.
+/// Reports the conditions on the name of a schema or an access method, for a column that is joined to its OID.
+fn carried_names(
+    (table, key): (u32, Column),
+    referring: Column,
+    scope: &mut Scope,
+) -> Option<Detail> {
+    let names = NamedCatalog::with_key(key)?;
+    let tests = tests_on(table, names.name_column(), scope);
+    let source = test(&tests, names.name_column(), scope)?;
+    let is_oid = |own| own == pg_sys::OIDOID;
+    if !may_read_statistics(referring, false, is_oid, scope) {
+        return None;
+    }
+    let conditions = Conditions {
+        all: &tests,
+        is_guessed: false,
+        listed: None,
+        has_pattern: false,
+        names_of: Some(names),
+    };
+    // SAFETY: the conditions are harmless and on the catalog's names, and the column holds OIDs.
+    let target = unsafe { referring.matches(scope.catalog.column(referring), &conditions) }?;
+    let carried = Box::new(CarriedMatches { source, target, target_alone: None });
+    Some(Detail::CarriedNames { key: scope.catalog.column(key), carried })
+}
+
+/// Lists the harmless conditions on a column of the table at that index of the range table.
+fn tests_on<'a>(table: u32, column: Column, scope: &Scope<'_, 'a>) -> Vec<Node<'a>> {
+    let scan = scope.scan_position(table).and_then(|at| scope.plan_at(at));
+    let all = scan.map_or(Vec::new(), |scan| conditions(scan, scope));
+    all.into_iter().filter(|own| own.column == column).map(|own| own.test).collect()
+}
+
+/// Lists the harmless conditions of a costly scan, those of its index first. A sequential scan of a system catalog
+/// counts as costly, since the planner's cost leaves out the work of the functions that are called for its rows.
 fn conditions<'a>(scan: Ref<'a, pg_sys::Plan>, scope: &Scope<'_, 'a>) -> Vec<Condition<'a>> {
-    if !scope.is_costly(scan) {
+    let table = scan.cast::<pg_sys::Scan>().map(|own| own.scanrelid);
+    let reads_catalog = || {
+        scan.tag() == pg_sys::NodeTag::T_SeqScan
+            && table.and_then(|own| scope.table(own)).is_some_and(catalog::is_built_in)
+    };
+    if !scope.is_costly(scan) && !reads_catalog() {
         return Vec::new();
     }
     let indexed = None
@@ -98,7 +137,6 @@ fn conditions<'a>(scan: Ref<'a, pg_sys::Plan>, scope: &Scope<'_, 'a>) -> Vec<Con
         .or_else(|| follow!(scan.cast::<pg_sys::BitmapIndexScan>()?, indexqualorig))
         .or_else(|| follow!(scan.cast::<pg_sys::BitmapHeapScan>()?, bitmapqualorig));
     let filter = list!(scan, qual).zip((0..).map(Some));
-    let table = scan.cast::<pg_sys::Scan>().map(|own| own.scanrelid);
     let own_column =
         |reference| scope.origin(reference).filter(|own| Some(own.0) == table).map(|own| own.1);
     let harmless = |(test, filter_position)| {
@@ -123,14 +161,18 @@ fn test<'a>(tests: &[Node<'a>], column: Column, scope: &mut Scope<'_, 'a>) -> Op
     }
     let listed = tests.iter().find_map(|&own| listed_values(own));
     let has_pattern = tests.iter().copied().any(is_pattern);
-    let conditions = Conditions { all: tests, is_guessed, listed: listed.as_deref(), has_pattern };
+    let conditions = Conditions {
+        all: tests,
+        is_guessed,
+        listed: listed.as_deref(),
+        has_pattern,
+        names_of: None,
+    };
     // SAFETY: the conditions are harmless, and their types and those of the listed values have been checked.
     unsafe { column.matches(scope.catalog.column(column), &conditions) }
 }
 
-/// Returns whether `column` has statistics, and the type of the columns in the expressions. The result would
-/// tell of rows that the current user may not see, unless that user may read them all. Of what `is_computed`
-/// from a column, the planner may know better.
+/// Returns whether the expressions may be given the values in the statistics of `column`.
 pub fn may_run_on_statistics(
     expressions: &[Node],
     is_computed: bool,
@@ -140,9 +182,26 @@ pub fn may_run_on_statistics(
     let references = || {
         expressions.iter().flat_map(|&own| descendants(own)).filter_map(Ref::cast::<pg_sys::Var>)
     };
+    may_read_statistics(
+        column,
+        is_computed,
+        |own| references().all(|other| other.vartype == own),
+        scope,
+    )
+}
+
+/// Returns whether `column` has statistics, and a type that `is_expected`. A result would tell of rows that the
+/// current user may not see, unless that user may read them all. Of what `is_computed` from a column, the
+/// planner may know better.
+fn may_read_statistics(
+    column: Column,
+    is_computed: bool,
+    is_expected: impl Fn(pg_sys::Oid) -> bool,
+    scope: &mut Scope,
+) -> bool {
     let fits = |table: catalog::Relation| {
         let attribute = catalog::attributes(table).get(column.number as usize - 1);
-        attribute.is_some_and(|own| references().all(|other| other.vartype == own.atttypid))
+        attribute.is_some_and(|own| is_expected(own.atttypid))
             && !(is_computed && catalog::has_expression_statistics(table))
     };
     column.number > 0
