@@ -4,7 +4,7 @@
 use postgres::Client;
 
 use crate::outcome::Outcome;
-use crate::row_counts::create_tables;
+use crate::row_counts::{assert_rows_near, create_tables};
 use crate::support::{Sql, preloaded, start};
 
 /// Returns a query whose reads follow the number of parcels that pass the filter.
@@ -58,6 +58,19 @@ fn conditions_on_the_fields_of_a_document_keep_their_rows() {
     for cast in ["(label ->> 'kind')::int", "(label -> 'kind')::int"] {
         Outcome::of(&mut client, &visiting(&format!("id < 0 AND {cast} = 1"))).assert_near();
     }
+}
+
+#[test]
+fn a_test_of_visibility_keeps_the_objects_on_the_search_path() {
+    let (_cluster, mut client) = start(&[]);
+    client.run("ANALYZE");
+    for filter in ["pg_table_is_visible(oid)", "NOT pg_table_is_visible(oid)"] {
+        assert_rows_near(&mut client, &format!("SELECT relname FROM pg_class WHERE {filter}"));
+    }
+    assert_rows_near(
+        &mut client,
+        "SELECT dictname FROM pg_ts_dict WHERE pg_ts_dict_is_visible(oid)",
+    );
 }
 
 #[test]

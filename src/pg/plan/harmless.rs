@@ -1,6 +1,6 @@
 //! Says which conditions may be run on values that the statement itself might never give them.
 //!
-//! Such a condition calls only the server's own functions, and only those that read no table,
+//! Such a condition calls only the server's own functions, and only those that read no user table,
 //! change nothing, and take time and memory in proportion to the length of their arguments. The
 //! planner's selectivity functions must raise no error on it either, because they pin catalog rows.
 
@@ -143,10 +143,12 @@ fn is_harmless_function(function: Oid) -> bool {
             }
             _ => false,
         };
+        // `pg_table_is_visible` and its like read only the system caches, and return NULL for an unknown OID.
+        let tests_visibility = arguments == [pg_sys::OIDOID] && name.ends_with(b"_is_visible");
         let is_comparison = form.proleakproof && form.prorettype == pg_sys::BOOLOID;
         form.prolang.to_u32() == INTERNAL_LANGUAGE
             && !form.proretset
-            && (is_comparison || is_pure || is_listed())
+            && (is_comparison || is_pure || tests_visibility || is_listed())
     };
     catalog::is_built_in(function) && catalog::function(function, judge) == Some(true)
 }
