@@ -285,6 +285,16 @@ fn compiled_call(function: &Function) -> Price {
         () if reads_system_caches(function) => call_ns(Builtin, 200.0),
         () if cost > 1.0 => call_ns(Builtin, COSTED_CALL_NS + COMPILED_COST_NS * cost.sqrt()),
         () if is("regexp_split* regexp_matches") => call_ns(Regex, 200.0).byte_ns(45.0),
+        // The flags of a replacement nearly always ask for every match.
+        () if is("regexp_count") || is("regexp_replace") && function.arguments.len() > 3 => {
+            call_ns(Regex, 1600.0).byte_ns(22.0)
+        }
+        // These have to find where the match and its groups lie. A text tells `substring` a pattern.
+        () if is("regexp_match regexp_substr regexp_instr")
+            || is("substring") && function.arguments.get(1) == Some(&Type::Text) =>
+        {
+            call_ns(Regex, 750.0).byte_ns(11.0)
+        }
         () if is("regexp_replace") => call_ns(Regex, 550.0).byte_ns(15.0),
         () if is("*regex* similar*") => call_ns(Regex, 350.0).byte_ns(7.0),
         () if is("*iclike *icnlike") => call_ns(CaseFold, 220.0).byte_ns(6.5),
@@ -299,7 +309,8 @@ fn compiled_call(function: &Function) -> Price {
         () if involves(&[Type::Numeric]) => match () {
             () if compares => Price::one(NumericCompare),
             () if is("*div *mod *sqrt") => call_ns(NumericDivide, 140.0),
-            () if is("*ln *log *exp *pow *power") => call_ns(NumericDivide, 2500.0),
+            () if is("*log log10") => call_ns(NumericDivide, 12_000.0),
+            () if is("*ln *exp *pow *power") => call_ns(NumericDivide, 2500.0),
             () if involves(&[Type::Real, Type::Double]) => call_ns(Convert, 300.0),
             () => Price::one(NumericArithmetic),
         },

@@ -119,6 +119,7 @@ fn a_function_is_priced_by_its_name_its_types_and_its_argument() {
         ("numeric_mul", Numeric, Numeric, Step::NumericArithmetic, 80.0),
         ("numeric_div", Numeric, Numeric, Step::NumericDivide, 140.0),
         ("numeric_ln", Numeric, Numeric, Step::NumericDivide, 2500.0),
+        ("log", Numeric, Numeric, Step::NumericDivide, 12_000.0),
         ("float8", Numeric, Double, Step::Convert, 300.0),
         ("texteq", Text, Boolean, Step::TextCompare, 25.0),
         ("upper", Text, Text, Step::CaseFold, 150.0 + 550.0),
@@ -141,6 +142,21 @@ fn a_function_is_priced_by_its_name_its_types_and_its_argument() {
     ] {
         let facts = calling(name, argument, result, 100.0);
         assert!(facts.steps(Slot::Input, step) > 0.0, "{name}");
+        assert_close(facts.nanoseconds(), nanoseconds);
+    }
+}
+
+#[test]
+fn the_types_of_its_arguments_tell_how_much_of_a_pattern_a_function_matches() {
+    use DataType::*;
+    for (name, arguments, nanoseconds) in [
+        ("substring", &[Text, Integer][..], 55.0),
+        ("substring", &[Text, Text], 750.0 + 1100.0),
+        ("regexp_replace", &[Text; 3], 550.0 + 1500.0),
+        ("regexp_replace", &[Text; 4], 1600.0 + 2200.0),
+    ] {
+        let mut facts = calling(name, Text, Text, 100.0);
+        facts.0.catalog.functions[0].arguments = arguments.to_vec();
         assert_close(facts.nanoseconds(), nanoseconds);
     }
 }
