@@ -5,7 +5,9 @@ use resource_model::facts::{Branch, DataType, Operation, Value};
 use resource_model::plan::{Attribute, Slot};
 
 use super::{Location, Reader, form};
-use crate::pg::ffi::node::{Node, Ref, call_parts, descendants, flattened, follow, list, operands};
+use crate::pg::ffi::node::{
+    Node, Ref, call_parts, descendants, flattened, follow, list, nth, operands,
+};
 use crate::pg::ffi::{catalog, compat};
 use crate::pg::plan::catalog_facts::data_type;
 use crate::pg::plan::constant::{array_length, text_constant};
@@ -125,6 +127,13 @@ impl<'a> Reader<'_, '_, 'a> {
 
     pub(super) fn value(&mut self, expression: Node<'a>) -> Value {
         let expression = self.scope.source_of(expression);
+        // A document has the fields of what it is made from.
+        let converted =
+            call_parts(expression).filter(|(function, _)| function.to_u32() == pg_sys::F_TO_JSONB);
+        let expression = converted
+            .and_then(|(_, arguments)| nth(arguments, 0))
+            .filter(|&own| self.scope.row_fields(own).is_some())
+            .unwrap_or(expression);
         if expression.cast::<pg_sys::Const>().is_some() {
             return Value::Constant;
         }
