@@ -50,6 +50,7 @@ fn conditions_on_the_fields_of_a_document_keep_their_rows() {
         "(label ->> 'kg')::int > 1",
         "label -> 'to' ->> 'abroad' = 'false'",
         "(label -> 'to' ->> 'abroad')::boolean IS NOT NULL",
+        "label #>> '{to,abroad}' = 'false'",
         "label ->> 'lost' IS NULL",
     ] {
         Outcome::of(&mut client, &visiting(filter)).assert_near();

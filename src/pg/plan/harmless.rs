@@ -16,6 +16,8 @@ use crate::pg::ffi::node::{Node, call_parts, descendants, follow, nodes};
 const MAX_NODES: usize = 50;
 /// Nor is one with a longer constant than this, which may be a whole IN list. Guessed.
 const MAX_CONSTANT_BYTES: usize = 4096;
+/// Nor is a product or a quotient with a longer numeric than this, which has 20 digits. Guessed.
+const MAX_FACTOR_BYTES: usize = 16;
 
 /// The functions that are allowed besides leakproof comparisons, and those on numbers or times of fixed
 /// length. Their arguments must be scalars, which leaves out their namesakes for ranges.
@@ -68,7 +70,7 @@ fn is_harmless(node: Node) -> bool {
         let is_on_time = nodes(arguments).chain([node]).map(catalog::expression_type).any(is_time);
         is_built_in
             && (is_harmless_function(function)
-                || is_plain_name_regex(function, nodes(arguments).nth(1)))
+                || nodes(arguments).nth(1).is_some_and(|second| is_harmless_with(function, second)))
             && (is_on_time || has_column(node))
     } else if let Some(test) = node.cast::<pg_sys::ScalarArrayOpExpr>() {
         let is_pattern =
@@ -111,13 +113,23 @@ fn is_harmless(node: Node) -> bool {
     }
 }
 
-/// Returns whether a call matches a `name` against a constant regular expression. A name is short, so only a
-/// back reference could make that slow.
-fn is_plain_name_regex(function: Oid, pattern: Option<Node>) -> bool {
-    use pg_sys::{F_NAMEICREGEXEQ, F_NAMEICREGEXNE, F_NAMEREGEXEQ, F_NAMEREGEXNE};
-    let refers_back = |pair: &[u8]| pair[0] == b'\\' && pair[1].is_ascii_digit();
-    matches!(function.to_u32(), F_NAMEREGEXEQ | F_NAMEREGEXNE | F_NAMEICREGEXEQ | F_NAMEICREGEXNE)
-        && pattern.and_then(text_constant).is_some_and(|text| !text.windows(2).any(refers_back))
+/// Returns whether a function that may be slow is harmless with this constant as its second argument.
+fn is_harmless_with(function: Oid, second: Node) -> bool {
+    use pg_sys::{
+        F_JSONB_EXTRACT_PATH, F_JSONB_EXTRACT_PATH_TEXT, F_NAMEICREGEXEQ, F_NAMEICREGEXNE,
+        F_NAMEREGEXEQ, F_NAMEREGEXNE, F_NUMERIC_DIV, F_NUMERIC_MUL,
+    };
+    let Some(constant) = second.cast::<pg_sys::Const>() else { return false };
+    match function.to_u32() {
+        // A name is short, so only a back reference could make a match slow.
+        F_NAMEREGEXEQ | F_NAMEREGEXNE | F_NAMEICREGEXEQ | F_NAMEICREGEXNE => {
+            let refers_back = |pair: &[u8]| pair[0] == b'\\' && pair[1].is_ascii_digit();
+            text_constant(second).is_some_and(|text| !text.windows(2).any(refers_back))
+        }
+        F_NUMERIC_MUL | F_NUMERIC_DIV => constant_bytes(constant) <= MAX_FACTOR_BYTES,
+        F_JSONB_EXTRACT_PATH | F_JSONB_EXTRACT_PATH_TEXT => true,
+        _ => false,
+    }
 }
 
 fn has_column(node: Node) -> bool {
