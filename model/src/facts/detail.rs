@@ -254,8 +254,8 @@ pub struct KeyResults {
     pub lone_bounds: u32,
     /// A bound had the result of an earlier one, after another result in between.
     pub is_cyclic: bool,
-    /// If all results are whole numbers: the binary logarithm of how many such numbers lie from the least to the
-    /// greatest. It is rounded up, so that it does not give a value away.
+    /// If all results are whole numbers or times: the binary logarithm of how many lie from the least to the greatest, at
+    /// their common step. It is rounded up, so that it does not give a value away.
     pub whole_number_bits: Option<u8>,
 }
 

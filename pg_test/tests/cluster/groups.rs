@@ -28,6 +28,22 @@ fn periods_of_time_are_counted_by_the_days_that_the_scans_read() {
 }
 
 #[test]
+fn buckets_of_any_length_are_counted_by_their_step() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE events AS SELECT i AS id, timestamptz '2024-01-01' + i * interval '41 s' AS at FROM generate_series(0, 40000) i; ANALYZE",
+    );
+    for key in [
+        "date_bin('15 min', at, '2020-01-01')",
+        "floor(extract(epoch FROM at) / 1800)",
+        "to_timestamp(floor(extract(epoch FROM at) / 3600) * 3600)",
+        "id / 44 * 44",
+    ] {
+        assert_rows_near(&mut client, &format!("SELECT {key}, count(*) FROM events GROUP BY 1"));
+    }
+}
+
+#[test]
 fn the_groups_of_an_expression_are_counted_on_its_columns_statistics() {
     let (_cluster, mut client) = start(&[]);
     create_tables(&mut client);

@@ -59,7 +59,7 @@ fn results<'a>(key: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<KeyResults> {
     // Each result has the number of bounds that gave it, and whether any other value did.
     let mut seen: HashMap<Option<u64>, (u32, bool)> = HashMap::new();
     let (mut values, mut last_bound, mut is_cyclic) = (0.0, None, false);
-    let mut range = Some([f64::INFINITY, f64::NEG_INFINITY]);
+    let mut numbers = Some(Vec::new());
     let count = |result: Option<Datum>, is_bound: bool| {
         // SAFETY: the layout is that of the result's type.
         let digest = result.map(|value| unsafe { digest_datum(value, length, by_value) }.0);
@@ -68,8 +68,11 @@ fn results<'a>(key: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<KeyResults> {
         (*bounds, *is_common, values) =
             (*bounds + u32::from(is_bound), *is_common || !is_bound, values + 1.0);
         if let Some(value) = result {
-            let number = whole_number(value, type_oid);
-            range = range.zip(number).map(|([least, most], own)| [least.min(own), most.max(own)]);
+            // SAFETY: the result is of that type.
+            match (&mut numbers, unsafe { whole_number(value, type_oid) }) {
+                (Some(numbers), Some(number)) => numbers.push(number),
+                _ => numbers = None,
+            }
         }
     };
     // SAFETY: the key is harmless, its column has that type, and no result is kept.
@@ -82,15 +85,39 @@ fn results<'a>(key: Node<'a>, scope: &mut Scope<'_, 'a>) -> Option<KeyResults> {
         bounds,
         lone_bounds: seen.values().filter(|&&own| own == (1, false)).count() as u32,
         is_cyclic,
-        whole_number_bits: range.map(|[least, most]| (most - least + 1.0).log2().ceil() as u8),
+        whole_number_bits: numbers
+            .and_then(|all| steps_between(&all))
+            .map(|steps| (steps as f64 + 1.0).log2().ceil() as u8),
     })
 }
 
-fn whole_number(value: Datum, type_oid: Oid) -> Option<f64> {
-    match type_oid {
-        pg_sys::FLOAT8OID => {
-            Some(f64::from_bits(value.value() as u64)).filter(|own| own.fract() == 0.0)
+/// Returns how many steps lie from the least number to the greatest. A step is the greatest common divisor of
+/// their differences.
+fn steps_between(numbers: &[i64]) -> Option<u64> {
+    let least = *numbers.iter().min()?;
+    let distances = || numbers.iter().map(|own| own.abs_diff(least));
+    let divisor = |mut a: u64, mut b: u64| {
+        while b != 0 {
+            (a, b) = (b, a % b);
         }
-        _ => integer_datum(value, type_oid).map(|own| own as f64),
+        a
+    };
+    Some(distances().max()? / distances().fold(0, divisor).max(1))
+}
+
+/// Reads a number that has no fraction, or a time in the units that it is stored in.
+///
+/// # Safety
+/// `value` is of that type.
+unsafe fn whole_number(value: Datum, type_oid: Oid) -> Option<i64> {
+    let whole = |own: f64| (own.fract() == 0.0).then_some(own as i64);
+    match type_oid {
+        pg_sys::FLOAT8OID => whole(f64::from_bits(value.value() as u64)),
+        // SAFETY: the value is a numeric, and this conversion raises no error.
+        pg_sys::NUMERICOID => whole(unsafe {
+            pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(value)])
+        }?),
+        pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => integer_datum(value, pg_sys::INT8OID),
+        _ => integer_datum(value, type_oid),
     }
 }
