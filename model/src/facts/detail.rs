@@ -162,6 +162,11 @@ pub enum Detail {
         key: ColumnId,
         carried: Box<CarriedMatches>,
     },
+    /// An index has just two conditions, which are bounds from an outer row. They lie this share of their
+    /// column's histogram apart.
+    OuterRange {
+        share: f32,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -329,6 +334,7 @@ impl Detail {
             | Self::UniqueIndex
             | Self::PeerFrame
             | Self::WithTies
+            | Self::OuterRange { .. }
             | Self::KeyResults(_)
             | Self::RunCondition { .. }
             | Self::VariableColumns(_)

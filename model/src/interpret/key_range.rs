@@ -8,6 +8,7 @@ use super::indexes::TABLE_ORDER_CORRELATION;
 use super::{comparisons, matches};
 use crate::facts::{Catalog, ColumnId, Detail, ParameterValue};
 use crate::plan::{Attribute, IndexMethod, Inference, Node};
+use crate::stats::{bounded, ratio};
 
 /// What the planner charges for an entry of an index, and for each condition that it is tested with.
 /// Derived from the defaults of `cpu_index_tuple_cost` and `cpu_operator_cost`.
@@ -43,6 +44,19 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     note_text_keys(keys, details, catalog, node);
     note_region(keys, details, catalog, node);
     note_unknown_bounds(keys, details, catalog, node);
+    note_outer_range(details, node);
+}
+
+/// Replaces the planner's default for the rows between two bounds from an outer row. They are taken to lie
+/// among the column's values, and those to be spread evenly.
+fn note_outer_range(details: &[Detail], node: &mut Node) {
+    for detail in details.iter().filter(|_| !node.inferences.has(Inference::PartialIndexRows)) {
+        if let Detail::OuterRange { share } = *detail {
+            let rows = bounded(f64::from(share) * node.get(Attribute::TableRows)).max(1.0);
+            let planned = node.get(Attribute::ExaminedRows).max(node.get(Attribute::Rows));
+            node.attributes.set(Attribute::ExaminedFactor, ratio(rows, planned));
+        }
+    }
 }
 
 /// Returns the share of the index that lies within the bounds, if a key after those has a condition.

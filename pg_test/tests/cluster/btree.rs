@@ -75,6 +75,32 @@ fn bounds_from_an_outer_row_widen_the_range() {
     assert!(between > 1.3 * equal, "{between} {equal}");
 }
 
+#[test]
+fn bounds_that_are_a_fixed_time_apart_keep_that_part_of_the_table() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE sales AS
+             SELECT at, at::date AS day, md5(at::text) AS note
+             FROM generate_series(timestamptz '2022-01-01', '2025-01-01', '15 min') at;
+         CREATE TABLE campaigns AS SELECT date '2023-01-01' + 20 * i AS begins FROM generate_series(1, 30) i;
+         CREATE INDEX ON sales (at); CREATE INDEX ON sales (day)",
+    );
+    client.run("VACUUM ANALYZE");
+    let days = "generate_series(timestamptz '2024-01-01', '2024-03-01', '1 day') d";
+    for query in [
+        format!(
+            "SELECT d, max(note) FROM {days} LEFT JOIN sales ON at >= d AND at < d + interval '1 day' GROUP BY d"
+        ),
+        format!(
+            "SELECT (SELECT max(note) FROM sales WHERE at BETWEEN d - interval '2 months' AND d) FROM {days}"
+        ),
+        "SELECT max(note) FROM campaigns JOIN sales ON day BETWEEN begins - 7 AND begins + 7"
+            .to_owned(),
+    ] {
+        Outcome::of(&mut client, &query).assert_near();
+    }
+}
+
 /// Creates `visits`, whose `at` follows the table's order, and in which page 1 has a fifth of the rows.
 fn visits(client: &mut Client) {
     client.run(

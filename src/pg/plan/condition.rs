@@ -4,9 +4,10 @@ use pgrx::pg_sys;
 use resource_model::facts::{ColumnId, Detail, JoinSide};
 
 use super::comparison::unique_keys;
-use super::matches;
 use super::scope::Scope;
+use super::{matches, series};
 use crate::pg::ffi::node::{Node, Ref, descendants, flattened, list, operands};
+use crate::pg::ffi::{catalog, rights};
 
 /// A condition is searched for its columns through at most this many nodes. Guessed.
 const MAX_SEARCHED_NODES: usize = 50;
@@ -40,6 +41,28 @@ pub fn index_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Ve
         details.push(Detail::OuterBound { function: scope.catalog.function(function) });
     }
     details
+}
+
+/// Reports an index's two conditions if they are bounds on one column of times, a fixed span apart, that
+/// come from an outer row.
+pub fn outer_range<'a>(conditions: &[Node<'a>], scope: &Scope<'_, 'a>) -> Option<Detail> {
+    let &[first, second] = conditions else { return None };
+    let [first, second] = [first, second].map(|own| {
+        let (function, [key, value]) = binary_operator(own)?;
+        let name = catalog::function_name(function)?;
+        let is_upper = name.split('_').find_map(|word| match word {
+            "lt" | "le" => Some(true),
+            "gt" | "ge" => Some(false),
+            _ => None,
+        })?;
+        Some((scope.column(key)?, is_upper, value))
+    });
+    let ((column, is_upper, first), (other, is_other_upper, second)) = first.zip(second)?;
+    let days = series::days_apart([first, second])
+        .filter(|_| column == other && is_upper != is_other_upper)?;
+    let span =
+        column.span_days().filter(|&span| span > 0.0 && rights::may_read(column.relation))?;
+    Some(Detail::OuterRange { share: (days / span).min(1.0) as f32 })
 }
 
 /// Returns whether an operand of the condition comes from the outer side of a loop.

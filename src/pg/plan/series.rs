@@ -1,7 +1,7 @@
-//! Works out how long a series of timestamps is. Before PostgreSQL 18 the planner always assumes
-//! 1,000 rows.
+//! Works out how far apart two times are: the ends of a series, or two bounds that come from an outer row.
+//! The planner has a default for the latter, and before PostgreSQL 18 for the former too.
 //!
-//! The usual ways of writing its ends are evaluated here, because having the server evaluate them
+//! The usual ways of writing such a time are evaluated here, because having the server evaluate them
 //! could raise an error or run a user's function. Only the length is reported, so that a sample
 //! holds none of the query's dates.
 
@@ -9,12 +9,14 @@ use pgrx::pg_sys::{self, NodeTag};
 use resource_model::facts::DateField;
 
 use super::constant::date_field;
-use crate::pg::ffi::node::{Node, Ref, call_parts, list, nodes};
+use crate::pg::ffi::node::{Node, Ref, call_parts, descendants, list, nodes};
 use crate::pg::ffi::{catalog, server};
 
 const DAY_MICROSECONDS: f64 = 86_400e6;
 /// An end of a series is evaluated through at most this many nested calls. Guessed.
 const MAX_CALL_DEPTH: u32 = 8;
+/// A time is searched for its parameter through at most this many nodes. Guessed.
+const MAX_SEARCHED_NODES: usize = 20;
 
 /// Returns `(stop - start) / step` for `generate_series` over timestamps. Returns `None` for any
 /// other call, and if an argument is not known before the statement runs.
@@ -23,14 +25,31 @@ pub fn steps_between_ends(call: Ref<pg_sys::FuncExpr>) -> Option<f64> {
     if !is_of_dates || catalog::function_name(call.funcid)? != "generate_series" {
         return None;
     }
-    let mut arguments = list!(call, args).map(|argument| microseconds(argument, MAX_CALL_DEPTH));
+    let mut arguments =
+        list!(call, args).map(|argument| microseconds(argument, None, MAX_CALL_DEPTH));
     let (start, stop, step) = (arguments.next()??, arguments.next()??, arguments.next()??);
     Some((stop - start) / step).filter(|steps| steps.is_finite())
 }
 
+/// Returns the days between two times that are computed from the same parameter, as `p` and `p + '1 day'` are.
+pub fn days_apart(times: [Node; 2]) -> Option<f64> {
+    let [first, second] = times.map(|time| {
+        let mut parts = descendants(time).take(MAX_SEARCHED_NODES);
+        let parameter = parts.find_map(Ref::cast::<pg_sys::Param>)?;
+        let id = (parameter.paramkind, parameter.paramid);
+        Some((id, microseconds(time, Some(parameter.node()), MAX_CALL_DEPTH)?))
+    });
+    let (first, second) = first.zip(second).filter(|(first, second)| first.0 == second.0)?;
+    Some((first.1 - second.1).abs() / DAY_MICROSECONDS)
+}
+
 /// Evaluates a timestamp, as the time since the server's epoch, or an interval. Time zones are
-/// ignored, and all months have the same length.
-fn microseconds(expression: Node, depth: u32) -> Option<f64> {
+/// ignored, and all months have the same length. The node `origin` counts as the epoch if it is a date or a time.
+fn microseconds(expression: Node, origin: Option<Node>, depth: u32) -> Option<f64> {
+    if origin.is_some_and(|own| own.as_ptr() == expression.as_ptr()) {
+        let times = [pg_sys::DATEOID, pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID];
+        return times.contains(&catalog::expression_type(expression)).then_some(0.0);
+    }
     let now = server::statement_start() as f64;
     if expression.tag() == NodeTag::T_SQLValueFunction {
         let is_date = catalog::expression_type(expression) == pg_sys::DATEOID;
@@ -41,7 +60,7 @@ fn microseconds(expression: Node, depth: u32) -> Option<f64> {
     }
     let (function, arguments) = call_parts(expression)?;
     let arguments: Vec<Node> = nodes(arguments).collect();
-    let of = |&argument: &Node| microseconds(argument, depth.checked_sub(1)?);
+    let of = |&argument: &Node| microseconds(argument, origin, depth.checked_sub(1)?);
     match (catalog::function_name(function)?.as_str(), &arguments[..]) {
         ("now", []) => Some(now),
         ("timestamp" | "timestamptz", [moment]) => of(moment),

@@ -69,6 +69,9 @@ impl<'a> Describer<'_, '_, 'a> {
             self.report(details);
             self.compared_values(own, None);
         }
+        if !self.reader.scope.sources.is_empty() && self.is_costly() {
+            self.report(condition::outer_range(&conditions, self.reader.scope));
+        }
         self.flag(Attribute::Descending, is_backward);
         self.flag(Attribute::OrdersByDistance, distances.is_some());
         if let Some(index) = index {
