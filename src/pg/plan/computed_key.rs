@@ -102,7 +102,10 @@ fn steps_between(numbers: &[i64]) -> Option<u64> {
         }
         a
     };
-    Some(distances().max()? / distances().fold(0, divisor).max(1))
+    let widest = distances().max()?;
+    let steps = widest / distances().fold(0, divisor).max(1);
+    // The histogram of an evenly filled column has a step of its own, which says nothing of the key.
+    Some(if steps == numbers.len() as u64 - 1 { widest } else { steps })
 }
 
 /// Reads a number that has no fraction, or a time in the units that it is stored in.
