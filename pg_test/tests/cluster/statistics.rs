@@ -2,10 +2,11 @@
 //! row counts, never fails a statement, and tells nothing of rows that a role may not see.
 
 use postgres::Client;
+use resource_model::plan::Attribute;
 
 use crate::outcome::Outcome;
 use crate::row_counts::{assert_rows_near, create_tables};
-use crate::support::{Sql, preloaded, start};
+use crate::support::{Sql, measured, preloaded, start};
 
 /// Returns a query whose reads follow the number of parcels that pass the filter.
 fn visiting(filter: &str) -> String {
@@ -72,6 +73,17 @@ fn a_test_of_visibility_keeps_the_objects_on_the_search_path() {
         &mut client,
         "SELECT dictname FROM pg_ts_dict WHERE pg_ts_dict_is_visible(oid)",
     );
+}
+
+#[test]
+fn a_function_as_a_condition_has_no_statistics_unless_it_has_a_support_function() {
+    let (_cluster, mut client) = start(&[]);
+    create_tables(&mut client);
+    client.run("CREATE FUNCTION is_late(int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN $1 > 9; END'");
+    for (filter, guessed) in [("is_late(tries)", 1.0), ("starts_with(state, 'S')", 0.0)] {
+        let plan = measured(&mut client, &format!("SELECT id FROM parcels WHERE {filter}")).plan;
+        assert_eq!(plan.nodes[0].get(Attribute::GuessedConditions), guessed, "{filter}");
+    }
 }
 
 #[test]

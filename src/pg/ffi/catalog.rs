@@ -80,6 +80,10 @@ pub fn function_name(oid: Oid) -> Option<String> {
     function(oid, |form, _| String::from_utf8_lossy(name_bytes(&form.proname)).into_owned())
 }
 
+pub fn has_support(oid: Oid) -> bool {
+    function(oid, |form, _| form.prosupport != pg_sys::InvalidOid) == Some(true)
+}
+
 /// Returns a digest of the function's `prosrc`.
 pub fn function_source(function: Oid) -> Digest {
     let mut is_null = false;

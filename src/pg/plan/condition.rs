@@ -117,13 +117,20 @@ fn binary_operator(condition: Node<'_>) -> Option<(pg_sys::Oid, [Node<'_>; 2])> 
     Some((operator.opfuncid, [sides.next()?, sides.next()?]))
 }
 
-/// Returns whether each test under the condition's AND, OR and NOT is on one column and constants.
+/// Returns whether each test under the condition's AND, OR and NOT is on one column and constants, in a form
+/// that the planner has a selectivity for. It takes a function without a support function to keep a third.
 pub fn compares_columns_with_constants<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
     let mut pending = vec![condition];
     while let Some(condition) = pending.pop() {
         if let Some(connective) = condition.cast::<pg_sys::BoolExpr>() {
             pending.extend(list!(connective, args));
             continue;
+        }
+        if condition
+            .cast::<pg_sys::FuncExpr>()
+            .is_some_and(|call| !catalog::has_support(call.funcid))
+        {
+            return false;
         }
         let sides = if condition.cast::<pg_sys::Var>().is_some() {
             vec![condition]
