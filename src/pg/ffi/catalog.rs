@@ -258,13 +258,6 @@ pub fn index_columns(index: Oid) -> Vec<i16> {
     columns.unwrap_or_default()
 }
 
-/// Returns whether the planner may have statistics on the table beyond those of single columns.
-pub fn has_expression_statistics(table: Relation) -> bool {
-    // SAFETY: the table is open; the list is a fresh copy.
-    let has_extended = !unsafe { pg_sys::RelationGetStatExtList(table.as_ptr()) }.is_null();
-    has_extended || indexes(table).into_iter().any(|index| index_columns(index).contains(&0))
-}
-
 pub fn is_unique_index(index: Oid) -> bool {
     // SAFETY: INDEXRELID holds pg_index by OID.
     unsafe {

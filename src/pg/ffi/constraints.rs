@@ -3,10 +3,10 @@
 //! Each expression is a copy in the current memory context, as it was stored. The planner has not
 //! simplified it, because that could run a function.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier as Cache};
 
 use super::catalog::{self, Relation};
-use super::node::{Node, Ref, array, follow, list, nodes};
+use super::node::{Node, Ref, array, descendants, follow, list, nodes, oids};
 
 /// Lists the CHECK constraints of a table, and the expressions of its generated columns.
 pub fn row_expressions<'a>(table: Relation) -> Vec<Node<'a>> {
@@ -36,12 +36,34 @@ pub fn index_predicate<'a>(index: Oid) -> Option<Node<'a>> {
     index_tree(index, pg_sys::Anum_pg_index_indpred)
 }
 
+/// Returns whether an index or extended statistics give the planner statistics on an expression of that column.
+pub fn has_expression_statistics(table: Relation, column: i16) -> bool {
+    // SAFETY: the table is open; the list is a fresh copy.
+    let extended = oids(unsafe { Ref::new(pg_sys::RelationGetStatExtList(table.as_ptr())) });
+    // SAFETY: STATEXTOID holds pg_statistic_ext by OID, and that column is NULL or a node tree.
+    let extended = extended.filter_map(|own| unsafe {
+        stored_tree(Cache::STATEXTOID, own, pg_sys::Anum_pg_statistic_ext_stxexprs)
+    });
+    let indexed = catalog::indexes(table)
+        .into_iter()
+        .filter_map(|own| index_tree(own, pg_sys::Anum_pg_index_indexprs));
+    let mut columns =
+        indexed.chain(extended).flat_map(descendants).filter_map(Ref::cast::<pg_sys::Var>);
+    columns.any(|own| own.varattno == column)
+}
+
 fn index_tree<'a>(index: Oid, column: u32) -> Option<Node<'a>> {
-    let cache = pg_sys::SysCacheIdentifier::INDEXRELID;
-    // SAFETY: INDEXRELID holds pg_index by OID, and both callers' columns are NULL or node trees.
+    // SAFETY: INDEXRELID holds pg_index by OID, and the callers' columns are NULL or node trees.
+    unsafe { stored_tree(Cache::INDEXRELID, index, column) }
+}
+
+/// # Safety
+/// `cache` holds a catalog by OID, whose `column` is NULL or a node tree.
+unsafe fn stored_tree<'a>(cache: Cache::Type, row: Oid, column: u32) -> Option<Node<'a>> {
+    let mut is_null = false;
+    // SAFETY: see above.
     let tree = unsafe {
-        catalog::with_row(cache, &[index.into()], |(), tuple| {
-            let mut is_null = false;
+        catalog::with_row(cache, &[row.into()], |(), tuple| {
             let text =
                 pg_sys::SysCacheGetAttr(cache as i32, tuple, column as i16, &raw mut is_null);
             (!is_null)

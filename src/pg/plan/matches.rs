@@ -16,7 +16,7 @@ use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::matches::{Conditions, MAX_TESTED_BOUNDS};
 use crate::pg::ffi::names::NamedCatalog;
 use crate::pg::ffi::node::{Node, Ref, descendants, follow, list, nodes, without_relabel};
-use crate::pg::ffi::rights;
+use crate::pg::ffi::{constraints, rights};
 
 /// Conditions with a longer IN list than this are not tested. Guessed.
 const MAX_LISTED_VALUES: u32 = 100;
@@ -202,7 +202,7 @@ fn may_read_statistics(
     let fits = |table: catalog::Relation| {
         let attribute = catalog::attributes(table).get(column.number as usize - 1);
         attribute.is_some_and(|own| is_expected(own.atttypid))
-            && !(is_computed && catalog::has_expression_statistics(table))
+            && !(is_computed && constraints::has_expression_statistics(table, column.number))
     };
     column.number > 0
         && scope.catalog.has_statistics(column)
