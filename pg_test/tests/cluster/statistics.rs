@@ -91,8 +91,8 @@ fn the_planners_statistics_on_an_expression_stand_only_for_its_own_column() {
     let (_cluster, mut client) = start(&[]);
     create_tables(&mut client);
     client.run(
-        "CREATE INDEX ON parcels ((id % 7)); CREATE STATISTICS ON (route % 2) FROM parcels;
-         CREATE STATISTICS ON state, size FROM parcels; ANALYZE parcels",
+        "CREATE INDEX ON parcels ((id % 7)); CREATE STATISTICS odd ON (route % 2) FROM parcels;
+         CREATE STATISTICS pairs ON state, size FROM parcels; ANALYZE parcels",
     );
     for filter in ["lower(state) = 'sent'", "id % 7 = 1", "route % 2 = 1"] {
         assert_rows_near(&mut client, &format!("SELECT id FROM parcels WHERE {filter}"));
