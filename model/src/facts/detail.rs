@@ -167,6 +167,9 @@ pub enum Detail {
     OuterRange {
         share: f32,
     },
+    /// Where the matches of a filter on a rounded time, or on the start of a text, lie among its column's values.
+    /// It does not tell how many they are.
+    Position(Comparison),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -344,6 +347,7 @@ impl Detail {
             }
             Self::ScannedIndex { keys, .. } => has_columns(keys),
             Self::Comparison(Comparison { column, .. })
+            | Self::Position(Comparison { column, .. })
             | Self::Matches { matches: Matches { column, .. }, .. }
             | Self::Referrer(Referrer { column, .. }) => bounds.has_column(column),
             Self::TimeSpan { column, scan, .. } => {

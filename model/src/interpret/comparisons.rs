@@ -3,8 +3,9 @@
 use super::UNKNOWN_ARRAY_LENGTH;
 use super::conditions::is_equality;
 use super::matches::{self, UNSEEN_ROWS};
+use super::scan_order::ScanOrder;
 use crate::facts::{Catalog, ColumnFact, ColumnId, Comparison, Detail, ParameterValue, Relation};
-use crate::plan::{Attribute, IndexMethod, Node, Operator};
+use crate::plan::{Attribute, Node};
 use crate::stats::ratio;
 
 /// What the planner takes a bound without a value to keep, and two such bounds on one column.
@@ -18,10 +19,6 @@ const CONTRADICTION_SHARE: f64 = 0.01;
 const ROUNDING_SHARE: f64 = 1e-6;
 /// A column follows the order of a scan if their correlation is above this. Guessed.
 const SAME_ORDER_CORRELATION: f64 = 0.95;
-/// It does too if their correlations with the table's order differ by less than this, and are above this
-/// other figure. Both are guessed, so that two unrelated columns seldom pass.
-const SAME_RANKS_DIFFERENCE: f64 = 0.001;
-const MIN_SAME_RANKS_CORRELATION: f64 = 0.2;
 
 /// The rows of one column that a node's comparisons leave, as an interval of the column's sorted
 /// values. Its ends are shares of the table's rows.
@@ -98,9 +95,13 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
             node.multiply(Attribute::SearchedShare, f64::from(f32::EPSILON));
         }
         interval.note_new_rows(catalog, node);
-        if let Some(order) = scan_order(details, catalog, node) {
-            interval.note_lead_in(order, catalog, node);
-        }
+    }
+    if let Some(order) = ScanOrder::of(details, node) {
+        let placed = details.iter().filter_map(|detail| match detail {
+            Detail::Comparison(own) | Detail::Position(own) => Some(own),
+            _ => None,
+        });
+        intervals_of(placed, catalog).iter().for_each(|own| own.note_lead_in(order, catalog, node));
     }
     node.attributes.flag(Attribute::UnknownSwitch, details.contains(&Detail::UnboundSwitch));
     for detail in details {
@@ -165,8 +166,15 @@ pub fn default_share(bounds: usize) -> f64 {
 
 /// Returns one interval for each column of the index conditions, and for each of the filter.
 fn intervals(details: &[Detail], catalog: &Catalog) -> Vec<Interval> {
+    intervals_of(all(details), catalog)
+}
+
+fn intervals_of<'a>(
+    comparisons: impl Iterator<Item = &'a Comparison>,
+    catalog: &Catalog,
+) -> Vec<Interval> {
     let mut found: Vec<Interval> = Vec::new();
-    for &first in all(details).filter(|own| own.relation != Relation::Unequal) {
+    for &first in comparisons.filter(|own| own.relation != Relation::Unequal) {
         let key = |own: &Comparison| (own.column, own.filter_position.is_some());
         let end = not_null(first.column, catalog);
         let at = found.iter().position(|own| key(&own.first) == key(&first)).unwrap_or_else(|| {
@@ -241,21 +249,9 @@ impl Interval {
         }
     }
 
-    /// Notes how far into the scan its matches lie, if the column follows the scan's order. `order`
-    /// is the correlation of that order with the table's.
-    fn note_lead_in(&self, order: f64, catalog: &Catalog, node: &mut Node) {
-        // ANALYZE ranks equal values by their position. So values that lie at random have the sum
-        // of their squared frequencies as their correlation, and reversed ones twice the sum of
-        // the cubes, less one.
-        let [_, squares, cubes] = self.first.rank.common_moments.map(f64::from);
-        let excess = catalog[self.first.column].correlation() - squares;
-        let most = if excess > 0.0 { 1.0 - squares } else { squares + 1.0 - 2.0 * cubes };
-        let own = catalog[self.first.column].correlation();
-        // Updates move rows out of place. Columns that rank the rows alike keep the same correlation.
-        let ranks_alike = (own.abs() - order.abs()).abs() < SAME_RANKS_DIFFERENCE
-            && excess.abs() > MIN_SAME_RANKS_CORRELATION;
-        let correlation =
-            if ranks_alike { (order * own).signum() } else { order * ratio(excess, most) };
+    /// Notes how far into the scan its matches lie, if the column follows the scan's order.
+    fn note_lead_in(&self, order: ScanOrder, catalog: &Catalog, node: &mut Node) {
+        let correlation = order.correlation(&self.first, catalog);
         if self.first.filter_position.is_some() && correlation.abs() > SAME_ORDER_CORRELATION {
             let all = not_null(self.first.column, catalog);
             let lead_in = ratio(if correlation > 0.0 { self.start } else { all - self.end }, all);
@@ -266,22 +262,4 @@ impl Interval {
 
 fn row_factor(is_index_condition: bool) -> Attribute {
     if is_index_condition { Attribute::ExaminedFactor } else { Attribute::FilterFactor }
-}
-
-/// Returns the correlation between the order of a scan of a whole table and the table's own.
-fn scan_order(details: &[Detail], catalog: &Catalog, node: &Node) -> Option<f64> {
-    if node.operator == Operator::SeqScan {
-        return Some(1.0);
-    }
-    let sign = if node.has(Attribute::Descending) { -1.0 } else { 1.0 };
-    // The planner adds IS NOT NULL, which has no function, to the scan behind a `min` or a `max`.
-    let null_tests =
-        details.iter().filter(|own| matches!(own, Detail::IndexCondition { function: None, .. }));
-    let is_whole = null_tests.count() as f64 >= node.get(Attribute::Keys);
-    details.iter().find_map(|detail| match detail {
-        Detail::ScannedIndex { keys, method: IndexMethod::Btree, .. } if is_whole => {
-            Some(sign * catalog[*keys.first()?].correlation())
-        }
-        _ => None,
-    })
 }

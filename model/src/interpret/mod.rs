@@ -4,7 +4,8 @@
 //! steps and its [inferred](Attribute::is_inferred) attributes.
 //!
 //! - `conditions` judges filters and join clauses by their columns' statistics.
-//! - `comparisons` judges a scan's conditions by where their values lie in those statistics.
+//! - `comparisons` judges a scan's conditions by where their values lie in those statistics, and `scan_order`
+//!   says whether a scan meets those values in order.
 //! - `matches` judges them by how many of the values in those statistics pass.
 //! - `dependence` bounds what equalities on several columns keep if those depend on each other.
 //! - `joins` estimates the pairs of a join, and `lookups` the searches on a nested loop's inner side.
@@ -37,6 +38,7 @@ mod lookups;
 mod matches;
 mod merge;
 mod partitions;
+mod scan_order;
 mod steps;
 mod table_state;
 mod triggers;

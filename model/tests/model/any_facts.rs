@@ -293,7 +293,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
                 },
             );
     prop_oneof![
-        3 => comparison.prop_map(Detail::Comparison),
+        4 => (comparison, 0..4).prop_map(|(own, kind)| if kind == 0 { Detail::Position(own) } else { Detail::Comparison(own) }),
         1 => referrer.prop_map(Detail::Referrer),
         1 => (column(), vec(column(), 0..3)).prop_map(|(column, others)| Detail::PartOfKey { column, others }),
         1 => (any::<bool>(), function(), value).prop_map(|(is_index_condition, function, value)| {

@@ -63,6 +63,34 @@ fn a_limit_waits_for_recent_rows_also_in_a_table_that_updates_have_reordered() {
 }
 
 #[test]
+fn a_limit_waits_for_the_rows_of_a_day_or_of_a_prefix() {
+    let (_cluster, mut client) = start(&["enable_sort = off"]);
+    client.run(
+        "CREATE TABLE visits AS
+             SELECT i AS id, timestamptz '2024-01-01' + i * interval '10 min' AS at, md5(i::text) AS code
+             FROM generate_series(1, 60000) i;
+         ALTER TABLE visits ADD PRIMARY KEY (id)",
+    );
+    client.run("VACUUM ANALYZE visits");
+    for filter in ["at::date = '2024-11-20'", "'2024-04-01' = date_trunc('month', at)"] {
+        for order in ["ORDER BY id", "ORDER BY id DESC", ""] {
+            Outcome::of(
+                &mut client,
+                &format!("SELECT * FROM visits WHERE {filter} {order} LIMIT 5"),
+            )
+            .assert_near();
+        }
+    }
+    // In this collation a B-tree cannot look a prefix up.
+    client.run("ALTER TABLE visits ALTER code TYPE text COLLATE \"en-x-icu\"; CREATE INDEX ON visits (code); ANALYZE");
+    for direction in ["ASC", "DESC"] {
+        let query =
+            format!("SELECT * FROM visits WHERE code LIKE 'b7%' ORDER BY code {direction} LIMIT 5");
+        Outcome::of(&mut client, &query).assert_near();
+    }
+}
+
+#[test]
 fn the_first_rows_of_a_common_key_lie_close_together() {
     let (_cluster, mut client) = start(&["enable_bitmapscan = off", "enable_seqscan = off"]);
     client.run(

@@ -2,6 +2,7 @@
 //! those values the planner did not have.
 
 use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::{FromDatum, IntoDatum};
 use resource_model::Digest;
 use resource_model::facts::{Comparison, DataType, Detail, ParameterValue, Relation};
 
@@ -28,6 +29,8 @@ struct Test<'a> {
     value: Datum,
     digest: Digest,
     is_parameter: bool,
+    /// The condition is on a rounded time or on the start of a text, so the value tells only where its matches lie.
+    is_rough: bool,
 }
 
 /// Reports one condition, which is an index condition unless it has a position in the filter.
@@ -41,6 +44,14 @@ pub fn describe<'a>(
 ) -> Vec<Detail> {
     let test = Test::of(condition, matters, scope);
     let has_parameter = test.as_ref().is_none_or(|test| test.is_parameter);
+    let may_place = matters && filter_position.is_some() && !has_parameter;
+    if let Some(rough) = test.as_ref().filter(|_| may_place).and_then(|own| own.rough(scope)) {
+        return rough
+            .rank(filter_position, scope)
+            .map(|(_, own)| Detail::Position(own))
+            .into_iter()
+            .collect();
+    }
     let ranked = test
         .filter(|test| matters || test.is_parameter)
         .and_then(|test| test.rank(filter_position, scope));
@@ -74,13 +85,14 @@ impl<'a> Test<'a> {
                 value: value.into(),
                 digest: Digest(value.into()),
                 is_parameter: false,
+                is_rough: false,
             });
         }
         let test = condition
             .cast::<pg_sys::OpExpr>()
             .filter(|_| condition.tag() == pg_sys::NodeTag::T_OpExpr)?;
         let (left, right) = (list!(test, args).next()?, list!(test, args).nth(1)?);
-        let (column, other, operator) = match scope.column(left) {
+        let (column, other, operator) = match scope.column(unrounded(left)) {
             Some(_) => (left, right, test.opno),
             // SAFETY: the function only reads the catalogs.
             None => (right, left, unsafe { pg_sys::get_commutator(test.opno) }),
@@ -101,7 +113,31 @@ impl<'a> Test<'a> {
                 (scope.bound(number)?.value, scope.parameter(number), true)
             }
         };
-        Some(Self { column, operator, collation: test.inputcollid, value, digest, is_parameter })
+        Some(Self {
+            column,
+            operator,
+            collation: test.inputcollid,
+            value,
+            digest,
+            is_parameter,
+            is_rough: false,
+        })
+    }
+
+    /// Returns the comparison of the column itself that a condition on a rounded time or a LIKE comes near to.
+    fn rough(&self, scope: &Scope<'_, 'a>) -> Option<Self> {
+        if scope.column(self.column).is_none() {
+            return Some(Self { column: unrounded(self.column), is_rough: true, ..*self });
+        } else if self.operator.to_u32() != pg_sys::OID_TEXT_LIKE_OP {
+            return None;
+        }
+        // SAFETY: the second operand of this operator is a text, and it is not NULL.
+        let pattern = unsafe { <&[u8]>::from_datum(self.value, false) }?;
+        let start =
+            pattern.split(|byte| b"%_\\".contains(byte)).next().filter(|own| !own.is_empty())?;
+        let operator = pg_sys::TextEqualOperator.into();
+        // A text is stored as a bytea is.
+        Some(Self { operator, value: start.into_datum()?, is_rough: true, ..*self })
     }
 
     /// Returns `None` unless the operator is one of the column type's default B-tree order, and the
@@ -137,6 +173,7 @@ impl<'a> Test<'a> {
                 .or_else(|| is_unequal().then_some(Relation::Unequal))?;
             let (mut left, mut right) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
             pg_sys::op_input_types(self.operator, &raw mut left, &raw mut right);
+            let left = if self.is_rough { type_oid } else { left };
             (
                 relation,
                 pg_sys::get_opfamily_proc(family, left, right, 1),
@@ -144,7 +181,8 @@ impl<'a> Test<'a> {
             )
         };
         let id = scope.catalog.column(column);
-        let is_look_up = relation == Relation::Equal && scope.catalog.is_unique(id);
+        let is_look_up =
+            relation == Relation::Equal && !self.is_rough && scope.catalog.is_unique(id);
         let lacks_collation = needs_collation && self.collation == pg_sys::InvalidOid;
         if compare == pg_sys::InvalidOid
             || !catalog::is_built_in(compare)
@@ -153,7 +191,7 @@ impl<'a> Test<'a> {
         {
             return None;
         }
-        // SAFETY: the support function takes the operator's types, which the column and the value have.
+        // SAFETY: the support function takes the types that the column and the value have.
         let rank = unsafe {
             column.rank(&Probe { value: self.value, compare, collation: self.collation })
         }?;
@@ -169,6 +207,24 @@ impl<'a> Test<'a> {
             },
         ))
     }
+}
+
+/// Returns the time that an expression cuts to a day or another unit, or else the expression.
+fn unrounded(mut expression: Node) -> Node {
+    use pg_sys::{
+        F_DATE_TIMESTAMP, F_DATE_TIMESTAMPTZ, F_DATE_TRUNC_TEXT_TIMESTAMP,
+        F_DATE_TRUNC_TEXT_TIMESTAMPTZ,
+    };
+    while let Some(call) = expression.cast::<pg_sys::FuncExpr>()
+        && let F_DATE_TIMESTAMP
+        | F_DATE_TIMESTAMPTZ
+        | F_DATE_TRUNC_TEXT_TIMESTAMP
+        | F_DATE_TRUNC_TEXT_TIMESTAMPTZ = call.funcid.to_u32()
+        && let Some(time) = list!(call, args).last()
+    {
+        expression = time;
+    }
+    expression
 }
 
 /// Reports each unique index of several columns that `column` is in.

@@ -14,7 +14,7 @@
 //! - `links` ties nodes to the loops that rerun them and to the CTEs that they read.
 //! - `scope` resolves the columns and parameters in expressions, and `catalog_facts` collects their
 //!   statistics and the functions that are called.
-//! - `constant` and `series` read constants, and `environment` reads settings.
+//! - `constant` and `series` read constants and spans of time, and `environment` reads settings.
 //! - `path_info` keeps what the planner knew and the finished plan does not.
 //! - `simple` stands apart: it reads only as much of a simple plan as its upper bound needs.
 //! - `label` collects the names that reports show, and the tables whose privileges apply. `remedy`
