@@ -8,6 +8,9 @@ use pgrx::pg_sys::{self, Oid, SysCacheIdentifier as Cache};
 use super::catalog::{self, Relation};
 use super::node::{Node, Ref, array, descendants, follow, list, nodes, oids};
 
+/// The column `stxexprs`. Derived from pg_statistic_ext.h, which pgrx has no bindings for on PostgreSQL 18.
+const STATISTICS_EXPRESSIONS: u32 = 9;
+
 /// Lists the CHECK constraints of a table, and the expressions of its generated columns.
 pub fn row_expressions<'a>(table: Relation) -> Vec<Node<'a>> {
     let Some(all) = follow!(table, rd_att).and_then(|columns| follow!(columns, constr)) else {
@@ -41,9 +44,8 @@ pub fn has_expression_statistics(table: Relation, column: i16) -> bool {
     // SAFETY: the table is open; the list is a fresh copy.
     let extended = oids(unsafe { Ref::new(pg_sys::RelationGetStatExtList(table.as_ptr())) });
     // SAFETY: STATEXTOID holds pg_statistic_ext by OID, and that column is NULL or a node tree.
-    let extended = extended.filter_map(|own| unsafe {
-        stored_tree(Cache::STATEXTOID, own, pg_sys::Anum_pg_statistic_ext_stxexprs)
-    });
+    let extended = extended
+        .filter_map(|own| unsafe { stored_tree(Cache::STATEXTOID, own, STATISTICS_EXPRESSIONS) });
     let indexed = catalog::indexes(table)
         .into_iter()
         .filter_map(|own| index_tree(own, pg_sys::Anum_pg_index_indexprs));
