@@ -5,7 +5,7 @@ use postgres::Client;
 use resource_model::plan::Attribute;
 
 use crate::outcome::Outcome;
-use crate::row_counts::{assert_rows_near, create_tables};
+use crate::row_counts::{assert_rows_near, create_tables, top_rows};
 use crate::support::{Sql, measured, preloaded, start};
 
 /// Returns a query whose reads follow the number of parcels that pass the filter.
@@ -73,6 +73,17 @@ fn a_test_of_visibility_keeps_the_objects_on_the_search_path() {
         &mut client,
         "SELECT dictname FROM pg_ts_dict WHERE pg_ts_dict_is_visible(oid)",
     );
+}
+
+#[test]
+fn a_pattern_that_may_take_very_long_is_not_tried_on_names() {
+    let (_cluster, mut client) = start(&[]);
+    client.run("ANALYZE pg_class; SET statement_timeout = '1min'");
+    let nested = format!("{}#{}", "(?=.*".repeat(14), ")".repeat(14));
+    let query = format!(
+        "SELECT FROM pg_class WHERE relpages < -1 AND coalesce(relname ~ '{nested}', false)"
+    );
+    assert_eq!(top_rows(&mut client, &query).1, 0.0);
 }
 
 #[test]

@@ -121,10 +121,13 @@ fn is_harmless_with(function: Oid, second: Node) -> bool {
     };
     let Some(constant) = second.cast::<pg_sys::Const>() else { return false };
     match function.to_u32() {
-        // A name is short, so only a back reference could make a match slow.
+        // A name is short, so only a back reference or a lookaround could make a match slow.
         F_NAMEREGEXEQ | F_NAMEREGEXNE | F_NAMEICREGEXEQ | F_NAMEICREGEXNE => {
             let refers_back = |pair: &[u8]| pair[0] == b'\\' && pair[1].is_ascii_digit();
-            text_constant(second).is_some_and(|text| !text.windows(2).any(refers_back))
+            let looks_around = |three: &[u8]| matches!(three, [b'(', b'?', b'=' | b'!' | b'<']);
+            text_constant(second).is_some_and(|text| {
+                !text.windows(2).any(refers_back) && !text.windows(3).any(looks_around)
+            })
         }
         F_NUMERIC_MUL | F_NUMERIC_DIV => constant_bytes(constant) <= MAX_FACTOR_BYTES,
         F_JSONB_EXTRACT_PATH | F_JSONB_EXTRACT_PATH_TEXT => true,
