@@ -60,6 +60,7 @@ fn the_groups_of_an_expression_are_counted_on_its_columns_statistics() {
         ("id / 20", "routes"),
         ("id * 1000", "routes"),
         ("round(id / 7::float8)", "routes"),
+        ("id * 1e19", "routes"),
         ("upper(name)", "routes"),
         ("to_char(sent_on, 'YYYY-MM')", "parcels"),
         ("to_char(sent_on, 'Day')", "parcels"),

@@ -113,7 +113,8 @@ fn steps_between(numbers: &[i64]) -> Option<u64> {
 /// # Safety
 /// `value` is of that type.
 unsafe fn whole_number(value: Datum, type_oid: Oid) -> Option<i64> {
-    let whole = |own: f64| (own.fract() == 0.0).then_some(own as i64);
+    let whole =
+        |own: f64| (own.fract() == 0.0 && own.abs() < i64::MAX as f64).then_some(own as i64);
     match type_oid {
         pg_sys::FLOAT8OID => whole(f64::from_bits(value.value() as u64)),
         // SAFETY: the value is a numeric, and this conversion raises no error.
