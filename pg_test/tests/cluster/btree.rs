@@ -94,6 +94,8 @@ fn bounds_that_are_a_fixed_time_apart_keep_that_part_of_the_table() {
         format!(
             "SELECT (SELECT max(note) FROM sales WHERE at BETWEEN d - interval '2 months' AND d) FROM {days}"
         ),
+        format!("SELECT (SELECT max(note) FROM sales WHERE at BETWEEN date_trunc('month', d) AND d) FROM {days}"),
+        "SELECT (SELECT max(note) FROM sales WHERE day BETWEEN begins AND begins + 1) FROM campaigns".to_owned(),
         "SELECT max(note) FROM campaigns JOIN sales ON day BETWEEN begins - 7 AND begins + 7"
             .to_owned(),
     ] {

@@ -6,8 +6,9 @@ use resource_model::facts::{ColumnId, Detail, JoinSide};
 use super::comparison::unique_keys;
 use super::scope::Scope;
 use super::{matches, series};
+use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::node::{Node, Ref, descendants, flattened, list, operands};
-use crate::pg::ffi::{catalog, rights};
+use crate::pg::ffi::rights;
 
 /// A condition is searched for its columns through at most this many nodes. Guessed.
 const MAX_SEARCHED_NODES: usize = 50;
@@ -43,26 +44,50 @@ pub fn index_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Ve
     details
 }
 
-/// Reports an index's two conditions if they are bounds on one column of times, a fixed span apart, that
-/// come from an outer row.
+/// Reports an index's two conditions if they are bounds on one column of times, and are computed from the
+/// same value of an outer row.
 pub fn outer_range<'a>(conditions: &[Node<'a>], scope: &Scope<'_, 'a>) -> Option<Detail> {
     let &[first, second] = conditions else { return None };
-    let [first, second] = [first, second].map(|own| {
-        let (function, [key, value]) = binary_operator(own)?;
-        let name = catalog::function_name(function)?;
-        let is_upper = name.split('_').find_map(|word| match word {
-            "lt" | "le" => Some(true),
-            "gt" | "ge" => Some(false),
-            _ => None,
-        })?;
-        Some((scope.column(key)?, is_upper, value))
-    });
-    let ((column, is_upper, first), (other, is_other_upper, second)) = first.zip(second)?;
-    let days = series::days_apart([first, second])
-        .filter(|_| column == other && is_upper != is_other_upper)?;
-    let span =
-        column.span_days().filter(|&span| span > 0.0 && rights::may_read(column.relation))?;
+    let bounds = [Bound::of(first, scope)?, Bound::of(second, scope)?];
+    let [first, second] = &bounds;
+    if first.column != second.column || first.is_upper == second.is_upper {
+        return None;
+    }
+    let parameter =
+        descendants(first.value).take(MAX_SEARCHED_NODES).find(|&own| is_outer(own, scope))?;
+    let days = series::days_apart([first.value, second.value], parameter.cast()?)?;
+    // A range of dates has a whole day at each end that it includes.
+    let ends = bounds.iter().filter(|own| own.is_inclusive).count() as f64;
+    let days = if first.is_on_date { (days + ends - 1.0).max(0.0) } else { days };
+    let span = first
+        .column
+        .span_days()
+        .filter(|&span| span > 0.0 && rights::may_read(first.column.relation))?;
     Some(Detail::OuterRange { share: (days / span).min(1.0) as f32 })
+}
+
+/// An index condition that is one end of a range.
+struct Bound<'a> {
+    column: Column,
+    is_on_date: bool,
+    is_upper: bool,
+    is_inclusive: bool,
+    value: Node<'a>,
+}
+
+impl<'a> Bound<'a> {
+    fn of(condition: Node<'a>, scope: &Scope<'_, 'a>) -> Option<Self> {
+        let (function, [key, value]) = binary_operator(condition)?;
+        let name = catalog::function_name(function)?;
+        let word = name.split('_').find(|word| ["lt", "le", "gt", "ge"].contains(word))?;
+        Some(Self {
+            column: scope.column(key)?,
+            is_on_date: catalog::expression_type(key) == pg_sys::DATEOID,
+            is_upper: word.starts_with('l'),
+            is_inclusive: word.ends_with('e'),
+            value,
+        })
+    }
 }
 
 /// Returns whether an operand of the condition comes from the outer side of a loop.

@@ -9,14 +9,16 @@ use pgrx::pg_sys::{self, NodeTag};
 use resource_model::facts::DateField;
 
 use super::constant::date_field;
-use crate::pg::ffi::node::{Node, Ref, call_parts, descendants, list, nodes};
+use crate::pg::ffi::node::{Node, Ref, call_parts, list, nodes};
 use crate::pg::ffi::{catalog, server};
 
 const DAY_MICROSECONDS: f64 = 86_400e6;
 /// An end of a series is evaluated through at most this many nested calls. Guessed.
 const MAX_CALL_DEPTH: u32 = 8;
-/// A time is searched for its parameter through at most this many nodes. Guessed.
-const MAX_SEARCHED_NODES: usize = 20;
+/// A parameter is given this many values, which lie this far apart. Derived from the golden section of a year,
+/// which also spreads them over a month, a week and a day.
+const TRIED_TIMES: u32 = 12;
+const TRIED_TIMES_APART_DAYS: f64 = 225.737;
 
 /// Returns `(stop - start) / step` for `generate_series` over timestamps. Returns `None` for any
 /// other call, and if an argument is not known before the statement runs.
@@ -31,24 +33,31 @@ pub fn steps_between_ends(call: Ref<pg_sys::FuncExpr>) -> Option<f64> {
     Some((stop - start) / step).filter(|steps| steps.is_finite())
 }
 
-/// Returns the days between two times that are computed from the same parameter, as `p` and `p + '1 day'` are.
-pub fn days_apart(times: [Node; 2]) -> Option<f64> {
-    let [first, second] = times.map(|time| {
-        let mut parts = descendants(time).take(MAX_SEARCHED_NODES);
-        let parameter = parts.find_map(Ref::cast::<pg_sys::Param>)?;
-        let id = (parameter.paramkind, parameter.paramid);
-        Some((id, microseconds(time, Some(parameter.node()), MAX_CALL_DEPTH)?))
-    });
-    let (first, second) = first.zip(second).filter(|(first, second)| first.0 == second.0)?;
-    Some((first.1 - second.1).abs() / DAY_MICROSECONDS)
+/// Returns the mean days between two times that are computed from the same `parameter`, as `p` and
+/// `date_trunc('month', p)` are.
+pub fn days_apart(times: [Node; 2], parameter: Ref<pg_sys::Param>) -> Option<f64> {
+    let is_time = [pg_sys::DATEOID, pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID]
+        .contains(&parameter.paramtype);
+    let apart = |step: u32| {
+        let value = f64::from(step) * TRIED_TIMES_APART_DAYS * DAY_MICROSECONDS;
+        let [first, second] =
+            times.map(|time| microseconds(time, Some((parameter, value)), MAX_CALL_DEPTH));
+        Some((first? - second?).abs() / DAY_MICROSECONDS / f64::from(TRIED_TIMES))
+    };
+    is_time.then(|| (1..=TRIED_TIMES).map(apart).sum())?
 }
 
 /// Evaluates a timestamp, as the time since the server's epoch, or an interval. Time zones are
-/// ignored, and all months have the same length. The node `origin` counts as the epoch if it is a date or a time.
-fn microseconds(expression: Node, origin: Option<Node>, depth: u32) -> Option<f64> {
-    if origin.is_some_and(|own| own.as_ptr() == expression.as_ptr()) {
-        let times = [pg_sys::DATEOID, pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID];
-        return times.contains(&catalog::expression_type(expression)).then_some(0.0);
+/// ignored, and all months have the same length. `given` is a parameter with its value.
+fn microseconds(
+    expression: Node,
+    given: Option<(Ref<pg_sys::Param>, f64)>,
+    depth: u32,
+) -> Option<f64> {
+    if let Some(own) = expression.cast::<pg_sys::Param>() {
+        let (parameter, value) = given?;
+        return ((own.paramkind, own.paramid) == (parameter.paramkind, parameter.paramid))
+            .then_some(value);
     }
     let now = server::statement_start() as f64;
     if expression.tag() == NodeTag::T_SQLValueFunction {
@@ -60,7 +69,7 @@ fn microseconds(expression: Node, origin: Option<Node>, depth: u32) -> Option<f6
     }
     let (function, arguments) = call_parts(expression)?;
     let arguments: Vec<Node> = nodes(arguments).collect();
-    let of = |&argument: &Node| microseconds(argument, origin, depth.checked_sub(1)?);
+    let of = |&argument: &Node| microseconds(argument, given, depth.checked_sub(1)?);
     match (catalog::function_name(function)?.as_str(), &arguments[..]) {
         ("now", []) => Some(now),
         ("timestamp" | "timestamptz", [moment]) => of(moment),
