@@ -101,7 +101,10 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
             Detail::Comparison(own) | Detail::Position(own) => Some(own),
             _ => None,
         });
-        intervals_of(placed, catalog).iter().for_each(|own| own.note_lead_in(order, catalog, node));
+        for mut interval in intervals_of(placed, catalog) {
+            interval.reach_end_of_matches(details, catalog, node);
+            interval.note_lead_in(order, catalog, node);
+        }
     }
     node.attributes.flag(Attribute::UnknownSwitch, details.contains(&Detail::UnboundSwitch));
     for detail in details {
@@ -246,6 +249,16 @@ impl Interval {
             && (is_open_above || (self.bounds == [false; 2] && !is_unique))
         {
             node.attributes.flag(Attribute::MayMatchNewRows, true);
+        }
+    }
+
+    /// Extends the interval of a period or a prefix, whose value is only where its matches begin.
+    fn reach_end_of_matches(&mut self, details: &[Detail], catalog: &Catalog, node: &Node) {
+        if details.contains(&Detail::Position(self.first)) {
+            let tested = matches::all(details).find(|(_, own)| own.column == self.first.column);
+            let planned = ratio(node.get(Attribute::Rows), node.get(Attribute::TableRows));
+            self.end =
+                self.end.max(self.start + tested.map_or(planned, |(_, own)| own.share(catalog)));
         }
     }
 

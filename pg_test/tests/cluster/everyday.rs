@@ -81,6 +81,9 @@ fn a_limit_waits_for_the_rows_of_a_day_or_of_a_prefix() {
             .assert_near();
         }
     }
+    let latest =
+        "SELECT * FROM visits WHERE date_trunc('year', at) = '2025-01-01' ORDER BY id DESC LIMIT 5";
+    assert!(Outcome::of(&mut client, latest).estimated < 20.0);
     // In this collation a B-tree cannot look a prefix up.
     client.run("ALTER TABLE visits ALTER code TYPE text COLLATE \"en-x-icu\"; CREATE INDEX ON visits (code); ANALYZE");
     for direction in ["ASC", "DESC"] {
