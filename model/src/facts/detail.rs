@@ -170,6 +170,11 @@ pub enum Detail {
     /// Where the matches of a filter on a rounded time, or on the start of a text, lie among its column's values.
     /// It does not tell how many they are.
     Position(Comparison),
+    /// A B-tree finds all the values of a list that lie on one leaf by one descent, as it does from PostgreSQL 17 on.
+    /// If the list is its only condition, `span` counts the integers from the least value to the greatest.
+    SharedLeaves {
+        span: Option<f32>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -337,6 +342,7 @@ impl Detail {
             | Self::UniqueIndex
             | Self::PeerFrame
             | Self::WithTies
+            | Self::SharedLeaves { .. }
             | Self::OuterRange { .. }
             | Self::KeyResults(_)
             | Self::RunCondition { .. }

@@ -45,6 +45,18 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     note_region(keys, details, catalog, node);
     note_unknown_bounds(keys, details, catalog, node);
     note_outer_range(details, node);
+    note_listed_share(keys, details, catalog, node);
+}
+
+/// Notes the part of the index that a list's values lie in. It has no more keys than there are integers in their span.
+fn note_listed_share(keys: &[ColumnId], details: &[Detail], catalog: &Catalog, node: &mut Node) {
+    for detail in details {
+        if let Detail::SharedLeaves { span } = *detail {
+            let values = keys.first().and_then(|&key| catalog.distinct(key));
+            let share = span.zip(values).map_or(1.0, |(span, all)| f64::from(span).max(1.0) / all);
+            node.inferences.set(Inference::ListedShare, share.min(1.0));
+        }
+    }
 }
 
 /// Replaces the planner's default for the rows between two bounds from an outer row. They are taken to lie

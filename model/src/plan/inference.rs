@@ -15,6 +15,8 @@ named_enum! {
         AppendedPagesFactor = "appended_pages_factor",
         /// The rows of the one key that a scan of a B-tree asks for, if it finds them in table order.
         SoughtKeyRows = "sought_key_rows",
+        /// If the listed values on one leaf share a descent: the part of the index that the list's values lie in.
+        ListedShare = "listed_share",
         /// The entries that one whole scan of a B-tree reads, where its conditions bound only a part
         /// of what they select.
         ScannedEntries = "scanned_entries",

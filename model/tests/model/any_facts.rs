@@ -330,6 +330,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::CarriedNames { key, carried: Box::new(CarriedMatches { source, target, target_alone: None }) }
         }),
         1 => float().prop_map(|share| Detail::OuterRange { share }),
+        1 => option::of(float()).prop_map(|span| Detail::SharedLeaves { span }),
         2 => inverted_search().prop_map(|search| Detail::InvertedSearch(Box::new(search))),
     ]
 }

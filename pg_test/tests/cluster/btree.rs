@@ -57,6 +57,21 @@ fn an_array_has_the_rows_of_its_subquery() {
 }
 
 #[test]
+fn a_long_list_descends_as_often_as_the_server_does() {
+    let (_cluster, mut client) = start(&["enable_seqscan = off", "enable_bitmapscan = off"]);
+    client.run(
+        "CREATE TABLE items AS SELECT i AS id, md5(i::text) AS name FROM generate_series(1, 100000) i;
+         ALTER TABLE items ADD PRIMARY KEY (id)",
+    );
+    client.run("VACUUM ANALYZE items");
+    for (count, step) in [(40, 2003), (2000, 1), (2000, 47)] {
+        let keys: Vec<String> = (1..=count).map(|key| (key * step).to_string()).collect();
+        let query = format!("SELECT name FROM items WHERE id IN ({})", keys.join(", "));
+        Outcome::of(&mut client, &query).assert_near();
+    }
+}
+
+#[test]
 fn bounds_from_an_outer_row_widen_the_range() {
     let (_cluster, mut client) = start(&[]);
     prices(&mut client);

@@ -5,12 +5,15 @@ use resource_model::Digest;
 use resource_model::facts::Detail;
 use resource_model::plan::{Attribute, IndexMethod};
 
-use super::constant::array_length;
+use super::constant::{array_elements, array_length, integer_datum};
 use super::expression::Reader;
 use super::inverted;
 use crate::pg::ffi::catalog::{self, Column};
-use crate::pg::ffi::index;
 use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands, without_relabel};
+use crate::pg::ffi::{compat, index};
+
+/// The values of a longer list than this are not read. Guessed.
+const MAX_READ_VALUES: u32 = 10_000;
 
 /// `conditions` refer to the index's columns by their positions in it. Its leaves are sampled only
 /// for a node that `is_costly`.
@@ -61,6 +64,14 @@ pub fn describe(index: Oid, table: Oid, conditions: &[Node], is_costly: bool, re
             .or_else(|| scope.bound_array_length(array))
             .or_else(|| scope.query_array_length(array))
     };
+    if compat::LISTS_SHARE_LEAVES
+        && method == IndexMethod::Btree
+        && let Some(test) = arrays.clone().next()
+    {
+        let is_only_bound = conditions.len() == 1 && !is_unbounded;
+        let span = list!(test, args).nth(1).filter(|_| is_only_bound).and_then(integer_span);
+        reader.facts.details.push(Detail::SharedLeaves { span });
+    }
     let array_lengths = arrays.map(|test| list!(test, args).nth(1).and_then(length)).collect();
     reader.facts.details.push(Detail::ScannedIndex {
         is_hypothetical: built.is_none(),
@@ -80,6 +91,14 @@ pub fn key_columns(index: Oid, table: Oid) -> impl Iterator<Item = Column> {
         0 => Column { relation: index, number: position },
         _ => Column { relation: table, number },
     })
+}
+
+/// Returns how many integers lie from the least to the greatest of a constant array.
+fn integer_span(array: Node) -> Option<f32> {
+    array_length(array).filter(|&length| length <= MAX_READ_VALUES)?;
+    let (element, values) = array_elements(array.cast()?)?;
+    let integers = || values.iter().filter_map(|&value| integer_datum(value, element));
+    Some(integers().max()?.abs_diff(integers().min()?) as f32 + 1.0)
 }
 
 fn may_bound_first_column(condition: Node) -> bool {

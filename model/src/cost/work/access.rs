@@ -37,9 +37,10 @@ impl WorkCounter {
     /// Counts an Index Scan, Index Only Scan or Bitmap Index Scan.
     pub(super) fn index_scan(&mut self, ctx: NodeContext) {
         let (node, flow) = (ctx.node(), ctx.flow());
-        let descents = flow.runs
-            * node.get(Attribute::IndexDescents).max(1.0)
-            * node.factor(Attribute::SearchedShare);
+        let searching_runs = flow.runs * node.factor(Attribute::SearchedShare);
+        let searches = searching_runs * node.get(Attribute::IndexDescents).max(1.0);
+        let descents = searching_runs * descents_of_run(node);
+        let listed_share = ctx.inferred(Inference::ListedShare);
         let index_pages = node.get(Attribute::IndexPages);
         let index_rows = match ctx.inferred(Inference::PartialIndexRows) {
             0.0 => node.get(Attribute::TableRows),
@@ -63,9 +64,12 @@ impl WorkCounter {
         } else {
             (flow.examined.max(scanned) + leading_dead) * ratio(index_pages, index_rows).min(1.0)
         };
+        // Values that share a descent have their entries on the leaf that it ends on.
+        let leaves = (leaves - descents * (1.0 - ratio(descents, searches))).max(0.0);
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::Descent, descents);
-        let comparisons = descents * log2_at_least_one(node.get(Attribute::TableRows));
+        let comparisons =
+            descents * log2_at_least_one(node.get(Attribute::TableRows)) + (searches - descents);
         self.add(Term::DescentLevel, comparisons);
         let order = ctx.inferred(Inference::KeyOrder);
         let leaf_visits = Visits::of(ctx, descents + leaves, index_pages, order);
@@ -89,9 +93,13 @@ impl WorkCounter {
             self.add(Term::LeafRead, leaves);
         }
 
-        let per_descent = ratio(flow.examined, descents);
         let dead = flow.examined * node.get(Attribute::DeadRowsPerRow);
-        let visits = descents * page_changes(node, per_descent);
+        let mut visits = searches * page_changes(node, ratio(flow.examined, searches));
+        if listed_share > 0.0 {
+            // The values are sorted, so a table that is in the index's order has each page visited once.
+            let pages = searching_runs * (listed_share * node.get(Attribute::TablePages)).max(1.0);
+            visits = blend_by_correlation(node, visits.min(pages), visits);
+        }
         if !node.operator.builds_bitmap() {
             let leading = flow.runs * node.get(Attribute::LeadingDeadRows);
             let leading_pages = page_changes(node, leading_dead)
@@ -140,6 +148,18 @@ impl WorkCounter {
 /// Returns false for a model of format 1, whose other prices stand for the terms that it lacks.
 pub(super) fn has_later_terms(ctx: NodeContext) -> bool {
     ctx.row_sizes != RowSizes::Format1
+}
+
+/// Returns the descents of one run: one for each listed value, or for each leaf that has any of them.
+fn descents_of_run(index: &Node) -> f64 {
+    let values = index.get(Attribute::IndexDescents).max(1.0);
+    match index.inferences.get(Inference::ListedShare) {
+        0.0 => values,
+        share => {
+            let leaves = (share * index.get(Attribute::IndexPages)).max(1.0);
+            (leaves * (1.0 - (1.0 - 1.0 / leaves).powf(values))).clamp(1.0, values)
+        }
+    }
 }
 
 /// Returns how often an index scan moves to another table page while it returns `rows` rows. Each
