@@ -143,7 +143,7 @@ fn a_sample_whose_facts_refer_to_nothing_is_refused() {
     ];
     for damage in damages {
         let refusals = Cell::new(0);
-        let result = TestRunner::new(seeded(500)).run(&any_raw_sample(), |mut sample| {
+        let result = TestRunner::new(seeded(1000)).run(&any_raw_sample(), |mut sample| {
             damage(&mut sample);
             if let Err(error) = Sample::from_bytes(&sample.to_bytes()?) {
                 prop_assert!(matches!(error, Error::Damaged(_)));
