@@ -282,6 +282,13 @@ pub fn bytes(first: Option<Ref<'_, std::ffi::c_char>>) -> &[u8] {
     first.map_or(&[], |first| unsafe { std::ffi::CStr::from_ptr(first.as_ptr()) }.to_bytes())
 }
 
+/// Returns `left OP right` with its two operands.
+pub fn binary_operator(expression: Node<'_>) -> Option<(Ref<'_, pg_sys::OpExpr>, [Node<'_>; 2])> {
+    let operator = expression.cast::<pg_sys::OpExpr>()?;
+    let mut sides = list!(operator, args);
+    Some((operator, [sides.next()?, sides.next()?]))
+}
+
 /// Returns the function that an operator or a call stands for, and the list of its arguments.
 pub fn call_parts(expression: Node<'_>) -> Option<(pg_sys::Oid, Option<Ref<'_, pg_sys::List>>)> {
     match expression.cast::<pg_sys::OpExpr>() {

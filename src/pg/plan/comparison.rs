@@ -12,7 +12,7 @@ use super::harmless;
 use super::scope::Scope;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::matches;
-use crate::pg::ffi::node::{Node, Ref, descendants, list};
+use crate::pg::ffi::node::{Node, Ref, binary_operator, descendants, list};
 use crate::pg::ffi::statistics::Probe;
 
 /// A condition is searched for a parameter through at most this many nodes. Guessed.
@@ -88,10 +88,8 @@ impl<'a> Test<'a> {
                 is_rough: false,
             });
         }
-        let test = condition
-            .cast::<pg_sys::OpExpr>()
-            .filter(|_| condition.tag() == pg_sys::NodeTag::T_OpExpr)?;
-        let (left, right) = (list!(test, args).next()?, list!(test, args).nth(1)?);
+        let (test, [left, right]) =
+            binary_operator(condition).filter(|_| condition.tag() == pg_sys::NodeTag::T_OpExpr)?;
         let (column, other, operator) = match scope.column(unrounded(left)) {
             Some(_) => (left, right, test.opno),
             // SAFETY: the function only reads the catalogs.
@@ -156,27 +154,14 @@ impl<'a> Test<'a> {
         if is_container || !scope.catalog.has_statistics(column) {
             return None;
         }
-        // SAFETY: these only read the catalogs, and a type's cache entry is never freed.
-        let (relation, compare, needs_collation) = unsafe {
-            let family =
-                (*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32))
-                    .btree_opf;
-            let strategy = |operator| {
-                STRATEGIES.get(
-                    (pg_sys::get_op_opfamily_strategy(operator, family) as usize).checked_sub(1)?,
-                )
-            };
-            let is_unequal =
-                || strategy(pg_sys::get_negator(self.operator)) == Some(&Relation::Equal);
-            let relation = strategy(self.operator)
-                .copied()
-                .or_else(|| is_unequal().then_some(Relation::Unequal))?;
+        let relation = relation(self.operator, type_oid)?;
+        // SAFETY: these only read the catalogs.
+        let (compare, needs_collation) = unsafe {
             let (mut left, mut right) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
             pg_sys::op_input_types(self.operator, &raw mut left, &raw mut right);
             let left = if self.is_rough { type_oid } else { left };
             (
-                relation,
-                pg_sys::get_opfamily_proc(family, left, right, 1),
+                pg_sys::get_opfamily_proc(btree_family(type_oid), left, right, 1),
                 pg_sys::type_is_collatable(type_oid),
             )
         };
@@ -207,6 +192,25 @@ impl<'a> Test<'a> {
             },
         ))
     }
+}
+
+/// Returns what an operator tests, if it belongs to the default B-tree order of the type.
+pub fn relation(operator: Oid, type_oid: Oid) -> Option<Relation> {
+    let family = btree_family(type_oid);
+    let strategy = |operator| {
+        // SAFETY: the function only reads the catalogs.
+        let number = unsafe { pg_sys::get_op_opfamily_strategy(operator, family) };
+        STRATEGIES.get((number as usize).checked_sub(1)?).copied()
+    };
+    // SAFETY: the function only reads the catalogs.
+    let is_unequal = || strategy(unsafe { pg_sys::get_negator(operator) }) == Some(Relation::Equal);
+    strategy(operator).or_else(|| is_unequal().then_some(Relation::Unequal))
+}
+
+fn btree_family(type_oid: Oid) -> Oid {
+    let wanted = pg_sys::TYPECACHE_BTREE_OPFAMILY as i32;
+    // SAFETY: the function only reads the catalogs, and a type's cache entry is never freed.
+    unsafe { (*pg_sys::lookup_type_cache(type_oid, wanted)).btree_opf }
 }
 
 /// Returns the time that an expression cuts to a day or another unit, or else the expression.

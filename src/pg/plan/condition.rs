@@ -1,13 +1,13 @@
 //! Reports the form of a condition, and which columns it is about.
 
 use pgrx::pg_sys;
-use resource_model::facts::{ColumnId, Detail, JoinSide};
+use resource_model::facts::{ColumnId, Detail, JoinSide, Relation};
 
-use super::comparison::unique_keys;
+use super::comparison::{relation, unique_keys};
 use super::scope::Scope;
 use super::{matches, series};
 use crate::pg::ffi::catalog::{self, Column};
-use crate::pg::ffi::node::{Node, Ref, descendants, flattened, list, operands};
+use crate::pg::ffi::node::{Node, Ref, binary_operator, descendants, flattened, list, operands};
 use crate::pg::ffi::rights;
 
 /// A condition is searched for its columns through at most this many nodes. Guessed.
@@ -20,7 +20,7 @@ pub fn filter_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> D
     Detail::FilterCondition {
         columns: columns(condition, scope),
         has_statistics: compares_columns_with_constants(condition, scope),
-        constant_comparison: comparison.map(|(function, _)| scope.catalog.function(function)),
+        constant_comparison: comparison.map(|(test, _)| scope.catalog.function(test.opfuncid)),
     }
 }
 
@@ -31,15 +31,15 @@ pub fn index_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Ve
         join_clause(condition, scope)
     } else {
         let array = condition.cast::<pg_sys::ScalarArrayOpExpr>().map(|test| test.opfuncid);
-        let function = array.or(binary_operator(condition).map(|(function, _)| function));
+        let function = array.or(binary_operator(condition).map(|(test, _)| test.opfuncid));
         let function = function.map(|function| scope.catalog.function(function));
         vec![Detail::IndexCondition { columns: columns(condition, scope), function }]
     };
-    if let Some((function, [_, value])) =
+    if let Some((test, [_, value])) =
         binary_operator(condition).filter(|_| !scope.sources.is_empty())
         && descendants(value).take(MAX_SEARCHED_NODES).any(|own| is_outer(own, scope))
     {
-        details.push(Detail::OuterBound { function: scope.catalog.function(function) });
+        details.push(Detail::OuterBound { function: scope.catalog.function(test.opfuncid) });
     }
     details
 }
@@ -77,14 +77,15 @@ struct Bound<'a> {
 
 impl<'a> Bound<'a> {
     fn of(condition: Node<'a>, scope: &Scope<'_, 'a>) -> Option<Self> {
-        let (function, [key, value]) = binary_operator(condition)?;
-        let name = catalog::function_name(function)?;
-        let word = name.split('_').find(|word| ["lt", "le", "gt", "ge"].contains(word))?;
+        let (test, [key, value]) = binary_operator(condition)?;
+        let key_type = catalog::expression_type(key);
+        let relation = relation(test.opno, key_type)
+            .filter(|own| !matches!(own, Relation::Equal | Relation::Unequal))?;
         Some(Self {
             column: scope.column(key)?,
-            is_on_date: catalog::expression_type(key) == pg_sys::DATEOID,
-            is_upper: word.starts_with('l'),
-            is_inclusive: word.ends_with('e'),
+            is_on_date: key_type == pg_sys::DATEOID,
+            is_upper: matches!(relation, Relation::Less | Relation::AtMost),
+            is_inclusive: matches!(relation, Relation::AtMost | Relation::AtLeast),
             value,
         })
     }
@@ -102,7 +103,8 @@ fn is_outer<'a>(expression: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
 /// Reports a clause that compares the two sides of a join. For two table columns of which neither is unique
 /// by itself, it also reports the unique keys that they are a part of.
 pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detail> {
-    let Some((function, sides)) = binary_operator(clause) else { return Vec::new() };
+    let Some((test, sides)) = binary_operator(clause) else { return Vec::new() };
+    let function = test.opfuncid;
     let has_column = |side: Node<'a>| {
         let mut parts = descendants(scope.source_of(side)).take(MAX_SEARCHED_NODES);
         parts.any(|part| part.cast::<pg_sys::Var>().is_some())
@@ -133,13 +135,6 @@ pub fn join_clause<'a>(clause: Node<'a>, scope: &mut Scope<'_, 'a>) -> Vec<Detai
         [true, true] => {}
     }
     details
-}
-
-/// Returns the function and the operands of `left OP right`.
-fn binary_operator(condition: Node<'_>) -> Option<(pg_sys::Oid, [Node<'_>; 2])> {
-    let operator = condition.cast::<pg_sys::OpExpr>()?;
-    let mut sides = list!(operator, args);
-    Some((operator.opfuncid, [sides.next()?, sides.next()?]))
 }
 
 /// Returns whether each test under the condition's AND, OR and NOT is on one column and constants, in a form

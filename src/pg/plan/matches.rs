@@ -15,7 +15,9 @@ use super::scope::Scope;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::matches::{Conditions, MAX_TESTED_BOUNDS};
 use crate::pg::ffi::names::NamedCatalog;
-use crate::pg::ffi::node::{Node, Ref, descendants, follow, list, nodes, without_relabel};
+use crate::pg::ffi::node::{
+    Node, Ref, binary_operator, descendants, follow, list, nodes, without_relabel,
+};
 use crate::pg::ffi::{constraints, rights};
 
 /// Conditions with a longer IN list than this are not tested. Guessed.
@@ -219,12 +221,9 @@ fn listed_values(test: Node) -> Option<Vec<Datum>> {
         }
         Some(_) => return None,
         None => {
-            let operator = test.cast::<pg_sys::OpExpr>()?;
-            let value = list!(operator, args)
-                .nth(1)?
-                .cast::<pg_sys::Const>()
-                .filter(|own| !own.constisnull)?;
-            (list!(operator, args).next()?, (value.consttype, vec![value.constvalue]))
+            let (_, [column, value]) = binary_operator(test)?;
+            let value = value.cast::<pg_sys::Const>().filter(|own| !own.constisnull)?;
+            (column, (value.consttype, vec![value.constvalue]))
         }
     };
     let column_type = without_relabel(column)?.cast::<pg_sys::Var>()?.vartype;

@@ -1,13 +1,13 @@
 //! Reports the nodes that group, sort or cache rows by keys.
 
 use pgrx::pg_sys::{self, AggSplit};
-use resource_model::facts::{Branch, Detail, FrameEdge, Ranking};
+use resource_model::facts::{Branch, Detail, FrameEdge, Ranking, Relation};
 use resource_model::plan::{Attribute, Operator};
 
 use super::Describer;
-use crate::pg::ffi::catalog;
 use crate::pg::ffi::compat;
-use crate::pg::ffi::node::{Node, Ref, array, call_parts, follow, list, nodes};
+use crate::pg::ffi::node::{Node, Ref, array, binary_operator, follow, list};
+use crate::pg::plan::comparison::relation;
 use crate::pg::plan::constant::integer_constant;
 
 impl<'a> Describer<'_, '_, 'a> {
@@ -113,15 +113,16 @@ impl<'a> Describer<'_, '_, 'a> {
 /// Returns the last `row_number`, `rank` or `dense_rank` that a run condition lets through. These only rise, so
 /// the planner makes such a condition only of an upper bound.
 fn run_condition(condition: Node) -> Option<(Ranking, i64)> {
-    let (comparison, sides) = call_parts(condition)?;
-    let ranking = match nodes(sides).find_map(Ref::cast::<pg_sys::WindowFunc>)?.winfnoid.to_u32() {
-        pg_sys::F_ROW_NUMBER => Ranking::RowNumber,
-        pg_sys::F_RANK_ => Ranking::Rank,
-        pg_sys::F_DENSE_RANK_ => Ranking::DenseRank,
-        _ => return None,
-    };
-    let bound = nodes(sides).find_map(|side| integer_constant(Some(side)))?;
-    let name = catalog::function_name(comparison)?;
-    let is_strict = name.ends_with("lt") || name.ends_with("gt");
+    let (test, sides) = binary_operator(condition)?;
+    let ranking =
+        match sides.into_iter().find_map(Ref::cast::<pg_sys::WindowFunc>)?.winfnoid.to_u32() {
+            pg_sys::F_ROW_NUMBER => Ranking::RowNumber,
+            pg_sys::F_RANK_ => Ranking::Rank,
+            pg_sys::F_DENSE_RANK_ => Ranking::DenseRank,
+            _ => return None,
+        };
+    let bound = sides.into_iter().find_map(|side| integer_constant(Some(side)))?;
+    let is_strict =
+        matches!(relation(test.opno, pg_sys::INT8OID)?, Relation::Less | Relation::Greater);
     Some((ranking, bound.saturating_sub(is_strict.into())))
 }

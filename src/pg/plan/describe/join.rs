@@ -5,7 +5,7 @@ use resource_model::facts::{Branch, Detail};
 use resource_model::plan::{Attribute, Slot};
 
 use super::Describer;
-use crate::pg::ffi::node::{Node, Ref, descendants, follow, list};
+use crate::pg::ffi::node::{Node, Ref, binary_operator, descendants, follow, list};
 use crate::pg::ffi::{compat, rights};
 use crate::pg::plan::{condition, lineage};
 
@@ -46,9 +46,7 @@ impl<'a> Describer<'_, '_, 'a> {
 
     /// The planner may keep these columns' statistics from the user, as it does behind a security barrier.
     fn traced_keys(&mut self, clause: Node<'a>) -> Option<Detail> {
-        let (scope, mut operands) =
-            (&mut *self.reader.scope, list!(clause.cast::<pg_sys::OpExpr>()?, args));
-        let mut sides = [operands.next()?, operands.next()?];
+        let (scope, (_, mut sides)) = (&mut *self.reader.scope, binary_operator(clause)?);
         // The operands of a join filter are in the order that they were written in.
         sides.sort_by_key(|&side| {
             descendants(side)
