@@ -19,32 +19,42 @@ impl Blend<'_> {
         all: &mut [Cardinality],
         variance: &mut RowVariance,
     ) -> RowBasis {
+        let seen = &self.run.nodes[at];
+        let Some((mut own, has_evidence)) = self.with_examined(at, all, variance) else {
+            return RowBasis::Guessed;
+        };
+        let has_evidence = self.update_rows(at, &mut own, variance, has_evidence);
+        own.rows = own.rows.min(own.examined);
+        if let Some(inner) = self.tree.inner(at) {
+            own = self.as_join(at, inner, own, all, variance);
+        }
+        all[at] = own;
+        let has_seen_all = self.is_leaf(at) && seen.examined() >= own.examined && !seen.is_cut;
+        match has_evidence {
+            true if has_seen_all => RowBasis::Counted,
+            true => RowBasis::Sampled,
+            false => RowBasis::Guessed,
+        }
+    }
+
+    /// Returns a node's cardinality with its rows before the filter revised, and whether there was evidence
+    /// for those. Returns `None` if the run tells nothing of this node.
+    fn with_examined(
+        &self,
+        at: usize,
+        all: &[Cardinality],
+        variance: &mut RowVariance,
+    ) -> Option<(Cardinality, bool)> {
         let (tree, seen, extent) = (self.tree, &self.run.nodes[at], self.extents[at]);
-        let (node, mut prior) = (tree.node(at), all[at]);
-        let source = tree.outer(at).or(node.link(Attribute::CteNode));
-        let input_clusters = match source {
-            Some(source) if seen.clusters == 0.0 => self.clusters_of(source),
-            _ => seen.clusters.max(1.0),
-        };
-        let evidence = |count: f64, squares: f64, exposure: f64| Evidence {
-            seen: count,
-            squares,
-            exposure,
-            input_clusters,
-            input_share: exposure.min(1.0),
-            rows_per_cluster: 1.0,
-            bias_variance: extent.bias_variance,
-        };
-        let mut own = prior;
-        let mut has_evidence = false;
+        let (node, is_leaf) = (tree.node(at), self.is_leaf(at));
+        let (mut prior, mut own, mut has_evidence) = (all[at], all[at], false);
         let all_seen = seen.examined() + seen.skipped_rows;
-        let is_leaf = source.is_none() || node.operator == Operator::RecursiveUnion;
+        let evidence = |exposure| self.evidence(at, all_seen, seen.examined_squares, exposure);
         let scattered_share = seen.block_share.filter(|_| seen.is_scattered);
         if let Some(share) = scattered_share.filter(|_| node.operator == Operator::BitmapHeapScan) {
             // Dead rows and lossy pages make these rows differ from the bitmap's.
             own.examined = input_rows(tree, all, at);
-            evidence(all_seen, seen.examined_squares, share)
-                .update(&mut own.examined, &mut variance.examined);
+            evidence(share).update(&mut own.examined, &mut variance.examined);
             has_evidence = true;
         } else if let Some(pairs) = self.pairs(at, all) {
             // The planner does not tell the pairs before a join filter from those after it.
@@ -62,21 +72,21 @@ impl Blend<'_> {
             own.examined = input_rows(tree, all, at).max(ratio(all_seen, seen.loops()));
             has_evidence = self.least_basis(at) != RowBasis::Guessed;
         } else if is_leaf && seen.uses_partial_value && node.operator != Operator::SeqScan {
-            return RowBasis::Guessed;
+            return None;
         } else if is_leaf && (seen.is_counted || (seen.has_ended() && !seen.is_cut)) {
             (own.examined, variance.examined) = (all_seen / seen.loops(), 0.0);
             has_evidence = true;
         } else if let Some(share) = scattered_share {
-            has_evidence = evidence(all_seen, seen.examined_squares, share)
-                .update(&mut own.examined, &mut variance.examined);
+            has_evidence = evidence(share).update(&mut own.examined, &mut variance.examined);
         } else if is_leaf && node.operator != Operator::SeqScan {
             raise_to_unfinished(all_seen / seen.loops(), &mut own, variance);
         } else if !is_leaf {
-            let Some(exposure) = self.exposure(at, all) else { return RowBasis::Guessed };
-            let mut evidence = evidence(all_seen, seen.examined_squares, exposure);
+            let exposure = self.exposure(at, all)?;
+            let mut evidence = evidence(exposure);
             // A few rows of a sampled inner side may have most of the matches.
             if let Some(inner) = tree.inner(at).filter(|_| self.inner_density(at) < 1.0) {
-                evidence.input_clusters = input_clusters.min(self.clusters_of(inner).max(1.0));
+                evidence.input_clusters =
+                    evidence.input_clusters.min(self.clusters_of(inner).max(1.0));
                 evidence.bias_variance +=
                     (1.0 - self.densities[inner]) / self.clusters_of(inner).max(1.0);
             }
@@ -86,40 +96,70 @@ impl Blend<'_> {
             has_evidence = evidence.update(&mut own.examined, &mut variance.examined);
         }
         own.rows = own.examined * prior.selectivity();
-        // A sample's mean is near the true one. Its sum is not, and tends to let all rows pass or none.
-        let splits_rows = 0.0 < seen.passed() && seen.passed() < seen.examined();
+        Some((own, has_evidence))
+    }
+
+    /// Revises the rows that pass a node's filter, and returns whether there is evidence for them.
+    /// `knows_examined` says whether there was any for the rows before the filter.
+    fn update_rows(
+        &self,
+        at: usize,
+        own: &mut Cardinality,
+        variance: &mut RowVariance,
+        knows_examined: bool,
+    ) -> bool {
+        let (node, seen) = (self.tree.node(at), &self.run.nodes[at]);
         if !node.has(Attribute::Conditions) && seen.passed() == seen.examined() {
-            if seen.examined() > 0.0 || has_evidence {
+            if seen.examined() > 0.0 || knows_examined {
                 (own.rows, variance.selectivity) = (own.examined, 0.0);
             }
-        } else if extent.has_false_values && !(seen.uses_partial_value && splits_rows) {
-            has_evidence = false;
-        } else {
-            // A run that is interrupted on a row's way up has stopped because that row passed.
-            let is_in_flight = self.run.is_interrupted
-                && !seen.has_ended()
-                && seen.rows() > 0.0
-                && seen.withheld_rows == 0.0
-                && !seen.is_counted;
-            let [passed, examined] = [seen.passed(), seen.examined()]
-                .map(|rows| rows - f64::from(u8::from(is_in_flight)));
-            let mut evidence = evidence(passed, seen.passed_squares, ratio(examined, own.examined));
-            if seen.is_scattered {
-                let together = node.get(Attribute::FilterCorrelation).powi(2);
-                evidence.rows_per_cluster += together * seen.examined() / input_clusters;
-            }
-            has_evidence = evidence.update(&mut own.rows, &mut variance.selectivity);
+            return knows_examined;
         }
-        own.rows = own.rows.min(own.examined);
-        if let Some(inner) = tree.inner(at) {
-            own = self.as_join(at, inner, own, all, variance);
+        // A sample's mean is near the true one. Its sum is not, and tends to let all rows pass or none.
+        let splits_rows = 0.0 < seen.passed() && seen.passed() < seen.examined();
+        if self.extents[at].has_false_values && !(seen.uses_partial_value && splits_rows) {
+            return false;
         }
-        all[at] = own;
-        match has_evidence {
-            true if is_leaf && seen.examined() >= own.examined && !seen.is_cut => RowBasis::Counted,
-            true => RowBasis::Sampled,
-            false => RowBasis::Guessed,
+        // A run that is interrupted on a row's way up has stopped because that row passed.
+        let is_in_flight = self.run.is_interrupted
+            && !seen.has_ended()
+            && seen.rows() > 0.0
+            && seen.withheld_rows == 0.0
+            && !seen.is_counted;
+        let [passed, examined] =
+            [seen.passed(), seen.examined()].map(|rows| rows - f64::from(u8::from(is_in_flight)));
+        let mut evidence =
+            self.evidence(at, passed, seen.passed_squares, ratio(examined, own.examined));
+        if seen.is_scattered {
+            let together = node.get(Attribute::FilterCorrelation).powi(2);
+            evidence.rows_per_cluster += together * seen.examined() / evidence.input_clusters;
         }
+        evidence.update(&mut own.rows, &mut variance.selectivity)
+    }
+
+    fn evidence(&self, at: usize, count: f64, squares: f64, exposure: f64) -> Evidence {
+        let clusters = self.run.nodes[at].clusters;
+        Evidence {
+            seen: count,
+            squares,
+            exposure,
+            input_clusters: match self.source(at) {
+                Some(source) if clusters == 0.0 => self.clusters_of(source),
+                _ => clusters.max(1.0),
+            },
+            input_share: exposure.min(1.0),
+            rows_per_cluster: 1.0,
+            bias_variance: self.extents[at].bias_variance,
+        }
+    }
+
+    /// Returns the node that gives this one its rows.
+    fn source(&self, at: usize) -> Option<usize> {
+        self.tree.outer(at).or(self.tree.node(at).link(Attribute::CteNode))
+    }
+
+    fn is_leaf(&self, at: usize) -> bool {
+        self.source(at).is_none() || self.tree.node(at).operator == Operator::RecursiveUnion
     }
 
     /// Returns the pairs that an inner nested loop examines, which follow from the rows of its inputs.

@@ -40,30 +40,8 @@ impl WorkCounter {
         let searching_runs = flow.runs * node.factor(Attribute::SearchedShare);
         let searches = searching_runs * node.get(Attribute::IndexDescents).max(1.0);
         let descents = searching_runs * descents_of_run(node);
-        let listed_share = ctx.inferred(Inference::ListedShare);
         let index_pages = node.get(Attribute::IndexPages);
-        let index_rows = match ctx.inferred(Inference::PartialIndexRows) {
-            0.0 => node.get(Attribute::TableRows),
-            rows => rows,
-        };
-        // Sizes for each live row already allow for the space of the dead ones.
-        let leading_dead =
-            flow.runs * node.get(Attribute::LeadingDeadRows).min(node.get(Attribute::TableRows));
-        let scanned = match ctx.inferred(Inference::ScannedEntries) {
-            0.0 if node.has(Attribute::IndexUnbounded) => index_rows,
-            entries => entries,
-        };
-        let scanned = flow.runs * flow.share * scanned * node.factor(Attribute::SearchedShare);
-        let leaves = if node.has(Attribute::IndexUnbounded) {
-            // The leaves of an index stay when its rows are gone.
-            if index_rows > 0.0 {
-                scanned / index_rows * index_pages
-            } else {
-                flow.runs * flow.share * index_pages
-            }
-        } else {
-            (flow.examined.max(scanned) + leading_dead) * ratio(index_pages, index_rows).min(1.0)
-        };
+        let (scanned, leaves) = entries_and_leaves(ctx);
         // Values that share a descent have their entries on the leaf that it ends on.
         let leaves = (leaves - descents * (1.0 - ratio(descents, searches))).max(0.0);
         self.add(Term::ScanStart, flow.processes);
@@ -92,7 +70,13 @@ impl WorkCounter {
             self.add(Term::DescentRead, descents * (node.get(Attribute::IndexHeight) + 1.0));
             self.add(Term::LeafRead, leaves);
         }
+        self.found_rows(ctx, searching_runs, searches);
+    }
 
+    /// Counts what an index scan does with the entries that it finds: it fetches their rows, or puts them in a bitmap.
+    fn found_rows(&mut self, ctx: NodeContext, searching_runs: f64, searches: f64) {
+        let (node, flow) = (ctx.node(), ctx.flow());
+        let listed_share = ctx.inferred(Inference::ListedShare);
         let dead = flow.examined * node.get(Attribute::DeadRowsPerRow);
         let mut visits = searches * page_changes(node, ratio(flow.examined, searches));
         if listed_share > 0.0 {
@@ -102,7 +86,7 @@ impl WorkCounter {
         }
         if !node.operator.builds_bitmap() {
             let leading = flow.runs * node.get(Attribute::LeadingDeadRows);
-            let leading_pages = page_changes(node, leading_dead)
+            let leading_pages = page_changes(node, leading_dead_rows(ctx))
                 .max(leading * node.get(Attribute::PageChangeShare));
             self.heap_fetch(
                 ctx,
@@ -148,6 +132,38 @@ impl WorkCounter {
 /// Returns false for a model of format 1, whose other prices stand for the terms that it lacks.
 pub(super) fn has_later_terms(ctx: NodeContext) -> bool {
     ctx.row_sizes != RowSizes::Format1
+}
+
+/// Returns the entries that an index scan reads where it skips some, and the leaves that it reads.
+fn entries_and_leaves(ctx: NodeContext) -> (f64, f64) {
+    let (node, flow, index_pages) = (ctx.node(), ctx.flow(), ctx.get(Attribute::IndexPages));
+    let index_rows = match ctx.inferred(Inference::PartialIndexRows) {
+        0.0 => node.get(Attribute::TableRows),
+        rows => rows,
+    };
+    let scanned = match ctx.inferred(Inference::ScannedEntries) {
+        0.0 if node.has(Attribute::IndexUnbounded) => index_rows,
+        entries => entries,
+    };
+    let scanned = flow.runs * flow.share * scanned * node.factor(Attribute::SearchedShare);
+    let leaves = if node.has(Attribute::IndexUnbounded) {
+        // The leaves of an index stay when its rows are gone.
+        if index_rows > 0.0 {
+            scanned / index_rows * index_pages
+        } else {
+            flow.runs * flow.share * index_pages
+        }
+    } else {
+        (flow.examined.max(scanned) + leading_dead_rows(ctx))
+            * ratio(index_pages, index_rows).min(1.0)
+    };
+    (scanned, leaves)
+}
+
+/// Returns the dead rows that an index scan passes before its first live one. The others need no count, since
+/// sizes for each live row already allow for their space.
+fn leading_dead_rows(ctx: NodeContext) -> f64 {
+    ctx.flow().runs * ctx.get(Attribute::LeadingDeadRows).min(ctx.get(Attribute::TableRows))
 }
 
 /// Returns the descents of one run: one for each listed value, or for each leaf that has any of them.
