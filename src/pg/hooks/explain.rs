@@ -12,7 +12,7 @@ use crate::error::{Failure, Result};
 use crate::pg::ffi::Text;
 use crate::pg::ffi::node::{Ref, bytes, follow, list};
 use crate::pg::instrument::StartedQuery;
-use crate::pg::plan::{DescribedPlan, Naming};
+use crate::pg::plan::{DescribedPlan, Naming, tree};
 
 /// The value of EXPLAIN's `FORMAT` option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +42,10 @@ thread_local! {
 
 /// Reads a plan that is being explained, and keeps it for the estimate.
 pub(super) fn collect_plan(query: &StartedQuery) {
+    let top = follow!(query.view(), planstate);
+    tree::show_deferred_subplans(
+        &top.and_then(|top| tree::flatten(top, usize::MAX)).unwrap_or_default(),
+    );
     let probes = COLLECTED.with_borrow(|own| own.probes);
     let mut described = query.describe(if probes { Naming::Remedies } else { Naming::Relations });
     if let Some(plan) = described.as_mut().filter(|_| probes) {

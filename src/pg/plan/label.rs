@@ -9,7 +9,7 @@ use resource_model::plan::{Access, Attribute, Plan};
 
 use super::Filtered;
 use super::scope::{Name, Scope};
-use super::tree::TreeNode;
+use super::tree::{self, TreeNode};
 use crate::pg::ffi::node::{Ref, bytes, follow, list, members};
 use crate::pg::ffi::text::decode;
 use crate::pg::ffi::{catalog, rights};
@@ -48,6 +48,9 @@ impl Labels {
     ) -> Self {
         if naming == Naming::None {
             return Self::default();
+        }
+        if naming == Naming::Explained {
+            tree::show_deferred_subplans(sources);
         }
         Self {
             relations: sources.iter().map(|&source| relation(source, scope)).collect(),

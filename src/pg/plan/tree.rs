@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use pgrx::pg_sys::{self, SubLinkType};
 use resource_model::plan::Role;
 
-use crate::pg::ffi::node::{Ref, array, follow, list};
+use crate::pg::ffi::memory;
+use crate::pg::ffi::node::{Node, Ref, array, descendants, follow, list, nth};
 
 pub type State<'a> = Ref<'a, pg_sys::PlanState>;
 
@@ -35,18 +36,65 @@ pub fn flatten(top: State<'_>, limit: usize) -> Option<Vec<TreeNode<'_>>> {
         nodes.push(TreeNode { state, plan: follow!(state, plan)?, parent, role, subplan });
 
         // A CTE may read those declared before it, so they are listed last to first.
-        let subplans = list!(state, subPlan).chain(list!(state, initPlan).rev());
-        let subplans =
-            subplans.filter_map(Ref::cast::<pg_sys::SubPlanState>).filter_map(|runner| {
-                let subplan = follow!(runner, subplan)?;
-                Some((follow!(runner, planstate)?, at, role_of(subplan), Some(subplan)))
-            });
+        let subplans = (list!(state, subPlan).filter_map(started_subplan))
+            .chain(deferred_subplans(state))
+            .chain(list!(state, initPlan).rev().filter_map(started_subplan))
+            .map(|(subplan, top)| (top, at, role_of(subplan), Some(subplan)));
         let first = pending.len();
         pending.extend(inputs(state).map(|(input, role)| (input, at, role, None)));
         pending.extend(subplans);
         pending[first..].reverse();
     }
     Some(nodes)
+}
+
+fn started_subplan(runner: Node<'_>) -> Option<(Ref<'_, pg_sys::SubPlan>, State<'_>)> {
+    let runner = runner.cast::<pg_sys::SubPlanState>()?;
+    follow!(runner, subplan).zip(follow!(runner, planstate))
+}
+
+/// Lists the SubPlans in the target list of a WorkTable Scan, each with its top node. Such a scan sets its
+/// projection up only when it first runs, and until then the executor does not list them under it.
+fn deferred_subplans(state: State<'_>) -> Vec<(Ref<'_, pg_sys::SubPlan>, State<'_>)> {
+    let plan = follow!(state, plan).filter(|own| own.type_ == pg_sys::NodeTag::T_WorkTableScan);
+    let Some((plan, executor)) = plan.zip(follow!(state, state)) else { return Vec::new() };
+    let subplans =
+        list!(plan, targetlist).flat_map(descendants).filter_map(Ref::cast::<pg_sys::SubPlan>);
+    subplans
+        .filter_map(|subplan| {
+            let top = nth(
+                follow!(executor, es_subplanstates),
+                usize::try_from(subplan.plan_id - 1).ok()?,
+            )?;
+            // SAFETY: that list holds plan states.
+            Some((subplan, unsafe { top.assume() }))
+        })
+        .collect()
+}
+
+/// Lists the [`deferred_subplans`] of a plan under their scans, so that EXPLAIN prints them. It prints each
+/// only once, even if the scan lists it again later.
+pub fn show_deferred_subplans(nodes: &[TreeNode]) {
+    for state in nodes.iter().map(|own| own.state) {
+        for (subplan, top) in deferred_subplans(state) {
+            // SAFETY: the executor reads only these two fields of an entry that no expression refers to.
+            // The entry and the list last as long as the query does.
+            unsafe {
+                memory::with_context((*state.state).es_query_cxt, || {
+                    let entry = pg_sys::palloc(size_of::<pg_sys::SubPlanState>())
+                        .cast::<pg_sys::SubPlanState>();
+                    entry.write(pg_sys::SubPlanState {
+                        type_: pg_sys::NodeTag::T_SubPlanState,
+                        subplan: subplan.as_ptr(),
+                        planstate: top.as_ptr(),
+                        ..Default::default()
+                    });
+                    (*state.as_ptr()).subPlan =
+                        pg_sys::lappend((*state.as_ptr()).subPlan, entry.cast());
+                });
+            }
+        }
+    }
 }
 
 fn role_of(subplan: Ref<pg_sys::SubPlan>) -> Role {

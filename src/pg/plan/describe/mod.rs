@@ -98,7 +98,7 @@ impl<'a> Describer<'_, '_, 'a> {
         self.set(Attribute::StartupCost, plan.startup_cost);
         self.set(Attribute::TotalCost, plan.total_cost);
         self.flag(Attribute::ParallelAware, plan.parallel_aware);
-        self.flag(Attribute::Projects, !self.state.ps_ProjInfo.is_null() || operator == ProjectSet);
+        self.flag(Attribute::Projects, self.projects());
 
         let environment = &self.reader.scope.environment;
         let memory_limit = match operator {
@@ -122,6 +122,18 @@ impl<'a> Describer<'_, '_, 'a> {
             self.set(Attribute::OuterUnread, info.unread_shares[0]);
             self.set(Attribute::InnerUnread, info.unread_shares[1]);
             self.set(Attribute::TableShare, info.table_share);
+        }
+    }
+
+    /// Returns whether the node evaluates its target list.
+    fn projects(&self) -> bool {
+        match self.reader.node.operator {
+            Operator::ProjectSet => true,
+            // It sets its projection up only when it first runs.
+            Operator::WorkTableScan => list!(self.plan, targetlist)
+                .filter_map(|entry| follow!(entry.cast::<pg_sys::TargetEntry>()?, expr))
+                .any(|own| own.node().tag() != pg_sys::NodeTag::T_Var),
+            _ => !self.state.ps_ProjInfo.is_null(),
         }
     }
 
