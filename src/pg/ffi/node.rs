@@ -107,6 +107,7 @@ macro_rules! tagged {
         }
     )+};
 }
+pub(super) use tagged;
 
 tagged! {
     // These supertypes list no tags, so a node can be cast from them but not to them.

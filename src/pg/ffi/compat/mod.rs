@@ -4,6 +4,7 @@
 //! - `activity`: a table's counters in the cumulative statistics.
 //! - `bitmap`: the pages of a TID bitmap.
 //! - `executor_run`: `ExecutorRun` and its hook, which lost an argument in 18.
+//! - `json`: the SQL/JSON expressions.
 //! - `settings`: the server's records of its settings.
 //! - `unbound`: starts a generic plan on 15, which lacks `EXEC_FLAG_EXPLAIN_GENERIC`.
 //! - `unguarded`: declarations of server functions without pgrx's error guard.
@@ -11,6 +12,7 @@
 mod activity;
 pub mod bitmap;
 mod executor_run;
+mod json;
 mod settings;
 #[cfg(feature = "pg15")]
 mod unbound;
@@ -23,6 +25,7 @@ use resource_model::plan::JoinKind;
 use super::node::{Ref, array, follow};
 pub use activity::{dead_and_changed_rows, entries_read};
 pub use executor_run::{Run, RunHook, executor_run_hook, standard_ExecutorRun};
+pub use json::{json_call, json_table_parts};
 pub use settings::{all_settings, replace_read_only_reset_value};
 
 /// Declarations that pgrx lacks. Calls that can raise an error need `pg_guard_ffi_boundary`.

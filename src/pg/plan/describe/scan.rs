@@ -112,6 +112,7 @@ impl<'a> Describer<'_, '_, 'a> {
             plan.cast::<pg_sys::TableFuncScan>().and_then(|scan| follow!(scan, tablefunc))
         {
             self.reader.read(follow!(call, docexpr), Branch::ScanArguments);
+            self.reader.read_json_table(call);
             return;
         } else if let Some(scan) = plan.cast::<pg_sys::TidScan>() {
             list!(scan, tidquals)

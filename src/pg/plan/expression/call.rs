@@ -38,10 +38,23 @@ impl<'a> Reader<'_, '_, 'a> {
             self.report(Operation::SeriesSpan { steps }, here);
         }
         self.call(call.funcid, call.inputcollid, list!(call, args), here);
-        if let Some(source) = list!(call, args).next().and_then(|first| self.source_column(first))
+        self.set_source(call.funcid, list!(call, args).next(), here);
+    }
+
+    /// Reports a JSON_TABLE as taking its document apart like an array, and the paths of its columns.
+    pub fn read_json_table(&mut self, call: Ref<'a, pg_sys::TableFunc>) {
+        if let Some((document, columns)) = compat::json_table_parts(call) {
+            let here = self.enter(Branch::ScanArguments, Slot::Input);
+            self.set_source(pg_sys::F_JSONB_ARRAY_ELEMENTS.into(), Some(document), here);
+            self.read(columns, Branch::EveryInputRow);
+        }
+    }
+
+    fn set_source(&mut self, function: Oid, argument: Option<Node<'a>>, here: Location) {
+        if let Some(source) = argument.and_then(|first| self.source_column(first))
             && let Value::Scalar { column: Some(column), data_type } = self.value(source)
         {
-            let function = self.scope.catalog.function(call.funcid);
+            let function = self.scope.catalog.function(function);
             self.report(Operation::SetSource { function, column, data_type }, here);
         }
     }

@@ -14,8 +14,8 @@ use resource_model::plan::{Attribute, Node as PlanNode, Slot};
 
 use super::constant::digest_constant;
 use super::scope::Scope;
-use crate::pg::ffi::constraints;
 use crate::pg::ffi::node::{Node, Ref, follow, integers, list, nodes, operands};
+use crate::pg::ffi::{compat, constraints};
 
 /// The operations of this many rows stand for those of a whole VALUES list. Guessed.
 const MAX_VALUES_ROWS: u32 = 32;
@@ -179,6 +179,8 @@ impl<'r, 's, 'a> Reader<'r, 's, 'a> {
             self.cast_through_text(cast, here);
         } else if let Some(subplan) = expression.cast::<pg_sys::SubPlan>() {
             self.subplan(subplan, here);
+        } else if let Some((function, arguments)) = compat::json_call(expression) {
+            self.call(function, pg_sys::InvalidOid, arguments.into_iter(), here);
         } else {
             self.other(expression, here);
         }
