@@ -126,3 +126,19 @@ fn the_ties_of_a_common_value_are_not_expected_in_the_first_ranks() {
     let query = "SELECT * FROM (SELECT score, rank() OVER (ORDER BY score DESC) AS place FROM players) p WHERE place <= 20";
     assert_rows_near(&mut client, query);
 }
+
+#[test]
+fn the_groups_of_a_partitioned_table_are_counted_on_the_partitions_that_remain() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE clicks (site int, at timestamptz) PARTITION BY RANGE (at);
+         CREATE TABLE old_clicks PARTITION OF clicks FOR VALUES FROM (MINVALUE) TO (now() - interval '60 days');
+         CREATE TABLE late_clicks PARTITION OF clicks FOR VALUES FROM (now() - interval '60 days') TO (now() - interval '30 days');
+         CREATE TABLE new_clicks PARTITION OF clicks FOR VALUES FROM (now() - interval '30 days') TO (MAXVALUE);
+         INSERT INTO clicks SELECT i % 20, now() - i * interval '2 min' FROM generate_series(1, 90000) i; ANALYZE clicks",
+    );
+    assert_rows_near(
+        &mut client,
+        "SELECT site, at::date FROM clicks WHERE at > now() - interval '50 days' GROUP BY 1, 2",
+    );
+}

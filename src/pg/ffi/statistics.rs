@@ -117,9 +117,18 @@ impl Column {
         self,
         read: impl FnOnce(&pg_sys::FormData_pg_statistic, pg_sys::HeapTuple) -> T,
     ) -> Option<T> {
-        let keys = [self.relation.into(), self.number.into(), false.into()];
-        // SAFETY: STATRELATTINH holds pg_statistic by relation, column and inheritance.
-        unsafe { with_row(Cache::STATRELATTINH, &keys, read) }
+        let mut read = Some(read);
+        let mut find = |is_inherited: bool| {
+            let keys = [self.relation.into(), self.number.into(), is_inherited.into()];
+            let read = |form: &_, tuple| read.take().map(|read| read(form, tuple));
+            // SAFETY: STATRELATTINH holds pg_statistic by relation, column and inheritance.
+            unsafe { with_row(Cache::STATRELATTINH, &keys, read) }?
+        };
+        // A partitioned table has only the statistics of all its partitions together.
+        find(false).or_else(|| {
+            let kind = super::catalog::class(self.relation, |form| form.relkind as u8)?;
+            (kind == pg_sys::RELKIND_PARTITIONED_TABLE).then(|| find(true))?
+        })
     }
 }
 

@@ -23,7 +23,7 @@ pub fn describe<'a>(
     entry: Node<'a>,
     scope: &mut Scope<'_, 'a>,
 ) -> Vec<Detail> {
-    let (_, key) = lineage::computed_by(input, entry);
+    let (_, key) = lineage::computed_by(input, entry, scope);
     if key.cast::<pg_sys::Var>().is_some() {
         return Vec::new();
     }
@@ -33,7 +33,8 @@ pub fn describe<'a>(
     }
     let (span, results) = scope.computed_keys[&key.as_ptr()].clone();
     // The first member of an Append may have other results than the rest. Only those of times can be extended.
-    let results = results.filter(|_| span.is_some() || !lineage::passes_append(input, entry));
+    let results =
+        results.filter(|_| span.is_some() || !lineage::passes_append(input, entry, scope));
     span.into_iter().chain(results.map(Detail::KeyResults)).collect()
 }
 

@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::scope::Scope;
 use crate::pg::ffi::catalog::Column;
-use crate::pg::ffi::node::{Node, Ref, call_parts, follow, list, nodes, nth, without_relabel};
+use crate::pg::ffi::node::{Node, Ref, call_parts, follow, nodes, nth, without_relabel};
 
 /// A value is followed through at most this many subqueries, CTEs and casts. Guessed.
 const MAX_STEPS: usize = 8;
@@ -18,8 +18,8 @@ pub fn source_column<'a>(
 ) -> Option<(Column, Option<Oid>)> {
     let mut function = None;
     for _ in 0..MAX_STEPS {
-        let entry = without_relabel(value).filter(|&entry| !passes_append(plan, entry))?;
-        (plan, value) = computed_by(plan, entry);
+        let entry = without_relabel(value).filter(|&entry| !passes_append(plan, entry, scope))?;
+        (plan, value) = computed_by(plan, entry, scope);
         if let Some(column) = scope.column(value) {
             return Some((column, function));
         } else if let Some(var) = value.cast::<pg_sys::Var>() {
@@ -50,34 +50,37 @@ pub fn output_column(plan: Ref<'_, pg_sys::Plan>, position: i16) -> Option<Node<
 pub fn computed_by<'a>(
     plan: Ref<'a, pg_sys::Plan>,
     entry: Node<'a>,
+    scope: &Scope<'_, 'a>,
 ) -> (Ref<'a, pg_sys::Plan>, Node<'a>) {
-    path(plan, entry).last().unwrap_or((plan, entry))
+    path(plan, entry, scope).last().unwrap_or((plan, entry))
 }
 
 /// Returns whether [`computed_by`] gives only the first of several members of an Append.
-pub fn passes_append<'a>(plan: Ref<'a, pg_sys::Plan>, entry: Node<'a>) -> bool {
-    path(plan, entry).any(|(plan, _)| plan.cast::<pg_sys::Append>().is_some())
+pub fn passes_append<'a>(
+    plan: Ref<'a, pg_sys::Plan>,
+    entry: Node<'a>,
+    scope: &Scope<'_, 'a>,
+) -> bool {
+    path(plan, entry, scope).any(|(plan, _)| plan.cast::<pg_sys::Append>().is_some())
 }
 
 /// Lists the nodes that an entry passes through unchanged, each with its own entry for it.
 fn path<'a>(
     plan: Ref<'a, pg_sys::Plan>,
     entry: Node<'a>,
+    scope: &Scope<'_, 'a>,
 ) -> impl Iterator<Item = (Ref<'a, pg_sys::Plan>, Node<'a>)> {
     let step = |&(plan, entry): &(Ref<'a, pg_sys::Plan>, Node<'a>)| {
         let var = entry.cast::<pg_sys::Var>()?;
-        let input = match (var.varno, plan.cast::<pg_sys::Append>()) {
-            (pg_sys::OUTER_VAR, Some(append)) => first_member(append)?,
-            (pg_sys::OUTER_VAR, None) => follow!(plan, lefttree)?,
-            (pg_sys::INNER_VAR, _) => follow!(plan, righttree)?,
+        let input = match var.varno {
+            pg_sys::OUTER_VAR if plan.type_ == pg_sys::NodeTag::T_Append => {
+                scope.first_member(plan)?
+            }
+            pg_sys::OUTER_VAR => follow!(plan, lefttree)?,
+            pg_sys::INNER_VAR => follow!(plan, righttree)?,
             _ => return None,
         };
         Some((input, output_column(input, var.varattno)?))
     };
     std::iter::successors(Some((plan, entry)), step)
-}
-
-fn first_member(append: Ref<'_, pg_sys::Append>) -> Option<Ref<'_, pg_sys::Plan>> {
-    // SAFETY: every member of `appendplans` is a plan node, which starts with a `Plan`.
-    list!(append, appendplans).next().map(|member| unsafe { member.assume() })
 }

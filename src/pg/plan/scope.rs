@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use resource_model::Digest;
 use resource_model::facts::{DataType, Detail, KeyResults};
 use resource_model::plan::KeyKind;
+use resource_model::plan::Role;
 
 use super::catalog_facts::{CatalogFacts, data_type};
 use super::constant::{
@@ -133,6 +134,13 @@ impl<'s, 'a> Scope<'s, 'a> {
 
     pub fn plan_at(&self, position: usize) -> Option<Ref<'a, pg_sys::Plan>> {
         Some(self.nodes.get(position)?.plan)
+    }
+
+    /// Returns the first member of an Append that was not pruned when the plan started.
+    pub fn first_member(&self, append: Ref<pg_sys::Plan>) -> Option<Ref<'a, pg_sys::Plan>> {
+        let at = self.nodes.iter().position(|own| own.plan.as_ptr() == append.as_ptr())?;
+        let next = self.nodes.get(at + 1)?;
+        (next.parent == Some(at) && next.role == Role::Member).then_some(next.plan)
     }
 
     /// Returns the range table entry at a one-based index.

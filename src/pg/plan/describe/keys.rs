@@ -20,7 +20,7 @@ impl<'a> Describer<'_, '_, 'a> {
                 let details = computed_key::describe(input, key, self.reader.scope);
                 self.report(details);
             }
-            self.key(key, computed_by(input, key).1);
+            self.key(key, computed_by(input, key, self.reader.scope).1);
             self.condition.form = self.condition.form.with(self.reader.scope.column_name(key));
         }
         self.reader.needs_column(Slot::Input, positions.iter().copied().max().unwrap_or(0));
