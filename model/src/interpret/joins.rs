@@ -17,6 +17,11 @@ use crate::stats::ratio;
 const INJECTIVE_FUNCTIONS: [&str; 8] =
     ["lower", "upper", "btrim", "textcat", "int4pl", "int4mi", "int84pl", "int84mi"];
 
+/// Two columns may hold the same thing if each has this many values, and those are within this factor of each
+/// other. Fewer values are usually those of a flag or a status. Both are guessed.
+const MIN_REPEATED_VALUES: f64 = 10.0;
+const SAME_VALUES_FACTOR: f64 = 2.0;
+
 /// The equalities that a node has between two tables. The sides of each are in the plan's order, so
 /// the inner side of a nested loop is the second.
 struct Key<'a> {
@@ -197,8 +202,9 @@ impl<'a> Key<'a> {
     }
 }
 
-/// Returns the share of each table that has the value of a key's other column, if both scans
-/// compare with that value, and on one side it forms a unique key with the joined column.
+/// Returns the share of each table that has the value of a key's other column, if both scans compare with that
+/// value. Either it forms a unique key with the joined column on one side, or that column is unique by itself and
+/// the rows that refer to it seem to repeat the other, as they do a tenant's ID.
 fn fixed_shares(
     scans: [&[Detail]; 2],
     clause: [JoinSide; 2],
@@ -212,10 +218,18 @@ fn fixed_shares(
                 if *column == fixed && others.contains(&clause[side].column))
         })
     };
+    let is_repeated = |columns: [ColumnId; 2]| {
+        let [left, right] = columns.map(|own| catalog.distinct(own).unwrap_or(0.0));
+        clause.iter().any(|side| catalog[side.column].is_unique())
+            && columns.iter().zip(clause).all(|(&own, side)| own != side.column)
+            && left.min(right) >= MIN_REPEATED_VALUES.max(left.max(right) / SAME_VALUES_FACTOR)
+    };
     equalities(0).find_map(|left| {
         let right = equalities(1).find(|right| {
             right.value == left.value
-                && (completes_key(0, left.column) || completes_key(1, right.column))
+                && (completes_key(0, left.column)
+                    || completes_key(1, right.column)
+                    || is_repeated([left.column, right.column]))
         })?;
         Some([left, right].map(|own| own.selectivity(catalog)))
     })

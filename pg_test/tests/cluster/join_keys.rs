@@ -185,3 +185,29 @@ fn a_condition_on_a_schemas_name_keeps_the_objects_in_those_schemas() {
         assert_rows_near(&mut client, query);
     }
 }
+
+#[test]
+fn a_tenant_that_both_tables_are_filtered_by_is_counted_once() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE projects AS SELECT i AS id, i % 40 AS tenant, i % 3 AS state FROM generate_series(1, 2000) i;
+         CREATE TABLE tasks AS
+             SELECT i AS id, project, project % 40 AS tenant, i / 2000 % 3 AS state
+             FROM generate_series(1, 24000) i, LATERAL (SELECT 1 + i % 2000 AS project) own;
+         ALTER TABLE projects ADD PRIMARY KEY (id); CREATE INDEX ON tasks (project); ANALYZE",
+    );
+    for methods in [
+        "enable_nestloop = off",
+        "enable_nestloop = on; SET enable_hashjoin = off; SET enable_mergejoin = off",
+    ] {
+        client.run(&format!("SET {methods}"));
+        for filter in ["t.tenant = 7 AND p.tenant = 7", "t.state = 1 AND p.state = 1"] {
+            assert_rows_near(
+                &mut client,
+                &format!(
+                    "SELECT t.id FROM tasks t JOIN projects p ON p.id = t.project WHERE {filter}"
+                ),
+            );
+        }
+    }
+}
