@@ -136,6 +136,9 @@ pub struct Column {
     pub number: i16,
 }
 
+/// The free space that is recorded for an empty page. Derived from `MaxFSMRequestSize`.
+const EMPTY_PAGE_BYTES: usize = pg_sys::BLCKSZ as usize - 32;
+
 /// An open relation.
 pub type Relation<'a> = Ref<'a, pg_sys::RelationData>;
 
@@ -273,6 +276,31 @@ pub fn all_visible_pages(table: Relation) -> f64 {
     // SAFETY: the table is open, and a missing map counts as empty.
     unsafe { pg_sys::visibilitymap_count(table.as_ptr(), &raw mut pages, std::ptr::null_mut()) };
     f64::from(pages)
+}
+
+/// Counts the pages of a heap table that its visibility map marks as all-visible.
+pub fn count_all_visible(table: Relation, pages: impl Iterator<Item = u32>) -> u32 {
+    let mut map = pg_sys::InvalidBuffer as pg_sys::Buffer;
+    // SAFETY: the table is open. A page that the map lacks counts as not visible, and the one pin on the
+    // map is released here, or after an error by the resource owner.
+    unsafe {
+        let status = |page| pg_sys::visibilitymap_get_status(table.as_ptr(), page, &raw mut map);
+        let visible = pages
+            .map(status)
+            .filter(|&own| u32::from(own) & pg_sys::VISIBILITYMAP_ALL_VISIBLE != 0)
+            .count();
+        if map != pg_sys::InvalidBuffer as pg_sys::Buffer {
+            pg_sys::ReleaseBuffer(map);
+        }
+        visible as u32
+    }
+}
+
+/// Returns whether the free space map has a page of a table as empty.
+pub fn is_recorded_empty(table: Relation, page: u32) -> bool {
+    // SAFETY: the table is open, and a page that the map lacks has no free space.
+    let free = unsafe { pg_sys::GetRecordedFreeSpace(table.as_ptr(), page) };
+    free >= EMPTY_PAGE_BYTES
 }
 
 /// Returns the levels above the leaves, if the index is a B-tree.

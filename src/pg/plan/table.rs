@@ -15,6 +15,8 @@ const MIN_CHANGED_SHARE: f64 = 0.01;
 const MAX_MAPPED_PAGES: f64 = 1e6;
 /// Derived from `MaxHeapTuplesPerPage`.
 const MAX_PAGE_TUPLES: f64 = 291.0;
+/// Derived from `MAX_BUFFERS_TO_EXTEND_BY`.
+const MAX_UNUSED_PAGES: usize = 64;
 /// A table counts as never analyzed if this many of its columns have no statistics. Guessed.
 const MAX_CHECKED_COLUMNS: usize = 4;
 
@@ -59,6 +61,26 @@ fn describe_changes(table: Relation, pages: f64, attributes: &mut Values<Attribu
     let added = if form.relpages > 0 { (rows - f64::from(form.reltuples)).max(0.0) } else { 0.0 };
     attributes.set(Attribute::DeadRows, dead);
     attributes.set(Attribute::ChangedRows, added + changed.min(dead));
+}
+
+/// Leaves the unused pages at the end of a table out of its all-visible share. A bulk load adds pages ahead from
+/// PostgreSQL 16 on, and VACUUM neither marks nor truncates so few.
+pub fn discount_unused_pages(table: Relation, attributes: &mut Values<Attribute>) {
+    let pages = attributes.get(Attribute::TablePages);
+    let visible = (pages * attributes.get(Attribute::AllVisibleShare)).round();
+    let is_heap =
+        follow!(table, rd_rel).is_some_and(|form| form.relam == pg_sys::HEAP_TABLE_AM_OID);
+    if is_heap && visible > 0.0 {
+        let last_pages = (visible as u32..pages as u32).rev().take(MAX_UNUSED_PAGES);
+        let is_unused = |&page: &u32| {
+            catalog::is_recorded_empty(table, page)
+                && catalog::count_all_visible(table, [page].into_iter()) == 0
+        };
+        let unused = last_pages.take_while(is_unused).count();
+        if unused > 0 {
+            attributes.set(Attribute::AllVisibleShare, visible / (pages - unused as f64));
+        }
+    }
 }
 
 /// Returns a bit for each of the table's first 64 columns, which is set if its length varies.

@@ -24,12 +24,17 @@ impl<'a> Describer<'_, '_, 'a> {
 
     fn scanned_table(&mut self, table: Oid) {
         self.name_table(table);
+        let needs_visibility =
+            self.plan.type_ == pg_sys::NodeTag::T_IndexOnlyScan && self.is_costly();
         let mut describe = |open: catalog::Relation| {
             table::describe_table(
                 open,
                 &self.reader.scope.environment,
                 &mut self.reader.node.attributes,
             );
+            if needs_visibility {
+                table::discount_unused_pages(open, &mut self.reader.node.attributes);
+            }
             self.reader.facts.details.push(Detail::VariableColumns(table::variable_columns(open)));
         };
         // A Bitmap Index Scan does not open its table.
