@@ -9,6 +9,7 @@
 mod runaway;
 
 use resource_model::estimate::Estimator;
+use resource_model::facts::PlanFacts;
 use resource_model::plan::{Access, Attribute, Operator, Plan};
 use resource_model::progress::Progress;
 use resource_model::sample::{NodeSnapshot, RunningPlan, Snapshot};
@@ -83,9 +84,8 @@ impl Running {
             Some(RunningPlan { facts: Some(facts), ids, .. }) => {
                 let model = models::active_or_built_in().ok().filter(|_| is_here);
                 let model = model.map_or_else(models::cached_built_in, Ok).ok();
-                let estimate = |model: &StoredModel| {
-                    Estimated::for_reader(model, facts.interpret(), ids, &published)
-                };
+                let estimate =
+                    |model: &StoredModel| Estimated::for_reader(model, facts, ids, &published);
                 model.as_deref().map(estimate).ok_or(Missing::NotDescribed)
             }
         };
@@ -154,13 +154,19 @@ impl Running {
 }
 
 impl Estimated {
-    /// What was learned comes from every role's statements, so it serves only a reader who may read all
-    /// tables.
-    fn for_reader(model: &StoredModel, mut plan: Plan, ids: &[u32], published: &Published) -> Self {
+    /// What was learned comes from every role's statements, and what was counted in indexes was counted with the
+    /// rights of the watched one. So both serve only a reader who may read all tables.
+    fn for_reader(
+        model: &StoredModel,
+        facts: &PlanFacts,
+        ids: &[u32],
+        published: &Published,
+    ) -> Self {
         let (estimator, none) = (estimation::estimator(model), Corrections::default());
         if rights::may_read_all_tables() {
-            return Self::of(estimator, plan, ids, published);
+            return Self::of(estimator, facts.interpret(), ids, published);
         }
+        let mut plan = facts.without_index_counts().interpret();
         plan.nodes.iter_mut().for_each(|node| {
             node.attributes.set(Attribute::Access, f64::from(Access::Nothing as u8))
         });

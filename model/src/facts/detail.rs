@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Bounds, CarriedMatches, ColumnId, Command, Comparison, FunctionId, InvertedSearch, Matches,
-    MergeAction,
+    MergeAction, RangeSample,
 };
 use crate::plan::IndexMethod;
 use crate::util::{Digest, named_enum};
@@ -175,6 +175,10 @@ pub enum Detail {
     SharedLeaves {
         span: Option<f32>,
     },
+    RangeSample(Box<RangeSample>),
+    /// A B-tree can descend once more for each value of a key without a condition, in order to use the conditions
+    /// on later keys. It can from PostgreSQL 18 on.
+    MaySkip,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -337,9 +341,11 @@ impl Detail {
             Self::Schema(_)
             | Self::UnboundSwitch
             | Self::InvertedSearch(_)
+            | Self::RangeSample(_)
             | Self::MergeAction(_)
             | Self::TriggersOf(_)
             | Self::UniqueIndex
+            | Self::MaySkip
             | Self::PeerFrame
             | Self::WithTies
             | Self::SharedLeaves { .. }

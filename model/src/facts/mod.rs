@@ -9,7 +9,7 @@
 //! - `detail` holds a node's conditions, keys, indexes and triggers.
 //! - `comparison` holds where a condition's value lies among its column's statistics.
 //! - `matches` holds how many of the values in those statistics pass some conditions.
-//! - `inverted` holds what a GIN index has for a search.
+//! - `inverted` holds what a GIN index has for a search, and `range` what a B-tree has.
 //! - `merge` holds the WHEN clauses of a MERGE.
 //!
 //! Every enum here is stored by position, so a new variant goes at the end. That is how a new fact
@@ -22,6 +22,7 @@ mod expression;
 mod inverted;
 mod matches;
 mod merge;
+mod range;
 
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +39,7 @@ pub use expression::{Branch, BranchId, Operation, Value};
 pub use inverted::{InvertedKey, InvertedSearch};
 pub use matches::{CarriedMatches, Matches, Tally};
 pub use merge::{Command, MatchKind, MergeAction};
+pub use range::RangeSample;
 
 use crate::error::{Result, intact};
 use crate::plan::Plan;
@@ -65,6 +67,17 @@ pub struct NodeFacts {
 }
 
 impl PlanFacts {
+    /// Returns the facts without what was counted of a search in its index.
+    #[must_use]
+    pub fn without_index_counts(&self) -> Self {
+        let mut facts = self.clone();
+        for node in &mut facts.nodes {
+            node.details
+                .retain(|own| !matches!(own, Detail::RangeSample(_) | Detail::InvertedSearch(_)));
+        }
+        facts
+    }
+
     /// Checks that every reference leads somewhere, which interpretation relies on.
     pub(crate) fn validate(&self) -> Result<()> {
         self.reported.validate()?;

@@ -14,6 +14,9 @@ use crate::stats::{bounded, ratio};
 /// Derived from the defaults of `cpu_index_tuple_cost` and `cpu_operator_cost`.
 const ENTRY_COST: f64 = 0.005;
 const CONDITION_COST: f64 = 0.0025;
+/// A skip scan descends to each value's matches, and again to find the next value unless it can count on to that.
+/// Measured: once for consecutive integers, and twice for other keys.
+const DESCENTS_PER_SKIPPED_VALUE: f64 = 1.5;
 /// The variance of the log of the rows between bounds that come from an outer row, for which the planner
 /// has only a default. Guessed.
 const OUTER_BOUND_VARIANCE: f64 = 1.0;
@@ -36,10 +39,20 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
             0.0 => node.get(Attribute::TableRows),
             rows => rows,
         };
-        // The planner has costed every entry. From PostgreSQL 18 on it may plan to skip most of them.
-        let cost = node.get(Attribute::TotalCost) - node.get(Attribute::StartupCost);
-        let costed = cost / (ENTRY_COST + CONDITION_COST * node.get(Attribute::Keys));
-        node.inferences.set(Inference::ScannedEntries, (share * rows).min(costed).max(1.0));
+        let entries = match skipped_values(keys, details, catalog) {
+            Some(values) if values < share * node.get(Attribute::IndexPages) => {
+                node.inferences.set(Inference::SkipDescents, DESCENTS_PER_SKIPPED_VALUE * values);
+                node.get(Attribute::ExaminedRows).max(node.get(Attribute::Rows))
+            }
+            // Where each leaf has a value of its own, the scan reads them all in order.
+            Some(_) => share * rows,
+            // The planner has costed every entry that it expects to be read.
+            None => {
+                let cost = node.get(Attribute::TotalCost) - node.get(Attribute::StartupCost);
+                (share * rows).min(cost / (ENTRY_COST + CONDITION_COST * node.get(Attribute::Keys)))
+            }
+        };
+        node.inferences.set(Inference::ScannedEntries, entries.max(1.0));
     }
     note_text_keys(keys, details, catalog, node);
     note_region(keys, details, catalog, node);
@@ -71,6 +84,37 @@ fn note_outer_range(details: &[Detail], node: &mut Node) {
     }
 }
 
+/// Says for each condition on a key whether it is an equality.
+fn conditions_on(
+    key: ColumnId,
+    details: &[Detail],
+    catalog: &Catalog,
+) -> impl Iterator<Item = bool> {
+    details.iter().filter_map(move |detail| match detail {
+        Detail::IndexCondition { columns, function } if columns[..] == [key] => {
+            Some(function.is_none_or(|own| is_equality(&catalog[own])))
+        }
+        Detail::JoinClause { function, sides } if sides.iter().any(|own| own.column == key) => {
+            Some(is_equality(&catalog[*function]))
+        }
+        _ => None,
+    })
+}
+
+/// Returns the values of the keys that a skip scan goes through, if the server has such scans.
+fn skipped_values(keys: &[ColumnId], details: &[Detail], catalog: &Catalog) -> Option<f64> {
+    details.iter().find(|&own| *own == Detail::MaySkip)?;
+    let conditions = |key: ColumnId| conditions_on(key, details, catalog);
+    let last = keys.iter().rposition(|&key| conditions(key).next().is_some())?;
+    let skipped =
+        keys[..last].iter().filter(|&&key| !conditions(key).any(|is_equality| is_equality));
+    let values = |&key: &ColumnId| {
+        let share = comparisons::indexed_range_share(details, key, catalog).unwrap_or(1.0);
+        Some((catalog.distinct(key)? * share).max(1.0))
+    };
+    skipped.map(values).product()
+}
+
 /// Returns the share of the index that lies within the bounds, if a key after those has a condition.
 fn bounded_share(
     keys: &[ColumnId],
@@ -78,18 +122,7 @@ fn bounded_share(
     catalog: &Catalog,
     node: &Node,
 ) -> Option<f64> {
-    // For each condition on the key, this says whether it is an equality.
-    let conditions = |key: ColumnId| {
-        details.iter().filter_map(move |detail| match detail {
-            Detail::IndexCondition { columns, function } if columns[..] == [key] => {
-                Some(function.is_none_or(|own| is_equality(&catalog[own])))
-            }
-            Detail::JoinClause { function, sides } if sides.iter().any(|own| own.column == key) => {
-                Some(is_equality(&catalog[*function]))
-            }
-            _ => None,
-        })
-    };
+    let conditions = |key: ColumnId| conditions_on(key, details, catalog);
     let equalities = keys.iter().take_while(|&&key| conditions(key).any(|own| own)).count();
     let (bounding, later) = keys.split_at_checked(equalities + 1)?;
     let has_later_condition = later.iter().any(|&key| conditions(key).next().is_some());

@@ -14,7 +14,7 @@
 //! - `partitions` sums the sizes of the tables below an Append.
 //! - `keys` counts the distinct values of keys, and sizes window frames. `computed_keys` counts those of an expression.
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
-//! - `key_range` judges how much of a B-tree a scan reads.
+//! - `key_range` judges how much of a B-tree a scan reads, and `counted_range` does so from the index's own entries.
 //! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
 //! - `writes` judges what writing one row takes, and `merge` which action a row of a MERGE takes.
 //! - `branches` guesses how often each part of an expression is evaluated.
@@ -27,6 +27,7 @@ mod columns;
 mod comparisons;
 mod computed_keys;
 mod conditions;
+mod counted_range;
 mod dependence;
 mod function_prices;
 mod indexes;
@@ -128,6 +129,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         }
         inverted::interpret(&facts.details, rechecks[at], at, &mut plan);
     }
+    counted_range::interpret(facts, &mut plan);
     arrival::interpret(facts, catalog, &mut plan);
     columns::interpret(facts, &mut plan);
     let (subplan_uses, after_triggers) = counter.finish();

@@ -26,7 +26,9 @@ pub fn interpret(node: &mut Node) {
         node.attributes.set(Attribute::DeadRows, 0.0);
     }
     let dead = node.get(Attribute::DeadRows);
-    node.attributes.set(Attribute::DeadRowsPerRow, VISITED_DEAD_SHARE * ratio(dead, rows));
+    if node.counted_range().is_none() {
+        node.attributes.set(Attribute::DeadRowsPerRow, VISITED_DEAD_SHARE * ratio(dead, rows));
+    }
     let new_rows =
         if node.has(Attribute::MayMatchNewRows) && changed > BASE_ROWS { changed } else { 0.0 };
     node.attributes.set(Attribute::MayMatchNewRows, new_rows);

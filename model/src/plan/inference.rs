@@ -92,6 +92,8 @@ named_enum! {
         InnerKeyValues = "inner_key_values",
         InnerKeyNullShare = "inner_key_null_share",
         InnerKeyTableRows = "inner_key_table_rows",
+        /// The descents that a skip scan makes for each value of its lists.
+        SkipDescents = "skip_descents",
         /// On Output: a table with these columns needs a TOAST table.
         HasLongColumns = "has_long_columns",
     }

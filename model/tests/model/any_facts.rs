@@ -299,7 +299,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => (any::<bool>(), function(), value).prop_map(|(is_index_condition, function, value)| {
             Detail::Parameter { is_index_condition, function, value }
         }),
-        1 => select(&[Detail::UnboundSwitch, Detail::UniqueIndex, Detail::PeerFrame, Detail::WithTies]),
+        1 => select(&[Detail::UnboundSwitch, Detail::UniqueIndex, Detail::MaySkip, Detail::PeerFrame, Detail::WithTies]),
         1 => option::of(column()).prop_map(Detail::SortedArgument),
         1 => (function(), option::of(column())).prop_map(|(function, column)| Detail::ComputedJoinClause { function, column }),
         1 => any::<u64>().prop_map(Detail::VariableColumns),
@@ -332,7 +332,41 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => float().prop_map(|share| Detail::OuterRange { share }),
         1 => option::of(float()).prop_map(|span| Detail::SharedLeaves { span }),
         2 => inverted_search().prop_map(|search| Detail::InvertedSearch(Box::new(search))),
+        2 => range_sample().prop_map(|sample| Detail::RangeSample(Box::new(sample))),
     ]
+}
+
+fn range_sample() -> impl Strategy<Value = RangeSample> {
+    (any::<bool>(), [(); 5].map(|()| float()), [(); 8].map(|()| count())).prop_map(
+        |(is_partial, scaled, counts)| {
+            let [leaves, entries, matches, page_visits, leaf_pages] = scaled;
+            let [
+                ranges,
+                sampled_leaves,
+                sampled_leaf_pages,
+                sampled_range_pages,
+                sampled_pages,
+                page_span,
+                tested,
+                passed,
+            ] = counts;
+            RangeSample {
+                ranges,
+                is_partial,
+                leaves,
+                entries,
+                matches,
+                page_visits,
+                leaf_pages,
+                sampled_leaves,
+                sampled_leaf_pages,
+                sampled_range_pages,
+                sampled_pages,
+                page_span,
+                visible: Tally { tested, passed },
+            }
+        },
+    )
 }
 
 fn inverted_search() -> impl Strategy<Value = InvertedSearch> {

@@ -227,6 +227,30 @@ fn a_queued_statement_shows_its_estimate() {
 }
 
 #[test]
+fn a_monitor_is_not_told_what_an_index_holds() {
+    let (cluster, mut admin) = with_gates(&["enable_seqscan = off"]);
+    admin.run(
+        "CREATE TABLE patients WITH (autovacuum_enabled = off) AS
+             SELECT i AS id, CASE WHEN i <= 777 THEN 0 ELSE i END AS ward FROM generate_series(1, 2000) i;
+         CREATE INDEX ON patients (ward); CREATE ROLE monitor IN ROLE pg_read_all_stats",
+    );
+    let query = "SELECT count(*) FROM patients WHERE ward = 0 AND gate(id, 5) AND gate(id, 9)";
+    let client = connect(&cluster, "SET enable_indexscan = off");
+    let mut held = Held::start(&mut admin, client, &[5, 9], query);
+    held.open_gate(&mut admin);
+    held.shows(&mut admin, "estimated_logical_reads > 0");
+    let tells = |reader: &mut Client| {
+        let report = held.report(reader);
+        let (figures, _) =
+            report.lines().find_map(|line| line.split_once("-> Bitmap Index Scan")).unwrap();
+        figures.trim_end_matches([' ', '*']).ends_with("777")
+    };
+    assert!(tells(&mut admin));
+    assert!(!tells(&mut connect(&cluster, "SET ROLE monitor")));
+    held.finish(&mut admin).unwrap();
+}
+
+#[test]
 fn who_sees_what_follows_pg_stat_activity() {
     let (cluster, mut admin) = with_gates(&["compute_query_id = on"]);
     admin.run("CREATE ROLE ann LOGIN; CREATE ROLE bob; CREATE ROLE friend IN ROLE ann; CREATE ROLE monitor IN ROLE pg_read_all_stats; GRANT SELECT ON items TO ann");

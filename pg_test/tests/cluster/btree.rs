@@ -1,9 +1,10 @@
 //! Estimates of the reads of B-tree scans whose returned rows do not tell them.
 
 use postgres::Client;
+use resource_model::plan::{Attribute, Operator};
 
 use crate::outcome::Outcome;
-use crate::support::{Sql, start};
+use crate::support::{Sql, measured, start};
 
 #[test]
 fn the_rows_of_a_partial_index_may_lie_together() {
@@ -181,7 +182,12 @@ fn the_range_reaches_columns_that_depend_on_each_other() {
     let condition = "a.region = 7 AND a.city = 107";
     let scan = format!("SELECT street FROM addresses a WHERE {condition}");
     client.run("CREATE INDEX pair ON addresses (region, city)");
-    Outcome::of(&mut client, &scan).assert_doubted(DEPENDENT);
+    let counted = Outcome::of(&mut client, &scan);
+    counted.assert_near();
+    assert!(!counted.warns(DEPENDENT), "{counted:?}");
+    // These values are not known before the statement runs.
+    let computed = "SELECT street FROM addresses WHERE region = (SELECT 7) AND city = (SELECT 107)";
+    Outcome::of(&mut client, computed).assert_doubted(DEPENDENT);
     client.run("DROP INDEX pair; CREATE INDEX region ON addresses (region); CREATE INDEX city ON addresses (city)");
     Outcome::of(&mut client, &scan).assert_doubted(DEPENDENT);
     // Without an index, only the work above the scan depends on its rows.
@@ -222,4 +228,32 @@ fn the_first_group_of_an_incremental_sort_may_be_the_largest() {
     Outcome::of(&mut client, &first("rank")).assert_doubted("large group");
     let even = Outcome::of(&mut client, &first("city"));
     assert!(!even.warns("large group"), "{even:?}");
+}
+
+#[test]
+fn a_scan_without_its_leading_key_reads_as_much_as_the_server_skips() {
+    let (_cluster, mut client) = start(&["enable_seqscan = off"]);
+    client.run(
+        "CREATE TABLE stock AS SELECT 'shop' || i % 12 AS shop, i % 5000 AS shelf, i * 7919 % 99991 AS item, i AS batch
+                               FROM generate_series(1, 200000) i;
+         CREATE INDEX ON stock (shop, item); CREATE INDEX ON stock (shelf, batch)",
+    );
+    client.run("VACUUM ANALYZE stock");
+    for filter in ["item = 50000", "item IN (20000, 50000, 80000)", "batch = 100000"] {
+        Outcome::of(&mut client, &format!("SELECT count(*) FROM stock WHERE {filter}"))
+            .assert_near();
+    }
+}
+
+#[test]
+fn the_unused_pages_of_a_bulk_load_cause_no_heap_fetches() {
+    let (_cluster, mut client) = start(&["enable_hashjoin = off", "enable_mergejoin = off"]);
+    client.run(
+        "CREATE TABLE labels AS SELECT i AS id, i * 7919 % 20 AS kind FROM generate_series(1, 233000) i;
+         CREATE TABLE kinds AS SELECT generate_series(0, 9) AS kind; CREATE INDEX ON labels (kind)",
+    );
+    client.run("VACUUM ANALYZE");
+    let sample = measured(&mut client, "SELECT count(*) FROM kinds JOIN labels USING (kind)");
+    let scan = sample.plan.position(Operator::IndexOnlyScan).unwrap();
+    assert_eq!(sample.plan.nodes[scan].get(Attribute::AllVisibleShare), 1.0);
 }

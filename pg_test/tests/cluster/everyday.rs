@@ -159,11 +159,12 @@ fn dead_and_new_rows_take_the_confidence_from_what_was_learned() {
     let (_cluster, mut client) = start(&[]);
     letters(&mut client);
     client.run("CREATE INDEX ON letters (batch)");
-    let [first, newest] = [
+    let [first, indexed, newest] = [
         "SELECT * FROM letters ORDER BY id LIMIT 1",
         "SELECT sum(sender) FROM letters WHERE batch = 70",
+        "SELECT sum(sender) FROM letters WHERE batch = 70 AND batch < (SELECT 99)",
     ];
-    for statement in [first, newest].repeat(10) {
+    for statement in [first, indexed, newest].repeat(10) {
         client.execute("SELECT resource_estimator.measure($1)", &[&statement]).unwrap();
     }
     client.run("SELECT resource_estimator.train(iterations => 10)");
@@ -173,6 +174,8 @@ fn dead_and_new_rows_take_the_confidence_from_what_was_learned() {
         "INSERT INTO letters SELECT i, 70, 1, md5(i::text) FROM generate_series(60001, 68000) i",
     );
     client.run("SELECT pg_stat_force_next_flush()");
+    // The new rows are counted in the index, unless a value is not known before the statement runs.
+    Outcome::of(&mut client, indexed).assert_near();
     Outcome::of(&mut client, newest).assert_doubted("changed since ANALYZE");
     client.run("DELETE FROM letters WHERE id < 40000");
     client.run("SELECT pg_stat_force_next_flush()");
@@ -466,4 +469,63 @@ fn filling_the_system_caches_is_not_learned_as_the_cost_of_a_scan() {
     );
     client.run(&query(0));
     Outcome::of(&mut client, &query(100)).assert_near();
+}
+
+#[test]
+fn the_select_list_of_a_recursive_term_is_estimated_and_shown() {
+    let (_cluster, mut client) = start(&[]);
+    client.run("CREATE TABLE orders AS SELECT i % 11 AS shop FROM generate_series(1, 50000) i; CREATE INDEX ON orders (shop)");
+    client.run("VACUUM ANALYZE orders");
+    let query = "WITH RECURSIVE shops (shop) AS (
+                     SELECT -1 UNION ALL
+                     SELECT (SELECT min(shop) FROM orders WHERE shop > shops.shop) FROM shops WHERE shop IS NOT NULL)
+                 SELECT * FROM shops";
+    let outcome = Outcome::of(&mut client, query);
+    assert!(outcome.estimated > 10.0 && outcome.range.contains(&outcome.actual), "{outcome:?}");
+    for report in [
+        format!("SELECT * FROM explain_resources($${query}$$)"),
+        format!("EXPLAIN (RESOURCES) {query}"),
+        format!("EXPLAIN (RESOURCES, ANALYZE) {query}"),
+    ] {
+        let lines = client.lines(&report);
+        let scans = lines
+            .iter()
+            .filter(|line| line.contains("-> ") && line.contains("Scan using orders_shop_idx"));
+        assert_eq!(scans.count(), 1, "{lines:#?}");
+        assert!(
+            report.starts_with("SELECT")
+                || lines.iter().any(|line| line.contains("Estimated: CPU")),
+            "{lines:#?}"
+        );
+    }
+}
+
+#[test]
+fn sql_json_is_priced_as_the_functions_that_do_the_same() {
+    let (_cluster, mut client) = start(&["jit = off"]);
+    if client.version() < 17 {
+        return;
+    }
+    client.run(
+        "CREATE TABLE docs AS SELECT i AS id, jsonb_build_object('tags', jsonb_build_array(i, md5(i::text))) AS doc
+                              FROM generate_series(1, 20000) i; ANALYZE docs",
+    );
+    for pair in [
+        [
+            "count(JSON_VALUE(doc, '$.tags[0]')) FROM docs",
+            "count(jsonb_path_query_first(doc, '$.tags[0]')) FROM docs",
+        ],
+        ["count(JSON_OBJECT('id': id)) FROM docs", "count(json_build_object('id', id)) FROM docs"],
+        [
+            "count(*) FROM docs, JSON_TABLE(doc, '$.tags[*]' COLUMNS (tag text PATH '$')) tags",
+            "count(*) FROM docs, jsonb_array_elements(doc -> 'tags')",
+        ],
+    ] {
+        let [standard, plain] = pair.map(|query| {
+            client.value::<f64>(&format!(
+                "SELECT cpu_ms FROM estimate_resources($q$SELECT {query}$q$)"
+            ))
+        });
+        assert!((0.5..2.0).contains(&(standard / plain)), "{pair:?}: {standard} {plain}");
+    }
 }

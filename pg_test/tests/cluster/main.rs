@@ -7,6 +7,7 @@ mod auto_train;
 mod btree;
 mod calibration;
 mod capture;
+mod counted_ranges;
 mod differential;
 mod duration;
 mod everyday;

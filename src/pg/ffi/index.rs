@@ -168,7 +168,7 @@ fn add_leaf(page: &Page, is_btree: bool, sample: &mut LeafSample) -> HashSet<u32
 }
 
 /// Returns the key of an index tuple, and the TIDs that it has.
-fn entries(tuple: &[u8], is_btree: bool) -> Option<(&[u8], &[u8])> {
+pub(super) fn entries(tuple: &[u8], is_btree: bool) -> Option<(&[u8], &[u8])> {
     let (offset, info) = (offset_of(tuple)?, u16_at(tuple, TID_BYTES)?);
     if is_btree && info & offset & POSTING_LIST != 0 {
         let start = block_of(tuple)? as usize;

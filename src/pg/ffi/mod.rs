@@ -8,7 +8,7 @@
 //! - `names`: the names of schemas and access methods, for such tests.
 //! - `expression`: applies a filter or a projection.
 //! - `index`: an index's metadata, and a sample of its pages.
-//! - `gin`: counts the matches of a search in a GIN index. It and `index` read copies made by `page`.
+//! - `btree` and `gin`: count the matches of a search in such an index. They and `index` read copies made by `page`.
 //! - `toast`: the size of a TOAST table, and of its values.
 //! - `constraints`: the expressions and foreign keys that the catalogs attach to a table or a type.
 //! - `clock`: CPU time and buffer counters.
@@ -25,6 +25,7 @@
 //! - `raise`: reports a `Failure` as an error or a warning.
 //! - `panic`: keeps a panic from failing the application's statement.
 
+pub(super) mod btree;
 pub(super) mod catalog;
 pub(super) mod clock;
 pub(super) mod compat;

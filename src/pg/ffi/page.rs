@@ -41,9 +41,18 @@ impl Page {
         self.lower_part().len() / LINE_POINTER_BYTES
     }
 
+    fn line_pointer(&self, at: usize) -> Option<u32> {
+        u32_at(self.lower_part(), at * LINE_POINTER_BYTES)
+    }
+
+    /// Returns whether a scan has marked the tuple as one that no snapshot can see.
+    pub fn is_dead(&self, at: usize) -> bool {
+        self.line_pointer(at).is_some_and(|bits| bits >> 15 & 3 == pg_sys::LP_DEAD)
+    }
+
     /// Returns the tuple at a position that counts from zero.
     pub fn tuple(&self, at: usize) -> Option<&[u8]> {
-        let bits = u32_at(self.lower_part(), at * LINE_POINTER_BYTES)? as usize;
+        let bits = self.line_pointer(at)? as usize;
         let (start, length) = if cfg!(target_endian = "little") {
             (bits & 0x7fff, bits >> 17)
         } else {

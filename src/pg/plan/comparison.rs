@@ -33,6 +33,39 @@ struct Test<'a> {
     is_rough: bool,
 }
 
+/// The value of a constant, of a bound parameter, or of a time such as `now()`. It is not NULL.
+pub struct KnownValue {
+    pub value: Datum,
+    digest: Digest,
+    is_parameter: bool,
+}
+
+impl KnownValue {
+    /// A time is known only if the caller `may_evaluate` it.
+    pub fn of<'a>(operand: Node<'a>, may_evaluate: bool, scope: &Scope<'_, 'a>) -> Option<Self> {
+        let (value, digest, is_parameter) = match operand.cast::<pg_sys::Const>() {
+            Some(constant) => (
+                (!constant.constisnull).then_some(constant.constvalue)?,
+                digest_constant(constant),
+                false,
+            ),
+            None if may_evaluate && harmless::is_fixed_time(operand) => {
+                // SAFETY: a harmless function holds no resource.
+                let value = unsafe { matches::value_of(operand) }?;
+                (value, Digest::default().number(value.value() as u64), false)
+            }
+            None => {
+                let number = external_parameter(operand)?;
+                let bound = scope
+                    .bound(number)
+                    .filter(|own| own.ptype == catalog::expression_type(operand))?;
+                (bound.value, scope.parameter(number), true)
+            }
+        };
+        Some(Self { value, digest, is_parameter })
+    }
+}
+
 /// Reports one condition, which is an index condition unless it has a position in the filter.
 /// Reading a column's statistics takes about as long as a look-up by key does, so it is done for a
 /// constant only if that `matters`.
@@ -95,22 +128,8 @@ impl<'a> Test<'a> {
             // SAFETY: the function only reads the catalogs.
             None => (right, left, unsafe { pg_sys::get_commutator(test.opno) }),
         };
-        let (value, digest, is_parameter) = match other.cast::<pg_sys::Const>() {
-            Some(constant) => (
-                (!constant.constisnull).then_some(constant.constvalue)?,
-                digest_constant(constant),
-                false,
-            ),
-            None if may_evaluate && harmless::is_fixed_time(other) => {
-                // SAFETY: a harmless function holds no resource.
-                let value = unsafe { matches::value_of(other) }?;
-                (value, Digest::default().number(value.value() as u64), false)
-            }
-            None => {
-                let number = external_parameter(other)?;
-                (scope.bound(number)?.value, scope.parameter(number), true)
-            }
-        };
+        let KnownValue { value, digest, is_parameter } =
+            KnownValue::of(other, may_evaluate, scope)?;
         Some(Self {
             column,
             operator,

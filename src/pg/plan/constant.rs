@@ -88,12 +88,20 @@ pub fn array_elements(array: Ref<pg_sys::Const>) -> Option<(pg_sys::Oid, Vec<pg_
     if array.constisnull || data_type(array.consttype) != DataType::Array {
         return None;
     }
+    // SAFETY: the constant is an array that is not NULL.
+    unsafe { array_datum_elements(array.constvalue) }
+}
+
+/// # Safety
+/// `array` is an array that is not NULL.
+pub unsafe fn array_datum_elements(
+    array: pg_sys::Datum,
+) -> Option<(pg_sys::Oid, Vec<pg_sys::Datum>)> {
     let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-    // SAFETY: the constant is an array, which is flat once detoasted. Its elements are split by the
+    // SAFETY: the value is an array, which is flat once detoasted. Its elements are split by the
     // layout of their own type, into two arrays of `count` entries.
     unsafe {
-        let flat =
-            pg_sys::pg_detoast_datum(array.constvalue.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let flat = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
         let element = (*flat).elemtype;
         let (length, by_value, alignment) =
             catalog::type_of(element, |form| (form.typlen.into(), form.typbyval, form.typalign))?;

@@ -7,7 +7,7 @@ use resource_model::plan::{Attribute, IndexMethod};
 
 use super::constant::{array_elements, array_length, integer_datum};
 use super::expression::Reader;
-use super::inverted;
+use super::{inverted, key_range};
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands, without_relabel};
 use crate::pg::ffi::{compat, index};
@@ -15,9 +15,15 @@ use crate::pg::ffi::{compat, index};
 /// The values of a longer list than this are not read. Guessed.
 const MAX_READ_VALUES: u32 = 10_000;
 
-/// `conditions` refer to the index's columns by their positions in it. Its leaves are sampled only
-/// for a node that `is_costly`.
-pub fn describe(index: Oid, table: Oid, conditions: &[Node], is_costly: bool, reader: &mut Reader) {
+/// `conditions` refer to the index's columns by their positions in it. Leaves beyond their ranges are sampled
+/// only for a node that `is_costly`.
+pub fn describe<'a>(
+    index: Oid,
+    table: Oid,
+    conditions: &[Node<'a>],
+    is_costly: bool,
+    reader: &mut Reader<'_, '_, 'a>,
+) {
     let attributes = &mut reader.node.attributes;
     let (mut method, mut types, mut leaves) = (IndexMethod::Btree, [Digest::default(); 2], None);
     let built = catalog::with_relation(index, |open| {
@@ -42,7 +48,12 @@ pub fn describe(index: Oid, table: Oid, conditions: &[Node], is_costly: bool, re
                 cost / reader.scope.environment.random_page_cost.max(f64::MIN_POSITIVE),
             );
         }
-        let sample = is_costly.then(|| index::sample_leaves(open, pages)).flatten();
+        let matters = is_costly || attributes.get(Attribute::Rows) > 1.0;
+        let range =
+            height.and_then(|_| key_range::sample(open, table, conditions, matters, reader.scope));
+        let sample =
+            (is_costly && range.is_none()).then(|| index::sample_leaves(open, pages)).flatten();
+        reader.facts.details.extend(range);
         leaves = sample.map(|(leaves, _)| leaves);
         if let Some(form) = follow!(open, rd_rel).filter(|_| index::is_partial(open)) {
             let (rows, pages) = (form.reltuples, form.relpages as u32);
@@ -71,6 +82,10 @@ pub fn describe(index: Oid, table: Oid, conditions: &[Node], is_costly: bool, re
         let is_only_bound = conditions.len() == 1 && !is_unbounded;
         let span = list!(test, args).nth(1).filter(|_| is_only_bound).and_then(integer_span);
         reader.facts.details.push(Detail::SharedLeaves { span });
+    }
+    if compat::SKIPS_KEYS && method == IndexMethod::Btree && (is_unbounded || conditions.len() > 1)
+    {
+        reader.facts.details.push(Detail::MaySkip);
     }
     let array_lengths = arrays.map(|test| list!(test, args).nth(1).and_then(length)).collect();
     reader.facts.details.push(Detail::ScannedIndex {

@@ -9,7 +9,7 @@
 //!   what the node evaluates.
 //! - `matches` tests a scan's conditions on its columns' statistics, if `harmless` allows them.
 //!   `computed_key` does the same for an expression that is sorted or grouped by.
-//! - `inverted` looks a scan's values up in its GIN index.
+//! - `inverted` looks a scan's values up in its GIN index, and `key_range` in its B-tree.
 //! - `lineage` follows a value down to where it comes from.
 //! - `links` ties nodes to the loops that rerun them and to the CTEs that they read.
 //! - `scope` resolves the columns and parameters in expressions, and `catalog_facts` collects their
@@ -31,6 +31,7 @@ mod expression;
 mod harmless;
 mod index;
 mod inverted;
+mod key_range;
 mod label;
 mod lineage;
 mod links;

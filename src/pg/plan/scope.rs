@@ -27,6 +27,8 @@ const NOT_A_COLUMN: Digest = Digest(1);
 /// Facts that take a while to read are left out where both the node and its statement cost less
 /// than this, which is about a dozen random pages. Guessed.
 const MIN_COST_TO_LOOK: f64 = 50.0;
+/// The searches of one plan read at most this many pages of B-trees. Guessed.
+const MAX_INDEX_PAGES: usize = 300;
 
 /// The digests of a relation's name, which unlike its OID survives a dump and restore.
 #[derive(Clone, Copy, Default)]
@@ -76,6 +78,8 @@ pub struct Scope<'s, 'a> {
     pub catalog: CatalogFacts,
     /// What has been found of each key that is an expression.
     pub computed_keys: HashMap<*mut pg_sys::Node, (Option<Detail>, Option<KeyResults>)>,
+    /// The pages of B-trees that may still be read.
+    pub index_page_budget: usize,
     /// The position of each SubPlan's top node, by its `plan_id`.
     subplans: HashMap<i32, usize>,
     /// The position of each table's scan, by its range table index. Only joins need it.
@@ -101,6 +105,7 @@ impl<'s, 'a> Scope<'s, 'a> {
             names: HashMap::new(),
             catalog: CatalogFacts::default(),
             computed_keys: HashMap::new(),
+            index_page_budget: MAX_INDEX_PAGES,
             subplans: nodes.iter().enumerate().filter_map(subplan).collect(),
             scans: OnceCell::new(),
         }

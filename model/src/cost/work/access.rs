@@ -39,15 +39,18 @@ impl WorkCounter {
         let (node, flow) = (ctx.node(), ctx.flow());
         let searching_runs = flow.runs * node.factor(Attribute::SearchedShare);
         let searches = searching_runs * node.get(Attribute::IndexDescents).max(1.0);
-        let descents = searching_runs * descents_of_run(node);
+        let skips = node.inferences.get(Inference::SkipDescents);
+        let descents =
+            if skips > 0.0 { searches * skips } else { searching_runs * descents_of_run(node) };
+        let shared_descents = (searches - descents).max(0.0);
         let index_pages = node.get(Attribute::IndexPages);
         let (scanned, leaves) = entries_and_leaves(ctx);
         // Values that share a descent have their entries on the leaf that it ends on.
-        let leaves = (leaves - descents * (1.0 - ratio(descents, searches))).max(0.0);
+        let leaves = (leaves - descents * ratio(shared_descents, searches)).max(0.0);
         self.add(Term::ScanStart, flow.processes);
         self.add(Term::Descent, descents);
         let comparisons =
-            descents * log2_at_least_one(node.get(Attribute::TableRows)) + (searches - descents);
+            descents * log2_at_least_one(node.get(Attribute::TableRows)) + shared_descents;
         self.add(Term::DescentLevel, comparisons);
         let order = ctx.inferred(Inference::KeyOrder);
         let leaf_visits = Visits::of(ctx, descents + leaves, index_pages, order);
@@ -79,7 +82,10 @@ impl WorkCounter {
         let listed_share = ctx.inferred(Inference::ListedShare);
         let dead = flow.examined * node.get(Attribute::DeadRowsPerRow);
         let mut visits = searches * page_changes(node, ratio(flow.examined, searches));
-        if listed_share > 0.0 {
+        if node.counted_range().is_some() {
+            // The count has followed the table's pages from one listed value to the next.
+            visits = flow.runs * page_changes(node, ratio(flow.examined, flow.runs));
+        } else if listed_share > 0.0 {
             // The values are sorted, so a table that is in the index's order has each page visited once.
             let pages = searching_runs * (listed_share * node.get(Attribute::TablePages)).max(1.0);
             visits = blend_by_correlation(node, visits.min(pages), visits);
@@ -88,11 +94,11 @@ impl WorkCounter {
             let leading = flow.runs * node.get(Attribute::LeadingDeadRows);
             let leading_pages = page_changes(node, leading_dead_rows(ctx))
                 .max(leading * node.get(Attribute::PageChangeShare));
-            self.heap_fetch(
-                ctx,
-                dead + leading,
-                blend_by_correlation(node, 0.0, dead) + leading_pages,
-            );
+            let dead_pages = match node.counted_range() {
+                Some(_) => dead * node.get(Attribute::PageChangeShare),
+                None => blend_by_correlation(node, 0.0, dead),
+            };
+            self.heap_fetch(ctx, dead + leading, dead_pages + leading_pages);
         }
         match node.operator {
             Operator::IndexScan => self.heap_fetch(ctx, flow.examined, visits),
@@ -146,7 +152,12 @@ fn entries_and_leaves(ctx: NodeContext) -> (f64, f64) {
         entries => entries,
     };
     let scanned = flow.runs * flow.share * scanned * node.factor(Attribute::SearchedShare);
-    let leaves = if node.has(Attribute::IndexUnbounded) {
+    let leaves = if let Some(search) = node.counted_range() {
+        let (leaves, rows) = (f64::from(search.index_pages), f64::from(search.rows));
+        let runs = if rows < 1.0 { flow.runs * flow.share } else { flow.examined / rows };
+        runs * (leaves - node.get(Attribute::IndexDescents)).max(0.0)
+            + leading_dead_rows(ctx) * ratio(index_pages, index_rows).min(1.0)
+    } else if node.has(Attribute::IndexUnbounded) {
         // The leaves of an index stay when its rows are gone.
         if index_rows > 0.0 {
             scanned / index_rows * index_pages
@@ -186,6 +197,9 @@ fn page_changes(index: &Node, rows: f64) -> f64 {
         let pages = distinct_pages(index, index, rows, 1.0).max(1.0);
         return sampled_pages(rows, 1.0 - 1.0 / pages);
     }
+    if index.counted_range().is_some() {
+        return rows.min((rows * index.get(Attribute::PageChangeShare)).max(1.0));
+    }
     // The rows of one key come in table order, so they visit each of their pages once. The first few of a
     // common key lie as close together as all of them do.
     let sought_rows = index.inferences.get(Inference::SoughtKeyRows);
@@ -211,7 +225,8 @@ pub(super) fn distinct_pages(table: &Node, index: &Node, rows: f64, ranges: f64)
         let (all_rows, all_pages) = (f64::from(search.rows), f64::from(search.table_pages));
         let (share, rows_per_page) = (ratio(rows, all_rows), ratio(all_rows, all_pages));
         let kept = if share < 1.0 { 1.0 - (1.0 - share).powf(rows_per_page) } else { share };
-        return (all_pages * kept).min(rows).min(table.get(Attribute::TablePages).max(1.0));
+        let entries = rows * (1.0 + index.get(Attribute::DeadRowsPerRow));
+        return (all_pages * kept).min(entries).min(table.get(Attribute::TablePages).max(1.0));
     }
     if index.has(Attribute::NewPageShare) {
         // A few entries have little chance to come back to a page, and a whole leaf has the chance

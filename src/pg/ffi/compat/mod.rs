@@ -160,6 +160,9 @@ pub const SORT_ROW_OVERHEAD_BYTES: f64 = if cfg!(feature = "pg15") {
 /// Whether a B-tree scan for a list of values finds all those on one leaf without descending again.
 pub const LISTS_SHARE_LEAVES: bool = !cfg!(any(feature = "pg15", feature = "pg16"));
 
+/// Whether a B-tree scan can descend again for each value of a key that has no condition.
+pub const SKIPS_KEYS: bool = cfg!(feature = "pg18");
+
 /// The settings that REFRESH MATERIALIZED VIEW runs its query under.
 pub const REFRESH_SETTINGS: &[(&std::ffi::CStr, &std::ffi::CStr)] =
     if cfg!(any(feature = "pg15", feature = "pg16")) {
