@@ -12,6 +12,7 @@
 //! | `with_whole_key` | the columns of a join key are independent | `PairSelectivity` |
 
 use super::Cardinality;
+use super::planner::most_groups;
 use crate::plan::{Attribute, Inference, JoinKind, Node, Operator, PlanTree, TracedKey};
 use crate::stats::{bounded, ratio};
 
@@ -165,17 +166,8 @@ fn set_returning_factor(tree: &PlanTree, planned: &[Cardinality], at: usize) -> 
 /// `estimate_num_groups` uses the column's n_distinct.
 fn bucketed_groups_factor(tree: &PlanTree, groups: f64, at: usize) -> f64 {
     let node = tree.node(at);
-    if !(node.operator.groups()
-        && node.has(Attribute::BucketedKeys)
-        && node.has(Attribute::KeysDistinct))
-    {
-        return 1.0;
-    }
-    // In a partial aggregate, every process may form every group.
-    let copies = if node.has(Attribute::PartialAggregate) { tree.sharers(at) } else { 1.0 };
-    let max_groups =
-        node.get(Attribute::KeysDistinct) * node.get(Attribute::GroupingSets).max(1.0) * copies;
-    if groups > max_groups { max_groups / groups } else { 1.0 }
+    let applies = node.operator.groups() && node.has(Attribute::BucketedKeys);
+    most_groups(tree, at).filter(|&most| applies && groups > most).map_or(1.0, |most| most / groups)
 }
 
 /// Returns the factor that caps the `rows` of a window at those that its run condition lets through.

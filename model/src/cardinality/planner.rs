@@ -164,7 +164,9 @@ impl Cardinality {
             // The group count follows the input if groups are small, and hardly moves otherwise.
             operator if operator.groups() => {
                 let groups_per_row = ratio(own.examined, input_rows(tree, planned, at)).min(1.0);
-                outer.powf(groups_per_row.sqrt()).min(ratio(input, own.examined))
+                let room = most_groups(tree, at)
+                    .map_or(f64::MAX, |most| ratio(most, own.examined).max(1.0));
+                outer.powf(groups_per_row.sqrt()).min(ratio(input, own.examined)).min(room)
             }
             Operator::BitmapAnd => tree.inputs(at).map(|member| growth_of(Some(member))).product(),
             _ => outer,
@@ -193,6 +195,17 @@ impl Cardinality {
         };
         Self { rows: self.rows.min(most), examined: self.examined.min(most) }
     }
+}
+
+/// Returns the most groups that the values of a node's keys can form, if those are known.
+pub(super) fn most_groups(tree: &PlanTree, at: usize) -> Option<f64> {
+    let node = tree.node(at);
+    // In a partial aggregate, every process may form every group.
+    let copies = if node.has(Attribute::PartialAggregate) { tree.sharers(at) } else { 1.0 };
+    let sets = node.get(Attribute::GroupingSets).max(1.0);
+    // The keys are those of the first phase alone.
+    (node.has(Attribute::KeysDistinct) && !node.has(Attribute::LaterPhases))
+        .then(|| node.get(Attribute::KeysDistinct) * sets * copies)
 }
 
 /// Returns the rows of all the node's inputs, or of the CTE that it reads.

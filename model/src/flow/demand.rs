@@ -248,9 +248,12 @@ impl Walk<'_> {
                 && planned_keys >= CAPPED_COMBINATIONS_SHARE * table_rows);
         let keys = match if capped { node.get(Attribute::KeysDistinct) } else { planned_keys } {
             0.0 => return lookups,
-            keys if table_rows > 0.0 => keys.min(table_rows),
+            keys if node.has(Attribute::BucketedKeys) && node.has(Attribute::KeysDistinct) => {
+                keys.min(node.get(Attribute::KeysDistinct))
+            }
             keys => keys,
         };
+        let keys = if table_rows > 0.0 { keys.min(table_rows) } else { keys };
         // Keys of several columns are no more than the unique key that they refer to has.
         let scan = self.tree.below(at, Operator::reads_table);
         let keys = match scan.map_or(0.0, |scan| scan.get(Attribute::PairSelectivity)) {

@@ -2,6 +2,7 @@
 
 use super::computed_keys::KeySource;
 use super::conditions::LIKELY_DISTINCT_VALUES;
+use super::narrowed_keys;
 use crate::facts::{
     Catalog, ColumnFact, ColumnId, Detail, FrameEdge, NodeFacts, Ranking, TableFact,
 };
@@ -24,6 +25,12 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
     let mut source = KeySource::default();
     for detail in details {
         source.note(detail, facts, catalog, plan);
+        let narrowed = match *detail {
+            Detail::Key { column: Some(column), .. } if !plan.nodes[at].operator.is_join() => {
+                narrowed_keys::values(column, at, facts, catalog, plan)
+            }
+            _ => None,
+        };
         let node = &mut plan.nodes[at];
         match *detail {
             Detail::Key { column, computation } => {
@@ -31,7 +38,7 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
                 let column = column.filter(|_| buckets.is_none());
                 let table = column.map(|id| catalog[id].table);
                 common_table = table.filter(|_| is_leading || table == common_table);
-                let distinct = buckets.or_else(|| catalog.distinct(column?));
+                let distinct = buckets.or(narrowed).or_else(|| catalog.distinct(column?));
                 let skew = column.map_or(0.0, |id| catalog.skew(id));
                 tied_share *= distinct.map_or(0.0, |own| ((1.0 + skew) / own).min(1.0));
                 let width = column.and_then(|id| catalog[id].statistic(ColumnFact::WidthBytes));
@@ -42,9 +49,7 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, plan: &mut P
                 if keys <= node.get(Attribute::PartitionKeys) {
                     partitions = combinations;
                 }
-                // The keys are those of the first phase alone, so they cannot cap the groups of
-                // all.
-                if buckets.is_some() && !node.has(Attribute::LaterPhases) {
+                if buckets.or(narrowed).is_some() && !node.has(Attribute::LaterPhases) {
                     node.attributes.flag(Attribute::BucketedKeys, true);
                 }
                 if std::mem::take(&mut is_leading) {

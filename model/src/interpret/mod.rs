@@ -12,7 +12,8 @@
 //! - `arrival` judges the order and the number of the keys that a join looks up.
 //! - `columns` counts the columns of variable length that a node deforms.
 //! - `partitions` sums the sizes of the tables below an Append.
-//! - `keys` counts the distinct values of keys, and sizes window frames. `computed_keys` counts those of an expression.
+//! - `keys` counts the distinct values of keys, and sizes window frames. `computed_keys` counts those of an expression,
+//!   and `narrowed_keys` those that a condition leaves.
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
 //! - `key_range` judges how much of a B-tree a scan reads, and `counted_range` does so from the index's own entries.
 //! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
@@ -38,6 +39,7 @@ mod keys;
 mod lookups;
 mod matches;
 mod merge;
+mod narrowed_keys;
 mod partitions;
 mod scan_order;
 mod steps;

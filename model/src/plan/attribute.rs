@@ -163,8 +163,8 @@ named_enum! {
         RestartingAggregates = "restarting_aggregates",
         /// The TABLESAMPLE method picks whole pages, and leaves the others unread.
         SamplesPages = "samples_pages",
-        /// A key such as `date_trunc` merges many values of a column. `KeysDistinct` allows for
-        /// that, and the planner does not.
+        /// A key such as `date_trunc` merges many values of a column, or a condition leaves only some. `KeysDistinct`
+        /// allows for that, and the planner does not.
         BucketedKeys = "bucketed_keys",
         /// The arguments of a scanned function depend on an outer row.
         VaryingArguments = "varying_arguments",

@@ -142,3 +142,33 @@ fn the_groups_of_a_partitioned_table_are_counted_on_the_partitions_that_remain()
         "SELECT site, at::date FROM clicks WHERE at > now() - interval '50 days' GROUP BY 1, 2",
     );
 }
+
+#[test]
+fn a_range_leaves_only_its_own_values_of_a_key() {
+    let (_cluster, mut client) = start(&["max_parallel_workers_per_gather = 0"]);
+    client.run(
+        "CREATE TABLE bookings AS
+             SELECT i AS id, date '2020-01-01' + i / 25 AS day, i * 7919 % 1009 AS room FROM generate_series(1, 25000) i;
+         ANALYZE bookings",
+    );
+    for query in [
+        "SELECT day FROM bookings WHERE day > '2022-06-01' GROUP BY day",
+        "SELECT DISTINCT day FROM bookings WHERE id > 22000",
+        "SELECT DISTINCT room FROM bookings WHERE room BETWEEN 100 AND 200",
+        // These conditions say nothing of the key.
+        "SELECT DISTINCT room FROM bookings WHERE id > 22000",
+        "SELECT DISTINCT b.day FROM bookings a JOIN bookings b USING (room) WHERE a.day > '2022-06-01'",
+    ] {
+        assert_rows_near(&mut client, query);
+    }
+}
+
+#[test]
+fn more_rows_than_planned_give_no_more_groups_than_the_key_has_values() {
+    let (_cluster, mut client) = start(&["max_parallel_workers_per_gather = 0"]);
+    create_tables(&mut client);
+    assert_rows_near(
+        &mut client,
+        "SELECT tries FROM parcels WHERE lower(state) = 'sent' AND size::text = 'large' GROUP BY tries",
+    );
+}
