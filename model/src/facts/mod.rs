@@ -9,7 +9,7 @@
 //! - `detail` holds a node's conditions, keys, indexes and triggers.
 //! - `comparison` holds where a condition's value lies among its column's statistics.
 //! - `matches` holds how many of the values in those statistics pass some conditions.
-//! - `inverted` holds what a GIN index has for a search, and `range` what a B-tree has.
+//! - `inverted` holds what a GIN index has for a search, and `range` what a B-tree or a GiST index has.
 //! - `merge` holds the WHEN clauses of a MERGE.
 //!
 //! Every enum here is stored by position, so a new variant goes at the end. That is how a new fact

@@ -1,4 +1,4 @@
-//! What a B-tree holds for one search. Only counts are kept, and none of the keys.
+//! What a B-tree or a GiST index holds for one search. Only counts are kept, and none of the keys.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +12,8 @@ pub struct RangeSample {
     pub ranges: u32,
     /// Some of their leaves were not read.
     pub is_partial: bool,
-    pub leaves: f32,
+    /// The leaves of a B-tree that have any of the entries, or all the pages that a GiST search reads.
+    pub index_pages: f32,
     pub entries: f32,
     /// The entries that also meet the conditions on later keys.
     pub matches: f32,

@@ -1,4 +1,4 @@
-//! Judges a search of a B-tree by the entries that the index holds within its bounds.
+//! Judges a search of a B-tree or a GiST index by the entries that the index holds within its bounds.
 
 use super::matches::UNSEEN_ROWS;
 use crate::facts::{Detail, NodeFacts, RangeSample};
@@ -9,9 +9,10 @@ use crate::stats::{bounded, ratio};
 
 /// The variance of the log of a count of all entries, which may change before the statement runs. Guessed.
 const COUNTED_VARIANCE: f64 = 0.005;
-/// That of a count which is scaled up from a few leaves, and that of the planner's beside it. Guessed.
-const SCALED_VARIANCE: f64 = 0.02;
-const PLANNED_VARIANCE: f64 = 0.05;
+/// That of a count which is scaled up from a few leaves, and that of the planner's beside it. The leaves of a
+/// B-tree's range are all full of matches, and those of a GiST search are not. All are guessed.
+const BTREE_VARIANCES: [f64; 2] = [0.02, 0.05];
+const GIST_VARIANCES: [f64; 2] = [0.06, 0.5];
 
 impl RangeSample {
     fn visible_share(&self) -> Option<f64> {
@@ -83,9 +84,10 @@ fn count(sample: &RangeSample, at: usize, divisor: f64, plan: &mut Plan) {
     let planned = bounded(examined * divisor * earlier_factor);
     let live = sample.live_rows(planned, node);
     let all = if sample.is_partial {
-        let planned =
-            LogEstimate { mean: planned.max(UNSEEN_ROWS).ln(), variance: PLANNED_VARIANCE };
-        after_measurement(planned, LogEstimate { variance: SCALED_VARIANCE, ..live })
+        let [scaled, variance] =
+            if node.has(Attribute::IndexNotBtree) { GIST_VARIANCES } else { BTREE_VARIANCES };
+        let planned = LogEstimate { mean: planned.max(UNSEEN_ROWS).ln(), variance };
+        after_measurement(planned, LogEstimate { variance: scaled, ..live })
     } else {
         LogEstimate { variance: COUNTED_VARIANCE, ..live }
     };
@@ -98,7 +100,7 @@ fn count(sample: &RangeSample, at: usize, divisor: f64, plan: &mut Plan) {
         rows: rows as f32,
         variance: variance as f32,
         table_pages: (sample.table_pages() * scale).min(most_pages) as f32,
-        index_pages: bounded(f64::from(sample.leaves) * scale) as f32,
+        index_pages: bounded(f64::from(sample.index_pages) * scale) as f32,
         key_tests: 0.0,
         is_inexact: false,
     });

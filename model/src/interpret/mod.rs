@@ -15,7 +15,8 @@
 //! - `keys` counts the distinct values of keys, and sizes window frames. `computed_keys` counts those of an expression,
 //!   and `narrowed_keys` those that a condition leaves.
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
-//! - `key_range` judges how much of a B-tree a scan reads, and `counted_range` does so from the index's own entries.
+//! - `key_range` judges how much of a B-tree a scan reads, and `counted_range` judges a search of that or of a
+//!   GiST index by the index's own entries.
 //! - `table_state` judges dead rows and stale statistics, and `triggers` the work of foreign keys.
 //! - `writes` judges what writing one row takes, and `merge` which action a row of a MERGE takes.
 //! - `branches` guesses how often each part of an expression is evaluated.

@@ -101,7 +101,7 @@ pub struct CountedSearch {
     pub variance: f32,
     /// The table pages that those rows are on.
     pub table_pages: f32,
-    /// The pages of a GIN index, or the leaves of a B-tree.
+    /// The pages of a GIN or a GiST index, or the leaves of a B-tree.
     pub index_pages: f32,
     /// The tests of whether a row that has one key has another.
     pub key_tests: f32,
@@ -189,9 +189,9 @@ impl Node {
         self.choice(Attribute::ParentSlot, Slot::ALL)
     }
 
-    /// Returns what was counted of the node's search, if its index is a B-tree.
+    /// Returns what was counted of the node's search, if its index is a B-tree or a GiST index.
     pub fn counted_range(&self) -> Option<CountedSearch> {
-        self.search.filter(|_| !self.has(Attribute::IndexNotBtree))
+        self.search.filter(|_| self.index_method() != IndexMethod::Gin)
     }
 
     /// Returns the position of the node that a link such as [`Attribute::ParamSource`] points to.

@@ -339,7 +339,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
 fn range_sample() -> impl Strategy<Value = RangeSample> {
     (any::<bool>(), [(); 5].map(|()| float()), [(); 8].map(|()| count())).prop_map(
         |(is_partial, scaled, counts)| {
-            let [leaves, entries, matches, page_visits, leaf_pages] = scaled;
+            let [index_pages, entries, matches, page_visits, leaf_pages] = scaled;
             let [
                 ranges,
                 sampled_leaves,
@@ -353,7 +353,7 @@ fn range_sample() -> impl Strategy<Value = RangeSample> {
             RangeSample {
                 ranges,
                 is_partial,
-                leaves,
+                index_pages,
                 entries,
                 matches,
                 page_visits,

@@ -1,4 +1,4 @@
-//! A search of a B-tree is estimated from the entries that the index holds within its bounds.
+//! A search of a B-tree or a GiST index is estimated from the entries that the index holds for it.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -157,6 +157,36 @@ fn random_searches_are_counted_as_the_server_runs_them() {
         client.run("DROP INDEX searched");
     }
     assert!(exact > 200 && scaled > 50, "{exact} and {scaled}");
+}
+
+#[test]
+fn a_gist_search_has_the_rows_and_the_pages_of_its_own_region() {
+    let (_cluster, mut client) = start(&["enable_seqscan = off"]);
+    client.run(
+        "CREATE EXTENSION btree_gist; CREATE EXTENSION cube;
+         CREATE TABLE stays AS
+             SELECT i AS id, i % 50 AS room, CASE WHEN i % 9 > 0 THEN point(x, y) END AS spot, cube(ARRAY[x, y]) AS area,
+                    int4range(i, i + 1 + i % 20) AS nights, ('10.' || i % 250 || '.' || i / 250 || '.1')::inet AS host
+             FROM generate_series(1, 40000) i, power(i * 7919 % 1000 / 10.0::float8, 2) x, power(i / 400.0::float8, 2) y;
+         CREATE INDEX ON stays USING gist (spot); CREATE INDEX ON stays USING gist (room, nights);
+         CREATE INDEX ON stays USING gist (area); CREATE INDEX ON stays USING gist (host inet_ops) INCLUDE (room)",
+    );
+    client.run("VACUUM ANALYZE stays");
+    for filter in [
+        "spot <@ box '(0, 0), (100, 100)'",
+        "spot <@ box '(9000, 9000), (9100, 9100)'",
+        "spot <@ box '(-9, -9), (-1, -1)'",
+        "spot <@ circle '(0, 0), 3000'",
+        "area <@ cube '(0, 5000), (30, 9000)'",
+        "room = 7 AND nights && int4range(1000, 9000)",
+        "nights @> 20000",
+        "host << '10.7.0.0/16'",
+    ] {
+        let outcome =
+            Outcome::of(&mut client, &format!("SELECT max(id) FROM stays WHERE {filter}"));
+        let ratio = (outcome.estimated + 1.0) / (outcome.actual + 1.0);
+        assert!((0.67..=1.5).contains(&ratio), "{filter}: {outcome:?}");
+    }
 }
 
 #[test]

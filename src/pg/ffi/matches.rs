@@ -265,8 +265,9 @@ unsafe fn new_node<T>(tag: NodeTag) -> *mut T {
     }
 }
 
-/// Runs `work`, and returns `None` if it raises one of [`EXPECTED_ERRORS`].
-fn unless_error<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
+/// Runs `work`, and returns `None` if it raises one of [`EXPECTED_ERRORS`]. It must hold no lock, pin or other
+/// resource where it can raise those.
+pub fn unless_error<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
     // SAFETY: these are plain variables of this process. Raising an error clears the two counts.
     unsafe {
         // Under `exit_on_error`, an error ends the process before it can be caught.

@@ -8,7 +8,8 @@
 //! - `names`: the names of schemas and access methods, for such tests.
 //! - `expression`: applies a filter or a projection.
 //! - `index`: an index's metadata, and a sample of its pages.
-//! - `btree` and `gin`: count the matches of a search in such an index. They and `index` read copies made by `page`.
+//! - `btree`, `gist` and `gin`: count the matches of a search in such an index, the first two in an `entry_sample`.
+//!   They and `index` read copies made by `page`.
 //! - `toast`: the size of a TOAST table, and of its values.
 //! - `constraints`: the expressions and foreign keys that the catalogs attach to a table or a type.
 //! - `clock`: CPU time and buffer counters.
@@ -30,14 +31,16 @@ pub(super) mod catalog;
 pub(super) mod clock;
 pub(super) mod compat;
 pub(super) mod constraints;
+mod entry_sample;
 pub(super) mod expression;
 pub(super) mod gin;
+pub(super) mod gist;
 pub(super) mod index;
 pub(super) mod matches;
 pub(super) mod memory;
 pub(super) mod names;
 pub(super) mod node;
-mod page;
+pub(super) mod page;
 mod panic;
 mod placeholders;
 mod raise;

@@ -1,6 +1,6 @@
-//! A private copy of an index's page, which can be read without a pin or a lock.
+//! A private copy of an index's page, which can be read without a pin or a lock, and the budget for such copies.
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Datum};
 
 use super::catalog::Relation;
 
@@ -11,6 +11,38 @@ pub const HEADER_BYTES: usize = 24;
 const LOWER_OFFSET: usize = 12;
 const LINE_POINTER_BYTES: usize = 4;
 pub const TID_BYTES: usize = 6;
+const HAS_NULLS: u16 = 0x8000;
+const NULL_BITMAP_OFFSET: usize = 8;
+
+/// The searches of one plan read at most this many pages of B-tree and GiST indexes. Guessed.
+const MAX_PAGES: usize = 300;
+/// This many tests of single entries count as one of those pages. Guessed.
+const COMPARISONS_PER_PAGE: usize = 100;
+
+/// The work that the searches of one plan may still do.
+#[derive(Default)]
+pub struct Budget {
+    used_pages: usize,
+}
+
+impl Budget {
+    pub fn is_spent(&self) -> bool {
+        self.used_pages >= MAX_PAGES
+    }
+
+    /// Copies a page of an index that has this many `blocks`.
+    pub fn copy(&mut self, index: Relation, block: u32, blocks: f64) -> Option<Box<Page>> {
+        pgrx::check_for_interrupts!();
+        self.used_pages += 1;
+        (self.used_pages <= MAX_PAGES && f64::from(block) < blocks)
+            .then(|| Page::copy(index, block))
+    }
+
+    pub fn charge_comparisons(&mut self, count: usize) -> Option<()> {
+        self.used_pages += count / COMPARISONS_PER_PAGE;
+        (self.used_pages <= MAX_PAGES).then_some(())
+    }
+}
 
 /// It is aligned as a buffer is, so that the server's functions can read its tuples.
 #[repr(C, align(8))]
@@ -60,6 +92,20 @@ impl Page {
         };
         self.0.get(start..start + length)
     }
+}
+
+/// Returns a column of an index tuple, counting from zero, or `Some(None)` for NULL. A value may point into the tuple.
+///
+/// # Safety
+/// The tuple is from a [`Page`] of `index`, and has that column.
+pub unsafe fn field(tuple: &[u8], index: Relation, column: usize) -> Option<Option<Datum>> {
+    let has_nulls = u16_at(tuple, TID_BYTES)? & HAS_NULLS != 0;
+    if has_nulls && tuple.get(NULL_BITMAP_OFFSET + column / 8)? >> (column % 8) & 1 == 0 {
+        return Some(None);
+    }
+    let tuple = tuple.as_ptr().cast_mut().cast();
+    // SAFETY: the tuple is aligned as in a buffer, and has a value in that column. It is only read.
+    Some(Some(unsafe { pg_sys::nocache_index_getattr(tuple, column as i32 + 1, index.rd_att) }))
 }
 
 /// Reads the block number that a TID or a `BlockIdData` starts with.

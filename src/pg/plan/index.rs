@@ -7,7 +7,7 @@ use resource_model::plan::{Attribute, IndexMethod};
 
 use super::constant::{array_elements, array_length, integer_datum};
 use super::expression::Reader;
-use super::{inverted, key_range};
+use super::{inverted, searched_entries};
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands, without_relabel};
 use crate::pg::ffi::{compat, index};
@@ -49,8 +49,7 @@ pub fn describe<'a>(
             );
         }
         let matters = is_costly || attributes.get(Attribute::Rows) > 1.0;
-        let range =
-            height.and_then(|_| key_range::sample(open, table, conditions, matters, reader.scope));
+        let range = searched_entries::sample(open, table, conditions, matters, reader.scope);
         let sample =
             (is_costly && range.is_none()).then(|| index::sample_leaves(open, pages)).flatten();
         reader.facts.details.extend(range);

@@ -60,7 +60,7 @@ fn planned_value(operand: Node) -> Option<Datum> {
 ///
 /// # Safety
 /// The call has no column or parameter.
-unsafe fn evaluate_quietly(call: Ref<pg_sys::FuncExpr>) -> *mut pg_sys::Expr {
+pub unsafe fn evaluate_quietly(call: Ref<pg_sys::FuncExpr>) -> *mut pg_sys::Expr {
     struct Restore(i32);
     impl Drop for Restore {
         fn drop(&mut self) {

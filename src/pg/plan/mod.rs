@@ -9,7 +9,7 @@
 //!   what the node evaluates.
 //! - `matches` tests a scan's conditions on its columns' statistics, if `harmless` allows them.
 //!   `computed_key` does the same for an expression that is sorted or grouped by.
-//! - `inverted` looks a scan's values up in its GIN index, and `key_range` in its B-tree.
+//! - `inverted` looks a scan's values up in its GIN index, and `searched_entries` in its B-tree or GiST index.
 //! - `lineage` follows a value down to where it comes from.
 //! - `links` ties nodes to the loops that rerun them and to the CTEs that they read.
 //! - `scope` resolves the columns and parameters in expressions, and `catalog_facts` collects their
@@ -31,7 +31,6 @@ mod expression;
 mod harmless;
 mod index;
 mod inverted;
-mod key_range;
 mod label;
 mod lineage;
 mod links;
@@ -41,6 +40,7 @@ pub(super) mod path_info;
 mod referrers;
 mod remedy;
 mod scope;
+mod searched_entries;
 mod series;
 pub(super) mod simple;
 mod table;

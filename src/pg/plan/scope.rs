@@ -20,6 +20,7 @@ use crate::SCHEMA;
 use crate::pg::ffi::catalog::{self, Column};
 use crate::pg::ffi::compat;
 use crate::pg::ffi::node::{Node, Ref, descendants, follow, integers, list, nth, without_relabel};
+use crate::pg::ffi::page::Budget;
 
 /// The digest of an expression that is not a table's column. Stored models are keyed by it.
 const NOT_A_COLUMN: Digest = Digest(1);
@@ -27,8 +28,6 @@ const NOT_A_COLUMN: Digest = Digest(1);
 /// Facts that take a while to read are left out where both the node and its statement cost less
 /// than this, which is about a dozen random pages. Guessed.
 const MIN_COST_TO_LOOK: f64 = 50.0;
-/// The searches of one plan read at most this many pages of B-trees. Guessed.
-const MAX_INDEX_PAGES: usize = 300;
 
 /// The digests of a relation's name, which unlike its OID survives a dump and restore.
 #[derive(Clone, Copy, Default)]
@@ -78,8 +77,7 @@ pub struct Scope<'s, 'a> {
     pub catalog: CatalogFacts,
     /// What has been found of each key that is an expression.
     pub computed_keys: HashMap<*mut pg_sys::Node, (Option<Detail>, Option<KeyResults>)>,
-    /// The pages of B-trees that may still be read.
-    pub index_page_budget: usize,
+    pub search_budget: Budget,
     /// The position of each SubPlan's top node, by its `plan_id`.
     subplans: HashMap<i32, usize>,
     /// The position of each table's scan, by its range table index. Only joins need it.
@@ -105,7 +103,7 @@ impl<'s, 'a> Scope<'s, 'a> {
             names: HashMap::new(),
             catalog: CatalogFacts::default(),
             computed_keys: HashMap::new(),
-            index_page_budget: MAX_INDEX_PAGES,
+            search_budget: Budget::default(),
             subplans: nodes.iter().enumerate().filter_map(subplan).collect(),
             scans: OnceCell::new(),
         }

@@ -51,8 +51,15 @@ impl WorkCounter {
                 let fanout = ratio(node.get(Attribute::TableRows), index_pages).max(2.0);
                 let levels = 1.0 + index_pages.max(1.0).log(fanout).ceil();
                 let visited = node.get(Attribute::IndexVisitedShare) * index_pages;
-                let pages =
-                    searches * visited.max(PAGES_PER_LEVEL * levels).min(index_pages) + leaves;
+                let pages = match node.search {
+                    // `leaves` then has all the pages but the root.
+                    Some(search) => {
+                        (searches + leaves).max(searches * levels.min(search.index_pages.into()))
+                    }
+                    None => {
+                        searches * visited.max(PAGES_PER_LEVEL * levels).min(index_pages) + leaves
+                    }
+                };
                 let term = if visited > 0.0 { Term::TestedSignature } else { Term::TestedEntry };
                 self.add(term, pages * fanout);
                 self.add(Term::RankedEntry, pages * fanout * node.get(Attribute::OrdersByDistance));

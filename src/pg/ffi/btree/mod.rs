@@ -19,19 +19,16 @@ use resource_model::facts::RangeSample;
 
 pub use keys::{Condition, Test};
 
-use super::catalog::{self, Relation};
+use super::catalog::Relation;
+use super::entry_sample::{EntrySample, evenly_spaced};
+use super::page::Budget;
 use keys::{Place, Search};
 use pages::{Pages, TreePage};
 
 /// Of the subtrees between the two ends of a search's ranges, this many are read. Guessed.
 const SAMPLED_SUBTREES: usize = 4;
-/// This many comparisons with single entries count as a page of the budget. Guessed.
-const COMPARISONS_PER_PAGE: usize = 100;
-/// This many of the entries are looked up in the visibility map. Guessed.
-const VISIBILITY_TESTS: usize = 64;
 
-/// Samples the entries of `index` that meet the conditions. It reads at most `budget` pages, and takes
-/// those that it has read off that.
+/// Samples the entries of `index` that meet the conditions.
 ///
 /// # Safety
 /// `index` is a B-tree on the heap table `table`, and the conditions are those of a scan of it. What the
@@ -40,27 +37,20 @@ pub unsafe fn sample(
     index: Relation,
     table: Relation,
     conditions: &[Condition],
-    budget: &mut usize,
+    budget: &mut Budget,
 ) -> Option<RangeSample> {
     // SAFETY: see above.
     let search = unsafe { Search::new(index, conditions) }?;
     let ranges = search.ranges()?;
-    let mut walk = Walk {
-        search: &search,
-        pages: Pages::new(index, budget),
-        found: RangeSample { ranges: ranges.len() as u32, ..RangeSample::default() },
-        visits: Vec::new(),
-        leaf_pages: Vec::new(),
-    };
+    let mut walk =
+        Walk { search: &search, pages: Pages::new(index, budget), sample: EntrySample::default() };
     let (root, level) = walk.pages.root()?;
     let share = Share { weight: 1.0, subtrees: SAMPLED_SUBTREES / ranges.len().max(1) };
-    let mut table_pages = Vec::new();
     for [start, end] in &ranges {
         walk.visit(root, level, [Some(start), Some(end)], share)?;
-        walk.found.sampled_leaf_pages += walk.leaf_pages.len() as u32;
-        table_pages.extend(distinct(std::mem::take(&mut walk.leaf_pages)));
+        walk.sample.end_range();
     }
-    Some(walk.finish(table_pages, table))
+    Some(walk.sample.finish(table))
 }
 
 /// The part that one subtree has in a sample.
@@ -75,11 +65,7 @@ struct Share {
 struct Walk<'a> {
     search: &'a Search<'a>,
     pages: Pages<'a>,
-    found: RangeSample,
-    /// The table page of each matching entry so far.
-    visits: Vec<u32>,
-    /// Those of the current range, with each page once for each leaf.
-    leaf_pages: Vec<u32>,
+    sample: EntrySample,
 }
 
 impl Walk<'_> {
@@ -128,72 +114,34 @@ impl Walk<'_> {
 
     /// Samples children that lie wholly within a range.
     fn visit_some(&mut self, page: &TreePage, children: Range<usize>, share: Share) -> Option<()> {
-        let (all, taken) = (children.len(), children.len().min(share.subtrees.max(1)));
+        let mut taken = evenly_spaced(children.len(), share.subtrees);
         // The matches of a later key lie in a few runs of leaves, which a sample would miss or overrate.
-        if taken < all && self.search.comparisons_per_entry() > 0 {
+        if taken.len() < children.len() && self.search.comparisons_per_entry() > 0 {
             return None;
         }
-        (0..taken).try_for_each(|place| {
-            let at = children.start + (2 * place + 1) * all / (2 * taken);
-            let weight = share.weight * all as f32 / taken as f32;
-            let share = Share { weight, subtrees: share.subtrees / taken };
-            self.visit(page.child(at)?, page.level - 1, [None; 2], share)
+        let subtrees = share.subtrees / taken.len().max(1);
+        taken.try_for_each(|(at, stands_for)| {
+            let share = Share { weight: share.weight * stands_for, subtrees };
+            self.visit(page.child(children.start + at)?, page.level - 1, [None; 2], share)
         })
     }
 
     fn add_leaf(&mut self, page: &TreePage, tuples: Range<usize>, weight: f32) -> Option<()> {
-        self.pages
-            .charge(tuples.len() * self.search.comparisons_per_entry() / COMPARISONS_PER_PAGE)?;
-        let (before, mut entries) = (self.visits.len(), 0);
-        for at in tuples.clone().filter(|&at| !page.page.is_dead(at)) {
+        self.pages.budget.charge_comparisons(tuples.len() * self.search.comparisons_per_entry())?;
+        if !tuples.is_empty() {
+            self.sample.add_page(weight);
+        }
+        let (mut matches, mut entries) = (Vec::new(), 0);
+        for at in tuples.filter(|&at| !page.page.is_dead(at)) {
             let (tuple, blocks) = page.entry(at)?;
             entries += blocks.len();
             if self.search.matches(tuple)? {
-                self.visits.extend(blocks);
+                matches.extend(blocks);
             }
         }
-        let mut pages = self.visits[before..].to_vec();
-        let matches = pages.len();
-        pages.dedup();
-        let stays = pages.first().is_some_and(|first| self.visits[..before].last() == Some(first));
-        let page_visits = pages.len() - usize::from(stays);
-        let pages = distinct(pages);
-
-        let found = &mut self.found;
-        for (total, count) in [
-            (&mut found.leaves, usize::from(!tuples.is_empty())),
-            (&mut found.entries, entries),
-            (&mut found.matches, matches),
-            (&mut found.page_visits, page_visits),
-            (&mut found.leaf_pages, pages.len()),
-        ] {
-            *total += weight * count as f32;
-        }
-        found.is_partial |= weight > 1.0;
-        found.sampled_leaves += u32::from(matches > 0);
-        self.leaf_pages.extend(pages);
+        self.sample.add_leaf(entries, matches, weight);
         Some(())
     }
-
-    /// `pages` has each table page once for each range.
-    fn finish(self, pages: Vec<u32>, table: Relation) -> RangeSample {
-        let mut found = RangeSample { sampled_range_pages: pages.len() as u32, ..self.found };
-        let pages = distinct(pages);
-        found.sampled_pages = pages.len() as u32;
-        found.page_span =
-            pages.first().zip(pages.last()).map_or(0, |(first, last)| last - first + 1);
-        let tested =
-            self.visits.iter().step_by(self.visits.len().div_ceil(VISIBILITY_TESTS).max(1));
-        found.visible.tested = tested.len() as u32;
-        found.visible.passed = catalog::count_all_visible(table, tested.copied());
-        found
-    }
-}
-
-fn distinct(mut pages: Vec<u32>) -> Vec<u32> {
-    pages.sort_unstable();
-    pages.dedup();
-    pages
 }
 
 /// Returns the position of the first of some tuples that does not lie before the place.

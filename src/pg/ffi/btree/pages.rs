@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::Datum;
 
 use crate::pg::ffi::catalog::{self, Relation};
 use crate::pg::ffi::index::entries;
 use crate::pg::ffi::page::{
-    HEADER_BYTES, PAGE_BYTES, Page, TID_BYTES, block_of, offset_of, u16_at, u32_at,
+    Budget, HEADER_BYTES, PAGE_BYTES, Page, TID_BYTES, block_of, field, offset_of, u16_at, u32_at,
 };
 
 /// No tree is this deep. Derived from the fan-out of two that the largest keys leave, and the 2^32 blocks
@@ -25,20 +25,18 @@ const LEVEL_OFFSET: usize = PAGE_BYTES - 8;
 const FLAGS_OFFSET: usize = PAGE_BYTES - 4;
 /// The flags of a deleted page, of the metapage and of a half-dead page.
 const IN_NO_TREE: u16 = 4 | 8 | 16;
-const HAS_NULLS: u16 = 0x8000;
 const HAS_ALTERNATIVE_TID: u16 = 0x2000;
 const PIVOT_COLUMNS: u16 = 0x0fff;
-const NULL_BITMAP_OFFSET: usize = 8;
 
 pub struct Pages<'a> {
     index: Relation<'a>,
     blocks: f64,
-    budget: &'a mut usize,
+    pub budget: &'a mut Budget,
     read: HashMap<u32, Rc<TreePage>>,
 }
 
 impl<'a> Pages<'a> {
-    pub fn new(index: Relation<'a>, budget: &'a mut usize) -> Self {
+    pub fn new(index: Relation<'a>, budget: &'a mut Budget) -> Self {
         Self { index, blocks: catalog::pages(index), budget, read: HashMap::new() }
     }
 
@@ -60,16 +58,8 @@ impl<'a> Pages<'a> {
         self.read.get(&block).filter(|own| own.level == level).cloned()
     }
 
-    /// Takes other work off the budget, as so many pages.
-    pub fn charge(&mut self, pages: usize) -> Option<()> {
-        *self.budget = self.budget.checked_sub(pages)?;
-        Some(())
-    }
-
     fn copy(&mut self, block: u32) -> Option<Box<Page>> {
-        pgrx::check_for_interrupts!();
-        self.charge(1)?;
-        (f64::from(block) < self.blocks).then(|| Page::copy(self.index, block))
+        self.budget.copy(self.index, block, self.blocks)
     }
 }
 
@@ -128,15 +118,7 @@ impl Tuple<'_> {
         if self.is_pivot && info & HAS_ALTERNATIVE_TID != 0 && column >= kept {
             return Some(Field::Truncated);
         }
-        if info & HAS_NULLS != 0
-            && self.bytes.get(NULL_BITMAP_OFFSET + column / 8)? >> (column % 8) & 1 == 0
-        {
-            return Some(Field::Null);
-        }
-        let tuple = self.bytes.as_ptr().cast_mut().cast();
-        // SAFETY: the tuple is aligned as in a buffer, and has a value in that column. It is only read.
-        Some(Field::Value(unsafe {
-            pg_sys::nocache_index_getattr(tuple, column as i32 + 1, index.rd_att)
-        }))
+        // SAFETY: see above. The column has not been truncated.
+        Some(unsafe { field(self.bytes, index, column) }?.map_or(Field::Null, Field::Value))
     }
 }

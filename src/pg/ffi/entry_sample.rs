@@ -1,0 +1,79 @@
+//! Adds up the index entries that a search finds on the leaves that are read for it.
+
+use resource_model::facts::RangeSample;
+
+use super::catalog::{self, Relation};
+
+/// This many of the entries are looked up in the visibility map. Guessed.
+const VISIBILITY_TESTS: usize = 64;
+
+#[derive(Default)]
+pub struct EntrySample {
+    found: RangeSample,
+    /// The table page of each match so far.
+    visits: Vec<u32>,
+    /// Those of the current range, with each page once for each leaf.
+    leaf_pages: Vec<u32>,
+    /// Those of the earlier ranges, with each page once for each range.
+    range_pages: Vec<u32>,
+}
+
+impl EntrySample {
+    /// Counts a page of the index that the scan has to read, and that stands for `weight` such pages.
+    pub fn add_page(&mut self, weight: f32) {
+        self.found.index_pages += weight;
+    }
+
+    /// Adds the `entries` of a leaf. `matches` has the table page of each that meets all conditions.
+    pub fn add_leaf(&mut self, entries: usize, matches: Vec<u32>, weight: f32) {
+        let mut last = self.visits.last();
+        let page_visits = matches.iter().filter(|&page| last.replace(page) != Some(page)).count();
+        self.visits.extend(&matches);
+        let (found, count) = (&mut self.found, matches.len());
+        let pages = distinct(matches);
+        for (total, count) in [
+            (&mut found.entries, entries),
+            (&mut found.matches, count),
+            (&mut found.page_visits, page_visits),
+            (&mut found.leaf_pages, pages.len()),
+        ] {
+            *total += weight * count as f32;
+        }
+        found.is_partial |= weight > 1.0;
+        found.sampled_leaves += u32::from(count > 0);
+        self.leaf_pages.extend(pages);
+    }
+
+    pub fn end_range(&mut self) {
+        self.found.ranges += 1;
+        self.found.sampled_leaf_pages += self.leaf_pages.len() as u32;
+        self.range_pages.extend(distinct(std::mem::take(&mut self.leaf_pages)));
+    }
+
+    /// `table` is the heap table that the entries point to.
+    pub fn finish(self, table: Relation) -> RangeSample {
+        let mut found =
+            RangeSample { sampled_range_pages: self.range_pages.len() as u32, ..self.found };
+        let pages = distinct(self.range_pages);
+        found.sampled_pages = pages.len() as u32;
+        found.page_span =
+            pages.first().zip(pages.last()).map_or(0, |(first, last)| last - first + 1);
+        let tested =
+            self.visits.iter().step_by(self.visits.len().div_ceil(VISIBILITY_TESTS).max(1));
+        found.visible.tested = tested.len() as u32;
+        found.visible.passed = catalog::count_all_visible(table, tested.copied());
+        found
+    }
+}
+
+/// Picks at most `most` of `all` positions, evenly spaced. Each comes with the number that it stands for.
+pub fn evenly_spaced(all: usize, most: usize) -> impl ExactSizeIterator<Item = (usize, f32)> {
+    let taken = all.min(most.max(1));
+    (0..taken).map(move |place| ((2 * place + 1) * all / (2 * taken), all as f32 / taken as f32))
+}
+
+fn distinct(mut pages: Vec<u32>) -> Vec<u32> {
+    pages.sort_unstable();
+    pages.dedup();
+    pages
+}
