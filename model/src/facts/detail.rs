@@ -179,6 +179,11 @@ pub enum Detail {
     /// A B-tree can descend once more for each value of a key without a condition, in order to use the conditions
     /// on later keys. It can from PostgreSQL 18 on.
     MaySkip,
+    /// The name of a column that is compared for equality with a value, in a plan that has a join.
+    ColumnName {
+        column: ColumnId,
+        name: Digest,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -360,6 +365,7 @@ impl Detail {
             Self::ScannedIndex { keys, .. } => has_columns(keys),
             Self::Comparison(Comparison { column, .. })
             | Self::Position(Comparison { column, .. })
+            | Self::ColumnName { column, .. }
             | Self::Matches { matches: Matches { column, .. }, .. }
             | Self::Referrer(Referrer { column, .. }) => bounds.has_column(column),
             Self::TimeSpan { column, scan, .. } => {

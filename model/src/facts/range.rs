@@ -12,6 +12,8 @@ pub struct RangeSample {
     pub ranges: u32,
     /// Some of their leaves were not read.
     pub is_partial: bool,
+    /// Some matches are only candidates, which the scan tests again on their rows.
+    pub is_rechecked: bool,
     /// The leaves of a B-tree that have any of the entries, or all the pages that a GiST search reads.
     pub index_pages: f32,
     pub entries: f32,

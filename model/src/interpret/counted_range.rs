@@ -9,10 +9,12 @@ use crate::stats::{bounded, ratio};
 
 /// The variance of the log of a count of all entries, which may change before the statement runs. Guessed.
 const COUNTED_VARIANCE: f64 = 0.005;
-/// That of a count which is scaled up from a few leaves, and that of the planner's beside it. The leaves of a
-/// B-tree's range are all full of matches, and those of a GiST search are not. All are guessed.
-const BTREE_VARIANCES: [f64; 2] = [0.02, 0.05];
-const GIST_VARIANCES: [f64; 2] = [0.06, 0.5];
+/// That of a count which is scaled up from a few leaves of a B-tree, and that of the planner's beside it. Guessed.
+const BTREE_VARIANCE: f64 = 0.02;
+const PLANNED_BTREE_VARIANCE: f64 = 0.05;
+/// That of the matches on one leaf of a GiST index, and that of the planner's count there. Guessed.
+const GIST_LEAF_VARIANCE: f64 = 0.7;
+const PLANNED_GIST_VARIANCE: f64 = 0.5;
 
 impl RangeSample {
     fn visible_share(&self) -> Option<f64> {
@@ -34,6 +36,21 @@ impl RangeSample {
         let [least, low, high] = [planned, planned + added, evenly]
             .map(|rows| rows.max(fewest).min(evenly).max(UNSEEN_ROWS).ln());
         LogEstimate { mean: low.midpoint(high), variance: ((high - least) / 2.0).powi(2) }
+    }
+
+    /// Weighs the `live` rows of a partial sample against the `planned` ones.
+    fn with_plan(&self, live: LogEstimate, planned: f64, scan: &Node) -> LogEstimate {
+        if !self.is_partial {
+            return LogEstimate { variance: COUNTED_VARIANCE, ..live };
+        }
+        let leaves = f64::from(self.sampled_leaves);
+        let [scaled, variance] = if scan.has(Attribute::IndexNotBtree) {
+            [GIST_LEAF_VARIANCE / leaves.max(1.0), PLANNED_GIST_VARIANCE]
+        } else {
+            [BTREE_VARIANCE, PLANNED_BTREE_VARIANCE]
+        };
+        let planned = LogEstimate { mean: planned.max(UNSEEN_ROWS).ln(), variance };
+        after_measurement(planned, LogEstimate { variance: scaled, ..live })
     }
 
     /// Returns the table pages of all matches. The leaves of a range that were not read are taken to share their
@@ -59,6 +76,10 @@ pub fn interpret(facts: &[NodeFacts], plan: &mut Plan) {
     for (at, own) in facts.iter().enumerate() {
         for detail in &own.details {
             let Detail::RangeSample(sample) = detail else { continue };
+            // The matches may all lie in the leaves that were not read.
+            if sample.is_partial && sample.sampled_leaves == 0 {
+                continue;
+            }
             let divisor = divisors
                 .get_or_insert_with(|| parallel_divisors(plan))
                 .get(at)
@@ -83,14 +104,7 @@ fn count(sample: &RangeSample, at: usize, divisor: f64, plan: &mut Plan) {
     let earlier_factor = node.factor(Attribute::ExaminedFactor);
     let planned = bounded(examined * divisor * earlier_factor);
     let live = sample.live_rows(planned, node);
-    let all = if sample.is_partial {
-        let [scaled, variance] =
-            if node.has(Attribute::IndexNotBtree) { GIST_VARIANCES } else { BTREE_VARIANCES };
-        let planned = LogEstimate { mean: planned.max(UNSEEN_ROWS).ln(), variance };
-        after_measurement(planned, LogEstimate { variance: scaled, ..live })
-    } else {
-        LogEstimate { variance: COUNTED_VARIANCE, ..live }
-    };
+    let all = sample.with_plan(live, planned, node);
     let (rows, variance) = (bounded(all.mean.exp()), all.variance + live.variance);
     let matches = bounded(sample.matches.into());
     // The count of a partial sample has moved towards the planner's, and all else moves with it.
@@ -102,7 +116,7 @@ fn count(sample: &RangeSample, at: usize, divisor: f64, plan: &mut Plan) {
         table_pages: (sample.table_pages() * scale).min(most_pages) as f32,
         index_pages: bounded(f64::from(sample.index_pages) * scale) as f32,
         key_tests: 0.0,
-        is_inexact: false,
+        is_inexact: sample.is_rechecked,
     });
     node.multiply(Attribute::ExaminedFactor, ratio(rows, planned));
     node.attributes.set(Attribute::IndexDescents, sample.ranges.into());

@@ -17,10 +17,8 @@ use crate::stats::ratio;
 const INJECTIVE_FUNCTIONS: [&str; 8] =
     ["lower", "upper", "btrim", "textcat", "int4pl", "int4mi", "int84pl", "int84mi"];
 
-/// Two columns may hold the same thing if each has this many values, and those are within this factor of each
-/// other. Fewer values are usually those of a flag or a status. Both are guessed.
+/// A column with fewer values than this is usually a flag or a status, which each table has its own of. Guessed.
 const MIN_REPEATED_VALUES: f64 = 10.0;
-const SAME_VALUES_FACTOR: f64 = 2.0;
 
 /// The equalities that a node has between two tables. The sides of each are in the plan's order, so
 /// the inner side of a nested loop is the second.
@@ -204,7 +202,7 @@ impl<'a> Key<'a> {
 
 /// Returns the share of each table that has the value of a key's other column, if both scans compare with that
 /// value. Either it forms a unique key with the joined column on one side, or that column is unique by itself and
-/// the rows that refer to it seem to repeat the other, as they do a tenant's ID.
+/// the two compared columns have the same name, as a tenant's ID has.
 fn fixed_shares(
     scans: [&[Detail]; 2],
     clause: [JoinSide; 2],
@@ -218,11 +216,22 @@ fn fixed_shares(
                 if *column == fixed && others.contains(&clause[side].column))
         })
     };
-    let is_repeated = |columns: [ColumnId; 2]| {
-        let [left, right] = columns.map(|own| catalog.distinct(own).unwrap_or(0.0));
+    let name = |side: usize, wanted: ColumnId| {
+        scans[side].iter().find_map(|detail| match *detail {
+            Detail::ColumnName { column, name }
+                if column == wanted && column != clause[side].column =>
+            {
+                Some(name)
+            }
+            _ => None,
+        })
+    };
+    let is_repeated = |[left, right]: [ColumnId; 2]| {
         clause.iter().any(|side| catalog[side.column].is_unique())
-            && columns.iter().zip(clause).all(|(&own, side)| own != side.column)
-            && left.min(right) >= MIN_REPEATED_VALUES.max(left.max(right) / SAME_VALUES_FACTOR)
+            && name(0, left).is_some_and(|own| Some(own) == name(1, right))
+            && [left, right]
+                .into_iter()
+                .all(|own| catalog.distinct(own) >= Some(MIN_REPEATED_VALUES))
     };
     equalities(0).find_map(|left| {
         let right = equalities(1).find(|right| {

@@ -6,7 +6,7 @@
 use super::comparisons;
 use super::indexes::TABLE_ORDER_CORRELATION;
 use crate::facts::{Catalog, ColumnId, Comparison, Detail, NodeFacts};
-use crate::plan::{Operator, Plan};
+use crate::plan::{Inference, Operator, Plan};
 use crate::stats::ratio;
 
 /// A column with fewer values than this has them all among its most common ones, where a share of the rows says little
@@ -71,5 +71,7 @@ fn only_scan<'a>(
     let is_of_table = |own: &Comparison| catalog[own.column].table == catalog[column].table;
     let scan = scans.clone().find(|&own| comparisons::all(&facts[own].details).any(is_of_table))?;
     let namesakes = scans.filter(|&own| plan.nodes[own].relation == plan.nodes[scan].relation);
-    (namesakes.count() == 1).then(|| &facts[scan].details[..])
+    // The key of an Append is named after its first member, which for an inheritance parent is a scan of its own.
+    let is_appended = plan.nodes[scan].inferences.has(Inference::AppendedPagesFactor);
+    (namesakes.count() == 1 && !is_appended).then(|| &facts[scan].details[..])
 }

@@ -332,13 +332,14 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => float().prop_map(|share| Detail::OuterRange { share }),
         1 => option::of(float()).prop_map(|span| Detail::SharedLeaves { span }),
         2 => inverted_search().prop_map(|search| Detail::InvertedSearch(Box::new(search))),
+        1 => (column(), 0..2u64).prop_map(|(column, name)| Detail::ColumnName { column, name: Digest(name) }),
         2 => range_sample().prop_map(|sample| Detail::RangeSample(Box::new(sample))),
     ]
 }
 
 fn range_sample() -> impl Strategy<Value = RangeSample> {
-    (any::<bool>(), [(); 5].map(|()| float()), [(); 8].map(|()| count())).prop_map(
-        |(is_partial, scaled, counts)| {
+    (any::<[bool; 2]>(), [(); 5].map(|()| float()), [(); 8].map(|()| count())).prop_map(
+        |([is_partial, is_rechecked], scaled, counts)| {
             let [index_pages, entries, matches, page_visits, leaf_pages] = scaled;
             let [
                 ranges,
@@ -353,6 +354,7 @@ fn range_sample() -> impl Strategy<Value = RangeSample> {
             RangeSample {
                 ranges,
                 is_partial,
+                is_rechecked,
                 index_pages,
                 entries,
                 matches,

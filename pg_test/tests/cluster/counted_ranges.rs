@@ -235,6 +235,17 @@ fn the_index_tells_nothing_to_a_role_that_may_not_read_every_row() {
          CREATE POLICY old ON payments USING (reference < '1'); SET ROLE clerk",
     );
     assert!(!tells(&mut client, "payments"));
+    client.run(
+        "RESET ROLE; CREATE FUNCTION reads(query text) RETURNS float8 SECURITY DEFINER
+                     RETURN (SELECT logical_reads FROM estimate_resources(query));
+         SET ROLE clerk",
+    );
+    let [present, absent] = ["failed", "lost"].map(|state| {
+        client.value::<f64>(&format!(
+            "SELECT reads($$SELECT max(reference) FROM payments WHERE state = '{state}'$$)"
+        ))
+    });
+    assert_eq!(present, absent);
 }
 
 #[test]

@@ -192,7 +192,7 @@ fn a_tenant_that_both_tables_are_filtered_by_is_counted_once() {
     client.run(
         "CREATE TABLE projects AS SELECT i AS id, i % 40 AS tenant, i % 3 AS state FROM generate_series(1, 2000) i;
          CREATE TABLE tasks AS
-             SELECT i AS id, project, project % 40 AS tenant, i / 2000 % 3 AS state
+             SELECT i AS id, project, project % 40 AS tenant, i / 2000 % 3 AS state, i / 600 AS sprint
              FROM generate_series(1, 24000) i, LATERAL (SELECT 1 + i % 2000 AS project) own;
          ALTER TABLE projects ADD PRIMARY KEY (id); CREATE INDEX ON tasks (project); ANALYZE",
     );
@@ -201,7 +201,11 @@ fn a_tenant_that_both_tables_are_filtered_by_is_counted_once() {
         "enable_nestloop = on; SET enable_hashjoin = off; SET enable_mergejoin = off",
     ] {
         client.run(&format!("SET {methods}"));
-        for filter in ["t.tenant = 7 AND p.tenant = 7", "t.state = 1 AND p.state = 1"] {
+        for filter in [
+            "t.tenant = 7 AND p.tenant = 7",
+            "t.state = 1 AND p.state = 1",
+            "t.sprint = 7 AND p.tenant = 7",
+        ] {
             assert_rows_near(
                 &mut client,
                 &format!(

@@ -22,6 +22,7 @@ impl EntrySample {
     /// Counts a page of the index that the scan has to read, and that stands for `weight` such pages.
     pub fn add_page(&mut self, weight: f32) {
         self.found.index_pages += weight;
+        self.found.is_partial |= weight > 1.0;
     }
 
     /// Adds the `entries` of a leaf. `matches` has the table page of each that meets all conditions.
@@ -39,9 +40,13 @@ impl EntrySample {
         ] {
             *total += weight * count as f32;
         }
-        found.is_partial |= weight > 1.0;
         found.sampled_leaves += u32::from(count > 0);
         self.leaf_pages.extend(pages);
+    }
+
+    /// Notes that the scan has to test a match again on the table's row.
+    pub fn add_recheck(&mut self) {
+        self.found.is_rechecked = true;
     }
 
     pub fn end_range(&mut self) {

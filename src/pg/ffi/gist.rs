@@ -82,8 +82,13 @@ impl Walk<'_> {
         self.sample.add_page(weight);
         let mut matches = Vec::new();
         for at in (0..page.tuple_count()).filter(|&at| !page.is_dead(at)) {
-            if self.keys.iter().try_fold(true, |all, key| Some(all && key.allows(&page, at)?))? {
+            let mut is_unsure = false;
+            let mut allows = |key: &Key| key.allows(&page, at, &mut is_unsure);
+            if self.keys.iter().try_fold(true, |all, key| Some(all && allows(key)?))? {
                 matches.push(block_of(page.tuple(at)?)?);
+                if is_unsure && flags & LEAF != 0 {
+                    self.sample.add_recheck();
+                }
             }
         }
         if flags & LEAF != 0 {
@@ -148,8 +153,9 @@ impl<'a> Key<'a> {
         })
     }
 
-    /// Returns whether a tuple of one of the index's pages may match, or may have matches below it.
-    fn allows(&self, page: &Page, at: usize) -> Option<bool> {
+    /// Returns whether a tuple of one of the index's pages may match, or may have matches below it. Sets
+    /// `is_unsure` if the class asks for a recheck.
+    fn allows(&self, page: &Page, at: usize, is_unsure: &mut bool) -> Option<bool> {
         let Condition { column, collation, value, .. } = *self.condition;
         // SAFETY: the tuple is from this index, which has that column.
         let Some(key) = unsafe { field(page.tuple(at)?, self.index, column) }? else {
@@ -187,6 +193,7 @@ impl<'a> Key<'a> {
                 self.value_type.into(),
                 recheck,
             );
+            *is_unsure |= needs_recheck;
             Some(result.value() != 0)
         }
     }

@@ -35,6 +35,12 @@ pub fn may_read(table: Oid) -> bool {
             && ancestors().any(may_select_all))
 }
 
+/// Returns whether a search's matches in a table may be counted for an estimate. The error of a limit shows the estimate
+/// of a SECURITY DEFINER function's query to the function's caller.
+pub fn may_count(table: Oid) -> bool {
+    !server::is_other_user() && may_read(table)
+}
+
 /// Returns whether `SELECT *` from the table is allowed, and returns every row.
 fn may_select_all(table: Oid) -> bool {
     let Some(schema) = catalog::class(table, |form| form.relnamespace) else { return false };

@@ -92,7 +92,11 @@ pub fn describe<'a>(
         Some((column, comparison)) => {
             let is_key = comparison.relation == Relation::Equal && scope.has_join();
             let keys = if is_key { unique_keys(column, scope) } else { Vec::new() };
-            keys.into_iter().chain([Detail::Comparison(comparison)]).collect()
+            let name = is_key
+                .then(|| column_name(column))
+                .flatten()
+                .map(|name| Detail::ColumnName { column: comparison.column, name });
+            keys.into_iter().chain(name).chain([Detail::Comparison(comparison)]).collect()
         }
         None if has_unbound_switch(condition, scope) => vec![Detail::UnboundSwitch],
         None if has_parameter => {
@@ -248,6 +252,13 @@ fn unrounded(mut expression: Node) -> Node {
         expression = time;
     }
     expression
+}
+
+fn column_name(column: Column) -> Option<Digest> {
+    catalog::with_relation(column.relation, |table| {
+        let attribute = catalog::attributes(table).get(usize::try_from(column.number - 1).ok()?)?;
+        Some(Digest::default().bytes(catalog::name_bytes(&attribute.attname)))
+    })?
 }
 
 /// Reports each unique index of several columns that `column` is in.

@@ -1,6 +1,6 @@
 //! Reports what a B-tree or a GiST index holds for the values that a scan searches it for.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Datum, Oid};
 use resource_model::facts::{Detail, RangeSample};
 
 use super::comparison::KnownValue;
@@ -14,6 +14,8 @@ use crate::pg::ffi::{gist, index, matches, memory, rights};
 
 /// The values of a longer list than this are not read. Guessed.
 const MAX_LISTED_VALUES: u32 = 64;
+/// A larger value is not searched for, as each comparison may take as long as the value is. Guessed.
+const MAX_VALUE_BYTES: usize = 8192;
 
 /// Returns `None` unless the value of every condition is known. The result would tell of rows that the
 /// current user may not see, unless that user may read them all. A look-up of a unique key is
@@ -59,13 +61,13 @@ fn with_readable_heap(
 ) -> Option<RangeSample> {
     catalog::with_relation(table, |open| {
         let is_heap = follow!(open, rd_rel)?.relam == pg_sys::HEAP_TABLE_AM_OID;
-        (is_heap && rights::may_read(table)).then(|| sample(open))?
+        (is_heap && rights::may_count(table)).then(|| sample(open))?
     })?
 }
 
 /// Reads an index condition, in which the planner has put the index's column first.
 fn btree_condition<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> Option<btree::Condition> {
-    let known = |operand| Some(KnownValue::of(without_relabel(operand)?, true, scope)?.value);
+    let known = |operand| known_value(operand, scope);
     let (key, test) = if let Some(test) = condition.cast::<pg_sys::NullTest>() {
         let is_null = test.nulltesttype == pg_sys::NullTestType::IS_NULL;
         (follow!(test, arg)?.node(), if is_null { Test::IsNull } else { Test::IsNotNull })
@@ -96,13 +98,27 @@ fn gist_condition<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> Option<gist
         // SAFETY: the call has no column or parameter, and the caller's memory context outlasts its use.
         value = matches::unless_error(|| unsafe { Ref::new(evaluate_quietly(call).cast()) })?;
     }
-    let value = KnownValue::of(value, true, scope)?.value;
+    let value = known_value(value, scope)?;
     Some(gist::Condition {
         column: index_column(key)?,
         operator: test.opno,
         collation: test.inputcollid,
         value,
     })
+}
+
+/// Returns an operand's value, detoasted so that each comparison need not do that again.
+fn known_value<'a>(operand: Node<'a>, scope: &Scope<'_, 'a>) -> Option<Datum> {
+    let operand = without_relabel(operand)?;
+    let value = KnownValue::of(operand, true, scope)?.value;
+    if catalog::type_of(catalog::expression_type(operand), |form| form.typlen)? != -1 {
+        return Some(value);
+    }
+    // SAFETY: the value is a varlena, and is not NULL.
+    unsafe {
+        (pg_sys::toast_raw_datum_size(value) <= MAX_VALUE_BYTES)
+            .then(|| pg_sys::pg_detoast_datum(value.cast_mut_ptr()).into())
+    }
 }
 
 /// Returns the position in its index of the column that a condition is on, counting from zero.

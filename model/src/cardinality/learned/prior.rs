@@ -181,7 +181,13 @@ impl Prior {
     ) -> Option<Self> {
         let node = tree.node(at);
         // The recheck of an inexact index is one more condition, of which no statistics tell.
-        let search = tree.outer(at).and_then(|index| tree.node(index).search);
+        let search = match node.operator {
+            Operator::IndexScan | Operator::IndexOnlyScan => node.search,
+            _ => tree
+                .outer(at)
+                .filter(|_| node.operator == Operator::BitmapHeapScan)
+                .and_then(|index| tree.node(index).search),
+        };
         let rechecks = f64::from(u8::from(search.is_some_and(|own| own.is_inexact)));
         let conditions = node.get(Attribute::Conditions) + rechecks;
         let has_filter = conditions > 0.0 || node.has(Attribute::InverseUnclampedRows);

@@ -128,7 +128,7 @@ impl Walk<'_> {
 
     fn add_leaf(&mut self, page: &TreePage, tuples: Range<usize>, weight: f32) -> Option<()> {
         self.pages.budget.charge_comparisons(tuples.len() * self.search.comparisons_per_entry())?;
-        if !tuples.is_empty() {
+        if !tuples.is_empty() || weight > 1.0 {
             self.sample.add_page(weight);
         }
         let (mut matches, mut entries) = (Vec::new(), 0);
