@@ -143,15 +143,15 @@ impl Column {
         // SAFETY: zeros are valid for every field of these nodes. Those that the selectivity functions
         // read are set as for a query on this table alone, whose range table index is 1.
         unsafe {
-            let entry = new_node::<pg_sys::RangeTblEntry>(NodeTag::T_RangeTblEntry);
+            let entry = memory::new_node::<pg_sys::RangeTblEntry>(NodeTag::T_RangeTblEntry);
             ((*entry).rtekind, (*entry).relid) = (pg_sys::RTEKind::RTE_RELATION, self.relation);
-            let table = new_node::<pg_sys::RelOptInfo>(NodeTag::T_RelOptInfo);
+            let table = memory::new_node::<pg_sys::RelOptInfo>(NodeTag::T_RelOptInfo);
             ((*table).relid, (*table).relids) = (1, pg_sys::bms_make_singleton(1));
             (*table).tuples = rows.max(0.0);
-            let root = new_node::<pg_sys::PlannerInfo>(NodeTag::T_PlannerInfo);
-            (*root).parse = new_node(NodeTag::T_Query);
+            let root = memory::new_node::<pg_sys::PlannerInfo>(NodeTag::T_PlannerInfo);
+            (*root).parse = memory::new_node(NodeTag::T_Query);
             (*(*root).parse).rtable = pg_sys::lappend(std::ptr::null_mut(), entry.cast());
-            (*root).glob = new_node(NodeTag::T_PlannerGlobal);
+            (*root).glob = memory::new_node(NodeTag::T_PlannerGlobal);
             (*root).planner_cxt = pg_sys::CurrentMemoryContext;
             let (mut entries, mut tables) =
                 ([std::ptr::null_mut(), entry], [std::ptr::null_mut(), table]);
@@ -252,17 +252,6 @@ fn copy_onto(conditions: &[Node], number: i16) -> *mut pg_sys::List {
             pg_sys::lappend(list, copy)
         }
     })
-}
-
-/// # Safety
-/// `T` is the struct of the nodes that have `tag`.
-unsafe fn new_node<T>(tag: NodeTag) -> *mut T {
-    // SAFETY: the allocation has the struct's size, and the struct starts with its tag.
-    unsafe {
-        let node = pg_sys::palloc0(size_of::<T>());
-        node.cast::<NodeTag>().write(tag);
-        node.cast()
-    }
 }
 
 /// Runs `work`, and returns `None` if it raises one of [`EXPECTED_ERRORS`]. It must hold no lock, pin or other

@@ -91,3 +91,16 @@ impl ResetCallback {
         }
     }
 }
+
+/// Allocates a node of zeros in the current context, as `makeNode` does.
+///
+/// # Safety
+/// `T` is the struct of the nodes that have `tag`.
+pub unsafe fn new_node<T>(tag: pg_sys::NodeTag) -> *mut T {
+    // SAFETY: the allocation has the struct's size, and the struct starts with its tag.
+    unsafe {
+        let node = pg_sys::palloc0(size_of::<T>());
+        node.cast::<pg_sys::NodeTag>().write(tag);
+        node.cast()
+    }
+}

@@ -81,14 +81,9 @@ pub fn show_deferred_subplans(nodes: &[TreeNode]) {
             // The entry and the list last as long as the query does.
             unsafe {
                 memory::with_context((*state.state).es_query_cxt, || {
-                    let entry = pg_sys::palloc(size_of::<pg_sys::SubPlanState>())
-                        .cast::<pg_sys::SubPlanState>();
-                    entry.write(pg_sys::SubPlanState {
-                        type_: pg_sys::NodeTag::T_SubPlanState,
-                        subplan: subplan.as_ptr(),
-                        planstate: top.as_ptr(),
-                        ..Default::default()
-                    });
+                    let entry =
+                        memory::new_node::<pg_sys::SubPlanState>(pg_sys::NodeTag::T_SubPlanState);
+                    ((*entry).subplan, (*entry).planstate) = (subplan.as_ptr(), top.as_ptr());
                     (*state.as_ptr()).subPlan =
                         pg_sys::lappend((*state.as_ptr()).subPlan, entry.cast());
                 });
