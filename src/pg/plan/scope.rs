@@ -82,6 +82,7 @@ pub struct Scope<'s, 'a> {
     subplans: HashMap<i32, usize>,
     /// The position of each table's scan, by its range table index. Only joins need it.
     scans: OnceCell<HashMap<u32, usize>>,
+    first_members: OnceCell<HashMap<*mut pg_sys::Plan, Ref<'a, pg_sys::Plan>>>,
 }
 
 impl<'s, 'a> Scope<'s, 'a> {
@@ -106,6 +107,7 @@ impl<'s, 'a> Scope<'s, 'a> {
             search_budget: Budget::default(),
             subplans: nodes.iter().enumerate().filter_map(subplan).collect(),
             scans: OnceCell::new(),
+            first_members: OnceCell::new(),
         }
     }
 
@@ -141,9 +143,13 @@ impl<'s, 'a> Scope<'s, 'a> {
 
     /// Returns the first member of an Append that was not pruned when the plan started.
     pub fn first_member(&self, append: Ref<pg_sys::Plan>) -> Option<Ref<'a, pg_sys::Plan>> {
-        let at = self.nodes.iter().position(|own| own.plan.as_ptr() == append.as_ptr())?;
-        let next = self.nodes.get(at + 1)?;
-        (next.parent == Some(at) && next.role == Role::Member).then_some(next.plan)
+        let first_members = self.first_members.get_or_init(|| {
+            let members = self.nodes.iter().rev().filter(|own| own.role == Role::Member);
+            members
+                .filter_map(|own| Some((self.nodes[own.parent?].plan.as_ptr(), own.plan)))
+                .collect()
+        });
+        first_members.get(&append.as_ptr()).copied()
     }
 
     /// Returns the range table entry at a one-based index.
