@@ -163,6 +163,11 @@ pub fn with_relation<T>(oid: Oid, read: impl FnOnce(Relation) -> T) -> Option<T>
     }
 }
 
+/// Returns whether the relation is a table in the server's own format.
+pub fn is_heap(relation: Relation) -> bool {
+    follow!(relation, rd_rel).is_some_and(|form| form.relam == pg_sys::HEAP_TABLE_AM_OID)
+}
+
 /// Returns the relation's present size, which is zero if it has no storage.
 pub fn pages(relation: Relation) -> f64 {
     const KINDS_WITH_STORAGE: [u8; 5] = [

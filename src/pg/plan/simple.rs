@@ -77,9 +77,8 @@ fn node_bound(state: State, depth: u32) -> Option<UpperBound> {
 
 /// Returns the heap table that a node scans.
 fn table(state: State<'_>) -> Option<Relation<'_>> {
-    follow!(state.cast::<pg_sys::ScanState>()?, ss_currentRelation).filter(|&table| {
-        follow!(table, rd_rel).is_some_and(|form| form.relam == pg_sys::HEAP_TABLE_AM_OID)
-    })
+    follow!(state.cast::<pg_sys::ScanState>()?, ss_currentRelation)
+        .filter(|&table| catalog::is_heap(table))
 }
 
 /// Returns `None` unless the keys give one value for each column of a unique B-tree.

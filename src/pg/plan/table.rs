@@ -52,7 +52,7 @@ fn describe_changes(table: Relation, pages: f64, attributes: &mut Values<Attribu
     let rows = attributes.get(Attribute::TableRows);
     if dead.max(changed) > MIN_CHANGED_SHARE * rows
         && pages <= MAX_MAPPED_PAGES
-        && form.relam == pg_sys::HEAP_TABLE_AM_OID
+        && catalog::is_heap(table)
     {
         let all_visible = catalog::all_visible_pages(table).min(pages);
         attributes.set(Attribute::AllVisibleShare, all_visible / pages);
@@ -68,9 +68,7 @@ fn describe_changes(table: Relation, pages: f64, attributes: &mut Values<Attribu
 pub fn discount_unused_pages(table: Relation, attributes: &mut Values<Attribute>) {
     let pages = attributes.get(Attribute::TablePages);
     let visible = (pages * attributes.get(Attribute::AllVisibleShare)).round();
-    let is_heap =
-        follow!(table, rd_rel).is_some_and(|form| form.relam == pg_sys::HEAP_TABLE_AM_OID);
-    if is_heap && visible > 0.0 {
+    if catalog::is_heap(table) && visible > 0.0 {
         let last_pages = (visible as u32..pages as u32).rev().take(MAX_UNUSED_PAGES);
         let is_unused = |&page: &u32| {
             catalog::is_recorded_empty(table, page)

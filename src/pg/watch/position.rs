@@ -7,6 +7,7 @@
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 
 use super::process::wait_class;
+use crate::pg::ffi::catalog;
 use crate::pg::ffi::compat::{self, HashJoinTable};
 use crate::pg::ffi::node::{Ref, array, follow};
 
@@ -103,10 +104,7 @@ fn has_passed(parent: Ref<PlanState>, state: Ref<PlanState>) -> bool {
 /// Returns the share of its table's blocks that a sequential scan of a heap has passed.
 fn block_share(state: Ref<PlanState>, has_begun: bool) -> Option<f64> {
     let scan = state.cast::<pg_sys::ScanState>()?;
-    let table = follow!(follow!(scan, ss_currentRelation)?, rd_rel)?;
-    if table.relam != pg_sys::HEAP_TABLE_AM_OID {
-        return None;
-    }
+    follow!(scan, ss_currentRelation).filter(|&table| catalog::is_heap(table))?;
     // SAFETY: the descriptor of a heap's scan is of this type, and is set only once it is complete.
     let heap = unsafe {
         scan.reach(scan.ss_currentScanDesc.cast::<pg_sys::HeapScanDescData>().cast_const())
