@@ -81,11 +81,11 @@ impl WorkCounter {
         let (node, flow) = (ctx.node(), ctx.flow());
         let listed_share = ctx.inferred(Inference::ListedShare);
         let dead = flow.examined * node.get(Attribute::DeadRowsPerRow);
-        let mut visits = searches * page_changes(node, ratio(flow.examined, searches));
-        if node.counted_range().is_some() {
-            // The count has followed the table's pages from one listed value to the next.
-            visits = flow.runs * page_changes(node, ratio(flow.examined, flow.runs));
-        } else if listed_share > 0.0 {
+        // A count has followed the table's pages from one listed value to the next.
+        let is_counted = node.counted_range().is_some();
+        let walks = if is_counted { flow.runs } else { searches };
+        let mut visits = walks * page_changes(node, ratio(flow.examined, walks));
+        if !is_counted && listed_share > 0.0 {
             // The values are sorted, so a table that is in the index's order has each page visited once.
             let pages = searching_runs * (listed_share * node.get(Attribute::TablePages)).max(1.0);
             visits = blend_by_correlation(node, visits.min(pages), visits);
@@ -94,9 +94,10 @@ impl WorkCounter {
             let leading = flow.runs * node.get(Attribute::LeadingDeadRows);
             let leading_pages = page_changes(node, leading_dead_rows(ctx))
                 .max(leading * node.get(Attribute::PageChangeShare));
-            let dead_pages = match node.counted_range() {
-                Some(_) => dead * node.get(Attribute::PageChangeShare),
-                None => blend_by_correlation(node, 0.0, dead),
+            let dead_pages = if is_counted {
+                dead * node.get(Attribute::PageChangeShare)
+            } else {
+                blend_by_correlation(node, 0.0, dead)
             };
             self.heap_fetch(ctx, dead + leading, dead_pages + leading_pages);
         }
