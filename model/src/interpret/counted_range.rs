@@ -69,6 +69,34 @@ impl RangeSample {
         let (span, ranges) = (f64::from(self.page_span), f64::from(self.ranges));
         span * (1.0 - (1.0 - ratio(of_ranges, ranges * span).min(1.0)).powf(ranges))
     }
+
+    /// Notes the work of a search that finds these live `rows`, among `scale` times the sample's matches.
+    fn describe_search(&self, rows: f64, variance: f64, scale: f64, scan: &mut Node) {
+        let matches = bounded(self.matches.into());
+        let per_match = |count: f32| ratio(bounded(count.into()), matches).min(1.0);
+        scan.search = Some(CountedSearch {
+            rows: rows as f32,
+            variance: variance as f32,
+            table_pages: (self.table_pages() * scale).min(scan.get(Attribute::TablePages)) as f32,
+            index_pages: bounded(f64::from(self.index_pages) * scale) as f32,
+            key_tests: 0.0,
+            is_inexact: self.is_rechecked,
+        });
+        let entries = if self.entries > self.matches { bounded(self.entries.into()) } else { 0.0 };
+        scan.inferences.set(Inference::ScannedEntries, entries);
+        scan.inferences.set(Inference::SkipDescents, 0.0);
+        let attributes = &mut scan.attributes;
+        attributes.set(Attribute::IndexDescents, self.ranges.into());
+        attributes.set(Attribute::UnknownIndexRange, 0.0);
+        attributes.set(Attribute::DeadRowsPerRow, ratio((matches * scale - rows).max(0.0), rows));
+        attributes.set(Attribute::PageChangeShare, per_match(self.page_visits));
+        attributes.set(Attribute::NewPageShare, per_match(self.leaf_pages));
+        if let Some(share) =
+            self.visible_share().filter(|_| scan.operator == Operator::IndexOnlyScan)
+        {
+            attributes.set(Attribute::AllVisibleShare, share);
+        }
+    }
 }
 
 pub fn interpret(facts: &[NodeFacts], plan: &mut Plan) {
@@ -76,10 +104,6 @@ pub fn interpret(facts: &[NodeFacts], plan: &mut Plan) {
     for (at, own) in facts.iter().enumerate() {
         for detail in &own.details {
             let Detail::RangeSample(sample) = detail else { continue };
-            // The matches may all lie in the leaves that were not read.
-            if sample.is_partial && sample.sampled_leaves == 0 {
-                continue;
-            }
             let divisor = divisors
                 .get_or_insert_with(|| parallel_divisors(plan))
                 .get(at)
@@ -106,37 +130,9 @@ fn count(sample: &RangeSample, at: usize, divisor: f64, plan: &mut Plan) {
     let live = sample.live_rows(planned, node);
     let all = sample.with_plan(live, planned, node);
     let (rows, variance) = (bounded(all.mean.exp()), all.variance + live.variance);
-    let matches = bounded(sample.matches.into());
     // The count of a partial sample has moved towards the planner's, and all else moves with it.
-    let scale = (all.mean - live.mean).exp();
-    let most_pages = node.get(Attribute::TablePages);
-    node.search = Some(CountedSearch {
-        rows: rows as f32,
-        variance: variance as f32,
-        table_pages: (sample.table_pages() * scale).min(most_pages) as f32,
-        index_pages: bounded(f64::from(sample.index_pages) * scale) as f32,
-        key_tests: 0.0,
-        is_inexact: sample.is_rechecked,
-    });
+    sample.describe_search(rows, variance, (all.mean - live.mean).exp(), node);
     node.multiply(Attribute::ExaminedFactor, ratio(rows, planned));
-    node.attributes.set(Attribute::IndexDescents, sample.ranges.into());
-    node.attributes.set(Attribute::UnknownIndexRange, 0.0);
-    node.inferences.set(Inference::SkipDescents, 0.0);
-    node.attributes.set(Attribute::DeadRowsPerRow, ratio((matches * scale - rows).max(0.0), rows));
-    node.attributes.set(
-        Attribute::PageChangeShare,
-        ratio(bounded(sample.page_visits.into()), matches).min(1.0),
-    );
-    node.attributes
-        .set(Attribute::NewPageShare, ratio(bounded(sample.leaf_pages.into()), matches).min(1.0));
-    node.inferences.set(
-        Inference::ScannedEntries,
-        if sample.entries > sample.matches { bounded(sample.entries.into()) } else { 0.0 },
-    );
-    if let Some(share) = sample.visible_share().filter(|_| node.operator == Operator::IndexOnlyScan)
-    {
-        node.attributes.set(Attribute::AllVisibleShare, share);
-    }
     settle_index_conditions(node);
     let scan = match node.parent.filter(|_| node.operator.builds_bitmap()) {
         Some(parent) => {

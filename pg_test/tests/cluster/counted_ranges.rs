@@ -7,6 +7,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use resource_model::Counter;
+use resource_model::plan::Attribute;
 
 use crate::outcome::Outcome;
 use crate::row_counts::{assert_rows_near, top_rows};
@@ -265,6 +266,60 @@ fn an_estimate_counts_as_no_scan_and_reads_few_pages() {
     assert!((4..30).contains(&(after[3] - before[3])), "{before:?} {after:?}");
     let locks = "SELECT count(*) FROM pg_locks WHERE mode = 'SIReadLock' AND relation::regclass::text LIKE 'payments%'";
     assert_eq!(client.value::<i64>(locks), 0);
+}
+
+fn counted_scans(client: &mut Client, query: &str) -> usize {
+    measured(client, query).plan.nodes.iter().filter(|node| node.search.is_some()).count()
+}
+
+#[test]
+fn the_searches_of_a_plan_share_one_budget() {
+    let (_cluster, mut client) =
+        start(&["enable_seqscan = off", "max_parallel_workers_per_gather = 0"]);
+    client.run("CREATE TABLE parts (part int, a int, b int, tags int[]) PARTITION BY LIST (part)");
+    for part in 0..300 {
+        client.run(&format!("CREATE TABLE part_{part} PARTITION OF parts FOR VALUES IN ({part})"));
+    }
+    client.run(
+        "INSERT INTO parts SELECT i % 300, i / 300, i % 7, ARRAY[i % 7] FROM generate_series(0, 89999) i;
+         CREATE INDEX ON parts (a, b); CREATE INDEX ON parts USING gin (tags); ANALYZE parts",
+    );
+    let mut counted =
+        |filter: &str| counted_scans(&mut client, &format!("SELECT FROM parts WHERE {filter}"));
+    // Each index has a metapage and one leaf.
+    assert_eq!(counted("a >= 0"), 250);
+    assert_eq!(counted("tags @> '{3}'"), 250);
+    // The tests of a leaf's 300 entries count as three more pages.
+    assert_eq!(counted("a >= 0 AND b = 3"), 100);
+}
+
+#[test]
+fn a_large_value_is_not_searched_for() {
+    let (_cluster, mut client) = start(&[]);
+    create_payments(&mut client);
+    let [short, long] = [8000, 9000].map(|length| {
+        counted_scans(
+            &mut client,
+            &format!("SELECT FROM payments WHERE state = repeat('x', {length})"),
+        )
+    });
+    assert_eq!((short, long), (1, 0));
+}
+
+#[test]
+fn a_search_whose_sample_has_no_match_keeps_the_locality_of_its_index() {
+    let (_cluster, mut client) = start(&["enable_seqscan = off", "enable_bitmapscan = off"]);
+    client.run(
+        "CREATE TABLE grid AS SELECT i AS id, point(1000000 + i, 1000000 + i % 2) AS spot FROM generate_series(0, 99999) i;
+         CREATE INDEX ON grid USING gist (spot); ANALYZE grid",
+    );
+    // This strip crosses many leaves, and lies between two rows of points.
+    let sample = measured(
+        &mut client,
+        "SELECT id FROM grid WHERE spot <@ box '(0, 1000000.4), (2000000, 1000000.6)'",
+    );
+    let scan = &sample.plan.nodes[0];
+    assert!(scan.search.is_none() && scan.has(Attribute::PageChangeShare), "{scan:?}");
 }
 
 #[test]

@@ -55,8 +55,12 @@ impl EntrySample {
         self.range_pages.extend(distinct(std::mem::take(&mut self.leaf_pages)));
     }
 
-    /// `table` is the heap table that the entries point to.
-    pub fn finish(self, table: Relation) -> RangeSample {
+    /// `table` is the heap table that the entries point to. Returns `None` for a partial sample without a match, as
+    /// the matches may all lie in the leaves that were not read.
+    pub fn finish(self, table: Relation) -> Option<RangeSample> {
+        if self.found.is_partial && self.found.sampled_leaves == 0 {
+            return None;
+        }
         let mut found =
             RangeSample { sampled_range_pages: self.range_pages.len() as u32, ..self.found };
         let pages = distinct(self.range_pages);
@@ -67,14 +71,8 @@ impl EntrySample {
             self.visits.iter().step_by(self.visits.len().div_ceil(VISIBILITY_TESTS).max(1));
         found.visible.tested = tested.len() as u32;
         found.visible.passed = catalog::count_all_visible(table, tested.copied());
-        found
+        Some(found)
     }
-}
-
-/// Picks at most `most` of `all` positions, evenly spaced. Each comes with the number that it stands for.
-pub fn evenly_spaced(all: usize, most: usize) -> impl ExactSizeIterator<Item = (usize, f32)> {
-    let taken = all.min(most.max(1));
-    (0..taken).map(move |place| ((2 * place + 1) * all / (2 * taken), all as f32 / taken as f32))
 }
 
 fn distinct(mut pages: Vec<u32>) -> Vec<u32> {

@@ -9,26 +9,21 @@ use std::cell::UnsafeCell;
 use pgrx::pg_sys::{self, Datum, FmgrInfo, Oid};
 use resource_model::facts::RangeSample;
 
-use super::catalog::{self, Relation};
-use super::entry_sample::{EntrySample, evenly_spaced};
+use super::catalog::Relation;
+use super::entry_sample::EntrySample;
+use super::index::{self, FLAGS_OFFSET, GIST_UNUSED, LEAF, MAX_DEPTH};
 use super::matches::unless_error;
 use super::node::follow;
-use super::page::{Budget, PAGE_BYTES, Page, block_of, field, u16_at};
+use super::page::{Page, SearchedIndex, block_of, evenly_spaced, field, u16_at};
 
 /// About this many leaves are read. Guessed.
 const SAMPLED_LEAVES: usize = 12;
-/// No tree is this deep, so a longer descent has met a loop. Derived from the fan-out of two that the largest
-/// keys leave, and the 2^32 blocks of a relation.
-const MAX_DEPTH: usize = 32;
 
 // These are derived from gist.h and gist_private.h.
 const ROOT: u32 = 0;
-const FLAGS_OFFSET: usize = PAGE_BYTES - 4;
-const LEAF: u16 = 1;
-const DELETED: u16 = 2;
-const CONSISTENT_FUNCTION: u16 = 1;
-const DECOMPRESS_FUNCTION: u16 = 4;
-const OPTIONS_FUNCTION: u16 = 10;
+const CONSISTENT_FUNCTION: u32 = 1;
+const DECOMPRESS_FUNCTION: u32 = 4;
+const OPTIONS_FUNCTION: u32 = 10;
 
 /// An index condition, with the column on the operator's left. Columns count from zero.
 pub struct Condition {
@@ -44,41 +39,32 @@ pub struct Condition {
 /// `index` is a GiST index on the heap table `table`, and the conditions are those of a scan of it. What the
 /// operator class allocates is left in the current memory context.
 pub unsafe fn sample(
-    index: Relation,
+    index: SearchedIndex,
     table: Relation,
     conditions: &[Condition],
-    budget: &mut Budget,
 ) -> Option<RangeSample> {
     // SAFETY: see above.
-    let keys = conditions.iter().map(|own| unsafe { Key::new(index, own) });
-    let mut walk = Walk {
-        index,
-        blocks: catalog::pages(index),
-        keys: keys.collect::<Option<_>>()?,
-        budget,
-        sample: EntrySample::default(),
-    };
+    let keys = conditions.iter().map(|own| unsafe { Key::new(index.relation, own) });
+    let mut walk =
+        Walk { keys: keys.collect::<Option<_>>()?, index, sample: EntrySample::default() };
     // The class may reject a value that the statement would never have given it.
     unless_error(|| walk.visit(ROOT, 0, 1.0, SAMPLED_LEAVES))?;
     walk.sample.end_range();
-    Some(walk.sample.finish(table))
+    walk.sample.finish(table)
 }
 
-struct Walk<'a> {
-    index: Relation<'a>,
-    blocks: f64,
-    keys: Vec<Key<'a>>,
-    budget: &'a mut Budget,
+struct Walk<'k, 'a> {
+    index: SearchedIndex<'a>,
+    keys: Vec<Key<'k>>,
     sample: EntrySample,
 }
 
-impl Walk<'_> {
+impl Walk<'_, '_> {
     /// Samples a subtree that stands for `weight` of them, and reads about `leaves` of its leaves.
     fn visit(&mut self, block: u32, depth: usize, weight: f32, leaves: usize) -> Option<()> {
-        let page =
-            self.budget.copy(self.index, block, self.blocks).filter(|_| depth < MAX_DEPTH)?;
-        let flags = u16_at(&page.0, FLAGS_OFFSET).filter(|flags| flags & DELETED == 0)?;
-        self.budget.charge_comparisons(page.tuple_count() * self.keys.len())?;
+        let page = self.index.copy(block).filter(|_| depth < MAX_DEPTH)?;
+        let flags = u16_at(&page.0, FLAGS_OFFSET).filter(|flags| flags & GIST_UNUSED == 0)?;
+        self.index.charge_comparisons(page.tuple_count() * self.keys.len())?;
         self.sample.add_page(weight);
         let mut matches = Vec::new();
         for at in (0..page.tuple_count()).filter(|&at| !page.is_dead(at)) {
@@ -121,18 +107,13 @@ impl<'a> Key<'a> {
     /// `index` is a GiST index, and the condition is one of a scan of it.
     unsafe fn new(index: Relation<'a>, condition: &'a Condition) -> Option<Self> {
         follow!(index, rd_index).filter(|form| condition.column < form.indnkeyatts as usize)?;
-        let number = condition.column as i16 + 1;
         // SAFETY: the index has that column, and a place for each support function. A function keeps what it has
         // worked out of the value in its `fn_extra`, so it gets a copy, as in `gistrescan`.
-        let support = |function: u16| unsafe {
-            (pg_sys::index_getprocid(index.as_ptr(), number, function) != Oid::INVALID).then(|| {
-                let (mut copy, shared) = (
-                    FmgrInfo::default(),
-                    pg_sys::index_getprocinfo(index.as_ptr(), number, function),
-                );
-                pg_sys::fmgr_info_copy(&raw mut copy, shared, pg_sys::CurrentMemoryContext);
-                UnsafeCell::new(copy)
-            })
+        let support = |function: u32| unsafe {
+            let (mut copy, shared) =
+                (FmgrInfo::default(), index::support(index, condition.column, function)?);
+            pg_sys::fmgr_info_copy(&raw mut copy, shared, pg_sys::CurrentMemoryContext);
+            Some(UnsafeCell::new(copy))
         };
         let (mut left, mut value_type) = (Oid::INVALID, Oid::INVALID);
         // SAFETY: these only read the catalogs, and `rd_opfamily` has an entry for every key column.
@@ -173,9 +154,7 @@ impl<'a> Key<'a> {
         // read the page only to tell a leaf, and what `decompress` returns is an entry.
         unsafe {
             if let Some(decompress) = &self.decompress {
-                let own_collation = Some(*self.index.rd_indcollation.add(column))
-                    .filter(|&own| own != Oid::INVALID);
-                let own_collation = own_collation.unwrap_or(pg_sys::DEFAULT_COLLATION_OID);
+                let own_collation = index::support_collation(self.index, column);
                 entry = *pg_sys::FunctionCall1Coll(
                     decompress.get(),
                     own_collation,

@@ -10,7 +10,7 @@ use resource_model::plan::IndexMethod;
 
 use super::catalog::{self, Relation};
 use super::node::follow;
-use super::page::{PAGE_BYTES, Page, TID_BYTES, block_of, offset_of, u16_at};
+use super::page::{PAGE_BYTES, Page, TID_BYTES, block_of, evenly_spaced, offset_of, u16_at};
 
 /// This many pages of an index are read for its sample. Guessed.
 const SAMPLED_PAGES: u32 = 12;
@@ -24,13 +24,18 @@ const MAX_CACHED_SAMPLES: usize = 4096;
 
 // These are derived from itup.h, nbtree.h and gist.h. Both kinds of page end in 16 bytes
 // that have their flags at byte 12, with 1 for a leaf.
-const FLAGS_OFFSET: usize = PAGE_BYTES - 4;
-const LEAF: u16 = 1;
-const BTREE_UNUSED: u16 = 4 | 16;
-const GIST_UNUSED: u16 = 2;
+pub(super) const FLAGS_OFFSET: usize = PAGE_BYTES - 4;
+pub(super) const LEAF: u16 = 1;
+/// The flags of a deleted page, of the metapage and of a half-dead page.
+pub(super) const BTREE_UNUSED: u16 = 4 | 8 | 16;
+pub(super) const GIST_UNUSED: u16 = 2;
 const TUPLE_HEADER_BYTES: usize = 8;
 const POSTING_LIST: u16 = 0x2000;
 const POSTING_COUNT: u16 = 0x0fff;
+
+/// A search that descends further than this has met a loop. Derived from the fan-out of two that the largest
+/// keys leave, and the 2^32 blocks of a relation.
+pub(super) const MAX_DEPTH: usize = 32;
 
 pub fn method(access_method: Oid) -> IndexMethod {
     match access_method {
@@ -66,6 +71,35 @@ pub fn key_types(index: Relation) -> [Digest; 2] {
     };
     [stored, follow!(index, rd_opcintype).map(|oid| *oid)]
         .map(|oid| oid.and_then(name).unwrap_or_default())
+}
+
+/// Returns a support function of a key's operator class. Columns count from zero.
+///
+/// # Safety
+/// The index has that key column, and its access method has a function of that number.
+pub(super) unsafe fn support(
+    index: Relation,
+    column: usize,
+    number: u32,
+) -> Option<*mut pg_sys::FmgrInfo> {
+    let (index, column, number) = (index.as_ptr(), column as i16 + 1, number as u16);
+    // SAFETY: see above.
+    unsafe {
+        (pg_sys::index_getprocid(index, column, number) != Oid::INVALID)
+            .then(|| pg_sys::index_getprocinfo(index, column, number))
+    }
+}
+
+/// Returns the collation that GIN and GiST give the support functions of a key.
+///
+/// # Safety
+/// The index has that key column.
+pub(super) unsafe fn support_collation(index: Relation, column: usize) -> Oid {
+    // SAFETY: see above.
+    match unsafe { *index.rd_indcollation.add(column) } {
+        Oid::INVALID => pg_sys::DEFAULT_COLLATION_OID,
+        own => own,
+    }
 }
 
 /// Returns the pages in the pending list, if the index is a GIN index.
@@ -106,11 +140,8 @@ pub(super) fn spaced_pages(
 ) -> impl Iterator<Item = Box<Page>> {
     // The first page is a metapage or the root.
     let others = (pages as u32).saturating_sub(1);
-    let count = others.min(most);
-    (0..count).map(move |place| {
-        let block = 1 + (f64::from(others) * (f64::from(place) + 0.5) / f64::from(count)) as u32;
-        Page::copy(index, block)
-    })
+    evenly_spaced(others as usize, most as usize)
+        .map(move |(at, _)| Page::copy(index, 1 + at as u32))
 }
 
 /// Lists the keys of a page of a B-tree or a GiST index, each with its TIDs, if it is a leaf in use.

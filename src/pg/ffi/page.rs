@@ -1,5 +1,7 @@
 //! A private copy of an index's page, which can be read without a pin or a lock, and the budget for such copies.
 
+use std::ops::Range;
+
 use pgrx::pg_sys::{self, Datum};
 
 use super::catalog::Relation;
@@ -14,8 +16,8 @@ pub const TID_BYTES: usize = 6;
 const HAS_NULLS: u16 = 0x8000;
 const NULL_BITMAP_OFFSET: usize = 8;
 
-/// The searches of one plan read at most this many pages of B-tree and GiST indexes. Guessed.
-const MAX_PAGES: usize = 300;
+/// The searches of one plan read at most this many pages of indexes. Guessed.
+const MAX_PAGES: usize = 500;
 /// This many tests of single entries count as one of those pages. Guessed.
 const COMPARISONS_PER_PAGE: usize = 100;
 
@@ -30,17 +32,29 @@ impl Budget {
         self.used_pages >= MAX_PAGES
     }
 
-    /// Copies a page of an index that has this many `blocks`.
-    pub fn copy(&mut self, index: Relation, block: u32, blocks: f64) -> Option<Box<Page>> {
+    fn charge(&mut self, pages: usize) -> Option<()> {
+        self.used_pages += pages;
+        (self.used_pages <= MAX_PAGES).then_some(())
+    }
+}
+
+/// An index that is searched within a budget.
+pub struct SearchedIndex<'a> {
+    pub relation: Relation<'a>,
+    /// Its size before the search. Reading a block that it lacks would raise an error.
+    pub blocks: f64,
+    pub budget: &'a mut Budget,
+}
+
+impl SearchedIndex<'_> {
+    pub fn copy(&mut self, block: u32) -> Option<Box<Page>> {
         pgrx::check_for_interrupts!();
-        self.used_pages += 1;
-        (self.used_pages <= MAX_PAGES && f64::from(block) < blocks)
-            .then(|| Page::copy(index, block))
+        self.budget.charge(1)?;
+        (f64::from(block) < self.blocks).then(|| Page::copy(self.relation, block))
     }
 
     pub fn charge_comparisons(&mut self, count: usize) -> Option<()> {
-        self.used_pages += count / COMPARISONS_PER_PAGE;
-        (self.used_pages <= MAX_PAGES).then_some(())
+        self.budget.charge(count / COMPARISONS_PER_PAGE)
     }
 }
 
@@ -106,6 +120,29 @@ pub unsafe fn field(tuple: &[u8], index: Relation, column: usize) -> Option<Opti
     let tuple = tuple.as_ptr().cast_mut().cast();
     // SAFETY: the tuple is aligned as in a buffer, and has a value in that column. It is only read.
     Some(Some(unsafe { pg_sys::nocache_index_getattr(tuple, column as i32 + 1, index.rd_att) }))
+}
+
+/// Returns the first of some positions of which `is_before` does not hold. It holds of all before that one.
+pub fn first_not_before(
+    positions: Range<usize>,
+    is_before: impl Fn(usize) -> Option<bool>,
+) -> Option<usize> {
+    let (mut low, mut high) = (positions.start, positions.end);
+    while low < high {
+        let middle = low.midpoint(high);
+        if is_before(middle)? {
+            low = middle + 1;
+        } else {
+            high = middle;
+        }
+    }
+    Some(low)
+}
+
+/// Picks at most `most` of `all` positions, evenly spaced. Each comes with the number that it stands for.
+pub fn evenly_spaced(all: usize, most: usize) -> impl ExactSizeIterator<Item = (usize, f32)> {
+    let taken = all.min(most.max(1));
+    (0..taken).map(move |place| ((2 * place + 1) * all / (2 * taken), all as f32 / taken as f32))
 }
 
 /// Reads the block number that a TID or a `BlockIdData` starts with.

@@ -8,8 +8,9 @@ use resource_model::plan::{Attribute, IndexMethod};
 use super::constant::{array_elements, array_length, integer_datum};
 use super::expression::Reader;
 use super::{inverted, searched_entries};
-use crate::pg::ffi::catalog::{self, Column};
+use crate::pg::ffi::catalog::{self, Column, Relation};
 use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands, without_relabel};
+use crate::pg::ffi::page::SearchedIndex;
 use crate::pg::ffi::{compat, index};
 
 /// The values of a longer list than this are not read. Guessed.
@@ -19,7 +20,7 @@ const MAX_READ_VALUES: u32 = 10_000;
 /// only for a node that `is_costly`.
 pub fn describe<'a>(
     index: Oid,
-    table: Oid,
+    table: Relation,
     conditions: &[Node<'a>],
     is_costly: bool,
     reader: &mut Reader<'_, '_, 'a>,
@@ -40,7 +41,9 @@ pub fn describe<'a>(
         }
         if let Some(pending) = index::pending_pages(open) {
             // The planner's cost is lowest where it is most wrong, as for words that come together.
-            reader.facts.details.extend(inverted::search(open, table, conditions));
+            let budget = &mut reader.scope.search_budget;
+            let index = SearchedIndex { relation: open, blocks: pages, budget };
+            reader.facts.details.extend(inverted::search(index, table.rd_id, conditions));
             let cost = attributes.get(Attribute::TotalCost);
             attributes.set(Attribute::PendingPages, pending);
             attributes.set(
@@ -49,7 +52,8 @@ pub fn describe<'a>(
             );
         }
         let matters = is_costly || attributes.get(Attribute::Rows) > 1.0;
-        let range = searched_entries::sample(open, table, conditions, matters, reader.scope);
+        let range =
+            searched_entries::sample((open, pages), table, conditions, matters, reader.scope);
         let sample =
             (is_costly && range.is_none()).then(|| index::sample_leaves(open, pages)).flatten();
         reader.facts.details.extend(range);
@@ -89,7 +93,7 @@ pub fn describe<'a>(
     let array_lengths = arrays.map(|test| list!(test, args).nth(1).and_then(length)).collect();
     reader.facts.details.push(Detail::ScannedIndex {
         is_hypothetical: built.is_none(),
-        keys: key_columns(index, table).map(|key| scope.catalog.column(key)).collect(),
+        keys: key_columns(index, table.rd_id).map(|key| scope.catalog.column(key)).collect(),
         array_lengths,
         method,
         stored_type: types[0],

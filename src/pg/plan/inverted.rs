@@ -3,9 +3,9 @@
 use pgrx::pg_sys::{self, Datum, Oid};
 use resource_model::facts::Detail;
 
-use crate::pg::ffi::catalog::Relation;
 use crate::pg::ffi::gin::{self, Condition};
 use crate::pg::ffi::node::{Node, Ref, list, without_relabel};
+use crate::pg::ffi::page::SearchedIndex;
 use crate::pg::ffi::{memory, rights};
 
 /// The forms of these functions that take no configuration are only stable, so the plan keeps the call.
@@ -18,8 +18,8 @@ const QUERY_PARSERS: [u32; 4] = [
 
 /// Returns `None` unless the planner had the value of every condition. The result would tell of rows that
 /// the current user may not see, unless that user may read them all.
-pub fn search(index: Relation, table: Oid, conditions: &[Node]) -> Option<Detail> {
-    if conditions.is_empty() || !rights::may_count(table) {
+pub fn search(index: SearchedIndex, table: Oid, conditions: &[Node]) -> Option<Detail> {
+    if conditions.is_empty() || index.budget.is_spent() || !rights::may_count(table) {
         return None;
     }
     memory::in_scratch_memory(|| {

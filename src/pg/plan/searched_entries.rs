@@ -1,7 +1,7 @@
 //! Reports what a B-tree or a GiST index holds for the values that a scan searches it for.
 
-use pgrx::pg_sys::{self, Datum, Oid};
-use resource_model::facts::{Detail, RangeSample};
+use pgrx::pg_sys::{self, Datum};
+use resource_model::facts::Detail;
 
 use super::comparison::KnownValue;
 use super::constant::{array_datum_elements, array_datum_length};
@@ -10,6 +10,7 @@ use super::scope::Scope;
 use crate::pg::ffi::btree::{self, Test};
 use crate::pg::ffi::catalog::{self, Relation};
 use crate::pg::ffi::node::{Node, Ref, binary_operator, follow, list, without_relabel};
+use crate::pg::ffi::page::SearchedIndex;
 use crate::pg::ffi::{gist, index, matches, memory, rights};
 
 /// The values of a longer list than this are not read. Guessed.
@@ -19,10 +20,10 @@ const MAX_VALUE_BYTES: usize = 8192;
 
 /// Returns `None` unless the value of every condition is known. The result would tell of rows that the
 /// current user may not see, unless that user may read them all. A look-up of a unique key is
-/// repeated here only if it `matters`.
+/// repeated here only if it `matters`. The index has this many `blocks`.
 pub fn sample<'a>(
-    index: Relation,
-    table: Oid,
+    (index, blocks): (Relation, f64),
+    table: Relation,
     conditions: &[Node<'a>],
     matters: bool,
     scope: &mut Scope<'_, 'a>,
@@ -33,36 +34,25 @@ pub fn sample<'a>(
     if (is_look_up && !matters) || is_whole_table || scope.search_budget.is_spent() {
         return None;
     }
+    let may_count = || catalog::is_heap(table) && rights::may_count(table.rd_id);
     let found = memory::in_scratch_memory(|| match follow!(index, rd_rel)?.relam {
         pg_sys::BTREE_AM_OID => {
             let conditions: Vec<_> =
                 conditions.iter().map(|&own| btree_condition(own, scope)).collect::<Option<_>>()?;
+            let index = SearchedIndex { relation: index, blocks, budget: &mut scope.search_budget };
             // SAFETY: these are the conditions of a scan of this B-tree, and its table is a heap.
-            with_readable_heap(table, |heap| unsafe {
-                btree::sample(index, heap, &conditions, &mut scope.search_budget)
-            })
+            may_count().then(|| unsafe { btree::sample(index, table, &conditions) })?
         }
-        pg_sys::GIST_AM_OID if !conditions.is_empty() => {
+        pg_sys::GIST_AM_OID if !conditions.is_empty() && may_count() => {
             let conditions: Vec<_> =
                 conditions.iter().map(|&own| gist_condition(own, scope)).collect::<Option<_>>()?;
+            let index = SearchedIndex { relation: index, blocks, budget: &mut scope.search_budget };
             // SAFETY: likewise for this GiST index.
-            with_readable_heap(table, |heap| unsafe {
-                gist::sample(index, heap, &conditions, &mut scope.search_budget)
-            })
+            unsafe { gist::sample(index, table, &conditions) }
         }
         _ => None,
     })?;
     Some(Detail::RangeSample(Box::new(found)))
-}
-
-fn with_readable_heap(
-    table: Oid,
-    sample: impl FnOnce(Relation) -> Option<RangeSample>,
-) -> Option<RangeSample> {
-    catalog::with_relation(table, |open| {
-        let is_heap = follow!(open, rd_rel)?.relam == pg_sys::HEAP_TABLE_AM_OID;
-        (is_heap && rights::may_count(table)).then(|| sample(open))?
-    })?
 }
 
 /// Reads an index condition, in which the planner has put the index's column first.

@@ -20,8 +20,8 @@ use resource_model::facts::RangeSample;
 pub use keys::{Condition, Test};
 
 use super::catalog::Relation;
-use super::entry_sample::{EntrySample, evenly_spaced};
-use super::page::Budget;
+use super::entry_sample::EntrySample;
+use super::page::{SearchedIndex, evenly_spaced, first_not_before};
 use keys::{Place, Search};
 use pages::{Pages, TreePage};
 
@@ -34,23 +34,22 @@ const SAMPLED_SUBTREES: usize = 4;
 /// `index` is a B-tree on the heap table `table`, and the conditions are those of a scan of it. What the
 /// comparisons allocate is left in the current memory context.
 pub unsafe fn sample(
-    index: Relation,
+    index: SearchedIndex,
     table: Relation,
     conditions: &[Condition],
-    budget: &mut Budget,
 ) -> Option<RangeSample> {
     // SAFETY: see above.
-    let search = unsafe { Search::new(index, conditions) }?;
+    let search = unsafe { Search::new(index.relation, conditions) }?;
     let ranges = search.ranges()?;
     let mut walk =
-        Walk { search: &search, pages: Pages::new(index, budget), sample: EntrySample::default() };
+        Walk { search: &search, pages: Pages::new(index), sample: EntrySample::default() };
     let (root, level) = walk.pages.root()?;
     let share = Share { weight: 1.0, subtrees: SAMPLED_SUBTREES / ranges.len().max(1) };
     for [start, end] in &ranges {
         walk.visit(root, level, [Some(start), Some(end)], share)?;
         walk.sample.end_range();
     }
-    Some(walk.sample.finish(table))
+    walk.sample.finish(table)
 }
 
 /// The part that one subtree has in a sample.
@@ -62,13 +61,13 @@ struct Share {
     subtrees: usize,
 }
 
-struct Walk<'a> {
-    search: &'a Search<'a>,
+struct Walk<'s, 'a> {
+    search: &'s Search<'s>,
     pages: Pages<'a>,
     sample: EntrySample,
 }
 
-impl Walk<'_> {
+impl Walk<'_, '_> {
     /// Samples what lies between two places in one subtree. A place that is `None` lies beyond the subtree.
     fn visit(
         &mut self,
@@ -80,7 +79,9 @@ impl Walk<'_> {
         let page = self.pages.get(block, level)?;
         let keyed = page.keyed_tuples();
         let position = |place: Option<&Place>, otherwise: usize| {
-            place.map_or(Some(otherwise), |place| first_not_before(&page, keyed.clone(), place))
+            place.map_or(Some(otherwise), |place| {
+                first_not_before(keyed.clone(), |at| place.follows(page.tuple(at)?))
+            })
         };
         let (start, end) = (position(ends[0], keyed.start)?, position(ends[1], keyed.end)?);
         if level == 0 {
@@ -127,7 +128,7 @@ impl Walk<'_> {
     }
 
     fn add_leaf(&mut self, page: &TreePage, tuples: Range<usize>, weight: f32) -> Option<()> {
-        self.pages.budget.charge_comparisons(tuples.len() * self.search.comparisons_per_entry())?;
+        self.pages.index.charge_comparisons(tuples.len() * self.search.comparisons_per_entry())?;
         if !tuples.is_empty() || weight > 1.0 {
             self.sample.add_page(weight);
         }
@@ -142,18 +143,4 @@ impl Walk<'_> {
         self.sample.add_leaf(entries, matches, weight);
         Some(())
     }
-}
-
-/// Returns the position of the first of some tuples that does not lie before the place.
-fn first_not_before(page: &TreePage, tuples: Range<usize>, place: &Place) -> Option<usize> {
-    let (mut low, mut high) = (tuples.start, tuples.end);
-    while low < high {
-        let middle = low.midpoint(high);
-        if place.follows(page.tuple(middle)?)? {
-            low = middle + 1;
-        } else {
-            high = middle;
-        }
-    }
-    Some(low)
 }

@@ -6,15 +6,12 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::Datum;
 
-use crate::pg::ffi::catalog::{self, Relation};
-use crate::pg::ffi::index::entries;
+use crate::pg::ffi::catalog::Relation;
+use crate::pg::ffi::index::{BTREE_UNUSED, FLAGS_OFFSET, MAX_DEPTH, entries};
 use crate::pg::ffi::page::{
-    Budget, HEADER_BYTES, PAGE_BYTES, Page, TID_BYTES, block_of, field, offset_of, u16_at, u32_at,
+    HEADER_BYTES, PAGE_BYTES, Page, SearchedIndex, TID_BYTES, block_of, field, offset_of, u16_at,
+    u32_at,
 };
-
-/// No tree is this deep. Derived from the fan-out of two that the largest keys leave, and the 2^32 blocks
-/// of a relation.
-const MAX_LEVEL: u32 = 32;
 
 // These are derived from nbtree.h and itup.h.
 const METAPAGE: u32 = 0;
@@ -22,44 +19,36 @@ const FAST_ROOT_OFFSET: usize = HEADER_BYTES + 16;
 const FAST_LEVEL_OFFSET: usize = HEADER_BYTES + 20;
 const RIGHT_LINK_OFFSET: usize = PAGE_BYTES - 12;
 const LEVEL_OFFSET: usize = PAGE_BYTES - 8;
-const FLAGS_OFFSET: usize = PAGE_BYTES - 4;
-/// The flags of a deleted page, of the metapage and of a half-dead page.
-const IN_NO_TREE: u16 = 4 | 8 | 16;
 const HAS_ALTERNATIVE_TID: u16 = 0x2000;
 const PIVOT_COLUMNS: u16 = 0x0fff;
 
 pub struct Pages<'a> {
-    index: Relation<'a>,
-    blocks: f64,
-    pub budget: &'a mut Budget,
+    pub index: SearchedIndex<'a>,
     read: HashMap<u32, Rc<TreePage>>,
 }
 
 impl<'a> Pages<'a> {
-    pub fn new(index: Relation<'a>, budget: &'a mut Budget) -> Self {
-        Self { index, blocks: catalog::pages(index), budget, read: HashMap::new() }
+    pub fn new(index: SearchedIndex<'a>) -> Self {
+        Self { index, read: HashMap::new() }
     }
 
     /// Returns the block that searches start at, and its level. An index that never had a row has none.
     pub fn root(&mut self) -> Option<(u32, u32)> {
-        let meta = self.copy(METAPAGE)?;
-        let level = u32_at(&meta.0, FAST_LEVEL_OFFSET).filter(|&level| level < MAX_LEVEL)?;
+        let meta = self.index.copy(METAPAGE)?;
+        let level =
+            u32_at(&meta.0, FAST_LEVEL_OFFSET).filter(|&level| (level as usize) < MAX_DEPTH)?;
         Some((u32_at(&meta.0, FAST_ROOT_OFFSET)?, level))
     }
 
     /// Returns a page of the tree, if it is at that level. Leaves are at level 0.
     pub fn get(&mut self, block: u32, level: u32) -> Option<Rc<TreePage>> {
         if !self.read.contains_key(&block) {
-            let page = self.copy(block)?;
-            u16_at(&page.0, FLAGS_OFFSET).filter(|flags| flags & IN_NO_TREE == 0)?;
+            let page = self.index.copy(block)?;
+            u16_at(&page.0, FLAGS_OFFSET).filter(|flags| flags & BTREE_UNUSED == 0)?;
             let level = u32_at(&page.0, LEVEL_OFFSET)?;
             self.read.insert(block, Rc::new(TreePage { page, level }));
         }
         self.read.get(&block).filter(|own| own.level == level).cloned()
-    }
-
-    fn copy(&mut self, block: u32) -> Option<Box<Page>> {
-        self.budget.copy(self.index, block, self.blocks)
     }
 }
 

@@ -6,6 +6,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Datum, FmgrInfo, Oid};
 
 use crate::pg::ffi::catalog::{self, Relation};
+use crate::pg::ffi::index;
 use crate::pg::ffi::node::follow;
 
 /// An index condition of the form `column OP value`, whose value is not NULL.
@@ -37,7 +38,6 @@ impl<'a> Class<'a> {
     /// Returns `None` for an index of several columns.
     pub fn of(index: Relation<'a>) -> Option<Self> {
         let [column] = catalog::attributes(index) else { return None };
-        let collation = *follow!(index, rd_indcollation)?;
         // A class such as `array_ops` leaves the order of its keys to their type.
         let default_compare = || {
             let flags = pg_sys::TYPECACHE_CMP_PROC_FINFO as i32;
@@ -50,11 +50,8 @@ impl<'a> Class<'a> {
         };
         Some(Self {
             index,
-            collation: if collation == Oid::INVALID {
-                pg_sys::DEFAULT_COLLATION_OID
-            } else {
-                collation
-            },
+            // SAFETY: every index has a first key.
+            collation: unsafe { index::support_collation(index, 0) },
             compare: support(index, pg_sys::GIN_COMPARE_PROC).or_else(default_compare)?,
             compare_partial: support(index, pg_sys::GIN_COMPARE_PARTIAL_PROC),
             ternary_consistent: support(index, pg_sys::GIN_TRICONSISTENT_PROC),
@@ -124,10 +121,7 @@ impl<'a> Class<'a> {
 
 fn support(index: Relation, number: u32) -> Option<*mut FmgrInfo> {
     // SAFETY: it is an open GIN index, so it has a first column and a place for each support function.
-    unsafe {
-        (pg_sys::index_getprocid(index.as_ptr(), 1, number as u16) != Oid::INVALID)
-            .then(|| pg_sys::index_getprocinfo(index.as_ptr(), 1, number as u16))
-    }
+    unsafe { index::support(index, 0, number) }
 }
 
 /// A condition with the keys that the operator class has taken from it.

@@ -5,9 +5,10 @@ use std::cmp::Ordering;
 use resource_model::facts::InvertedKey;
 
 use super::class::Key;
-use super::pages::{MAX_DEPTH, Pages, TreePage};
+use super::pages::{Pages, TreePage};
 use super::postings::Postings;
-use crate::pg::ffi::page::block_of;
+use crate::pg::ffi::index::MAX_DEPTH;
+use crate::pg::ffi::page::{block_of, first_not_before};
 
 /// The root of the entry tree. Derived from `GIN_ROOT_BLKNO`.
 const ROOT: u32 = 1;
@@ -21,13 +22,13 @@ pub fn find(pages: &mut Pages, key: Key) -> Option<(InvertedKey, Postings)> {
         // An inner tuple has the highest key of its child. The rightmost child has no bound.
         let bounded =
             page.page.tuple_count().checked_sub(usize::from(page.right_link.is_none()))?;
-        let at = first_not_before(&page, bounded, key)?;
+        let at = position_of(&page, bounded, key)?;
         let next = page.page.tuple(at).and_then(block_of).or(page.right_link)?;
         page = pages.entry_page(next).filter(|_| entry_pages < MAX_DEPTH)?;
         entry_pages += 1;
     }
     let mut postings = Postings::default();
-    let mut start = first_not_before(&page, page.page.tuple_count(), key)?;
+    let mut start = position_of(&page, page.page.tuple_count(), key)?;
     for _ in 0..MAX_LEAVES {
         let mut has_ended = false;
         for at in start..page.page.tuple_count() {
@@ -52,16 +53,7 @@ pub fn find(pages: &mut Pages, key: Key) -> Option<(InvertedKey, Postings)> {
 }
 
 /// Returns the position of the first of the page's first `count` tuples that is not less than the key.
-fn first_not_before(page: &TreePage, count: usize, key: Key) -> Option<usize> {
-    let (mut low, mut high) = (0, count);
-    while low < high {
-        let middle = low.midpoint(high);
-        // SAFETY: the page is one of the entry tree.
-        if unsafe { key.follows(page.page.tuple(middle)?) } {
-            low = middle + 1;
-        } else {
-            high = middle;
-        }
-    }
-    Some(low)
+fn position_of(page: &TreePage, count: usize, key: Key) -> Option<usize> {
+    // SAFETY: the page is one of the entry tree.
+    first_not_before(0..count, |at| Some(unsafe { key.follows(page.page.tuple(at)?) }))
 }

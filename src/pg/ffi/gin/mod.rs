@@ -23,9 +23,9 @@ use resource_model::stats::even_stride;
 
 pub use class::Condition;
 
-use super::catalog::{self, Relation};
 use super::memory;
 use super::node::follow;
+use super::page::SearchedIndex;
 use class::{Class, Presence, Query};
 use pages::Pages;
 use postings::Postings;
@@ -41,9 +41,10 @@ const ENOUGH_CANDIDATES: u32 = 400;
 /// keys.
 ///
 /// # Safety
-/// The conditions are those of a scan of `index`, and the planner has costed them with these values.
+/// The conditions are those of a scan of the index, and the planner has costed them with these values.
 /// So the operator class is known to raise no error on them.
-pub unsafe fn search(index: Relation, conditions: &[Condition]) -> Option<InvertedSearch> {
+pub unsafe fn search(searched: SearchedIndex, conditions: &[Condition]) -> Option<InvertedSearch> {
+    let index = searched.relation;
     follow!(index, rd_rel).filter(|form| form.relam == pg_sys::GIN_AM_OID)?;
     memory::in_scratch_memory(|| {
         let class = Class::of(index)?;
@@ -53,7 +54,7 @@ pub unsafe fn search(index: Relation, conditions: &[Condition]) -> Option<Invert
         if queries.iter().map(Query::key_count).sum::<usize>() > MAX_KEYS {
             return None;
         }
-        let mut pages = Pages::new(index, catalog::pages(index));
+        let mut pages = Pages::new(searched);
         let pending_rows = pages.pending_rows()? as f32;
         // The pending rows can be judged only as a share of the table.
         if pending_rows > 0.0 && super::index::is_partial(index) {

@@ -4,14 +4,10 @@ use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use crate::pg::ffi::catalog::Relation;
-use crate::pg::ffi::page::{HEADER_BYTES, PAGE_BYTES, Page, u16_at, u32_at};
+use crate::pg::ffi::page::{HEADER_BYTES, PAGE_BYTES, Page, SearchedIndex, u16_at, u32_at};
 
-/// One search reads at most this many pages. Guessed.
+/// One search takes at most this many pages of its plan's budget. Guessed.
 const MAX_PAGES: usize = 200;
-/// No tree is this deep, so a longer descent has met a loop. Derived from the fan-out of three that
-/// the largest keys leave, and the 2^32 blocks of a relation.
-pub const MAX_DEPTH: usize = 21;
 
 // These are derived from ginblock.h.
 const METAPAGE: u32 = 0;
@@ -35,19 +31,18 @@ pub struct TreePage {
 }
 
 pub struct Pages<'a> {
-    index: Relation<'a>,
-    blocks: f64,
+    index: SearchedIndex<'a>,
     read: HashMap<u32, Rc<TreePage>>,
 }
 
 impl<'a> Pages<'a> {
-    pub fn new(index: Relation<'a>, blocks: f64) -> Self {
-        Self { index, blocks, read: HashMap::new() }
+    pub fn new(index: SearchedIndex<'a>) -> Self {
+        Self { index, read: HashMap::new() }
     }
 
     /// Returns the table rows whose keys are still in the pending list.
-    pub fn pending_rows(&self) -> Option<i64> {
-        let page = (self.blocks > 0.0).then(|| Page::copy(self.index, METAPAGE))?;
+    pub fn pending_rows(&mut self) -> Option<i64> {
+        let page = self.index.copy(METAPAGE)?;
         Some(i64::from_ne_bytes(*page.0[PENDING_ROWS_OFFSET..].first_chunk()?))
     }
 
@@ -63,10 +58,10 @@ impl<'a> Pages<'a> {
         if let Some(known) = self.read.get(&block) {
             return Some(Rc::clone(known));
         }
-        if self.read.len() >= MAX_PAGES || f64::from(block) >= self.blocks {
+        if self.read.len() >= MAX_PAGES {
             return None;
         }
-        let page = Page::copy(self.index, block);
+        let page = self.index.copy(block)?;
         let flags = u16_at(&page.0, FLAGS_OFFSET).filter(|flags| flags & IN_NO_TREE == 0)?;
         // A posting leaf from before PostgreSQL 9.4 has another layout.
         if flags & (DATA | LEAF | COMPRESSED) == DATA | LEAF {

@@ -6,7 +6,8 @@ use std::rc::Rc;
 
 use resource_model::facts::InvertedKey;
 
-use super::pages::{MAX_DEPTH, Pages, TreePage};
+use super::pages::{Pages, TreePage};
+use crate::pg::ffi::index::MAX_DEPTH;
 use crate::pg::ffi::page::{TID_BYTES, block_of, offset_of, u16_at};
 
 /// Of an inner page's children, the last is read and this many others, which stand for the rest. Guessed.

@@ -1,11 +1,11 @@
 //! Reports scans: their table, their index, and their arguments.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 use resource_model::facts::{Branch, Detail};
 use resource_model::plan::Attribute;
 
 use super::Describer;
-use crate::pg::ffi::catalog;
+use crate::pg::ffi::catalog::{self, Relation};
 use crate::pg::ffi::node::{Node, Ref, follow, list, nodes};
 use crate::pg::plan::{condition, index, matches, table};
 
@@ -13,8 +13,20 @@ impl<'a> Describer<'_, '_, 'a> {
     pub(super) fn scan(&mut self) {
         let Some(scan) = self.plan.cast::<pg_sys::Scan>() else { return };
         if let Some(table) = self.reader.scope.table(scan.scanrelid) {
-            self.scanned_table(table);
-            self.index(table);
+            self.name_table(table);
+            let open = self
+                .state
+                .cast::<pg_sys::ScanState>()
+                .and_then(|scan| follow!(scan, ss_currentRelation));
+            let mut describe = |open: Relation| {
+                self.scanned_table(open);
+                self.index(open);
+            };
+            // A Bitmap Index Scan does not open its table.
+            match open {
+                Some(open) => describe(open),
+                None => drop(catalog::with_relation(table, describe)),
+            }
             let rows = self.reader.node.get(Attribute::TableRows);
             let details = matches::of_scan(self.plan, rows, self.reader.scope);
             self.report(details);
@@ -22,33 +34,18 @@ impl<'a> Describer<'_, '_, 'a> {
         self.arguments();
     }
 
-    fn scanned_table(&mut self, table: Oid) {
-        self.name_table(table);
+    fn scanned_table(&mut self, table: Relation) {
         let needs_visibility =
             self.plan.type_ == pg_sys::NodeTag::T_IndexOnlyScan && self.is_costly();
-        let mut describe = |open: catalog::Relation| {
-            table::describe_table(
-                open,
-                &self.reader.scope.environment,
-                &mut self.reader.node.attributes,
-            );
-            if needs_visibility {
-                table::discount_unused_pages(open, &mut self.reader.node.attributes);
-            }
-            self.reader.facts.details.push(Detail::VariableColumns(table::variable_columns(open)));
-        };
-        // A Bitmap Index Scan does not open its table.
-        match self
-            .state
-            .cast::<pg_sys::ScanState>()
-            .and_then(|scan| follow!(scan, ss_currentRelation))
-        {
-            Some(open) => describe(open),
-            None => drop(catalog::with_relation(table, describe)),
+        let attributes = &mut self.reader.node.attributes;
+        table::describe_table(table, &self.reader.scope.environment, attributes);
+        if needs_visibility {
+            table::discount_unused_pages(table, attributes);
         }
+        self.report([Detail::VariableColumns(table::variable_columns(table))]);
     }
 
-    fn index(&mut self, table: Oid) {
+    fn index(&mut self, table: Relation) {
         let plan = self.plan;
         let backward = pg_sys::ScanDirection::BackwardScanDirection;
         let (mut is_backward, mut distances, mut rechecked) = (false, None, None);
