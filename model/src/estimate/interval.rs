@@ -114,14 +114,15 @@ impl Intervals {
         // Noise in timing is what makes a CPU width greater than the normal one. It does not grow with
         // the doubt about row counts. A narrow width for reads comes from simple statements, and does not
         // hold for a new one that is far more doubtful.
-        let excess = match resource {
-            Resource::Cpu => (width - NORMAL_WIDTH).max(0.0),
-            Resource::Reads if workload_match == WorkloadMatch::New => {
-                (width - NORMAL_WIDTH).min(0.0)
-            }
-            Resource::Reads => 0.0,
+        let further_width = match resource {
+            Resource::Cpu => width.min(NORMAL_WIDTH),
+            Resource::Reads if workload_match == WorkloadMatch::New => width.max(NORMAL_WIDTH),
+            Resource::Reads => width,
         };
-        let log_factor = width * log_stddev - excess * (log_stddev - SIMPLE_LOG_STDDEV).max(0.0);
+        // The two parts of the error are independent, so their variances add up.
+        let simple = log_stddev.min(SIMPLE_LOG_STDDEV);
+        let further = (log_stddev.powi(2) - simple.powi(2)).sqrt();
+        let log_factor = (width * simple).hypot(further_width * further);
         log_factor.min(MAX_LOG_FACTOR).exp()
     }
 
