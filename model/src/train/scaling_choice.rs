@@ -18,6 +18,10 @@ use crate::stats::bounded;
 /// Work terms say more about growth than any one or two features can. Another scaling function is
 /// kept only if its error is under this share of theirs, both alone and with its trees. Guessed.
 const MAX_ALTERNATIVE_ERROR_SHARE: f64 = 0.7;
+/// Work terms count reads almost exactly, and trees carry the layout of the training tables over to others. So for
+/// reads, more trees have to meet that share too, and lower the mean log ratio by this much besides. Measured: the
+/// trees that this drops made new searches worse, and the benchmark's other statements no better.
+const MIN_READS_ERROR_GAIN: f64 = 0.02;
 /// Scaling functions of features are tried only if at least this share of the examples used the
 /// resource. An operator that reads nothing itself, such as a Sort, has no reads to scale. Guessed.
 const MIN_NONZERO_SHARE: f64 = 0.25;
@@ -44,16 +48,18 @@ impl OperatorTrainer<'_> {
         let work_model = base_model.with_prices(self.fit_own_prices(base_model)?);
         if self.operator == Operator::Triggers {
             // No feature shows what a trigger does, so trees could only fit noise.
-            let params = Params { iterations: 0, ..self.params.clone() };
-            return Ok(vec![work_model.boosted(resource, examples, &params, self.monitor)?]);
+            return Ok(vec![self.without_more_trees(work_model)?]);
         }
         let max_error = MAX_ALTERNATIVE_ERROR_SHARE
             * scaling::fit_error(&work_model.scaling, self.operator, resource, examples);
-        let mut models = vec![work_model.boosted(resource, examples, self.params, self.monitor)?];
+        let mut models = vec![self.with_useful_trees(work_model)?];
+        if self.error_to_beat(&models[0]) <= 0.0 {
+            return Ok(models);
+        }
         let candidates = self.candidates()?;
         for candidate in candidates.into_iter().filter(|candidate| candidate.error < max_error) {
             let alternative = self.fit(candidate.scaling, Target::LogRatio)?;
-            if alternative.error < MAX_ALTERNATIVE_ERROR_SHARE * models[0].error {
+            if alternative.error < self.error_to_beat(&models[0]) {
                 models.push(alternative);
             }
         }
@@ -72,6 +78,29 @@ impl OperatorTrainer<'_> {
     /// Fits a single model without a scaling function.
     pub fn mart_models(&mut self) -> Result<Vec<CombinedModel>> {
         Ok(vec![self.fit(Scaling::None, Target::Quotient)?])
+    }
+
+    fn error_to_beat(&self, model: &CombinedModel) -> f64 {
+        let gain = if self.resource == Resource::Reads { MIN_READS_ERROR_GAIN } else { 0.0 };
+        MAX_ALTERNATIVE_ERROR_SHARE * model.error - gain
+    }
+
+    fn without_more_trees(&mut self, model: CombinedModel) -> Result<CombinedModel> {
+        let params = Params { iterations: 0, ..self.params.clone() };
+        model.boosted(self.resource, self.examples, &params, self.monitor)
+    }
+
+    fn with_useful_trees(&mut self, model: CombinedModel) -> Result<CombinedModel> {
+        if self.resource == Resource::Cpu {
+            return model.boosted(self.resource, self.examples, self.params, self.monitor);
+        }
+        let plain = self.without_more_trees(model.clone())?;
+        let max_error = self.error_to_beat(&plain);
+        if max_error <= 0.0 {
+            return Ok(plain);
+        }
+        let boosted = model.boosted(self.resource, self.examples, self.params, self.monitor)?;
+        Ok(if boosted.error < max_error { boosted } else { plain })
     }
 
     /// Fits the operator's prices to its usage divided by the factor that the trees of `base_model`

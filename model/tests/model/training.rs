@@ -1,10 +1,11 @@
 //! Tests training and evaluation as a whole, on synthetic workloads.
 
 use rand::Rng;
+use resource_model::estimate::interval::{Intervals, WorkloadMatch};
 use resource_model::estimate::warning::WarningKind;
 use resource_model::eval::{Basis, coverage, evaluate};
 use resource_model::flow::RowCounts;
-use resource_model::plan::Operator;
+use resource_model::plan::{Attribute, Operator};
 use resource_model::train::{Options, train};
 use resource_model::{Error, Model, NoMonitor, Resource, Sample};
 
@@ -65,6 +66,37 @@ fn operators_that_the_workload_lacks_come_from_the_base_at_this_machines_speed()
         estimate.operators[0].usage.cpu_ms
     };
     assert_within(1.2, on_machine(3.0), 3.0 * on_machine(1.0));
+}
+
+#[test]
+fn trees_overrule_the_counted_reads_only_for_a_large_gain() {
+    let learned = |factor: f64| {
+        let mut samples = workload(9, 400, 1e4..1e5);
+        for sample in
+            samples.iter_mut().filter(|own| own.plan.nodes[1].get(Attribute::Width) > 110.0)
+        {
+            sample.measurements[1].usage.logical_reads *= factor;
+        }
+        let (model, query) = (trained(&samples), Query::draw(&mut random(10), 4e4..5e4));
+        let [narrow, wide] = [60.0, 160.0].map(|width| {
+            let query = Query { width, ..query };
+            model.estimate(&query.plan()).usage.logical_reads / query.truth().logical_reads
+        });
+        wide / narrow
+    };
+    assert_within(1.005, learned(1.04), 1.0);
+    assert_within(1.1, learned(3.0), 3.0);
+}
+
+#[test]
+fn a_width_from_simple_statements_hardly_narrows_the_range_of_a_doubtful_one() {
+    let exact = Intervals::fit(&[(WorkloadMatch::New, [0.3; 2]); 1000]);
+    let narrowing = |log_stddev: f64| {
+        let [usual, fitted] = [&Intervals::default(), &exact]
+            .map(|own| own.factor(WorkloadMatch::New, Resource::Reads, log_stddev));
+        fitted.ln() / usual.ln()
+    };
+    assert!(narrowing(0.2) < 0.2 && narrowing(1.0) > 0.9);
 }
 
 #[test]
