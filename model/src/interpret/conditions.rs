@@ -7,7 +7,7 @@ use super::{comparisons, matches};
 use crate::facts::{
     Catalog, ColumnFact, ColumnId, Detail, Function, JoinSide, NodeFacts, Operation, Value,
 };
-use crate::plan::{Attribute, Node, Operator};
+use crate::plan::{Attribute, Inference, Node, Operator};
 use crate::stats::ratio;
 
 /// The planner takes an equality without statistics to match one row in this many. Derived from
@@ -62,6 +62,20 @@ pub fn interpret(facts: &NodeFacts, catalog: &Catalog, node: &mut Node) {
             _ => {}
         }
     }
+    let is_known = !node.has(Attribute::UnmatchedPattern) && filtered_column(details).is_some();
+    node.inferences.flag(Inference::FiltersOneColumn, is_known);
+}
+
+/// Returns the one column that all the conditions of a filter are on, if statistics cover each.
+fn filtered_column(details: &[Detail]) -> Option<ColumnId> {
+    let mut columns = details.iter().filter_map(|detail| match detail {
+        Detail::FilterCondition { columns, has_statistics, .. } => {
+            Some(columns.first().filter(|_| *has_statistics && columns.len() == 1))
+        }
+        _ => None,
+    });
+    let first = columns.next()??;
+    columns.all(|own| own == Some(first)).then_some(*first)
 }
 
 /// Tells an equality operator by the name of its function, such as `int4eq` or `citext_eq`.

@@ -29,6 +29,8 @@ named_enum! {
         IndexDependenceFactor = "index_dependence_factor",
         /// A value in the statistics passes all the conditions of a scan, so it is not empty.
         HasKnownMatch = "has_known_match",
+        /// All the conditions of a filter are on one column, whose statistics the planner had for them.
+        FiltersOneColumn = "filters_one_column",
         /// The most rows that one value of an Incremental Sort's first key has, as a multiple of the mean.
         LargestGroupFactor = "largest_group_factor",
         /// For a join from a unique key, a look-up of its values or a cascade: how unevenly rows refer to

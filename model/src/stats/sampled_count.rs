@@ -6,6 +6,8 @@ use super::correction::LogEstimate;
 /// The chance that a prior is far wrong, and the variance of its log then. Both are guessed.
 const WRONG_PRIOR_SHARE: f64 = 0.3;
 const WRONG_PRIOR_VARIANCE: f64 = 6.0;
+/// The chance that events lie as closely together as they can, although nothing shows it. Guessed.
+const PACKED_SHARE: f64 = 0.3;
 /// No prior is trusted more than this. Guessed.
 const MIN_PRIOR_VARIANCE: f64 = 0.03;
 /// After a sample without any event, the log of the factor on the prior is sought from this value
@@ -49,15 +51,16 @@ pub fn after_measurement(prior: LogEstimate, measured: LogEstimate) -> LogEstima
 }
 
 /// Updates the log of a count by a sample that had no event, where the prior expects this many
-/// independent ones. The result's mean is the posterior's median.
-pub fn after_no_event(prior: LogEstimate, expected_events: f64) -> LogEstimate {
+/// independent ones: if they lie as is likely, and if they are packed. The result's mean is the posterior's median.
+pub fn after_no_event(prior: LogEstimate, [likely, packed]: [f64; 2]) -> LogEstimate {
     // Half of the chance that the prior is far wrong is that there is nothing at all.
     let mut sum = WRONG_PRIOR_SHARE / 2.0 * std::f64::consts::TAU.sqrt() / LOG_FACTOR_STEP;
     let cumulative: [(f64, f64); LOG_FACTOR_STEPS] = std::array::from_fn(|step| {
         let log_factor = LOWEST_LOG_FACTOR + step as f64 * LOG_FACTOR_STEP;
-        let likelihood = -expected_events * log_factor.exp();
+        let of_none = |events: f64| (-events * log_factor.exp()).exp();
+        let likelihood = (1.0 - PACKED_SHARE) * of_none(likely) + PACKED_SHARE * of_none(packed);
         for (weight, variance) in components(prior.variance) {
-            sum += weight * (likelihood + log_density(log_factor, variance)).exp();
+            sum += weight * likelihood * log_density(log_factor, variance).exp();
         }
         (log_factor, sum)
     });

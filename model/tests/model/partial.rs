@@ -6,7 +6,7 @@ use rand::Rng;
 use resource_model::cardinality::RowBasis;
 use resource_model::estimate::duration::{Elapsed, Machine};
 use resource_model::estimate::{Estimate, Estimator};
-use resource_model::plan::{Attribute, Operator, Plan, PlanTree, Role};
+use resource_model::plan::{Attribute, Inference, Operator, Plan, PlanTree, Role};
 use resource_model::probe::{Budget, Misestimate, Strategy as Sampling};
 use resource_model::{Counter, Model, PartialNode, PartialRun, Resource};
 
@@ -91,6 +91,17 @@ fn rows_of_one_block_count_for_less_than_scattered_ones() {
 fn no_match_says_only_as_much_as_was_expected() {
     assert_within(3.0, rows_after(10.0, &[0.0; 100]), 10.0);
     assert!(rows_after(50_000.0, &[0.0; 100]) < 100.0);
+}
+
+#[test]
+fn rare_values_of_one_column_may_all_lie_in_the_blocks_that_were_not_read() {
+    let (model, run) = (Model::nominal(), run_of(&[0.0; 1000]));
+    let [several, one] = [false, true].map(|is_one_column| {
+        let mut plan = scan(60.0);
+        plan.nodes[1].inferences.flag(Inference::FiltersOneColumn, is_one_column);
+        after(&model, &plan, &run).operators[1].flow.rows
+    });
+    assert!(several < 1.0 && (5.0..60.0).contains(&one), "{several} {one}");
 }
 
 #[test]

@@ -19,8 +19,8 @@ pub struct Evidence {
     pub input_clusters: f64,
     /// The share of a complete run's input that the sample had.
     pub input_share: f64,
-    /// How many rows are likely to lie together, for judging a sample that has none.
-    pub rows_per_cluster: f64,
+    /// How many rows are likely to lie together, and how many may, for judging a sample that has none.
+    pub rows_per_cluster: [f64; 2],
     pub bias_variance: f64,
 }
 
@@ -47,8 +47,11 @@ impl Evidence {
             (*count, *variance) = (0.0, 0.0);
             return true;
         } else {
-            let events = (*count * self.exposure / self.rows_per_cluster).min(clusters);
-            after_no_event(prior(0.0), 1.0 / (unseen_share / events + self.bias_variance))
+            let events = self.rows_per_cluster.map(|rows| {
+                let events = (*count * self.exposure / rows).min(clusters);
+                1.0 / (unseen_share / events + self.bias_variance)
+            });
+            after_no_event(prior(0.0), events)
         };
         let least =
             if self.bias_variance == 0.0 { self.seen / self.exposure.max(1.0) } else { 0.0 };

@@ -187,7 +187,7 @@ impl<'a> Blend<'a> {
             exposure,
             input_clusters: self.clusters_of(source).min(seen.loops()),
             input_share: if extent.is_settled { 1.0 } else { 0.0 },
-            rows_per_cluster: 1.0,
+            rows_per_cluster: [1.0; 2],
             bias_variance: if extent.is_settled { 0.0 } else { self.extents[source].bias_variance },
         };
         let selectivity = prior.selectivity();

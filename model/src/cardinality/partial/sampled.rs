@@ -4,7 +4,7 @@ use super::evidence::Evidence;
 use super::{Blend, RowBasis, raise_to_unfinished};
 use crate::cardinality::planner::{filters_its_input, input_rows};
 use crate::cardinality::{Cardinality, RowVariance};
-use crate::plan::{Attribute, JoinKind, Operator};
+use crate::plan::{Attribute, Inference, JoinKind, Operator};
 use crate::stats::{bounded, ratio};
 
 /// The variance that is added to the log of the matches between two samples. Tables that are stored in
@@ -132,7 +132,12 @@ impl Blend<'_> {
             self.evidence(at, passed, seen.passed_squares, ratio(examined, own.examined));
         if seen.is_scattered {
             let together = node.get(Attribute::FilterCorrelation).powi(2);
-            evidence.rows_per_cluster += together * seen.examined() / evidence.input_clusters;
+            // The few extreme values of a column often lie together, whatever its correlation is. Matches of
+            // several columns are more often missing because those exclude each other.
+            let most =
+                if node.inferences.has(Inference::FiltersOneColumn) { 1.0 } else { together };
+            evidence.rows_per_cluster = [together, most]
+                .map(|share| 1.0 + share * seen.examined() / evidence.input_clusters);
         }
         evidence.update(&mut own.rows, &mut variance.selectivity)
     }
@@ -148,7 +153,7 @@ impl Blend<'_> {
                 _ => clusters.max(1.0),
             },
             input_share: exposure.min(1.0),
-            rows_per_cluster: 1.0,
+            rows_per_cluster: [1.0; 2],
             bias_variance: self.extents[at].bias_variance,
         }
     }
