@@ -184,6 +184,11 @@ pub enum Detail {
         column: ColumnId,
         name: Digest,
     },
+    /// The updates that the cumulative statistics have counted for the written table, and the HOT ones among them.
+    PastUpdates {
+        all: f32,
+        hot: f32,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -351,6 +356,7 @@ impl Detail {
             | Self::TriggersOf(_)
             | Self::UniqueIndex
             | Self::MaySkip
+            | Self::PastUpdates { .. }
             | Self::PeerFrame
             | Self::WithTies
             | Self::SharedLeaves { .. }

@@ -3,12 +3,22 @@
 use super::value_sizes::{Toasted, ValueSizes};
 use crate::facts::{Detail, NodeFacts, Operation};
 use crate::plan::{Attribute, Inference, Node, Operator};
+use crate::stats::bounded;
+
+/// The share of a newly loaded table's pages that have room for another row. Measured: it is none with rows of
+/// one length, a quarter where lengths vary evenly, and a half where a few rows are very long.
+const LOADED_ROOMY_SHARE: f64 = 0.2;
+/// The share of a table's updates that were HOT counts half after this many. Guessed.
+const HALF_TRUSTED_UPDATES: f64 = 10.0;
 
 pub fn interpret(facts: &NodeFacts, sizes: &ValueSizes, node: &mut Node) {
     if node.has(Attribute::StoresRows) {
         return describe_new_table(facts, sizes, node);
     }
     for detail in &facts.details {
+        if let &Detail::PastUpdates { all, hot } = detail {
+            note_room(bounded(all.into()), bounded(hot.into()), node);
+        }
         let &Detail::WrittenTable {
             fill_percent,
             has_after_triggers,
@@ -37,6 +47,13 @@ pub fn interpret(facts: &NodeFacts, sizes: &ValueSizes, node: &mut Node) {
             );
         }
     }
+}
+
+/// Notes how many pages have room for a new version. An update leaves room on its page once the old version is
+/// pruned, so the share of `hot` ones rises while a table is in service.
+fn note_room(updates: f64, hot: f64, node: &mut Node) {
+    let measured = (hot / (updates + HALF_TRUSTED_UPDATES)).min(1.0);
+    node.inferences.set(Inference::RoomyPageShare, measured.max(LOADED_ROOMY_SHARE));
 }
 
 /// Describes the table that CREATE TABLE AS or REFRESH fills, by the statement's result columns.

@@ -43,6 +43,8 @@ named_enum! {
         ScanningChecks = "scanning_checks",
         /// The share of each page of the modified table that `fillfactor` keeps free for updates.
         SpareShare = "spare_share",
+        /// The share of its pages that have room for one new version besides.
+        RoomyPageShare = "roomy_page_share",
         /// How often an UPDATE or a DELETE visits an old row again, for a trigger or for RETURNING.
         Refetches = "refetches",
         UniqueIndexes = "unique_indexes",

@@ -63,6 +63,55 @@ fn spare_room_makes_scattered_updates_hot() {
 }
 
 #[test]
+fn earlier_updates_leave_room_for_hot_ones() {
+    let (_cluster, mut client) = start(&["enable_seqscan = off"]);
+    client.run(
+        "CREATE TABLE visits WITH (autovacuum_enabled = off) AS
+             SELECT i AS id, i * 7919 % 400 AS site, 0 AS hits, repeat('x', 100) AS page FROM generate_series(1, 30000) i;
+         CREATE INDEX ON visits (id); CREATE INDEX ON visits (site); CREATE INDEX ON visits ((-id));
+         CREATE INDEX ON visits (site, id); CREATE INDEX ON visits (id, site); ANALYZE visits",
+    );
+    let reads = |client: &mut Client, filter: &str| {
+        let outcome = Outcome::of(client, &format!("UPDATE visits SET hits = 1 WHERE {filter}"));
+        outcome.assert_near();
+        outcome.actual
+    };
+    // The first update also reads the indexes' metapages.
+    client.run("UPDATE visits SET hits = 1 WHERE id = 1");
+    let loaded = ["id = 9000", "site = 7"].map(|filter| reads(&mut client, filter));
+    // Each round updates about one row of each page.
+    for round in 0..20 {
+        client.run(&format!("UPDATE visits SET hits = 2 WHERE id % 53 = {round}"));
+        client.run("VACUUM visits");
+    }
+    let in_service = ["id = 19000", "site = 8"].map(|filter| reads(&mut client, filter));
+    assert!(
+        loaded[0] > 2.0 * in_service[0] && loaded[1] > 2.0 * in_service[1],
+        "{loaded:?} {in_service:?}"
+    );
+}
+
+#[test]
+fn rising_keys_go_straight_to_the_last_leaf() {
+    let (_cluster, mut client) = start(&[]);
+    let rows = |from: u32, to: u32| {
+        format!(
+            "SELECT lpad(i::text, 90, '0') AS rising, repeat(md5(i::text), 3) AS scattered FROM generate_series({from}, {to}) i"
+        )
+    };
+    client.run(&format!("CREATE TABLE events AS {}; ANALYZE events", rows(1, 30000)));
+    for key in ["rising", "rising DESC", "scattered"] {
+        client.run(&format!(
+            "CREATE INDEX first ON events ({key}); CREATE INDEX second ON events ({key})"
+        ));
+        let outcome =
+            Outcome::of(&mut client, &format!("INSERT INTO events {}", rows(30001, 32000)));
+        assert!((0.7..1.4).contains(&(outcome.estimated / outcome.actual)), "{key}: {outcome:?}");
+        client.run("DROP INDEX first, second");
+    }
+}
+
+#[test]
 fn sequences_conflicts_and_locks_read_pages_of_their_own() {
     let (_cluster, mut client) = start(&[]);
     client.run(

@@ -14,8 +14,8 @@ const CREATE_TABLE_FACTOR: f64 = 50.0;
 /// What a table adds to each row. Derived from PostgreSQL's page layout: an aligned tuple header of
 /// 24 bytes and a line pointer of 4.
 const HEAP_TUPLE_OVERHEAD_BYTES: f64 = 28.0;
-/// An update of this many rows finds room on the same page for half of its new versions. Larger
-/// updates find room for fewer. Guessed.
+/// Where the table's past updates are unknown, as in format 1, an update of this many rows finds room on the same
+/// page for half of its new versions. Larger updates find room for fewer. Guessed.
 const HALF_HOT_UPDATE_ROWS: f64 = 10.0;
 /// Page visits of a HOT update: one to fetch the old version and one to update it. Any other update
 /// visits one more page, for the new version. Guessed.
@@ -191,7 +191,7 @@ impl RowWrite {
                 let not_hot = if ctx.node().has(Attribute::UpdatesIndexedColumn) {
                     1.0
                 } else {
-                    rows / (rows + HALF_HOT_UPDATE_ROWS) * (1.0 - spare_room_share(ctx, rows))
+                    1.0 - fitting_share(ctx, rows)
                 };
                 Self { versions: 1.0, indexed: not_hot, page_visits: HOT_UPDATE_PAGES + not_hot }
             }
@@ -204,13 +204,15 @@ fn index_levels(ctx: NodeContext) -> f64 {
     ctx.get(Attribute::IndexHeight) + ctx.get(Attribute::Indexes)
 }
 
-/// Returns the share of `rows` updated rows whose new version fits in the room that `fillfactor` has left.
-fn spare_room_share(ctx: NodeContext, rows: f64) -> f64 {
-    let spare = ctx.inferred(Inference::SpareShare);
-    if spare == 0.0 || !has_later_terms(ctx) {
-        return 0.0;
+/// Returns the share of `rows` updated rows whose new version fits on the old one's page, in the room that
+/// `fillfactor` or an earlier update has left.
+fn fitting_share(ctx: NodeContext, rows: f64) -> f64 {
+    let [spare, roomy] =
+        [Inference::SpareShare, Inference::RoomyPageShare].map(|own| ctx.inferred(own));
+    if roomy == 0.0 || !has_later_terms(ctx) || !ctx.node().has(Attribute::TableRows) {
+        return HALF_HOT_UPDATE_ROWS / (rows + HALF_HOT_UPDATE_ROWS);
     }
-    ratio(ratio(spare, 1.0 - spare), written_share(ctx, rows)).min(1.0)
+    ratio(ratio(spare, 1.0 - spare) + roomy * one_row_share(ctx), written_share(ctx, rows)).min(1.0)
 }
 
 /// Returns the share of a page's rows that are among the `rows` written ones, on a page that has any.

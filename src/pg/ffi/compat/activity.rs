@@ -40,31 +40,44 @@ unsafe extern "C-unwind" {
     ) -> *const EntryRef;
 }
 
-/// Returns a table's dead rows and the rows that have changed since ANALYZE. Both include what this
-/// backend has not reported yet.
-pub fn dead_and_changed_rows(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
+/// Returns what all backends have reported of a table.
+fn reported(table: Ref<pg_sys::RelationData>) -> pg_sys::PgStat_StatTabEntry {
     let is_shared = follow!(table, rd_rel).is_some_and(|form| form.relisshared);
     let object = ObjectId::from(table.rd_id.to_u32());
     // SAFETY: the backend's reference keeps the entry allocated. Its counters are aligned words, so
     // they can be read without its lock. The closure holds nothing to drop.
-    let [mut dead, mut changed] = unsafe {
+    unsafe {
         let database = if is_shared { pg_sys::InvalidOid } else { pg_sys::MyDatabaseId };
         let entry = pg_guard_ffi_boundary(|| {
             pgstat_get_entry_ref(RELATION_KIND, database, object, false, std::ptr::null_mut())
         });
-        entry.as_ref().map_or([0; 2], |entry| {
-            let counters = &raw const (*entry.shared).counters;
-            #[cfg(feature = "pg15")]
-            let fields = [
-                &raw const (*counters).n_dead_tuples,
-                &raw const (*counters).changes_since_analyze,
-            ];
-            #[cfg(not(feature = "pg15"))]
-            let fields =
-                [&raw const (*counters).dead_tuples, &raw const (*counters).mod_since_analyze];
-            fields.map(|field| field.read_volatile())
+        entry.as_ref().map_or_else(Default::default, |entry| {
+            (&raw const (*entry.shared).counters).read_volatile()
         })
-    };
+    }
+}
+
+/// Returns how many of a table's rows have ever been updated, and how many of those updates were HOT. Both include
+/// what this backend has not reported yet.
+pub fn updates(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
+    let reported = reported(table);
+    let (all, hot) = follow!(table, pgstat_info).map_or((0, 0), |pending| {
+        #[cfg(feature = "pg15")]
+        return (pending.t_counts.t_tuples_updated, pending.t_counts.t_tuples_hot_updated);
+        #[cfg(not(feature = "pg15"))]
+        return (pending.counts.tuples_updated, pending.counts.tuples_hot_updated);
+    });
+    [reported.tuples_updated + all, reported.tuples_hot_updated + hot]
+}
+
+/// Returns a table's dead rows and the rows that have changed since ANALYZE. Both include what this
+/// backend has not reported yet.
+pub fn dead_and_changed_rows(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
+    let reported = reported(table);
+    #[cfg(feature = "pg15")]
+    let (mut dead, mut changed) = (reported.n_dead_tuples, reported.changes_since_analyze);
+    #[cfg(not(feature = "pg15"))]
+    let (mut dead, mut changed) = (reported.dead_tuples, reported.mod_since_analyze);
     if let Some(pending) = follow!(table, pgstat_info) {
         #[cfg(feature = "pg15")]
         let ended = (pending.t_counts.t_delta_dead_tuples, pending.t_counts.t_changed_tuples);

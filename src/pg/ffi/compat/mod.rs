@@ -23,7 +23,7 @@ use resource_model::facts::MatchKind;
 use resource_model::plan::JoinKind;
 
 use super::node::{Ref, array, follow};
-pub use activity::{dead_and_changed_rows, entries_read};
+pub use activity::{dead_and_changed_rows, entries_read, updates};
 pub use executor_run::{Run, RunHook, executor_run_hook, standard_ExecutorRun};
 pub use json::{json_call, json_table_parts};
 pub use settings::{all_settings, replace_read_only_reset_value};

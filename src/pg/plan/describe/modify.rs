@@ -43,6 +43,10 @@ impl<'a> Describer<'_, '_, 'a> {
             self.reader.read_stored(constraints::row_expressions(target));
         }
         self.report([written_table(target, modify)]);
+        if !assigned.is_empty() {
+            let [all, hot] = compat::updates(target).map(|count| count as f32);
+            self.report([Detail::PastUpdates { all, hot }]);
+        }
         let actions = actions(modify);
         match command(modify.operation) {
             Some(command) if actions.is_empty() => self.triggers(target, command, &assigned, 0),
