@@ -57,7 +57,7 @@ pub enum Detail {
         pages: u32,
         rows: f32,
         method: IndexMethod,
-        /// For a GIN index, the first column that it has.
+        /// The first key of a GIN index, or of a large ascending B-tree that an INSERT writes to.
         column: Option<ColumnId>,
     },
     /// The row-level AFTER triggers for the node's command that are enabled and not deferred. For an

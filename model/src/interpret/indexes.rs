@@ -18,6 +18,9 @@ const MAX_FANOUT: f64 = 300.0;
 const PARTITION_INDEX_HEIGHT: f64 = 2.0;
 /// A key with a higher correlation than this counts as following the table's order. Guessed.
 pub(super) const TABLE_ORDER_CORRELATION: f64 = 0.95;
+/// From this height on, a backend inserts a new greatest key straight into a B-tree's last leaf. Derived from
+/// `BTREE_FASTPATH_MIN_LEVEL`.
+const MIN_SKIPPED_LEVELS: f64 = 2.0;
 /// A sample of an index's leaves counts if it has this many pairs of entries. Guessed.
 const MIN_SAMPLED_PAIRS: u32 = 30;
 /// The size of an index in `pg_class` tells how full its pages are from this many on. Guessed.
@@ -88,12 +91,24 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                 } else {
                     likely_height(f64::from(pages), f64::from(rows))
                 };
+                if method == IndexMethod::Btree
+                    && height >= MIN_SKIPPED_LEVELS
+                    && column.is_some_and(|id| rises_with_table(id, catalog))
+                {
+                    node.inferences.add(Inference::SkippedLevels, height);
+                }
                 node.attributes.add(Attribute::Indexes, 1.0);
                 node.attributes.add(Attribute::IndexHeight, height);
             }
             _ => {}
         }
     }
+}
+
+/// Returns whether a column's values rise through the table, as serial numbers do, and not only by being equal.
+fn rises_with_table(column: ColumnId, catalog: &Catalog) -> bool {
+    let ties = catalog.distinct(column).map_or(1.0, f64::recip);
+    catalog[column].correlation() - ties > TABLE_ORDER_CORRELATION
 }
 
 /// Returns for each node whether it evaluates its index conditions again on the table's rows.

@@ -48,6 +48,8 @@ named_enum! {
         /// How often an UPDATE or a DELETE visits an old row again, for a trigger or for RETURNING.
         Refetches = "refetches",
         UniqueIndexes = "unique_indexes",
+        /// The levels of the table's B-trees that an INSERT of rising keys does not descend.
+        SkippedLevels = "skipped_levels",
         /// The shares of a MERGE's input rows that take each kind of action, or none. They add up to 1.
         InsertedShare = "inserted_share",
         UpdatedShare = "updated_share",

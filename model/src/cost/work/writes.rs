@@ -124,7 +124,9 @@ impl WorkCounter {
             self.old_rows(ctx, rows, indexed);
         }
         self.add(Term::ExtensionRead, rows * versions * row_bytes / PAGE_BYTES);
-        self.add(Term::IndexEntryRead, rows * indexed * index_levels(ctx));
+        let skips = command == Operator::Insert && has_later_terms(ctx);
+        let skipped_levels = if skips { ctx.inferred(Inference::SkippedLevels) } else { 0.0 };
+        self.add(Term::IndexEntryRead, rows * indexed * (index_levels(ctx) - skipped_levels));
         rows * indexed
     }
 

@@ -12,6 +12,9 @@ use crate::pg::ffi::{compat, constraints, index, toast};
 use crate::pg::plan::index::key_columns;
 use crate::pg::plan::{referrers, table};
 
+/// A smaller B-tree seldom has the three levels from which on the server remembers its last leaf. Guessed.
+const MIN_APPENDED_PAGES: i32 = 50;
+
 impl<'a> Describer<'_, '_, 'a> {
     pub(super) fn modification(&mut self) {
         let Some(modify) = self.plan.cast::<pg_sys::ModifyTable>() else { return };
@@ -37,9 +40,8 @@ impl<'a> Describer<'_, '_, 'a> {
             .chain(integers(follow!(modify, onConflictCols)))
             .map(|column| column as i16)
             .collect();
-        let writes_rows = modify.operation != CmdType::CMD_DELETE;
-        self.indexes(target, &assigned, writes_rows);
-        if writes_rows {
+        self.indexes(target, &assigned, modify.operation);
+        if modify.operation != CmdType::CMD_DELETE {
             self.reader.read_stored(constraints::row_expressions(target));
         }
         self.report([written_table(target, modify)]);
@@ -86,11 +88,15 @@ impl<'a> Describer<'_, '_, 'a> {
         self.actions.literals = self.actions.literals.with(actions.literals);
     }
 
-    fn indexes(&mut self, table: Relation, assigned: &[i16], writes_rows: bool) {
+    fn indexes(&mut self, table: Relation, assigned: &[i16], operation: CmdType::Type) {
         for oid in catalog::indexes(table) {
             let Some(form) = catalog::class(oid, |form| *form) else { continue };
             let method = index::method(form.relam);
-            let key = (method == IndexMethod::Gin)
+            let may_append = operation == CmdType::CMD_INSERT
+                && method == IndexMethod::Btree
+                && form.relpages >= MIN_APPENDED_PAGES
+                && catalog::with_relation(oid, index::is_descending) == Some(false);
+            let key = (may_append || method == IndexMethod::Gin)
                 .then(|| key_columns(oid, table.rd_id).next())
                 .flatten();
             let column = key.map(|key| self.reader.scope.catalog.column(key));
@@ -102,7 +108,7 @@ impl<'a> Describer<'_, '_, 'a> {
                 method,
                 column,
             }]);
-            if !writes_rows {
+            if operation == CmdType::CMD_DELETE {
                 continue;
             }
             let expressions = constraints::index_expressions(oid);
