@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Bounds, CarriedMatches, ColumnId, Command, Comparison, FunctionId, InvertedSearch, Matches,
-    MergeAction, RangeSample,
+    MergeAction, RangeSample, Tally,
 };
 use crate::plan::IndexMethod;
 use crate::util::{Digest, named_enum};
@@ -189,6 +189,8 @@ pub enum Detail {
         all: f32,
         hot: f32,
     },
+    /// For a scan of a B-tree without conditions: its first pairs of entries, and those that point to two table pages.
+    FirstPageChanges(Tally),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -357,6 +359,7 @@ impl Detail {
             | Self::UniqueIndex
             | Self::MaySkip
             | Self::PastUpdates { .. }
+            | Self::FirstPageChanges(_)
             | Self::PeerFrame
             | Self::WithTies
             | Self::SharedLeaves { .. }

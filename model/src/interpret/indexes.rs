@@ -80,6 +80,10 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                     describe_locality(leaves, equalities(details, catalog) >= keys.len(), node);
                 }
             }
+            Detail::FirstPageChanges(pairs) if pairs.tested >= MIN_SAMPLED_PAIRS => {
+                let share = f64::from(pairs.passed.max(1)) / f64::from(pairs.tested);
+                node.inferences.set(Inference::FirstPageChangeShare, share.min(1.0));
+            }
             &Detail::ModifiedIndex { is_partitioned, pages, rows, method, column } => {
                 if method == IndexMethod::Gin {
                     let width = column.and_then(|id| catalog[id].statistic(ColumnFact::WidthBytes));

@@ -35,10 +35,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
         bounded_share(keys, details, catalog, node)
     };
     if let Some(share) = share {
-        let rows = match node.inferences.get(Inference::PartialIndexRows) {
-            0.0 => node.get(Attribute::TableRows),
-            rows => rows,
-        };
+        let rows = node.index_rows();
         let entries = match skipped_values(keys, details, catalog) {
             Some(values) if values < share * node.get(Attribute::IndexPages) => {
                 node.inferences.set(Inference::SkipDescents, DESCENTS_PER_SKIPPED_VALUE * values);

@@ -17,6 +17,8 @@ named_enum! {
         SoughtKeyRows = "sought_key_rows",
         /// If the listed values on one leaf share a descent: the part of the index that the list's values lie in.
         ListedShare = "listed_share",
+        /// How often the first entries that a scan of a B-tree reads move to another table page.
+        FirstPageChangeShare = "first_page_change_share",
         /// The entries that one whole scan of a B-tree reads, where its conditions bound only a part
         /// of what they select.
         ScannedEntries = "scanned_entries",

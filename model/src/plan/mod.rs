@@ -189,6 +189,14 @@ impl Node {
         self.choice(Attribute::ParentSlot, Slot::ALL)
     }
 
+    /// Returns the entries of the index that the node scans.
+    pub fn index_rows(&self) -> f64 {
+        match self.inferences.get(Inference::PartialIndexRows) {
+            0.0 => self.get(Attribute::TableRows),
+            rows => rows,
+        }
+    }
+
     /// Returns what was counted of the node's search, if its index is a B-tree or a GiST index.
     pub fn counted_range(&self) -> Option<CountedSearch> {
         self.search.filter(|_| self.index_method() != IndexMethod::Gin)

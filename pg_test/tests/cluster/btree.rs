@@ -257,3 +257,25 @@ fn the_unused_pages_of_a_bulk_load_cause_no_heap_fetches() {
     let scan = sample.plan.position(Operator::IndexOnlyScan).unwrap();
     assert_eq!(sample.plan.nodes[scan].get(Attribute::AllVisibleShare), 1.0);
 }
+
+#[test]
+fn the_first_rows_in_the_order_of_a_skewed_key_have_their_own_pages() {
+    let (_cluster, mut client) = start(&["enable_sort = off"]);
+    client.run(
+        "CREATE TABLE answers AS
+             SELECT i AS id, CASE WHEN i % 41 = 0 THEN i * 7919 % 5003 ELSE 0 END AS score FROM generate_series(1, 100000) i;
+         ANALYZE answers",
+    );
+    for key in ["(score)", "(score DESC)", "(score) WHERE id > 100"] {
+        client.run(&format!("CREATE INDEX ranking ON answers {key}"));
+        for end in ["DESC LIMIT 50", "DESC LIMIT 50 OFFSET 1000", "LIMIT 500"] {
+            let outcome = Outcome::of(
+                &mut client,
+                &format!("SELECT id FROM answers WHERE id > 100 ORDER BY score {end}"),
+            );
+            let error = (outcome.estimated - outcome.actual).abs();
+            assert!(error < 10.0 + 0.4 * outcome.actual, "{key} {end}: {outcome:?}");
+        }
+        client.run("DROP INDEX ranking");
+    }
+}

@@ -11,7 +11,7 @@ use super::{inverted, searched_entries};
 use crate::pg::ffi::catalog::{self, Column, Relation};
 use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands, without_relabel};
 use crate::pg::ffi::page::SearchedIndex;
-use crate::pg::ffi::{compat, index};
+use crate::pg::ffi::{btree, compat, index};
 
 /// The values of a longer list than this are not read. Guessed.
 const MAX_READ_VALUES: u32 = 10_000;
@@ -32,10 +32,8 @@ pub fn describe<'a>(
         attributes.set(Attribute::IndexPages, pages);
         attributes.set(Attribute::IndexHeight, height.unwrap_or(0.0));
         attributes.flag(Attribute::IndexNotBtree, height.is_none());
-        attributes.flag(
-            Attribute::Descending,
-            attributes.has(Attribute::Descending) != index::is_descending(open),
-        );
+        let is_backward = attributes.has(Attribute::Descending);
+        attributes.flag(Attribute::Descending, is_backward != index::is_descending(open));
         if let Some(form) = follow!(open, rd_rel).filter(|_| height.is_none()) {
             (method, types) = (index::method(form.relam), index::key_types(open));
         }
@@ -50,6 +48,12 @@ pub fn describe<'a>(
                 Attribute::CostPages,
                 cost / reader.scope.environment.random_page_cost.max(f64::MIN_POSITIVE),
             );
+        }
+        if height.is_some() && conditions.is_empty() && reader.scope.has_limit() {
+            let budget = &mut reader.scope.search_budget;
+            let index = SearchedIndex { relation: open, blocks: pages, budget };
+            let changes = btree::first_page_changes(index, is_backward);
+            reader.facts.details.extend(changes.map(Detail::FirstPageChanges));
         }
         let matters = is_costly || attributes.get(Attribute::Rows) > 1.0;
         let range =

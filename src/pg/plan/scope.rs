@@ -67,6 +67,7 @@ pub struct Scope<'s, 'a> {
     pub statement: Ref<'a, pg_sys::PlannedStmt>,
     parameters: Option<Ref<'a, pg_sys::ParamListInfoData>>,
     has_join: bool,
+    has_limit: bool,
     pub environment: Environment,
     pub path_infos: PathInfos,
     /// The expression that each executor parameter is set from.
@@ -97,6 +98,7 @@ impl<'s, 'a> Scope<'s, 'a> {
             statement,
             parameters,
             has_join: nodes.iter().any(|node| node.plan.cast::<pg_sys::Join>().is_some()),
+            has_limit: nodes.iter().any(|node| node.plan.type_ == pg_sys::NodeTag::T_Limit),
             environment: Environment::current(),
             path_infos: PathInfos::of(statement),
             sources: HashMap::new(),
@@ -113,6 +115,10 @@ impl<'s, 'a> Scope<'s, 'a> {
 
     pub fn has_join(&self) -> bool {
         self.has_join
+    }
+
+    pub fn has_limit(&self) -> bool {
+        self.has_limit
     }
 
     /// Returns whether a node is worth the facts that take a while to read.

@@ -144,10 +144,7 @@ pub(super) fn has_later_terms(ctx: NodeContext) -> bool {
 /// Returns the entries that an index scan reads where it skips some, and the leaves that it reads.
 fn entries_and_leaves(ctx: NodeContext) -> (f64, f64) {
     let (node, flow, index_pages) = (ctx.node(), ctx.flow(), ctx.get(Attribute::IndexPages));
-    let index_rows = match ctx.inferred(Inference::PartialIndexRows) {
-        0.0 => node.get(Attribute::TableRows),
-        rows => rows,
-    };
+    let index_rows = node.index_rows();
     let scanned = match ctx.inferred(Inference::ScannedEntries) {
         0.0 if node.has(Attribute::IndexUnbounded) => index_rows,
         entries => entries,
@@ -193,6 +190,20 @@ fn descents_of_run(index: &Node) -> f64 {
 /// Returns how often an index scan moves to another table page while it returns `rows` rows. Each
 /// move is a logical read; staying on the pinned page is not.
 fn page_changes(index: &Node, rows: f64) -> f64 {
+    let first_share = index.inferences.get(Inference::FirstPageChangeShare);
+    let all_rows = index.index_rows();
+    if first_share == 0.0 || rows >= all_rows {
+        return usual_page_changes(index, rows);
+    }
+    // The extreme values of a skewed key are rare, and so lie further apart than the common ones. The scan goes on
+    // as it begins, as far as the moves of the whole index allow.
+    let all = usual_page_changes(index, all_rows);
+    let (first, rest) = (sampled_pages(rows, first_share), all * rows / all_rows);
+    (first + (rest - first) * rows / all_rows).min(all)
+}
+
+/// Returns the same for `rows` rows from anywhere in the scan's range.
+fn usual_page_changes(index: &Node, rows: f64) -> f64 {
     if index.has(Attribute::OrdersByDistance) {
         // The nearest rows come from their pages in no order.
         let pages = distinct_pages(index, index, rows, 1.0).max(1.0);

@@ -15,7 +15,7 @@ mod pages;
 
 use std::ops::Range;
 
-use resource_model::facts::RangeSample;
+use resource_model::facts::{RangeSample, Tally};
 
 pub use keys::{Condition, Test};
 
@@ -27,6 +27,8 @@ use pages::{Pages, TreePage};
 
 /// Of the subtrees between the two ends of a search's ranges, this many are read. Guessed.
 const SAMPLED_SUBTREES: usize = 4;
+/// The locality at either end of an index is that of this many entries. Guessed.
+const FIRST_ENTRIES: usize = 100;
 
 /// Samples the entries of `index` that meet the conditions.
 ///
@@ -50,6 +52,29 @@ pub unsafe fn sample(
         walk.sample.end_range();
     }
     walk.sample.finish(table)
+}
+
+/// Returns how many of the first entries of a B-tree point to another table page than the one before them. A
+/// backward scan begins with the last ones.
+pub fn first_page_changes(index: SearchedIndex, is_backward: bool) -> Option<Tally> {
+    let mut pages = Pages::new(index);
+    let (root, level) = pages.root()?;
+    let mut page = pages.get(root, level)?;
+    while page.level > 0 {
+        let keyed = page.keyed_tuples();
+        let child = page.child(if is_backward { keyed.end } else { keyed.start } - 1)?;
+        page = pages.get(child, page.level - 1)?;
+    }
+    let live = page.keyed_tuples().filter(|&at| !page.page.is_dead(at));
+    let mut blocks: Vec<u32> = live.filter_map(|at| page.entry(at)).flat_map(|own| own.1).collect();
+    if is_backward {
+        blocks.reverse();
+    }
+    let pairs = blocks.windows(2).take(FIRST_ENTRIES);
+    Some(Tally {
+        tested: pairs.len() as u32,
+        passed: pairs.filter(|pair| pair[0] != pair[1]).count() as u32,
+    })
 }
 
 /// The part that one subtree has in a sample.
