@@ -294,6 +294,21 @@ fn the_searches_of_a_plan_share_one_budget() {
 }
 
 #[test]
+fn a_bitmap_scan_is_counted_while_another_session_waits_for_its_table() {
+    let (cluster, mut client) = start(&["enable_indexscan = off"]);
+    create_payments(&mut client);
+    let mut waiter = cluster.connect("test").unwrap();
+    client.run("BEGIN; LOCK payments IN ROW EXCLUSIVE MODE");
+    std::thread::scope(|scope| {
+        scope.spawn(|| waiter.run("BEGIN; LOCK payments; COMMIT"));
+        while client.value::<bool>("SELECT bool_and(granted) FROM pg_locks") {}
+        let counted = counted_scans(&mut client, "DELETE FROM payments WHERE state = 'failed'");
+        client.run("ROLLBACK");
+        assert_eq!(counted, 1);
+    });
+}
+
+#[test]
 fn a_large_value_is_not_searched_for() {
     let (_cluster, mut client) = start(&[]);
     create_payments(&mut client);

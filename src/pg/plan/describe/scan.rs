@@ -6,7 +6,7 @@ use resource_model::plan::Attribute;
 
 use super::Describer;
 use crate::pg::ffi::catalog::{self, Relation};
-use crate::pg::ffi::node::{Node, Ref, follow, list, nodes};
+use crate::pg::ffi::node::{Node, Ref, array, follow, list, nodes};
 use crate::pg::plan::{condition, index, matches, table};
 
 impl<'a> Describer<'_, '_, 'a> {
@@ -14,24 +14,24 @@ impl<'a> Describer<'_, '_, 'a> {
         let Some(scan) = self.plan.cast::<pg_sys::Scan>() else { return };
         if let Some(table) = self.reader.scope.table(scan.scanrelid) {
             self.name_table(table);
-            let open = self
-                .state
-                .cast::<pg_sys::ScanState>()
-                .and_then(|scan| follow!(scan, ss_currentRelation));
-            let mut describe = |open: Relation| {
+            if let Some(open) = self.open_table(scan.scanrelid) {
                 self.scanned_table(open);
                 self.index(open);
-            };
-            // A Bitmap Index Scan does not open its table.
-            match open {
-                Some(open) => describe(open),
-                None => drop(catalog::with_relation(table, describe)),
             }
             let rows = self.reader.node.get(Attribute::TableRows);
             let details = matches::of_scan(self.plan, rows, self.reader.scope);
             self.report(details);
         }
         self.arguments();
+    }
+
+    /// Returns a table as the executor has opened it. That of a Bitmap Index Scan was opened by its heap scan.
+    fn open_table(&self, range_table_index: u32) -> Option<Relation<'a>> {
+        let executor = follow!(self.state, state)?;
+        let tables = array!(executor, es_relations, es_range_table_size);
+        let &table = tables.get((range_table_index as usize).checked_sub(1)?)?;
+        // SAFETY: an entry is NULL, or a relation that stays open as long as the executor does.
+        unsafe { executor.reach(table.cast_const()) }
     }
 
     fn scanned_table(&mut self, table: Relation) {
