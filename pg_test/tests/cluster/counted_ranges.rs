@@ -288,7 +288,8 @@ fn the_searches_of_a_plan_share_one_budget() {
         |filter: &str| counted_scans(&mut client, &format!("SELECT FROM parts WHERE {filter}"));
     // Each index has a metapage and one leaf.
     assert_eq!(counted("a >= 0"), 250);
-    assert_eq!(counted("tags @> '{3}'"), 250);
+    // A GIN search begins only while its own 200 pages are left.
+    assert_eq!(counted("tags @> '{3}'"), 150);
     // The tests of a leaf's 300 entries count as three more pages.
     assert_eq!(counted("a >= 0 AND b = 3"), 100);
 }

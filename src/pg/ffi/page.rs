@@ -28,8 +28,8 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub fn is_spent(&self) -> bool {
-        self.used_pages >= MAX_PAGES
+    pub fn pages_left(&self) -> usize {
+        MAX_PAGES.saturating_sub(self.used_pages)
     }
 
     fn charge(&mut self, pages: usize) -> Option<()> {

@@ -19,7 +19,7 @@ const QUERY_PARSERS: [u32; 4] = [
 /// Returns `None` unless the planner had the value of every condition. The result would tell of rows that
 /// the current user may not see, unless that user may read them all.
 pub fn search(index: SearchedIndex, table: Oid, conditions: &[Node]) -> Option<Detail> {
-    if conditions.is_empty() || index.budget.is_spent() || !rights::may_count(table) {
+    if conditions.is_empty() || !rights::may_count(table) {
         return None;
     }
     memory::in_scratch_memory(|| {

@@ -31,7 +31,7 @@ pub fn sample<'a>(
     let form = follow!(index, rd_index)?;
     let is_look_up = form.indisunique && conditions.len() == form.indnkeyatts as usize;
     let is_whole_table = conditions.is_empty() && !index::is_partial(index);
-    if (is_look_up && !matters) || is_whole_table || scope.search_budget.is_spent() {
+    if (is_look_up && !matters) || is_whole_table || scope.search_budget.pages_left() == 0 {
         return None;
     }
     let may_count = || catalog::is_heap(table) && rights::may_count(table.rd_id);

@@ -46,6 +46,7 @@ const ENOUGH_CANDIDATES: u32 = 400;
 pub unsafe fn search(searched: SearchedIndex, conditions: &[Condition]) -> Option<InvertedSearch> {
     let index = searched.relation;
     follow!(index, rd_rel).filter(|form| form.relam == pg_sys::GIN_AM_OID)?;
+    let mut pages = Pages::new(searched)?;
     memory::in_scratch_memory(|| {
         let class = Class::of(index)?;
         // SAFETY: see above.
@@ -54,7 +55,6 @@ pub unsafe fn search(searched: SearchedIndex, conditions: &[Condition]) -> Optio
         if queries.iter().map(Query::key_count).sum::<usize>() > MAX_KEYS {
             return None;
         }
-        let mut pages = Pages::new(searched);
         let pending_rows = pages.pending_rows()? as f32;
         // The pending rows can be judged only as a share of the table.
         if pending_rows > 0.0 && super::index::is_partial(index) {

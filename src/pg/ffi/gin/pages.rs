@@ -36,8 +36,9 @@ pub struct Pages<'a> {
 }
 
 impl<'a> Pages<'a> {
-    pub fn new(index: SearchedIndex<'a>) -> Self {
-        Self { index, read: HashMap::new() }
+    /// Returns `None` if the plan's budget might cut the search short, and so leave it a sample of one part of the table.
+    pub fn new(index: SearchedIndex<'a>) -> Option<Self> {
+        (index.budget.pages_left() > MAX_PAGES).then(|| Self { index, read: HashMap::new() })
     }
 
     /// Returns the table rows whose keys are still in the pending list.
