@@ -31,6 +31,7 @@ pub fn interpret(facts: &NodeFacts, sizes: &ValueSizes, node: &mut Node) {
             continue;
         };
         node.inferences.set(Inference::SpareShare, 1.0 - f64::from(fill_percent) / 100.0);
+        node.inferences.raise(Inference::RoomyPageShare, LOADED_ROOMY_SHARE);
         node.inferences.flag(Inference::ChecksConflicts, checks_conflicts);
         node.inferences.set(Inference::UniqueIndexes, unique_indexes.into());
         let returns_old_row = node.operator == Operator::Delete && node.has(Attribute::Columns);
@@ -53,7 +54,7 @@ pub fn interpret(facts: &NodeFacts, sizes: &ValueSizes, node: &mut Node) {
 /// pruned, so the share of `hot` ones rises while a table is in service.
 fn note_room(updates: f64, hot: f64, node: &mut Node) {
     let measured = (hot / (updates + HALF_TRUSTED_UPDATES)).min(1.0);
-    node.inferences.set(Inference::RoomyPageShare, measured.max(LOADED_ROOMY_SHARE));
+    node.inferences.raise(Inference::RoomyPageShare, measured);
 }
 
 /// Describes the table that CREATE TABLE AS or REFRESH fills, by the statement's result columns.

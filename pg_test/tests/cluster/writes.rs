@@ -79,6 +79,12 @@ fn earlier_updates_leave_room_for_hot_ones() {
     // The first update also reads the indexes' metapages.
     client.run("UPDATE visits SET hits = 1 WHERE id = 1");
     let loaded = ["id = 9000", "site = 7"].map(|filter| reads(&mut client, filter));
+    // A few of these are HOT, and the server counts those before it counts the others.
+    client.run("BEGIN; UPDATE visits SET page = '' WHERE id % 2 = 0 AND id > 20000; UPDATE visits SET page = '' WHERE id > 29000");
+    let estimate = "SELECT logical_reads FROM estimate_resources('UPDATE visits SET hits = 1 WHERE id = 5000')";
+    assert!(client.value::<f64>(estimate) > loaded[0] / 2.0);
+    client.run("ROLLBACK; SELECT pg_stat_force_next_flush()");
+    client.run("SELECT pg_stat_reset()");
     // Each round updates about one row of each page.
     for round in 0..20 {
         client.run(&format!("UPDATE visits SET hits = 2 WHERE id % 53 = {round}"));

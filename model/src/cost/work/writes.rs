@@ -207,14 +207,17 @@ fn index_levels(ctx: NodeContext) -> f64 {
 }
 
 /// Returns the share of `rows` updated rows whose new version fits on the old one's page, in the room that
-/// `fillfactor` or an earlier update has left.
+/// `fillfactor` or an earlier update has left. The last page is taken to have room for all.
 fn fitting_share(ctx: NodeContext, rows: f64) -> f64 {
     let [spare, roomy] =
         [Inference::SpareShare, Inference::RoomyPageShare].map(|own| ctx.inferred(own));
     if roomy == 0.0 || !has_later_terms(ctx) || !ctx.node().has(Attribute::TableRows) {
         return HALF_HOT_UPDATE_ROWS / (rows + HALF_HOT_UPDATE_ROWS);
     }
-    ratio(ratio(spare, 1.0 - spare) + roomy * one_row_share(ctx), written_share(ctx, rows)).min(1.0)
+    let room = ratio(spare, 1.0 - spare) + roomy * one_row_share(ctx);
+    let of_full_pages = ratio(room, written_share(ctx, rows.max(1.0))).min(1.0);
+    let last_page = ctx.get(Attribute::TablePages).max(1.0).recip();
+    last_page + (1.0 - last_page) * of_full_pages
 }
 
 /// Returns the share of a page's rows that are among the `rows` written ones, on a page that has any.

@@ -57,6 +57,14 @@ fn reported(table: Ref<pg_sys::RelationData>) -> pg_sys::PgStat_StatTabEntry {
     }
 }
 
+/// Lists this backend's changes to a table, for each level of its open transaction.
+fn open_transactions(
+    table: Ref<'_, pg_sys::RelationData>,
+) -> impl Iterator<Item = Ref<'_, pg_sys::PgStat_TableXactStatus>> {
+    let innermost = follow!(table, pgstat_info).and_then(|pending| follow!(pending, trans));
+    std::iter::successors(innermost, |&level| follow!(level, upper))
+}
+
 /// Returns how many of a table's rows have ever been updated, and how many of those updates were HOT. Both include
 /// what this backend has not reported yet.
 pub fn updates(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
@@ -67,7 +75,9 @@ pub fn updates(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
         #[cfg(not(feature = "pg15"))]
         return (pending.counts.tuples_updated, pending.counts.tuples_hot_updated);
     });
-    [reported.tuples_updated + all, reported.tuples_hot_updated + hot]
+    // A HOT update is counted at once, and any update only when its transaction ends.
+    let open: i64 = open_transactions(table).map(|own| own.tuples_updated).sum();
+    [reported.tuples_updated + all + open, reported.tuples_hot_updated + hot]
 }
 
 /// Returns a table's dead rows and the rows that have changed since ANALYZE. Both include what this
@@ -84,7 +94,7 @@ pub fn dead_and_changed_rows(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
         #[cfg(not(feature = "pg15"))]
         let ended = (pending.counts.delta_dead_tuples, pending.counts.changed_tuples);
         (dead, changed) = (dead + ended.0, changed + ended.1);
-        for open in std::iter::successors(follow!(pending, trans), |&level| follow!(level, upper)) {
+        for open in open_transactions(table) {
             dead += open.tuples_updated + open.tuples_deleted;
             changed += open.tuples_inserted + open.tuples_updated + open.tuples_deleted;
         }
