@@ -90,6 +90,7 @@ fn earlier_updates_leave_room_for_hot_ones() {
         client.run(&format!("UPDATE visits SET hits = 2 WHERE id % 53 = {round}"));
         client.run("VACUUM visits");
     }
+    client.run("SELECT pg_stat_force_next_flush()");
     let in_service = ["id = 19000", "site = 8"].map(|filter| reads(&mut client, filter));
     assert!(
         loaded[0] > 2.0 * in_service[0] && loaded[1] > 2.0 * in_service[1],

@@ -1,7 +1,8 @@
 //! Reads a table's counters in the cumulative statistics system.
 //!
 //! `pgstat_fetch_stat_tabentry` would add the table to the transaction's snapshot of the
-//! statistics, which the application can see. So the shared entry is read directly.
+//! statistics, which the application can see. So the shared entry is read directly. What the backend has not
+//! reported yet is missed if the table's relcache entry has been rebuilt since.
 
 use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
 
