@@ -302,7 +302,7 @@ fn a_bitmap_scan_is_counted_while_another_session_waits_for_its_table() {
     client.run("BEGIN; LOCK payments IN ROW EXCLUSIVE MODE");
     std::thread::scope(|scope| {
         scope.spawn(|| waiter.run("BEGIN; LOCK payments; COMMIT"));
-        while client.value::<bool>("SELECT bool_and(granted) FROM pg_locks") {}
+        client.eventually("SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted)");
         let counted = counted_scans(&mut client, "DELETE FROM payments WHERE state = 'failed'");
         client.run("ROLLBACK");
         assert_eq!(counted, 1);
