@@ -211,6 +211,13 @@ impl Catalog {
         (self.distinct(column).unwrap_or(0.0) * squares - 1.0).max(0.0)
     }
 
+    /// Returns how closely a column follows the table's order, in either direction, and at most 1. ANALYZE ranks equal
+    /// values by their position, so values that lie at random already have the chance of a tie as their correlation.
+    pub fn correlation_beyond_ties(&self, column: ColumnId) -> f64 {
+        let ties = ratio(1.0 + self.skew(column), self.distinct(column).unwrap_or(0.0));
+        ratio(self[column].facts.get(ColumnFact::Correlation) - ties, (1.0 - ties).max(0.0))
+    }
+
     /// Returns the rows that the column's table had when it was last analyzed.
     pub fn table_rows(&self, column: ColumnId) -> f64 {
         self[self[column].table].get(TableFact::AnalyzedRows)

@@ -4,9 +4,7 @@
 //! [`crate::cardinality`] corrects row counts with the attributes that are set here.
 
 use super::{comparisons, matches};
-use crate::facts::{
-    Catalog, ColumnFact, ColumnId, Detail, Function, JoinSide, NodeFacts, Operation, Value,
-};
+use crate::facts::{Catalog, ColumnId, Detail, Function, JoinSide, NodeFacts, Operation, Value};
 use crate::plan::{Attribute, Inference, Node, Operator};
 use crate::stats::ratio;
 
@@ -103,14 +101,11 @@ fn note_unmatched_pattern(details: &[Detail], catalog: &Catalog, node: &mut Node
     }
 }
 
-/// Notes how closely the columns follow the table's order. ANALYZE ranks equal values by their position, so
-/// values that lie at random already have the chance of a tie as their correlation.
+/// Notes how closely the columns follow the table's order.
 fn note_correlation(columns: &[ColumnId], catalog: &Catalog, node: &mut Node) {
     for &column in columns {
-        let correlation = catalog[column].facts.get(ColumnFact::Correlation);
-        let ties = ratio(1.0 + catalog.skew(column), catalog.distinct(column).unwrap_or(0.0));
         node.attributes
-            .raise(Attribute::FilterCorrelation, ratio(correlation - ties, (1.0 - ties).max(0.0)));
+            .raise(Attribute::FilterCorrelation, catalog.correlation_beyond_ties(column));
     }
 }
 

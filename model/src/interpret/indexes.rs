@@ -111,8 +111,8 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
 
 /// Returns whether a column's values rise through the table, as serial numbers do, and not only by being equal.
 fn rises_with_table(column: ColumnId, catalog: &Catalog) -> bool {
-    let ties = catalog.distinct(column).map_or(1.0, f64::recip);
-    catalog[column].correlation() - ties > TABLE_ORDER_CORRELATION
+    catalog[column].correlation() > 0.0
+        && catalog.correlation_beyond_ties(column) > TABLE_ORDER_CORRELATION
 }
 
 /// Returns for each node whether it evaluates its index conditions again on the table's rows.
