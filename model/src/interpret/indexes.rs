@@ -80,9 +80,10 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
                     describe_locality(leaves, equalities(details, catalog) >= keys.len(), node);
                 }
             }
-            Detail::FirstPageChanges(pairs) if pairs.tested >= MIN_SAMPLED_PAIRS => {
-                let share = f64::from(pairs.passed.max(1)) / f64::from(pairs.tested);
-                node.inferences.set(Inference::FirstPageChangeShare, share.min(1.0));
+            Detail::FirstPageChanges(pairs) => {
+                if let Some(share) = share_of_pairs(pairs.passed, pairs.tested) {
+                    node.inferences.set(Inference::FirstPageChangeShare, share);
+                }
             }
             &Detail::ModifiedIndex { is_partitioned, pages, rows, method, column } => {
                 if method == IndexMethod::Gin {
@@ -161,11 +162,17 @@ fn describe_locality(leaves: &LeafSample, is_look_up: bool, node: &mut Node) {
     } else {
         (leaves.pairs, leaves.page_changes, leaves.new_pages)
     };
-    if pairs >= MIN_SAMPLED_PAIRS {
-        let share = |count: u32| (f64::from(count.max(1)) / f64::from(pairs)).min(1.0);
-        node.attributes.set(Attribute::PageChangeShare, share(changes));
-        node.attributes.set(Attribute::NewPageShare, share(new_pages));
+    if let [Some(changes), Some(new_pages)] =
+        [changes, new_pages].map(|own| share_of_pairs(own, pairs))
+    {
+        node.attributes.set(Attribute::PageChangeShare, changes);
+        node.attributes.set(Attribute::NewPageShare, new_pages);
     }
+}
+
+/// Returns the share of a sample's pairs of entries that `count` makes, unless the sample is too small to tell.
+fn share_of_pairs(count: u32, pairs: u32) -> Option<f64> {
+    (pairs >= MIN_SAMPLED_PAIRS).then(|| (f64::from(count.max(1)) / f64::from(pairs)).min(1.0))
 }
 
 /// Notes the entries of a partial index, and how many table pages they point to. Its rows often lie

@@ -27,8 +27,7 @@ impl EntrySample {
 
     /// Adds the `entries` of a leaf. `matches` has the table page of each that meets all conditions.
     pub fn add_leaf(&mut self, entries: usize, matches: Vec<u32>, weight: f32) {
-        let mut last = self.visits.last();
-        let page_visits = matches.iter().filter(|&page| last.replace(page) != Some(page)).count();
+        let page_visits = page_changes(self.visits.last(), &matches);
         self.visits.extend(&matches);
         let (found, count) = (&mut self.found, matches.len());
         let pages = distinct(matches);
@@ -73,6 +72,11 @@ impl EntrySample {
         found.visible.passed = catalog::count_all_visible(table, tested.copied());
         Some(found)
     }
+}
+
+/// Counts the entries that point to another table page than the one before them, which for the first is `last`.
+pub fn page_changes<'a>(mut last: Option<&'a u32>, pages: &'a [u32]) -> usize {
+    pages.iter().filter(|&page| last.replace(page) != Some(page)).count()
 }
 
 fn distinct(mut pages: Vec<u32>) -> Vec<u32> {

@@ -20,7 +20,7 @@ use resource_model::facts::{RangeSample, Tally};
 pub use keys::{Condition, Test};
 
 use super::catalog::Relation;
-use super::entry_sample::EntrySample;
+use super::entry_sample::{EntrySample, page_changes};
 use super::page::{SearchedIndex, evenly_spaced, first_not_before};
 use keys::{Place, Search};
 use pages::{Pages, TreePage};
@@ -70,11 +70,9 @@ pub fn first_page_changes(index: SearchedIndex, is_backward: bool) -> Option<Tal
     if is_backward {
         blocks.reverse();
     }
-    let pairs = blocks.windows(2).take(FIRST_ENTRIES);
-    Some(Tally {
-        tested: pairs.len() as u32,
-        passed: pairs.filter(|pair| pair[0] != pair[1]).count() as u32,
-    })
+    blocks.truncate(FIRST_ENTRIES + 1);
+    let (first, rest) = blocks.split_first()?;
+    Some(Tally { tested: rest.len() as u32, passed: page_changes(Some(first), rest) as u32 })
 }
 
 /// The part that one subtree has in a sample.
