@@ -50,16 +50,14 @@ impl OperatorTrainer<'_> {
             // No feature shows what a trigger does, so trees could only fit noise.
             return Ok(vec![self.without_more_trees(work_model)?]);
         }
-        let max_error = MAX_ALTERNATIVE_ERROR_SHARE
-            * scaling::fit_error(&work_model.scaling, self.operator, resource, examples);
         let mut models = vec![self.with_useful_trees(work_model)?];
-        if self.error_to_beat(&models[0]) <= 0.0 {
-            return Ok(models);
-        }
+        let Some(error_to_beat) = self.error_to_beat(&models[0]) else { return Ok(models) };
+        let max_error = MAX_ALTERNATIVE_ERROR_SHARE
+            * scaling::fit_error(&models[0].scaling, self.operator, resource, examples);
         let candidates = self.candidates()?;
         for candidate in candidates.into_iter().filter(|candidate| candidate.error < max_error) {
             let alternative = self.fit(candidate.scaling, Target::LogRatio)?;
-            if alternative.error < self.error_to_beat(&models[0]) {
+            if alternative.error < error_to_beat {
                 models.push(alternative);
             }
         }
@@ -80,9 +78,10 @@ impl OperatorTrainer<'_> {
         Ok(vec![self.fit(Scaling::None, Target::Quotient)?])
     }
 
-    fn error_to_beat(&self, model: &CombinedModel) -> f64 {
+    /// Returns the error under which another model is clearly better, or `None` if none can be.
+    fn error_to_beat(&self, model: &CombinedModel) -> Option<f64> {
         let gain = if self.resource == Resource::Reads { MIN_READS_ERROR_GAIN } else { 0.0 };
-        MAX_ALTERNATIVE_ERROR_SHARE * model.error - gain
+        Some(MAX_ALTERNATIVE_ERROR_SHARE * model.error - gain).filter(|&error| error > 0.0)
     }
 
     fn without_more_trees(&mut self, model: CombinedModel) -> Result<CombinedModel> {
@@ -95,10 +94,7 @@ impl OperatorTrainer<'_> {
             return model.boosted(self.resource, self.examples, self.params, self.monitor);
         }
         let plain = self.without_more_trees(model.clone())?;
-        let max_error = self.error_to_beat(&plain);
-        if max_error <= 0.0 {
-            return Ok(plain);
-        }
+        let Some(max_error) = self.error_to_beat(&plain) else { return Ok(plain) };
         let boosted = model.boosted(self.resource, self.examples, self.params, self.monitor)?;
         Ok(if boosted.error < max_error { boosted } else { plain })
     }
