@@ -4,7 +4,9 @@
 //! statistics, which the application can see. So the shared entry is read directly. What the backend has not
 //! reported yet is missed if the table's relcache entry has been rebuilt since.
 
-use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
+use std::mem::offset_of;
+
+use pgrx::pg_sys::{self, Oid, PgStat_StatTabEntry as Counters, ffi::pg_guard_ffi_boundary};
 
 use crate::pg::ffi::node::{Ref, follow};
 
@@ -28,7 +30,7 @@ struct EntryRef {
 struct SharedRelation {
     magic: u32,
     lock: pg_sys::LWLock,
-    counters: pg_sys::PgStat_StatTabEntry,
+    counters: Counters,
 }
 
 unsafe extern "C-unwind" {
@@ -41,8 +43,8 @@ unsafe extern "C-unwind" {
     ) -> *const EntryRef;
 }
 
-/// Returns what all backends have reported of a table.
-fn reported(table: Ref<pg_sys::RelationData>) -> pg_sys::PgStat_StatTabEntry {
+/// Returns two counters of what all backends have reported of a table, by their offsets in `PgStat_StatTabEntry`.
+fn reported(table: Ref<pg_sys::RelationData>, offsets: [usize; 2]) -> [i64; 2] {
     let is_shared = follow!(table, rd_rel).is_some_and(|form| form.relisshared);
     let object = ObjectId::from(table.rd_id.to_u32());
     // SAFETY: the backend's reference keeps the entry allocated. Its counters are aligned words, so
@@ -52,8 +54,9 @@ fn reported(table: Ref<pg_sys::RelationData>) -> pg_sys::PgStat_StatTabEntry {
         let entry = pg_guard_ffi_boundary(|| {
             pgstat_get_entry_ref(RELATION_KIND, database, object, false, std::ptr::null_mut())
         });
-        entry.as_ref().map_or_else(Default::default, |entry| {
-            (&raw const (*entry.shared).counters).read_volatile()
+        entry.as_ref().map_or([0; 2], |entry| {
+            let counters = &raw const (*entry.shared).counters;
+            offsets.map(|offset| counters.byte_add(offset).cast::<i64>().read_volatile())
         })
     }
 }
@@ -69,7 +72,10 @@ fn open_transactions(
 /// Returns how many of a table's rows have ever been updated, and how many of those updates were HOT. Both include
 /// what this backend has not reported yet.
 pub fn updates(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
-    let reported = reported(table);
+    let [reported_all, reported_hot] = reported(
+        table,
+        [offset_of!(Counters, tuples_updated), offset_of!(Counters, tuples_hot_updated)],
+    );
     let (all, hot) = follow!(table, pgstat_info).map_or((0, 0), |pending| {
         #[cfg(feature = "pg15")]
         return (pending.t_counts.t_tuples_updated, pending.t_counts.t_tuples_hot_updated);
@@ -78,17 +84,18 @@ pub fn updates(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
     });
     // A HOT update is counted at once, and any update only when its transaction ends.
     let open: i64 = open_transactions(table).map(|own| own.tuples_updated).sum();
-    [reported.tuples_updated + all + open, reported.tuples_hot_updated + hot]
+    [reported_all + all + open, reported_hot + hot]
 }
 
 /// Returns a table's dead rows and the rows that have changed since ANALYZE. Both include what this
 /// backend has not reported yet.
 pub fn dead_and_changed_rows(table: Ref<pg_sys::RelationData>) -> [i64; 2] {
-    let reported = reported(table);
     #[cfg(feature = "pg15")]
-    let (mut dead, mut changed) = (reported.n_dead_tuples, reported.changes_since_analyze);
+    let offsets =
+        [offset_of!(Counters, n_dead_tuples), offset_of!(Counters, changes_since_analyze)];
     #[cfg(not(feature = "pg15"))]
-    let (mut dead, mut changed) = (reported.dead_tuples, reported.mod_since_analyze);
+    let offsets = [offset_of!(Counters, dead_tuples), offset_of!(Counters, mod_since_analyze)];
+    let [mut dead, mut changed] = reported(table, offsets);
     if let Some(pending) = follow!(table, pgstat_info) {
         #[cfg(feature = "pg15")]
         let ended = (pending.t_counts.t_delta_dead_tuples, pending.t_counts.t_changed_tuples);
