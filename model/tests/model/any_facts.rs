@@ -333,7 +333,7 @@ fn value_detail() -> impl Strategy<Value = Detail> {
         1 => option::of(float()).prop_map(|span| Detail::SharedLeaves { span }),
         2 => inverted_search().prop_map(|search| Detail::InvertedSearch(Box::new(search))),
         1 => (0..200u32, 0..200u32).prop_map(|(tested, passed)| Detail::FirstPageChanges(Tally { tested, passed })),
-        1 => any::<[f32; 2]>().prop_map(|[all, hot]| Detail::PastUpdates { all, hot }),
+        1 => (float(), float()).prop_map(|(all, hot)| Detail::PastUpdates { all, hot }),
         1 => (column(), 0..2u64).prop_map(|(column, name)| Detail::ColumnName { column, name: Digest(name) }),
         2 => range_sample().prop_map(|sample| Detail::RangeSample(Box::new(sample))),
     ]
