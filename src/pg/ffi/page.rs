@@ -32,6 +32,15 @@ impl Budget {
         MAX_PAGES.saturating_sub(self.used_pages)
     }
 
+    /// Starts a search of an index of this many `blocks`, unless the budget is spent.
+    pub fn search<'a>(
+        &'a mut self,
+        relation: Relation<'a>,
+        blocks: f64,
+    ) -> Option<SearchedIndex<'a>> {
+        (self.pages_left() > 0).then_some(SearchedIndex { relation, blocks, budget: self })
+    }
+
     fn charge(&mut self, pages: usize) -> Option<()> {
         self.used_pages += pages;
         (self.used_pages <= MAX_PAGES).then_some(())
@@ -42,7 +51,7 @@ impl Budget {
 pub struct SearchedIndex<'a> {
     pub relation: Relation<'a>,
     /// Its size before the search. Reading a block that it lacks would raise an error.
-    pub blocks: f64,
+    blocks: f64,
     pub budget: &'a mut Budget,
 }
 

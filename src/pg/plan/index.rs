@@ -10,7 +10,6 @@ use super::expression::Reader;
 use super::{inverted, searched_entries};
 use crate::pg::ffi::catalog::{self, Column, Relation};
 use crate::pg::ffi::node::{Node, Ref, flattened, follow, list, operands, without_relabel};
-use crate::pg::ffi::page::SearchedIndex;
 use crate::pg::ffi::{btree, compat, index};
 
 /// The values of a longer list than this are not read. Guessed.
@@ -39,9 +38,11 @@ pub fn describe<'a>(
         }
         if let Some(pending) = index::pending_pages(open) {
             // The planner's cost is lowest where it is most wrong, as for words that come together.
-            let budget = &mut reader.scope.search_budget;
-            let index = SearchedIndex { relation: open, blocks: pages, budget };
-            reader.facts.details.extend(inverted::search(index, table.rd_id, conditions));
+            let index = reader.scope.search_budget.search(open, pages);
+            reader
+                .facts
+                .details
+                .extend(index.and_then(|own| inverted::search(own, table.rd_id, conditions)));
             let cost = attributes.get(Attribute::TotalCost);
             attributes.set(Attribute::PendingPages, pending);
             attributes.set(
@@ -49,10 +50,10 @@ pub fn describe<'a>(
                 cost / reader.scope.environment.random_page_cost.max(f64::MIN_POSITIVE),
             );
         }
-        if height.is_some() && conditions.is_empty() && reader.scope.has_limit() {
-            let budget = &mut reader.scope.search_budget;
-            let index = SearchedIndex { relation: open, blocks: pages, budget };
-            let changes = btree::first_page_changes(index, is_backward);
+        if height.is_some() && conditions.is_empty() && reader.scope.feeds_limit(reader.node.parent)
+        {
+            let index = reader.scope.search_budget.search(open, pages);
+            let changes = index.and_then(|own| btree::first_page_changes(own, is_backward));
             reader.facts.details.extend(changes.map(Detail::FirstPageChanges));
         }
         let matters = is_costly || attributes.get(Attribute::Rows) > 1.0;

@@ -67,7 +67,6 @@ pub struct Scope<'s, 'a> {
     pub statement: Ref<'a, pg_sys::PlannedStmt>,
     parameters: Option<Ref<'a, pg_sys::ParamListInfoData>>,
     has_join: bool,
-    has_limit: bool,
     pub environment: Environment,
     pub path_infos: PathInfos,
     /// The expression that each executor parameter is set from.
@@ -98,7 +97,6 @@ impl<'s, 'a> Scope<'s, 'a> {
             statement,
             parameters,
             has_join: nodes.iter().any(|node| node.plan.cast::<pg_sys::Join>().is_some()),
-            has_limit: nodes.iter().any(|node| node.plan.type_ == pg_sys::NodeTag::T_Limit),
             environment: Environment::current(),
             path_infos: PathInfos::of(statement),
             sources: HashMap::new(),
@@ -117,8 +115,12 @@ impl<'s, 'a> Scope<'s, 'a> {
         self.has_join
     }
 
-    pub fn has_limit(&self) -> bool {
-        self.has_limit
+    /// Returns whether the input of the node at `parent` lies below a Limit, with no Sort or Hash between them.
+    pub fn feeds_limit(&self, parent: Option<usize>) -> bool {
+        use pg_sys::NodeTag::{T_Hash, T_Limit, T_Sort};
+        let ancestors = std::iter::successors(parent, |&at| self.nodes[at].parent);
+        let mut kinds = ancestors.map(|at| self.nodes[at].plan.type_);
+        kinds.find(|kind| matches!(kind, T_Limit | T_Sort | T_Hash)) == Some(T_Limit)
     }
 
     /// Returns whether a node is worth the facts that take a while to read.

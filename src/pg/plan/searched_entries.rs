@@ -10,7 +10,6 @@ use super::scope::Scope;
 use crate::pg::ffi::btree::{self, Test};
 use crate::pg::ffi::catalog::{self, Relation};
 use crate::pg::ffi::node::{Node, Ref, binary_operator, follow, list, without_relabel};
-use crate::pg::ffi::page::SearchedIndex;
 use crate::pg::ffi::{gist, index, matches, memory, rights};
 
 /// The values of a longer list than this are not read. Guessed.
@@ -39,14 +38,14 @@ pub fn sample<'a>(
         pg_sys::BTREE_AM_OID => {
             let conditions: Vec<_> =
                 conditions.iter().map(|&own| btree_condition(own, scope)).collect::<Option<_>>()?;
-            let index = SearchedIndex { relation: index, blocks, budget: &mut scope.search_budget };
+            let index = scope.search_budget.search(index, blocks)?;
             // SAFETY: these are the conditions of a scan of this B-tree, and its table is a heap.
             may_count().then(|| unsafe { btree::sample(index, table, &conditions) })?
         }
         pg_sys::GIST_AM_OID if !conditions.is_empty() && may_count() => {
             let conditions: Vec<_> =
                 conditions.iter().map(|&own| gist_condition(own, scope)).collect::<Option<_>>()?;
-            let index = SearchedIndex { relation: index, blocks, budget: &mut scope.search_budget };
+            let index = scope.search_budget.search(index, blocks)?;
             // SAFETY: likewise for this GiST index.
             unsafe { gist::sample(index, table, &conditions) }
         }
