@@ -3,7 +3,7 @@
 //! The executor pulls rows from the top, so a node's demand follows from its parent's flow and from
 //! how the parent's operator reads that child. The rules here mirror the executor's nodes.
 
-use super::{Flow, complete_pseudo_operators};
+use super::{Flow, complete_pseudo_operators, memoize};
 use crate::cardinality::{Cardinality, Observed};
 use crate::plan::{Attribute, Inference, JoinKind, Operator, PlanTree, Role, Slot};
 use crate::stats::sampled_count::distinct_bounds;
@@ -15,12 +15,6 @@ const RECURSION_ITERATIONS: f64 = 10.0;
 /// The share of its rows that a search reads before it finds a match. Derived from a match being
 /// equally likely at any position, as PostgreSQL's `cost_subplan` assumes for ANY and ALL.
 const READ_UNTIL_MATCH_SHARE: f64 = 0.5;
-/// The planner's count of a Memoize's keys is taken to be capped by its count of lookups when it
-/// reaches this share of them. Guessed.
-const CAPPED_KEYS_SHARE: f64 = 0.9;
-/// The planner caps the combinations of several columns at this share of their table's rows.
-/// Derived from the tenth in `estimate_num_groups`, with room for rounding.
-const CAPPED_COMBINATIONS_SHARE: f64 = 0.09;
 
 /// Returns the flow of every node, given the rows of a complete run of each.
 pub fn derive(tree: &PlanTree, cardinalities: &[Cardinality]) -> Vec<Flow> {
@@ -226,50 +220,11 @@ impl Walk<'_> {
 
     /// Returns how often a Memoize runs its input: once for each distinct key in each process.
     fn cache_misses(&self, at: usize) -> f64 {
-        let (expected, all_lookups) = (self.expected_cache_misses(at), self.flows[at].loops);
+        let (expected, all_lookups) =
+            (memoize::expected_misses(self.tree, &self.flows, at), self.flows[at].loops);
         let Some([lookups, misses]) = self.observed(at).lookups else { return expected };
         let [low, high] = distinct_bounds(misses, lookups, all_lookups);
         expected.max(low).min(high * self.tree.processes(at)).min(all_lookups)
-    }
-
-    /// Returns those misses by the statistics alone.
-    fn expected_cache_misses(&self, at: usize) -> f64 {
-        let (node, lookups) = (self.tree.node(at), self.flows[at].loops);
-        let outer = node.parent.and_then(|join| self.tree.outer(join)).map(|at| self.tree.node(at));
-        let (planned_keys, table_rows) =
-            (node.get(Attribute::Groups), node.get(Attribute::KeyTableRows));
-        // The planner caps the keys at the lookups, which it may have underestimated, and those of
-        // several columns at a part of their table. Column statistics are then the better source.
-        let capped = planned_keys
-            >= CAPPED_KEYS_SHARE * outer.map_or(0.0, |outer| outer.get(Attribute::Rows))
-            || planned_keys == 0.0
-            || (node.get(Attribute::Keys) > 1.0
-                && table_rows > 0.0
-                && planned_keys >= CAPPED_COMBINATIONS_SHARE * table_rows);
-        let keys = match if capped { node.get(Attribute::KeysDistinct) } else { planned_keys } {
-            0.0 => return lookups,
-            keys if node.has(Attribute::BucketedKeys) && node.has(Attribute::KeysDistinct) => {
-                keys.min(node.get(Attribute::KeysDistinct))
-            }
-            keys => keys,
-        };
-        let keys = if table_rows > 0.0 { keys.min(table_rows) } else { keys };
-        // Keys of several columns are no more than the unique key that they refer to has.
-        let scan = self.tree.below(at, Operator::reads_table);
-        let keys = match scan.map_or(0.0, |scan| scan.get(Attribute::PairSelectivity)) {
-            0.0 => keys,
-            selectivity => keys.min(1.0 / selectivity),
-        };
-        // Processes that divide up a table in key order meet different keys.
-        let overlap = 1.0 - node.get(Attribute::LeadingKeyCorrelation).min(1.0).powi(2);
-        let keys = keys * (1.0 + (self.tree.processes(at) - 1.0) * overlap);
-        // This is the expected number of distinct keys among that many uniform draws. A scan of the
-        // keys' own table draws each row only once.
-        if lookups <= table_rows && outer.is_some_and(|outer| outer.operator.reads_table()) {
-            (keys * (1.0 - (1.0 - lookups / table_rows).powf(table_rows / keys))).min(lookups)
-        } else {
-            keys * -(-lookups / keys).exp_m1()
-        }
     }
 
     /// Returns whether the given side of a join has no rows, and the join then has none either.

@@ -4,10 +4,12 @@
 //! end. Resource use follows the totals, which this module derives or reads from a sample.
 //!
 //! - `demand.rs` derives the totals from the row counts of [`crate::cardinality`].
+//! - `memoize.rs` counts the runs of the input of a Memoize.
 //! - `variance.rs` derives how uncertain those totals are.
 //! - This file reads the actual totals from a sample, for training and evaluation.
 
 mod demand;
+mod memoize;
 pub(crate) mod variance;
 
 pub use demand::derive;

@@ -181,6 +181,11 @@ impl Node {
         (undrawn * self.inferences.get(Inference::KeySkew) / keys.max(1.0)).ln_1p()
     }
 
+    /// For a hash join or a look-up: returns the position of the scan that all its keys come from.
+    pub fn key_source(&self) -> Option<usize> {
+        (self.inferences.get(Inference::KeySource) as usize).checked_sub(1)
+    }
+
     pub fn access(&self) -> Access {
         self.choice(Attribute::Access, Access::ALL)
     }

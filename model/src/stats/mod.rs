@@ -23,6 +23,11 @@ pub(crate) fn ratio(part: f64, whole: f64) -> f64 {
     if whole > 0.0 { part / whole } else { 0.0 }
 }
 
+/// Returns the share of groups of `size` items that have a chosen one, if each item is chosen with this `chance`.
+pub(crate) fn share_hit(chance: f64, size: f64) -> f64 {
+    1.0 - (1.0 - chance.min(1.0)).powf(size.max(1.0))
+}
+
 /// Returns the median, which for an even count is the lower of the two middle values.
 pub fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     let mut values: Vec<f64> = values.into_iter().collect();

@@ -78,9 +78,8 @@ impl NodeContext<'_> {
 
     /// Returns the distinct keys among `lookups` look-ups of a join.
     pub(super) fn sought_keys(self, lookups: f64) -> f64 {
-        let source = (self.inferred(Inference::KeySource) as usize).checked_sub(1);
         let bounds = [
-            source.map(|scan| self.flows[scan].rows),
+            self.node().key_source().map(|scan| self.flows[scan].rows),
             Some(self.inferred(Inference::SoughtKeys)).filter(|&keys| keys > 0.0),
         ];
         bounds.into_iter().flatten().fold(lookups, f64::min)
