@@ -9,7 +9,8 @@
 //! | `default_distinct_factor` | 200 values in a join key without statistics | `UniqueKeyRows`, `OuterKeyValues` |
 //! | `key_containment_factor` | a filter is independent of a join | `KeyCoverage` |
 //! | `with_known_values` | a default for a value that it lacked | `ExaminedFactor`, `FilterFactor` |
-//! | `with_whole_key` | the columns of a join key are independent | `PairSelectivity` |
+//!
+//! Those for a key of several columns are in `whole_key.rs`, and that for semi and anti joins in `semi_join.rs`.
 
 use super::Cardinality;
 use super::planner::most_groups;
@@ -75,6 +76,7 @@ impl Cardinality {
             all[at] = all[at]
                 .with_known_values(tree, at)
                 .with_whole_key(tree, &all, at)
+                .with_matched_share(tree, &all, at)
                 .within_bounds(tree, &all, at);
         }
         all
@@ -100,50 +102,6 @@ impl Cardinality {
         } else {
             Self { rows: (self.rows * factor).min(examined), examined }
         }
-    }
-
-    /// Raises the rows of a join on a key of several columns, or of the scan that looks it up.
-    fn with_whole_key(self, tree: &PlanTree, all: &[Self], at: usize) -> Self {
-        let node = tree.node(at);
-        let selectivity = node.get(Attribute::PairSelectivity);
-        if let Some((outer, inner)) = tree.outer(at).zip(tree.inner(at)) {
-            let looks_up = node.operator == Operator::NestedLoop
-                && tree.node(inner).has(Attribute::ParamSource);
-            let scan = tree.below(inner, Operator::reads_table).filter(|_| looks_up);
-            let pairs = all[outer].rows * all[inner].rows;
-            let factor = match node.join_kind() {
-                JoinKind::Inner
-                    if scan.is_some_and(|scan| scan.has(Attribute::PairSelectivity))
-                        && !node.has(Attribute::Conditions) =>
-                {
-                    ratio(pairs, self.examined)
-                }
-                JoinKind::Inner | JoinKind::Left | JoinKind::Right if !looks_up => {
-                    ratio(pairs * selectivity, self.examined).max(1.0)
-                }
-                _ => 1.0,
-            };
-            return Self {
-                rows: bounded(self.rows * factor),
-                examined: bounded(self.examined * factor),
-            };
-        }
-        if selectivity == 0.0 {
-            return self;
-        }
-        // A Bitmap Index Scan has its filter on the heap scan above it.
-        let scan =
-            node.parent.filter(|_| node.operator.builds_bitmap()).map_or(node, |at| tree.node(at));
-        let rows = node.get(Attribute::TableRows) * scan.get(Attribute::TableShare) * selectivity;
-        let examined = match node.operator {
-            operator if !operator.is_seek() => self.examined,
-            _ if scan.has(Attribute::Conditions) => {
-                self.examined.max(node.get(Attribute::KeyMatches))
-            }
-            _ => self.examined.max(rows),
-        };
-        let rows = if node.has(Attribute::Conditions) { self.rows.max(rows) } else { examined };
-        Self { rows: rows.min(examined), examined }
     }
 }
 

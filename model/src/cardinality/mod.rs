@@ -4,7 +4,8 @@
 //! Corrections change only the estimate, never the plan. They are made in four steps:
 //!
 //! 1. `planner.rs` reads the planner's counts, and rescales a node's count when its inputs change.
-//! 2. `heuristics.rs` replaces some of the planner's default assumptions. It needs no training.
+//! 2. `heuristics.rs` replaces some of the planner's default assumptions, with the help of `whole_key.rs` and
+//!    `semi_join.rs`. It needs no training.
 //! 3. `learned/` applies what the workload's samples have shown. Its [`RowCorrections::correct`]
 //!    is the entry point and runs all the steps. `train/row_corrections.rs` fits it.
 //! 4. `partial/` blends in what a probe has seen, if there was one.
@@ -13,6 +14,8 @@ mod heuristics;
 pub(crate) mod learned;
 pub(crate) mod partial;
 mod planner;
+mod semi_join;
+mod whole_key;
 
 pub use learned::{CorrectedRows, RowCorrections, RowVariance};
 pub use partial::{Observed, RowBasis};

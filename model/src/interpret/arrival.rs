@@ -3,7 +3,7 @@
 //! Keys that come in order, or that are few, lead to memory which has just been touched. Such a look-up
 //! takes a fraction of the time of one that misses the processor's caches.
 
-use super::joins;
+use super::join_key;
 use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, JoinSide, NodeFacts};
 use crate::plan::{Inference, Operator, Plan, Role};
 
@@ -22,7 +22,7 @@ pub fn interpret(facts: &[NodeFacts], catalog: &Catalog, plan: &mut Plan) {
     let mut lookups: Vec<(usize, usize)> = (0..facts.len())
         .filter_map(|at| {
             let operator = plan.nodes[at].operator;
-            let [outer, inner] = joins::equalities(&facts[at].details, catalog).next()?;
+            let [outer, inner] = join_key::equalities(&facts[at].details, catalog).next()?;
             // A partitioned table has no scan of its own, which hides the side of a hash join that it is on.
             let is_lookup =
                 operator.reads_table() || (operator == Operator::HashJoin && outer.scan.is_some());
@@ -31,7 +31,7 @@ pub fn interpret(facts: &[NodeFacts], catalog: &Catalog, plan: &mut Plan) {
         .collect();
     lookups.sort_unstable();
     for (inner_scan, at) in lookups {
-        let clauses = || joins::equalities(&facts[at].details, catalog);
+        let clauses = || join_key::equalities(&facts[at].details, catalog);
         let order = |JoinSide { column, scan }: JoinSide| match scan {
             Some(scan) if is_sorted_by(plan, facts, scan, column) => 1.0,
             Some(scan) => in_table_order[scan] * correlation(column, catalog),

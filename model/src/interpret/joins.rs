@@ -1,52 +1,26 @@
-//! Estimates the selectivity of a join on a key of several columns, and notes keys that are no columns.
-//!
-//! The planner multiplies the selectivities of the columns, as if a table could have more
-//! combinations of them than it has rows. It does the same when one column of the key is fixed by a
-//! constant on both sides, as a tenant's ID is.
+//! Estimates the pairs that a join or a look-up finds by its key, and notes keys that are no columns.
 
-use super::comparisons;
 use super::conditions::is_equality;
+use super::join_key::{Key, References};
+use super::{comparisons, matches};
 use crate::facts::{
-    Catalog, ColumnFact, ColumnId, DataType, Detail, Function, FunctionId, JoinSide, NodeFacts,
-    Relation,
+    Catalog, ColumnFact, ColumnId, DataType, Detail, Function, FunctionId, NodeFacts,
 };
-use crate::plan::{Attribute, Inference, Node, Operator, TracedKey};
+use crate::plan::{Attribute, Inference, JoinKind, Node, Operator, TracedKey};
 use crate::stats::ratio;
 
 /// The functions that give nearly every value of a column a result of its own.
 const INJECTIVE_FUNCTIONS: [&str; 8] =
     ["lower", "upper", "btrim", "textcat", "int4pl", "int4mi", "int84pl", "int84mi"];
 
-/// A column with fewer values than this is usually a flag or a status, which each table has its own of. Guessed.
-const MIN_REPEATED_VALUES: f64 = 10.0;
-
-/// The equalities that a node has between two tables. The sides of each are in the plan's order, so
-/// the inner side of a nested loop is the second.
-struct Key<'a> {
-    details: &'a [Detail],
-    clauses: Vec<[JoinSide; 2]>,
-    /// The details of the two tables' scans.
-    scans: [&'a [Detail]; 2],
-    /// See [`fixed_shares`].
-    fixed: Option<[f64; 2]>,
-}
-
-/// Lists the equalities among a node's join clauses, with their sides in the plan's order.
-pub fn equalities<'a>(
-    details: &'a [Detail],
-    catalog: &'a Catalog,
-) -> impl Iterator<Item = [JoinSide; 2]> + 'a {
-    details.iter().filter_map(|detail| match *detail {
-        Detail::JoinClause { function, mut sides } if is_equality(&catalog[function]) => {
-            sides.sort_by_key(|side| side.scan);
-            Some(sides)
-        }
-        _ => None,
-    })
-}
-
 /// Sets the attributes of the node at `at`, which is a join or a scan on a nested loop's inner side.
-pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut Node) {
+pub fn interpret(
+    facts: &[NodeFacts],
+    at: usize,
+    references: &References,
+    catalog: &Catalog,
+    node: &mut Node,
+) {
     note_computed_keys(&facts[at].details, catalog, node);
     note_traced_keys(&facts[at].details, catalog, node);
     let Some(key) = Key::of(facts, at, catalog) else { return };
@@ -57,14 +31,125 @@ pub fn interpret(facts: &[NodeFacts], at: usize, catalog: &Catalog, node: &mut N
         node.inferences.set(Inference::ReferencedKeys, catalog.table_rows(clause[side].column));
         node.inferences.flag(Inference::KeyIsInner, side == 1);
     }
-    key.note_carried_conditions(catalog, node);
-    let Some(([_, inner_rows], values)) = key.rows_and_values(catalog) else { return };
+    let carried = note_carried_conditions(&key, catalog, node);
+    let referenced = key.referenced_values(references, catalog);
+    let Some(values) = key.combinations(catalog).map(|most| referenced.unwrap_or(most)) else {
+        return;
+    };
+    let matches = key.rows(catalog)[1] / values;
+    if !node.operator.is_join() {
+        node.attributes.set(Attribute::KeyMatches, matches);
+    }
     if key.clauses.len() > 1 || key.fixed.is_some() {
         node.attributes.set(Attribute::PairSelectivity, 1.0 / values);
+        if let Some(share) =
+            index_share(&key, catalog).filter(|_| referenced.is_some() && key.fixed.is_none())
+        {
+            node.inferences.set(Inference::LookupEntries, carried * share * matches);
+        }
     }
-    if !node.operator.is_join() {
-        node.attributes.set(Attribute::KeyMatches, inner_rows / values);
+    let is_clause = |own: &&Detail| {
+        matches!(own, Detail::JoinClause { .. } | Detail::ComputedJoinClause { .. })
+    };
+    let has_other_clauses = match node.operator {
+        Operator::NestedLoop => node.get(Attribute::Conditions) > key.clauses.len() as f64,
+        operator if operator.is_join() => node.has(Attribute::Conditions),
+        _ => key.details.iter().filter(is_clause).count() > key.clauses.len(),
+    };
+    node.inferences.flag(Inference::JoinsByKeyAlone, !has_other_clauses);
+    let searched =
+        usize::from(!matches!(node.join_kind(), JoinKind::RightSemi | JoinKind::RightAnti));
+    if !has_other_clauses && !key.is_unique(searched, catalog) {
+        note_matchable_rows(&key, searched, [carried, values], catalog, node);
     }
+}
+
+/// Corrects a join to a table whose unique key has conditions, and returns the factor. The planner takes the share of
+/// the keys that pass for the share of the rows that refer to them, but the statistics of the referring column tell
+/// that share.
+fn note_carried_conditions(key: &Key, catalog: &Catalog, node: &mut Node) -> f64 {
+    let Some(side) = key.referenced_side(catalog) else { return 1.0 };
+    let mut all = 1.0;
+    for detail in key.details {
+        let (column, carried, is_filter) = match detail {
+            Detail::CarriedMatches(carried) => (carried.source.column, carried, false),
+            // A look-up by OID tests the name in its filter.
+            Detail::CarriedNames { key, carried } => {
+                (*key, carried, side == 1 && node.operator.is_seek())
+            }
+            _ => continue,
+        };
+        if key.clauses.iter().any(|sides| sides[side].column == column) {
+            let factor = ratio(carried.target_share(catalog), carried.source.share(catalog));
+            let is_filter = is_filter || node.operator == Operator::SeqScan;
+            node.multiply(
+                if is_filter { Attribute::FilterFactor } else { Attribute::ExaminedFactor },
+                factor,
+            );
+            node.attributes.set(Attribute::TableShare, node.get(Attribute::TableShare) * factor);
+            node.attributes.set(Attribute::KeyCoverage, 0.0);
+            node.inferences.set(Inference::KeySkew, 0.0);
+            all *= factor;
+        }
+    }
+    all
+}
+
+/// For a look-up in an index that has the whole key: returns the share of the table that its other conditions leave.
+fn index_share(key: &Key, catalog: &Catalog) -> Option<f64> {
+    let indexed = key.details.iter().find_map(|detail| match detail {
+        Detail::ScannedIndex { keys, .. } => Some(keys),
+        _ => None,
+    })?;
+    let share = |&column: &ColumnId| {
+        (matches::of_index(key.details, column).map(|own| own.share(catalog)))
+            .or_else(|| comparisons::indexed_range_share(key.details, column, catalog))
+            .or_else(|| comparisons::indexed_key_share(key.details, column, catalog))
+    };
+    let has_key = key.clauses.iter().all(|sides| indexed.contains(&sides[1].column));
+    has_key.then(|| indexed.iter().filter_map(share).product())
+}
+
+/// Notes what decides whether a row of the other side finds any row of the `searched` one. `carried` is the result of
+/// [`note_carried_conditions`], and the key has this many `values`.
+fn note_matchable_rows(
+    key: &Key,
+    searched: usize,
+    [carried, values]: [f64; 2],
+    catalog: &Catalog,
+    node: &mut Node,
+) {
+    let not_null = |side: usize| -> f64 {
+        let nulls = key
+            .clauses
+            .iter()
+            .map(|sides| catalog[sides[side].column].facts.get(ColumnFact::NullShare));
+        nulls.map(|own| 1.0 - own).product()
+    };
+    // The values that the other side has beyond those of the searched one find nothing.
+    let found = key.clauses.iter().filter_map(|sides| {
+        Some(ratio(
+            catalog.distinct(sides[searched].column)?,
+            catalog.distinct(sides[1 - searched].column)?,
+        ))
+    });
+    let found = (found.fold(1.0, f64::min) * carried).min(1.0);
+    let rows = key.rows(catalog)[searched];
+    node.inferences.set(
+        Inference::RowsPerFoundKey,
+        ratio(rows * not_null(searched) * carried, values * found),
+    );
+    // A condition on the key passes all the rows of a value, or none.
+    let (mut rows, mut found) = (rows, found * not_null(1 - searched));
+    for own in matches::carried(key.details) {
+        if key.clauses.iter().any(|sides| sides[searched].column == own.source.column) {
+            (rows, found) = (rows * own.source.share(catalog), found * own.target_share(catalog));
+        }
+    }
+    node.inferences.set(Inference::MatchableShare, found);
+    // The `TableShare` of a look-up has that factor too.
+    node.inferences
+        .set(Inference::MatchableRows, rows * if node.operator.is_join() { 1.0 } else { carried });
 }
 
 fn note_computed_keys(details: &[Detail], catalog: &Catalog, node: &mut Node) {
@@ -107,139 +192,4 @@ fn is_injective(function: &Function) -> bool {
         "int8" => function.arguments == [DataType::Integer],
         name => INJECTIVE_FUNCTIONS.contains(&name),
     }
-}
-
-impl<'a> Key<'a> {
-    /// Returns `None` unless one table is on each side of all the node's equalities. Those with
-    /// different tables are independent.
-    fn of(facts: &'a [NodeFacts], at: usize, catalog: &Catalog) -> Option<Self> {
-        let details = &facts[at].details[..];
-        let clauses: Vec<[JoinSide; 2]> = equalities(details, catalog).collect();
-        let positions = |sides: &[JoinSide; 2]| sides.map(|side| side.scan);
-        let [Some(left), Some(right)] = positions(clauses.first()?) else { return None };
-        let scans = [&facts[left].details[..], &facts[right].details[..]];
-        let is_between_two =
-            left != right && clauses.iter().all(|own| positions(own) == [Some(left), Some(right)]);
-        is_between_two.then(|| Self {
-            details,
-            fixed: fixed_shares(scans, clauses[0], catalog),
-            clauses,
-            scans,
-        })
-    }
-
-    /// Returns the rows of each table that may take part, and the distinct values of the key.
-    fn rows_and_values(&self, catalog: &Catalog) -> Option<([f64; 2], f64)> {
-        let rows = [0, 1].map(|side| {
-            catalog.table_rows(self.clauses[0][side].column)
-                * self.fixed.map_or(1.0, |shares| shares[side])
-        });
-        let combinations = |side: usize| {
-            let distinct = self.clauses.iter().map(|sides| catalog.distinct(sides[side].column));
-            Some(distinct.product::<Option<f64>>()?.min(rows[side]).max(1.0))
-        };
-        let most = combinations(0)?.max(combinations(1)?);
-        // A side that has a unique key is taken to be what the other refers to. The other then has no
-        // more combinations than it, whatever the product of its columns' values.
-        let values = self.referenced_side(catalog).map_or(most, |side| rows[side].max(1.0));
-        Some((rows, values))
-    }
-
-    /// Returns the side whose columns are a unique key, if only one's are.
-    fn referenced_side(&self, catalog: &Catalog) -> Option<usize> {
-        match [0, 1].map(|side| self.is_unique(side, catalog)) {
-            [true, false] => Some(0),
-            [false, true] => Some(1),
-            _ => None,
-        }
-    }
-
-    fn is_unique(&self, side: usize, catalog: &Catalog) -> bool {
-        let is_joined =
-            |column: &ColumnId| self.clauses.iter().any(|sides| sides[side].column == *column);
-        let is_fixed = |column: &ColumnId| {
-            let mut compared = comparisons::all(self.scans[side]);
-            self.fixed.is_some()
-                && compared.any(|own| own.column == *column && own.relation == Relation::Equal)
-        };
-        let completes_key = |detail: &Detail| {
-            matches!(detail, Detail::PartOfKey { column, others }
-                if is_joined(column) && others.iter().all(|other| is_joined(other) || is_fixed(other)))
-        };
-        self.clauses.iter().any(|sides| catalog[sides[side].column].is_unique())
-            || self.details.iter().any(completes_key)
-    }
-
-    /// Corrects a join to a table whose unique key has conditions. The planner takes the share of
-    /// the keys that pass for the share of the rows that refer to them, but the statistics of the
-    /// referring column tell that share.
-    fn note_carried_conditions(&self, catalog: &Catalog, node: &mut Node) {
-        let Some(side) = self.referenced_side(catalog) else { return };
-        for detail in self.details {
-            let (key, carried, is_filter) = match detail {
-                Detail::CarriedMatches(carried) => (carried.source.column, carried, false),
-                // A look-up by OID tests the name in its filter.
-                Detail::CarriedNames { key, carried } => {
-                    (*key, carried, side == 1 && node.operator.is_seek())
-                }
-                _ => continue,
-            };
-            if self.clauses.iter().any(|sides| sides[side].column == key) {
-                let factor = ratio(carried.target_share(catalog), carried.source.share(catalog));
-                let is_filter = is_filter || node.operator == Operator::SeqScan;
-                node.multiply(
-                    if is_filter { Attribute::FilterFactor } else { Attribute::ExaminedFactor },
-                    factor,
-                );
-                node.attributes
-                    .set(Attribute::TableShare, node.get(Attribute::TableShare) * factor);
-                node.attributes.set(Attribute::KeyCoverage, 0.0);
-                node.inferences.set(Inference::KeySkew, 0.0);
-            }
-        }
-    }
-}
-
-/// Returns the share of each table that has the value of a key's other column, if both scans compare with that
-/// value. Either it forms a unique key with the joined column on one side, or that column is unique by itself and
-/// the two compared columns have the same name, as a tenant's ID has.
-fn fixed_shares(
-    scans: [&[Detail]; 2],
-    clause: [JoinSide; 2],
-    catalog: &Catalog,
-) -> Option<[f64; 2]> {
-    let equalities =
-        |side: usize| comparisons::all(scans[side]).filter(|own| own.relation == Relation::Equal);
-    let completes_key = |side: usize, fixed: ColumnId| {
-        scans[side].iter().any(|detail| {
-            matches!(detail, Detail::PartOfKey { column, others }
-                if *column == fixed && others.contains(&clause[side].column))
-        })
-    };
-    let name = |side: usize, wanted: ColumnId| {
-        scans[side].iter().find_map(|detail| match *detail {
-            Detail::ColumnName { column, name }
-                if column == wanted && column != clause[side].column =>
-            {
-                Some(name)
-            }
-            _ => None,
-        })
-    };
-    let is_repeated = |[left, right]: [ColumnId; 2]| {
-        clause.iter().any(|side| catalog[side.column].is_unique())
-            && name(0, left).is_some_and(|own| Some(own) == name(1, right))
-            && [left, right]
-                .into_iter()
-                .all(|own| catalog.distinct(own) >= Some(MIN_REPEATED_VALUES))
-    };
-    equalities(0).find_map(|left| {
-        let right = equalities(1).find(|right| {
-            right.value == left.value
-                && (completes_key(0, left.column)
-                    || completes_key(1, right.column)
-                    || is_repeated([left.column, right.column]))
-        })?;
-        Some([left, right].map(|own| own.selectivity(catalog)))
-    })
 }

@@ -1,6 +1,6 @@
 //! Says how many of the values that a nested loop looks up are searched for, and how many are found.
 
-use super::{comparisons, joins, matches};
+use super::{comparisons, join_key, matches};
 use crate::facts::{Catalog, ColumnFact, ColumnId, Detail};
 use crate::plan::{Attribute, Node};
 use crate::stats::ratio;
@@ -11,7 +11,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     }
     let mut clauses = 0;
     for [outer, inner] in
-        joins::equalities(details, catalog).map(|sides| sides.map(|side| side.column))
+        join_key::equalities(details, catalog).map(|sides| sides.map(|side| side.column))
     {
         let not_null = 1.0 - catalog[outer].facts.get(ColumnFact::NullShare);
         if node.operator.is_seek() {

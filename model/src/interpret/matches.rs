@@ -1,7 +1,7 @@
 //! Corrects a scan's rows by the values in its columns' statistics that pass its conditions.
 
 use super::conditions::is_folded_equality;
-use super::joins;
+use super::join_key;
 use crate::facts::{CarriedMatches, Catalog, ColumnFact, ColumnId, Detail, Matches, NodeFacts};
 use crate::plan::{Attribute, IndexMethod, Inference, Node, Operator};
 use crate::stats::ratio;
@@ -181,7 +181,7 @@ pub(super) fn clamped_factor(factor: f64, node: &mut Node) -> f64 {
 fn count_descents(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     let counts =
         all(details).filter(|(positions, _)| positions.is_empty()).filter_map(|(_, own)| {
-            let mut looked_up = joins::equalities(details, catalog).flatten();
+            let mut looked_up = join_key::equalities(details, catalog).flatten();
             let most = if looked_up.any(|side| side.column == own.column) { 1 } else { u32::MAX };
             Some(f64::from(own.passing_listed?.min(most)))
         });

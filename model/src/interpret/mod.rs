@@ -8,7 +8,7 @@
 //!   says whether a scan meets those values in order.
 //! - `matches` judges them by how many of the values in those statistics pass.
 //! - `dependence` bounds what equalities on several columns keep if those depend on each other.
-//! - `joins` estimates the pairs of a join, and `lookups` the searches on a nested loop's inner side.
+//! - `join_key` finds a join's key, `joins` estimates its pairs, and `lookups` the searches on a nested loop's inner side.
 //! - `arrival` judges the order and the number of the keys that a join looks up.
 //! - `columns` counts the columns of variable length that a node deforms.
 //! - `partitions` sums the sizes of the tables below an Append.
@@ -34,6 +34,7 @@ mod dependence;
 mod function_prices;
 mod indexes;
 mod inverted;
+mod join_key;
 mod joins;
 mod key_range;
 mod keys;
@@ -100,7 +101,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
     if !facts.is_empty() {
         partitions::interpret(&mut plan);
     }
-    let all_facts = facts;
+    let (all_facts, references) = (facts, join_key::References::of(facts, catalog));
     for (at, facts) in facts.iter().enumerate() {
         keys::interpret(all_facts, at, catalog, &mut plan);
         let node = &mut plan.nodes[at];
@@ -117,7 +118,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
         key_range::interpret(&facts.details, catalog, node);
         matches::interpret(facts, catalog, node);
         dependence::interpret(&facts.details, catalog, node);
-        joins::interpret(all_facts, at, catalog, node);
+        joins::interpret(all_facts, at, &references, catalog, node);
         lookups::interpret(&facts.details, catalog, node);
         if node.operator.modifies() {
             // No estimate depends on the statistics of the table that is written to.

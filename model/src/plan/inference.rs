@@ -41,6 +41,15 @@ named_enum! {
         /// For such a join or look-up: the rows of the key's table, and whether that is on the inner side.
         ReferencedKeys = "referenced_keys",
         KeyIsInner = "key_is_inner",
+        /// The entries that an index has for one value of a unique key of several columns, on average.
+        LookupEntries = "lookup_entries",
+        /// A join or a look-up compares its two sides by the equalities of one key, and in no other way.
+        JoinsByKeyAlone = "joins_by_key_alone",
+        /// For such a node whose inner key is not unique: the share of the outer rows whose key the inner
+        /// table has, the rows that it has for each such key, and its rows that the conditions on the key leave.
+        MatchableShare = "matchable_share",
+        RowsPerFoundKey = "rows_per_found_key",
+        MatchableRows = "matchable_rows",
         /// On Triggers: the foreign key checks for each modified row that scan a table for lack of an index.
         ScanningChecks = "scanning_checks",
         /// The share of each page of the modified table that `fillfactor` keeps free for updates.

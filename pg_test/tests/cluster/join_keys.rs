@@ -1,6 +1,8 @@
 //! Joins and look-ups on keys that are skewed, computed or listed get near row counts, or a wide range.
 
-use resource_model::plan::Inference;
+use postgres::Client;
+use resource_model::plan::{Inference, Operator};
+use resource_model::{Counter, Model};
 
 use crate::outcome::Outcome;
 use crate::row_counts::{assert_rows_near, create_tables, top_rows};
@@ -213,5 +215,111 @@ fn a_tenant_that_both_tables_are_filtered_by_is_counted_once() {
                 ),
             );
         }
+    }
+}
+
+/// Creates 1,200 `seasons`, of 60 years and 80 clubs. Each has 20 `games`, and those of the last 15 years have 20
+/// `wages`. Only nested loops are planned.
+fn create_seasons(client: &mut Client) {
+    client.run(
+        "CREATE TABLE seasons AS SELECT i / 20 AS year, i / 20 + i % 20 AS club, i % 7 AS place FROM generate_series(0, 1199) i;
+         CREATE TABLE games AS SELECT year, club, abs(hashtext(concat(year, club, n))) % 40 AS goals, repeat('x', 100) AS report
+             FROM seasons, generate_series(1, 20) n ORDER BY md5(concat(year, club, n));
+         CREATE TABLE wages AS SELECT * FROM games WHERE year >= 45;
+         CREATE TABLE places AS SELECT generate_series(0, 6) AS place;
+         ALTER TABLE seasons ADD PRIMARY KEY (year, club); ALTER TABLE places ADD PRIMARY KEY (place);
+         CREATE INDEX ON games (year, club); CREATE INDEX ON wages (year, club); ANALYZE;
+         SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off; SET enable_bitmapscan = off;
+         SET join_collapse_limit = 1; SET jit = off",
+    );
+}
+
+#[test]
+fn a_look_up_of_a_key_of_two_columns_finds_the_rows_of_an_average_key() {
+    let (_cluster, mut client) = start(&[]);
+    create_seasons(&mut client);
+    for (table, filter) in [
+        ("wages", "true"),
+        ("games", "g.year BETWEEN 20 AND 25 AND g.goals = 3"),
+        ("games", "s.year > 50"),
+    ] {
+        let query = format!(
+            "SELECT report FROM seasons s, LATERAL (SELECT * FROM {table} WHERE (year, club) = (s.year, s.club)) g WHERE {filter}"
+        );
+        assert_rows_near(&mut client, &query);
+        Outcome::of(&mut client, &query).assert_near();
+    }
+}
+
+#[test]
+fn two_tables_that_refer_to_one_key_of_two_columns_are_joined_by_its_values() {
+    let (_cluster, mut client) = start(&[]);
+    create_seasons(&mut client);
+    for tables in
+        ["games a JOIN seasons s USING (year, club)", "seasons s JOIN games a USING (year, club)"]
+    {
+        let query = format!(
+            "SELECT FROM {tables} JOIN games b USING (year, club) WHERE a.goals = 1 AND s.place = 2"
+        );
+        assert_rows_near(&mut client, &query);
+    }
+}
+
+#[test]
+fn a_key_matches_if_any_of_its_rows_passes() {
+    let (_cluster, mut client) = start(&[]);
+    create_seasons(&mut client);
+    client.run(
+        "CREATE TABLE parted (LIKE games INCLUDING INDEXES) PARTITION BY HASH (club);
+         CREATE TABLE odd PARTITION OF parted FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+         CREATE TABLE even PARTITION OF parted FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         INSERT INTO parted TABLE games; ANALYZE parted",
+    );
+    for joins in
+        ["SET enable_hashjoin = off", "SET enable_hashjoin = on; SET enable_nestloop = off"]
+    {
+        client.run(joins);
+        for (table, filter) in [
+            ("games", "goals < 2"),
+            ("games", "goals = 7"),
+            ("games", "year >= 40"),
+            ("wages", "true"),
+        ] {
+            let query = format!(
+                "SELECT FROM seasons s WHERE NOT EXISTS (SELECT FROM {table} WHERE (year, club) = (s.year, s.club) AND {filter})"
+            );
+            assert_rows_near(&mut client, &query);
+        }
+        if joins.ends_with("hashjoin = off") {
+            assert_rows_near(
+                &mut client,
+                "SELECT FROM seasons s WHERE NOT EXISTS (SELECT FROM parted WHERE (year, club) = (s.year, s.club) AND goals < 2)",
+            );
+        }
+    }
+}
+
+#[test]
+fn a_memoize_misses_once_for_each_row_that_its_keys_come_from() {
+    let (_cluster, mut client) = start(&[]);
+    create_seasons(&mut client);
+    for tables in [
+        "seasons s JOIN places USING (place)",
+        "(SELECT * FROM seasons WHERE place < 2) s JOIN places USING (place)",
+        "seasons s JOIN games a ON (a.year, a.club) = (s.year, s.club) AND a.year IN (3, 4, 5)",
+    ] {
+        let query = format!(
+            "SELECT g.report FROM {tables} JOIN games g ON (g.year, g.club) = (s.year, s.club)"
+        );
+        let sample = measured(&mut client, &query);
+        let cache = sample
+            .plan
+            .nodes
+            .iter()
+            .rposition(|own| own.operator == Operator::Memoize)
+            .expect(&query);
+        let expected = Model::nominal().estimate(&sample.plan).operators[cache + 1].flow.loops;
+        let actual = sample.measurements[cache + 1].counters.get(Counter::Loops);
+        assert!((0.8..1.25).contains(&(expected / actual)), "{tables}: {expected}, {actual}");
     }
 }
