@@ -4,6 +4,7 @@
 //! | --- | --- | --- |
 //! | `set_returning_factor` | a fixed number of rows from a function | `SetRows` |
 //! | `bucketed_groups_factor` | a group per column value | `BucketedKeys`, `KeysDistinct` |
+//! | `column_groups_factor` | every value of a key is equally likely in any row | `Node::key_columns` |
 //! | `run_condition_factor` | a window returns all its rows | `RunConditionRows` |
 //! | `default_equality_factor` | a fixed selectivity for an equality | `GuessFactor` |
 //! | `default_distinct_factor` | 200 values in a join key without statistics | `UniqueKeyRows`, `OuterKeyValues` |
@@ -13,6 +14,7 @@
 //! Those for a key of several columns are in `whole_key.rs`, and that for semi and anti joins in `semi_join.rs`.
 
 use super::Cardinality;
+use super::distinct::{KeyRows, per_process};
 use super::planner::most_groups;
 use crate::plan::{Attribute, Inference, JoinKind, Node, Operator, PlanTree, TracedKey};
 use crate::stats::{bounded, ratio};
@@ -62,6 +64,7 @@ impl Cardinality {
             let Self { rows, examined } = Self::rescaled(tree, &planned, &all, at);
             let scale = set_returning_factor(tree, &planned, at)
                 * bucketed_groups_factor(tree, examined, at)
+                    .min(column_groups_factor(tree, &all, examined, at))
                 * run_condition_factor(tree, examined, at);
             let (rows, examined) = (rows * scale, examined * scale);
             let factor = containment[at]
@@ -126,6 +129,30 @@ fn bucketed_groups_factor(tree: &PlanTree, groups: f64, at: usize) -> f64 {
     let node = tree.node(at);
     let applies = node.operator.groups() && node.has(Attribute::BucketedKeys);
     most_groups(tree, at).filter(|&most| applies && groups > most).map_or(1.0, |most| most / groups)
+}
+
+/// Returns the factor that caps the group count at the values that the keys' columns have in the node's input.
+fn column_groups_factor(tree: &PlanTree, all: &[Cardinality], groups: f64, at: usize) -> f64 {
+    let node = tree.node(at);
+    let applies = node.operator.groups()
+        && !node.has(Attribute::GroupingSets)
+        && !node.key_columns.is_empty();
+    let Some(top) = tree.outer(at).filter(|_| applies && groups > 0.0) else { return 1.0 };
+    let returned = |below: usize| {
+        let loops = std::iter::successors(Some(below), |&own| {
+            let join = tree
+                .node(tree.node(own).link(Attribute::ParamSource)?)
+                .parent
+                .filter(|&join| join >= top)?;
+            tree.outer(join).filter(|&outer| outer < own)
+        });
+        bounded(loops.map(|own| all[own].rows).product())
+    };
+    let rows = KeyRows { tree, top, returned, counts_misses: false };
+    let keys = rows
+        .distinct(&node.key_columns)
+        .map(|keys| per_process(keys, rows.joined_rows(), tree.sharers(at)));
+    keys.map_or(1.0, |keys| (keys.max(1.0) / groups).min(1.0))
 }
 
 /// Returns the factor that caps the `rows` of a window at those that its run condition lets through.

@@ -4,12 +4,13 @@
 //! Corrections change only the estimate, never the plan. They are made in four steps:
 //!
 //! 1. `planner.rs` reads the planner's counts, and rescales a node's count when its inputs change.
-//! 2. `heuristics.rs` replaces some of the planner's default assumptions, with the help of `whole_key.rs` and
-//!    `semi_join.rs`. It needs no training.
+//! 2. `heuristics.rs` replaces some of the planner's default assumptions, with the help of `whole_key.rs`,
+//!    `semi_join.rs` and `distinct.rs`. It needs no training.
 //! 3. `learned/` applies what the workload's samples have shown. Its [`RowCorrections::correct`]
 //!    is the entry point and runs all the steps. `train/row_corrections.rs` fits it.
 //! 4. `partial/` blends in what a probe has seen, if there was one.
 
+pub(crate) mod distinct;
 mod heuristics;
 pub(crate) mod learned;
 pub(crate) mod partial;

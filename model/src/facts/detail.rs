@@ -191,6 +191,12 @@ pub enum Detail {
     },
     /// For a scan of a B-tree without conditions: its first pairs of entries, and those that point to two table pages.
     FirstPageChanges(Tally),
+    /// The next [`Self::Key`], of a grouping or a Memoize, is a column that the node at `scan` reads. `matches` has
+    /// that scan's conditions on it.
+    KeyOrigin {
+        scan: usize,
+        matches: Option<Box<Matches>>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -379,6 +385,9 @@ impl Detail {
             | Self::Referrer(Referrer { column, .. }) => bounds.has_column(column),
             Self::TimeSpan { column, scan, .. } => {
                 bounds.has_column(column) && bounds.has_node(scan)
+            }
+            Self::KeyOrigin { scan, matches } => {
+                bounds.has_node(scan) && matches.iter().all(|own| bounds.has_column(&own.column))
             }
             Self::TracedKeys(sides) => sides.iter().all(|(column, function)| {
                 bounds.has_column(column) && function.iter().all(|id| bounds.has_function(id))

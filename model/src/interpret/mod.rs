@@ -13,7 +13,7 @@
 //! - `columns` counts the columns of variable length that a node deforms.
 //! - `partitions` sums the sizes of the tables below an Append.
 //! - `keys` counts the distinct values of keys, and sizes window frames. `computed_keys` counts those of an expression,
-//!   and `narrowed_keys` those that a condition leaves.
+//!   and `narrowed_keys` those that a condition leaves. `key_columns` describes keys that are plain columns.
 //! - `indexes` describes the indexes that a node scans or has to update, and `inverted` a search of a GIN index.
 //! - `key_range` judges how much of a B-tree a scan reads, and `counted_range` judges a search of that or of a
 //!   GiST index by the index's own entries.
@@ -36,6 +36,7 @@ mod indexes;
 mod inverted;
 mod join_key;
 mod joins;
+mod key_columns;
 mod key_range;
 mod keys;
 mod lookups;
@@ -77,6 +78,7 @@ impl PlanFacts {
             attributes: node.attributes.clone_with_room(),
             steps: node.steps.clone(),
             calls: node.calls.clone(),
+            key_columns: node.key_columns.clone(),
             inferences: node.inferences.clone(),
             ..*node
         };
@@ -110,6 +112,7 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
                 node.schema = schema;
             }
         }
+        node.key_columns = key_columns::of(&facts.details, catalog);
         bound_examined_rows(node);
         guess_unknown_values(node);
         conditions::interpret(facts, catalog, node);

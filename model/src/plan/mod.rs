@@ -70,6 +70,9 @@ pub struct Node {
     /// They follow from the node's facts, so they are not stored.
     #[serde(skip)]
     pub calls: Vec<Call>,
+    /// For a grouping or a Memoize whose keys are all columns of tables: those columns.
+    #[serde(skip)]
+    pub key_columns: Vec<KeyColumn>,
     /// These two also follow from the facts.
     #[serde(skip)]
     pub search: Option<CountedSearch>,
@@ -91,6 +94,18 @@ pub struct Node {
     pub literals: Digest,
     /// Everything else that the node evaluates, literals included.
     pub output: Digest,
+}
+
+/// A table's column that a node forms groups by, as far as the conditions on it leave it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct KeyColumn {
+    /// The position of the node that reads it.
+    pub scan: usize,
+    pub values: f64,
+    /// The share of the table's rows that have those values.
+    pub share: f64,
+    /// See [`Catalog::skew`](crate::facts::Catalog::skew).
+    pub skew: f64,
 }
 
 /// What one search of an index returns and reads, as counted in the index itself.
@@ -118,6 +133,7 @@ impl Node {
             attributes: Values::default(),
             steps: Values::default(),
             calls: Vec::new(),
+            key_columns: Vec::new(),
             search: None,
             inferences: Values::default(),
             relation: Digest::default(),
@@ -179,11 +195,6 @@ impl Node {
         // All the keys together have all the rows.
         let undrawn = 1.0 - ratio(keys, self.inferences.get(Inference::ReferencedKeys)).min(1.0);
         (undrawn * self.inferences.get(Inference::KeySkew) / keys.max(1.0)).ln_1p()
-    }
-
-    /// For a hash join or a look-up: returns the position of the scan that all its keys come from.
-    pub fn key_source(&self) -> Option<usize> {
-        (self.inferences.get(Inference::KeySource) as usize).checked_sub(1)
     }
 
     pub fn access(&self) -> Access {

@@ -77,9 +77,9 @@ proptest! {
     fn any_facts_give_a_sane_estimate(sample in any_raw_sample()) {
         let mut sample = sample.interpret();
         assert_sane(&Model::nominal(), &sample.plan);
-        // Calls, searches and inferences are never stored.
+        // Calls, key columns, searches and inferences are never stored.
         for node in &mut sample.plan.nodes {
-            (node.calls, node.search, node.inferences) = Default::default();
+            (node.calls, node.key_columns, node.search, node.inferences) = Default::default();
         }
         // Whatever is guessed is within the bounds that decoding insists on.
         prop_assert_eq!(Sample::from_bytes(&without_facts(&sample).to_bytes().unwrap()), Ok(sample));

@@ -172,3 +172,24 @@ fn more_rows_than_planned_give_no_more_groups_than_the_key_has_values() {
         "SELECT tries FROM parcels WHERE lower(state) = 'sent' AND size::text = 'large' GROUP BY tries",
     );
 }
+
+#[test]
+fn a_key_has_only_the_values_that_its_conditions_and_its_tables_rows_leave() {
+    let (_cluster, mut client) = start(&["max_parallel_workers_per_gather = 0"]);
+    create_tables(&mut client);
+    client.run(
+        "CREATE TABLE visits AS SELECT i AS id, CASE WHEN i % 10 = 0 THEN 5 + abs(hashint4(i)) % 300 ELSE i % 3 END AS page,
+             abs(hashint4(-i)) % 60 AS minute FROM generate_series(1, 24000) i; ANALYZE",
+    );
+    for query in [
+        "SELECT DISTINCT page, minute FROM visits WHERE page = 1",
+        "SELECT state FROM parcels WHERE lower(state) = 'sent' GROUP BY 1",
+        "SELECT minute FROM visits WHERE minute BETWEEN 10 AND 14 GROUP BY 1",
+        "SELECT page FROM visits WHERE id <= 1000 GROUP BY 1",
+        "SELECT name FROM routes r JOIN parcels p ON route = r.id WHERE p.id <= 6000 AND r.id <= 5000 AND r.id > 20 GROUP BY 1",
+        "SELECT DISTINCT r.name, r.id FROM routes r, parcels p WHERE r.id <= 30 AND p.id <= 1",
+        "SELECT DISTINCT a.minute, b.page FROM visits a, visits b WHERE a.id <= 600 AND b.page IN (0, 1) AND b.id <= 300",
+    ] {
+        assert_rows_near(&mut client, query);
+    }
+}

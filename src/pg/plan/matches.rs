@@ -63,6 +63,13 @@ pub fn of_scan<'a>(
     details
 }
 
+/// Reports the scan that a key is read by, and its conditions on that column. `table` is an index of the range table.
+pub fn of_key((table, column): (u32, Column), scope: &mut Scope) -> Option<Detail> {
+    let scan = scope.scan_position(table)?;
+    let matches = test(&tests_on(table, column, scope), column, scope).map(Box::new);
+    Some(Detail::KeyOrigin { scan, matches })
+}
+
 /// Reports the conditions on each side of a join's equality for the other side. Each side is a
 /// column with the range table index of its table.
 pub fn carried<'a>(

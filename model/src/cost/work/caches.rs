@@ -78,8 +78,9 @@ impl NodeContext<'_> {
 
     /// Returns the distinct keys among `lookups` look-ups of a join.
     pub(super) fn sought_keys(self, lookups: f64) -> f64 {
+        let source = (self.inferred(Inference::KeySource) as usize).checked_sub(1);
         let bounds = [
-            self.node().key_source().map(|scan| self.flows[scan].rows),
+            source.map(|scan| self.flows[scan].rows),
             Some(self.inferred(Inference::SoughtKeys)).filter(|&keys| keys > 0.0),
         ];
         bounds.into_iter().flatten().fold(lookups, f64::min)

@@ -6,10 +6,10 @@ use resource_model::plan::{Attribute, KeyKind, Operator, Slot};
 
 use super::Describer;
 use crate::pg::ffi::node::{Node, Ref, call_parts, follow, list, nth};
-use crate::pg::plan::computed_key;
 use crate::pg::plan::constant::{date_field, integer_constant};
 use crate::pg::plan::lineage::{computed_by, output_column};
 use crate::pg::plan::scope::key_kind;
+use crate::pg::plan::{computed_key, matches};
 
 impl<'a> Describer<'_, '_, 'a> {
     /// Reports keys that are columns of the node's input, given by their one-based positions.
@@ -51,8 +51,14 @@ impl<'a> Describer<'_, '_, 'a> {
         let operator = self.reader.node.operator;
         let holds_groups =
             operator == Operator::WindowAgg || is_leading && operator == Operator::IncrementalSort;
-        let column = scope.column(scope.source_of(key)).map(|column| {
-            if holds_groups {
+        let counts_keys =
+            (operator.groups() || operator == Operator::Memoize) && scope.is_costly(self.plan);
+        let origin = scope.origin(scope.source_of(key));
+        if counts_keys && let Some(origin) = origin {
+            self.reader.facts.details.extend(matches::of_key(origin, scope));
+        }
+        let column = origin.map(|(_, column)| {
+            if holds_groups || counts_keys {
                 scope.catalog.column_with_skew(column)
             } else {
                 scope.catalog.column(column)
