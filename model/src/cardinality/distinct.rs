@@ -5,7 +5,7 @@
 //! it repeats a row. So the count starts from the rows that each table has a part in.
 
 use crate::plan::{Attribute, Inference, JoinKind, KeyColumn, Operator, PlanTree, Role};
-use crate::stats::{ratio, share_hit};
+use crate::stats::{bounded, ratio, share_hit};
 
 /// A gamma distribution with all the skew of several columns together has too few rare combinations, so it gets this
 /// power of that skew. Measured: 0.5 to 0.75 did best on seven databases.
@@ -123,11 +123,21 @@ struct Values {
 impl Values {
     /// Returns those that `rows` different rows of a column's table have.
     fn of(column: &KeyColumn, rows: f64, table_rows: f64) -> Self {
-        let all_rows = (table_rows * column.share).max(rows);
-        let all = Self { count: column.values, skew: column.skew };
-        let if_even = share_hit(ratio(rows, all_rows), all_rows / all.count);
-        let share = if_even.min(ratio(all.share_drawn(rows), all.share_drawn(all_rows)));
-        Self { count: (all.count * share).min(rows), skew: column.skew * share }
+        let all_share: f64 = column.parts.iter().map(|own| own.share).sum();
+        let drawn = ratio(rows, table_rows * all_share).min(1.0);
+        let seen = column.parts.map(|part| {
+            let (all, part_rows) =
+                (Self { count: part.values, skew: part.skew }, table_rows * part.share);
+            let if_even = share_hit(drawn, ratio(part_rows, part.values));
+            part.values
+                * if_even.min(ratio(all.share_drawn(drawn * part_rows), all.share_drawn(part_rows)))
+        });
+        let count = (seen[0] + seen[1]).max(1.0).min(rows);
+        let squares =
+            column.parts.iter().zip(seen).map(|(part, seen)| {
+                ratio((1.0 + part.skew) * part.share * part.share, seen.max(1.0))
+            });
+        Self { count, skew: bounded(count * ratio(squares.sum(), all_share * all_share) - 1.0) }
     }
 
     /// Returns the combinations of independent `parts` that `rows` rows have.

@@ -71,8 +71,11 @@ named_enum! {
         TooWideToKeep = "too_wide_to_keep",
         /// The sum of the squared frequencies of the most common values. It is reported only for a
         /// column that refers to a unique key, is compared with a value that the planner lacked, leads
-        /// an Incremental Sort, or is a key of a window.
+        /// an Incremental Sort, or is a key of a window, a grouping or a Memoize.
         SquaredFrequencies = "squared_frequencies",
+        /// The number of the most common values, and the sum of their frequencies. They are reported with that sum.
+        CommonValues = "common_values",
+        CommonShare = "common_share",
     }
 }
 

@@ -1,7 +1,8 @@
 //! Describes the table columns that a grouping or a Memoize has as its keys.
 
-use crate::facts::{Catalog, ColumnFact, Detail};
-use crate::plan::KeyColumn;
+use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, Matches};
+use crate::plan::{ColumnPart, KeyColumn};
+use crate::stats::{bounded, ratio};
 
 /// Returns nothing unless every key is a column with statistics, and its scan is known.
 pub fn of(details: &[Detail], catalog: &Catalog) -> Vec<KeyColumn> {
@@ -11,12 +12,40 @@ pub fn of(details: &[Detail], catalog: &Catalog) -> Vec<KeyColumn> {
         else {
             return None;
         };
-        let null = f64::from(u8::from(catalog[*column].facts.has(ColumnFact::NullShare)));
-        let all = catalog.distinct(*column)? + null;
-        let values = matches.as_ref().map_or(all, |own| own.values(catalog)).max(1.0);
-        let share = matches.as_ref().map_or(1.0, |own| own.share(catalog));
-        Some(KeyColumn { scan: *scan, values, share, skew: catalog.skew(*column) })
+        Some(KeyColumn { scan: *scan, parts: parts(*column, matches.as_deref(), catalog)? })
     };
     let keys = (0..details.len()).filter(|&at| matches!(details[at], Detail::Key { .. }));
     keys.map(describe).collect::<Option<_>>().unwrap_or_default()
+}
+
+/// Returns the common values that pass the conditions of `matches`, and the other values that do.
+fn parts(
+    column: ColumnId,
+    matches: Option<&Matches>,
+    catalog: &Catalog,
+) -> Option<[ColumnPart; 2]> {
+    use ColumnFact::*;
+    let [count, share, squares, nulls] = [CommonValues, CommonShare, SquaredFrequencies, NullShare]
+        .map(|own| catalog[column].facts.get(own));
+    let with_null = |count: f64, share: f64, passes: bool| {
+        if passes && nulls > 0.0 { (count + 1.0, share + nulls) } else { (count, share) }
+    };
+    let (all_common, all_share) = with_null(count, share, true);
+    let skew = bounded(ratio(all_common * (squares + nulls * nulls), all_share * all_share) - 1.0);
+    let (values, common_share) = matches.map_or((all_common, all_share), |own| {
+        with_null(
+            own.common.passed.into(),
+            bounded(own.passing_common_share.into()),
+            own.null_passes,
+        )
+    });
+    let (all_others, others_share) =
+        (bounded(catalog.distinct(column)? - count), bounded(1.0 - all_share));
+    let passing = matches.map_or(1.0, |own| {
+        bounded(ratio(own.share(catalog) - common_share, others_share)).min(1.0)
+    });
+    Some([
+        ColumnPart { values, share: common_share, skew },
+        ColumnPart { values: passing * all_others, share: passing * others_share, skew: 0.0 },
+    ])
 }

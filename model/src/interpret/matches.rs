@@ -54,18 +54,6 @@ impl Matches {
         self.share_given(false, catalog)
     }
 
-    /// Returns how many of the column's values pass, with NULL as one of them.
-    pub(super) fn values(&self, catalog: &Catalog) -> f64 {
-        let (known, others) = self.known_and_other_shares(catalog);
-        let other_values =
-            catalog.distinct(self.column).unwrap_or(0.0) - f64::from(self.common.tested);
-        let has_null = self.null_passes && catalog[self.column].facts.has(ColumnFact::NullShare);
-        let of_others = ratio(self.share(catalog) - known, others).clamp(0.0, 1.0);
-        f64::from(self.common.passed)
-            + f64::from(u8::from(has_null))
-            + of_others * other_values.max(0.0)
-    }
-
     /// Returns whether every value that is not a common one is a bound of the histogram, as in a
     /// table of up to a hundred rows. Such a table may gain rows without ever being analyzed again, so
     /// one value is taken to pass even if none of these does.

@@ -101,10 +101,17 @@ pub struct Node {
 pub struct KeyColumn {
     /// The position of the node that reads it.
     pub scan: usize,
+    /// Its most common values, with NULL as one of them, and all the others.
+    pub parts: [ColumnPart; 2],
+}
+
+/// Some of a column's values.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ColumnPart {
     pub values: f64,
-    /// The share of the table's rows that have those values.
+    /// The share of the table's rows that have them.
     pub share: f64,
-    /// See [`Catalog::skew`](crate::facts::Catalog::skew).
+    /// The squared coefficient of variation of their frequencies.
     pub skew: f64,
 }
 

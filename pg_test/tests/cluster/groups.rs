@@ -178,7 +178,7 @@ fn a_key_has_only_the_values_that_its_conditions_and_its_tables_rows_leave() {
     let (_cluster, mut client) = start(&["max_parallel_workers_per_gather = 0"]);
     create_tables(&mut client);
     client.run(
-        "CREATE TABLE visits AS SELECT i AS id, CASE WHEN i % 10 = 0 THEN 5 + abs(hashint4(i)) % 300 ELSE i % 3 END AS page,
+        "CREATE TABLE visits AS SELECT i AS id, floor(1000 ^ (abs(hashint4(i)) / 2.0 ^ 31))::int - 1 AS page,
              abs(hashint4(-i)) % 60 AS minute FROM generate_series(1, 24000) i; ANALYZE",
     );
     for query in [

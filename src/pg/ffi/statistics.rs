@@ -41,13 +41,13 @@ impl Column {
         })
     }
 
-    /// Returns the sum of the squared frequencies of the column's most common values.
-    pub fn squared_frequencies(self) -> Option<f64> {
+    /// Returns the number of the column's most common values, the sum of their frequencies, and that of the squares.
+    pub fn common_moments(self) -> Option<[f64; 3]> {
         let (kind, wanted) = (pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_NUMBERS);
         // SAFETY: `tuple` is a pg_statistic row.
         self.with_statistics(|_, tuple| unsafe {
             with_slot_parts(tuple, kind, wanted, |_, all| {
-                all.iter().map(|&own| f64::from(own * own)).sum()
+                [0, 1, 2].map(|power| all.iter().map(|&own| f64::from(own).powi(power)).sum())
             })
         })
     }

@@ -77,7 +77,10 @@ impl CatalogFacts {
         let id = self.column(column);
         let facts = &mut self.catalog.columns[id.index()].facts;
         if !facts.has(ColumnFact::SquaredFrequencies) {
-            facts.set(ColumnFact::SquaredFrequencies, column.squared_frequencies().unwrap_or(0.0));
+            let [count, share, squares] = column.common_moments().unwrap_or_default();
+            facts.set(ColumnFact::CommonValues, count);
+            facts.set(ColumnFact::CommonShare, share);
+            facts.set(ColumnFact::SquaredFrequencies, squares);
         }
         id
     }
