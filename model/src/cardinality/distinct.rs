@@ -102,10 +102,10 @@ impl<F: Fn(usize) -> f64> KeyRows<'_, F> {
             return per_row.min(1.0);
         }
         // The matches fall at random on the rows whose key the other side can have.
-        let lookup = tree
-            .inner(parent)
-            .filter(|_| is_outer)
-            .and_then(|own| tree.below(own, Operator::reads_table));
+        // The scan of one partition does not tell which those are.
+        let is_end = |own: Operator| !matches!(own, Operator::Memoize | Operator::Materialize);
+        let lookup =
+            tree.inner(parent).filter(|_| is_outer).and_then(|own| tree.below(own, is_end));
         let possible = lookup.map_or(1.0, |own| {
             own.factor(Attribute::SearchedShare).min(own.factor(Attribute::FoundShare))
         });

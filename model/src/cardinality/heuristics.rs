@@ -135,6 +135,7 @@ fn bucketed_groups_factor(tree: &PlanTree, groups: f64, at: usize) -> f64 {
 fn column_groups_factor(tree: &PlanTree, all: &[Cardinality], groups: f64, at: usize) -> f64 {
     let node = tree.node(at);
     let applies = node.operator.groups()
+        && !matches!(node.operator, Operator::SetOp | Operator::HashSetOp)
         && !node.has(Attribute::GroupingSets)
         && !node.key_columns.is_empty();
     let Some(top) = tree.outer(at).filter(|_| applies && groups > 0.0) else { return 1.0 };

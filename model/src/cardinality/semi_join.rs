@@ -5,7 +5,7 @@
 //! passes by chance, and a key matches if any of them does.
 
 use super::Cardinality;
-use crate::plan::{Attribute, Inference, JoinKind, Node, Operator, PlanTree};
+use crate::plan::{Attribute, Inference, JoinKind, Node, PlanTree};
 use crate::stats::{ratio, share_hit};
 
 impl Cardinality {
@@ -20,8 +20,11 @@ impl Cardinality {
             _ => return self,
         };
         let Some(matched) = matched_share(tree, all, node, searched) else { return self };
-        let is_semi = matches!(node.join_kind(), Semi | RightSemi);
-        let rows = all[kept].rows * if is_semi { matched } else { 1.0 - matched };
+        let rows = match node.join_kind() {
+            Semi | RightSemi => all[kept].rows * matched,
+            // No statistics prove that every row matches, and a count of zero could never be corrected.
+            _ => (all[kept].rows * (1.0 - matched)).max(all[kept].rows.min(1.0)),
+        };
         Self { rows, examined: rows }
     }
 }
@@ -42,11 +45,11 @@ fn matched_share(
         true => SearchedSide::looked_up(tree, searched)?,
         false => SearchedSide::of(join, all[searched].rows)?,
     };
-    let found = side.found_share.min(1.0);
+    let found = side.found_share.min(side.rows_per_key).min(1.0);
     Some(found * share_hit(ratio(side.passing_rows, side.rows), ratio(side.rows_per_key, found)))
 }
 
-/// The side of a join that is searched for matches. Each field adds up over the partitions of a table.
+/// The side of a join that is searched for matches. Each field adds up over partitions that share no key.
 #[derive(Default)]
 struct SearchedSide {
     /// See [`Inference::MatchableShare`] and [`Inference::MatchableRows`].
@@ -73,7 +76,9 @@ impl SearchedSide {
             let scan = Some(tree.node(at)).filter(|own| own.has(Attribute::TableShare))?;
             Self::of(scan, scan.get(Attribute::TableRows) * scan.get(Attribute::TableShare))
         };
-        if tree.node(top).operator != Operator::Append {
+        // Only partitions that the key prunes have keys of their own.
+        let node = tree.node(top);
+        if !node.has(Attribute::RuntimePruning) || node.has(Attribute::PruningBounds) {
             return of_scan(top);
         }
         let mut members =

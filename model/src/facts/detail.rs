@@ -197,6 +197,10 @@ pub enum Detail {
         scan: usize,
         matches: Option<Box<Matches>>,
     },
+    /// A condition of a scan's filter has a value from the outer side of a loop anywhere in it.
+    OuterFilter,
+    /// The distinct keys of a B-tree that is searched by several conditions, scaled up from its [`LeafSample`].
+    IndexedKeys(f32),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -364,6 +368,8 @@ impl Detail {
             | Self::TriggersOf(_)
             | Self::UniqueIndex
             | Self::MaySkip
+            | Self::OuterFilter
+            | Self::IndexedKeys(_)
             | Self::PastUpdates { .. }
             | Self::FirstPageChanges(_)
             | Self::PeerFrame

@@ -31,32 +31,33 @@ pub(super) fn expected_misses(tree: &PlanTree, flows: &[Flow], at: usize) -> f64
         .map_or(0.0, |own| own.get(Attribute::PairSelectivity));
     let most = if selectivity > 0.0 { 1.0 / selectivity } else { f64::MAX };
     let is_unique = (ratio(most, node.get(Attribute::KeyTableRows)) - 1.0).abs() < ROUNDING_SHARE;
+    let possible = possible_keys(tree, at, outer).map(|keys| keys.min(most));
     let counted = match node.key_columns.first().filter(|_| is_unique) {
         Some(column) => rows.surviving_rows(column.scan),
-        None => rows.distinct(&node.key_columns).map(|keys| keys.min(most)),
+        None => rows.distinct(&node.key_columns).map(|keys| keys.min(possible.unwrap_or(most))),
     };
-    let drawn = || {
-        possible_keys(tree, at, outer)
-            .map(|keys| keys.min(most))
-            .map(|keys| keys * -(-lookups / keys).exp_m1())
-    };
+    let drawn = || possible.map(|keys| keys * -(-lookups / keys).exp_m1());
     let Some(keys) = counted.or_else(drawn) else { return lookups };
     // Processes that divide up a table in key order meet different keys.
     let overlap = 1.0 - node.get(Attribute::LeadingKeyCorrelation).min(1.0).powi(2);
     per_process(keys.min(lookups), lookups, 1.0 + (tree.processes(at) - 1.0) * overlap)
 }
 
-/// Returns how many keys there are to look up, where it is not known which rows they come from.
+/// Returns how many keys there are to look up at most, by the planner or by the statistics.
 fn possible_keys(tree: &PlanTree, at: usize, outer: usize) -> Option<f64> {
     let node = tree.node(at);
     let (planned, table_rows) = (node.get(Attribute::Groups), node.get(Attribute::KeyTableRows));
+    let scanned_rows = node
+        .key_columns
+        .first()
+        .map_or(table_rows, |own| tree.node(own.scan).get(Attribute::Rows).min(table_rows));
     // The planner caps the keys at the lookups, which it may have underestimated, and those of
     // several columns at a part of their table. Column statistics are then the better source.
     let is_capped = planned >= CAPPED_KEYS_SHARE * tree.node(outer).get(Attribute::Rows)
         || planned == 0.0
         || (node.get(Attribute::Keys) > 1.0
-            && table_rows > 0.0
-            && planned >= CAPPED_COMBINATIONS_SHARE * table_rows);
+            && scanned_rows > 0.0
+            && planned >= CAPPED_COMBINATIONS_SHARE * scanned_rows);
     let keys = if is_capped { node.get(Attribute::KeysDistinct) } else { planned };
     let bucketed =
         if node.has(Attribute::BucketedKeys) { node.get(Attribute::KeysDistinct) } else { 0.0 };

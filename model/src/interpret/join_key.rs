@@ -9,9 +9,14 @@ use std::collections::HashMap;
 use super::comparisons;
 use super::conditions::is_equality;
 use crate::facts::{Catalog, ColumnId, Detail, JoinSide, NodeFacts, Relation};
+use crate::plan::{Attribute, JoinKind, Plan};
+use crate::stats::bounded;
 
 /// A column with fewer values than this is usually a flag or a status, which each table has its own of. Guessed.
 const MIN_REPEATED_VALUES: f64 = 10.0;
+
+/// A sample of an index's leaves may overrate its distinct keys by this factor. Guessed.
+const INDEXED_KEYS_TOLERANCE_FACTOR: f64 = 2.0;
 
 /// Lists the equalities among a node's join clauses, with their sides in the plan's order.
 pub fn equalities<'a>(
@@ -84,17 +89,36 @@ impl<'a> Key<'a> {
 
     /// Returns the rows of the unique key that one side is, or that one side is joined to elsewhere in the plan. Both
     /// sides are taken to refer to it, and so to have no more combinations than it.
-    pub fn referenced_values(&self, references: &References, catalog: &Catalog) -> Option<f64> {
+    pub fn referenced_values(
+        &self,
+        references: Option<&References>,
+        catalog: &Catalog,
+    ) -> Option<f64> {
         let own = self.referenced_side(catalog).map(|side| self.rows(catalog)[side]);
-        let other = || (0..2).find_map(|side| references.0.get(&self.columns(side)).copied());
+        let other = || (0..2).find_map(|side| references?.0.get(&self.columns(side)).copied());
         let rows = own.or_else(|| (self.clauses.len() > 1).then(other)?)?;
-        // A key that has fewer rows than one of those columns has values cannot be all that it refers to.
-        let columns = self
-            .clauses
-            .iter()
-            .flatten()
-            .filter(|_| self.clauses.len() > 1 && self.fixed.is_none());
-        Some(columns.filter_map(|side| catalog.distinct(side.column)).fold(rows.max(1.0), f64::max))
+        if self.clauses.len() == 1 || self.fixed.is_some() {
+            return Some(rows.max(1.0));
+        }
+        // A key cannot be all that a side refers to if that has more values, in one column or in an index.
+        let columns =
+            self.clauses.iter().flatten().filter_map(|side| catalog.distinct(side.column));
+        let indexed =
+            self.indexed_keys().filter(|&keys| keys > INDEXED_KEYS_TOLERANCE_FACTOR * rows);
+        Some(columns.chain(indexed).fold(rows.max(1.0), f64::max))
+    }
+
+    /// Returns the distinct keys of the index that a look-up searches, if it has the key's columns and no others.
+    fn indexed_keys(&self) -> Option<f64> {
+        let is_joined =
+            |column: &ColumnId| self.clauses.iter().any(|sides| sides[1].column == *column);
+        let has_only_key = |own: &Detail| matches!(own, Detail::ScannedIndex { keys, .. } if keys.iter().all(is_joined));
+        self.details.iter().find_map(|detail| match *detail {
+            Detail::IndexedKeys(keys) if self.details.iter().any(has_only_key) => {
+                Some(bounded(keys.into()))
+            }
+            _ => None,
+        })
     }
 
     /// Returns the side whose columns are a unique key, if only one's are.
@@ -127,14 +151,29 @@ impl<'a> Key<'a> {
 pub struct References(HashMap<Vec<ColumnId>, f64>);
 
 impl References {
-    pub fn of(facts: &[NodeFacts], catalog: &Catalog) -> Self {
+    pub fn of(facts: &[NodeFacts], catalog: &Catalog, plan: &Plan) -> Self {
+        // The rows that an outer join keeps need not refer to its key.
+        let is_inner_join = |&at: &usize| {
+            let node = &plan.nodes[at];
+            let looping = node.link(Attribute::ParamSource).and_then(|top| plan.nodes[top].parent);
+            let join = if node.operator.is_join() { Some(at) } else { looping };
+            join.is_some_and(|own| {
+                plan.nodes[own].operator.is_join() && plan.nodes[own].join_kind() == JoinKind::Inner
+            })
+        };
         let has_several = |&at: &usize| equalities(&facts[at].details, catalog).nth(1).is_some();
         let reference = |at: usize| {
             let key = Key::of(facts, at, catalog)?;
             let side = key.referenced_side(catalog)?;
             Some((key.columns(1 - side), catalog.table_rows(key.clauses[0][side].column)))
         };
-        Self((0..facts.len()).filter(has_several).filter_map(reference).collect())
+        Self(
+            (0..facts.len())
+                .filter(has_several)
+                .filter(is_inner_join)
+                .filter_map(reference)
+                .collect(),
+        )
     }
 }
 

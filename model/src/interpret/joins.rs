@@ -32,7 +32,9 @@ pub fn interpret(
         node.inferences.flag(Inference::KeyIsInner, side == 1);
     }
     let carried = note_carried_conditions(&key, catalog, node);
-    let referenced = key.referenced_values(references, catalog);
+    // A join that is no loop may come before the one to the unique key, and is left to the planner.
+    let is_loop = !matches!(node.operator, Operator::HashJoin | Operator::MergeJoin);
+    let referenced = key.referenced_values(is_loop.then_some(references), catalog);
     let Some(values) = key.combinations(catalog).map(|most| referenced.unwrap_or(most)) else {
         return;
     };
@@ -48,14 +50,16 @@ pub fn interpret(
             node.inferences.set(Inference::LookupEntries, carried * share * matches);
         }
     }
-    let is_clause = |own: &&Detail| {
-        matches!(own, Detail::JoinClause { .. } | Detail::ComputedJoinClause { .. })
+    let uses_outer_row =
+        |own: &&Detail| matches!(own, Detail::OuterBound { .. } | Detail::OuterFilter);
+    let clauses = match node.operator {
+        Operator::NestedLoop => node.get(Attribute::Conditions),
+        operator if operator.is_join() => {
+            node.get(Attribute::Keys) + node.get(Attribute::Conditions)
+        }
+        _ => key.details.iter().filter(uses_outer_row).count() as f64,
     };
-    let has_other_clauses = match node.operator {
-        Operator::NestedLoop => node.get(Attribute::Conditions) > key.clauses.len() as f64,
-        operator if operator.is_join() => node.has(Attribute::Conditions),
-        _ => key.details.iter().filter(is_clause).count() > key.clauses.len(),
-    };
+    let has_other_clauses = clauses > key.clauses.len() as f64;
     node.inferences.flag(Inference::JoinsByKeyAlone, !has_other_clauses);
     let searched =
         usize::from(!matches!(node.join_kind(), JoinKind::RightSemi | JoinKind::RightAnti));

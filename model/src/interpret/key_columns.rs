@@ -1,29 +1,36 @@
 //! Describes the table columns that a grouping or a Memoize has as its keys.
 
 use crate::facts::{Catalog, ColumnFact, ColumnId, Detail, Matches};
-use crate::plan::{ColumnPart, KeyColumn};
+use crate::plan::{Attribute, ColumnPart, KeyColumn, Plan};
 use crate::stats::{bounded, ratio};
 
 /// Returns nothing unless every key is a column with statistics, and its scan is known.
-pub fn of(details: &[Detail], catalog: &Catalog) -> Vec<KeyColumn> {
+pub fn of(details: &[Detail], catalog: &Catalog, plan: &Plan) -> Vec<KeyColumn> {
     let describe = |at: usize| {
         let [Detail::KeyOrigin { scan, matches }, Detail::Key { column: Some(column), .. }] =
             &details[at.checked_sub(1)?..=at]
         else {
             return None;
         };
-        Some(KeyColumn { scan: *scan, parts: parts(*column, matches.as_deref(), catalog)? })
+        // The table may have grown since ANALYZE, and a foreign table has no size.
+        let rows = plan.nodes[*scan].get(Attribute::TableRows);
+        let values = catalog[*column].distinct_among(rows);
+        (rows > 0.0 && values > 0.0).then(|| KeyColumn {
+            scan: *scan,
+            parts: parts(*column, values, matches.as_deref(), catalog),
+        })
     };
     let keys = (0..details.len()).filter(|&at| matches!(details[at], Detail::Key { .. }));
     keys.map(describe).collect::<Option<_>>().unwrap_or_default()
 }
 
-/// Returns the common values that pass the conditions of `matches`, and the other values that do.
+/// Returns the common values that pass the conditions of `matches`, and the other of the `distinct` values that do.
 fn parts(
     column: ColumnId,
+    distinct: f64,
     matches: Option<&Matches>,
     catalog: &Catalog,
-) -> Option<[ColumnPart; 2]> {
+) -> [ColumnPart; 2] {
     use ColumnFact::*;
     let [count, share, squares, nulls] = [CommonValues, CommonShare, SquaredFrequencies, NullShare]
         .map(|own| catalog[column].facts.get(own));
@@ -39,13 +46,12 @@ fn parts(
             own.null_passes,
         )
     });
-    let (all_others, others_share) =
-        (bounded(catalog.distinct(column)? - count), bounded(1.0 - all_share));
+    let (all_others, others_share) = (bounded(distinct - count), bounded(1.0 - all_share));
     let passing = matches.map_or(1.0, |own| {
         bounded(ratio(own.share(catalog) - common_share, others_share)).min(1.0)
     });
-    Some([
+    [
         ColumnPart { values, share: common_share, skew },
         ColumnPart { values: passing * all_others, share: passing * others_share, skew: 0.0 },
-    ])
+    ]
 }

@@ -103,16 +103,16 @@ fn fill_in(mut plan: Plan, facts: &[NodeFacts], catalog: &Catalog) -> Plan {
     if !facts.is_empty() {
         partitions::interpret(&mut plan);
     }
-    let (all_facts, references) = (facts, join_key::References::of(facts, catalog));
+    let (all_facts, references) = (facts, join_key::References::of(facts, catalog, &plan));
     for (at, facts) in facts.iter().enumerate() {
         keys::interpret(all_facts, at, catalog, &mut plan);
+        plan.nodes[at].key_columns = key_columns::of(&facts.details, catalog, &plan);
         let node = &mut plan.nodes[at];
         for detail in &facts.details {
             if let Detail::Schema(schema) = *detail {
                 node.schema = schema;
             }
         }
-        node.key_columns = key_columns::of(&facts.details, catalog);
         bound_examined_rows(node);
         guess_unknown_values(node);
         conditions::interpret(facts, catalog, node);

@@ -45,7 +45,7 @@ named_enum! {
         LookupEntries = "lookup_entries",
         /// A join or a look-up compares its two sides by the equalities of one key, and in no other way.
         JoinsByKeyAlone = "joins_by_key_alone",
-        /// For such a node whose inner key is not unique: the share of the outer rows whose key the inner
+        /// For such a node whose searched key is not unique: the share of the other side's rows whose key the searched
         /// table has, the rows that it has for each such key, and its rows that the conditions on the key leave.
         MatchableShare = "matchable_share",
         RowsPerFoundKey = "rows_per_found_key",

@@ -330,6 +330,8 @@ fn value_detail() -> impl Strategy<Value = Detail> {
             Detail::CarriedNames { key, carried: Box::new(CarriedMatches { source, target, target_alone: None }) }
         }),
         3 => option::of(matches()).prop_map(|matches| Detail::KeyOrigin { scan: 0, matches: matches.map(Box::new) }),
+        1 => Just(Detail::OuterFilter),
+        1 => float().prop_map(Detail::IndexedKeys),
         1 => float().prop_map(|share| Detail::OuterRange { share }),
         1 => option::of(float()).prop_map(|span| Detail::SharedLeaves { span }),
         2 => inverted_search().prop_map(|search| Detail::InvertedSearch(Box::new(search))),

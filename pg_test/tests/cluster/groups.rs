@@ -193,3 +193,19 @@ fn a_key_has_only_the_values_that_its_conditions_and_its_tables_rows_leave() {
         assert_rows_near(&mut client, query);
     }
 }
+
+#[test]
+fn keys_keep_their_values_where_a_table_has_no_size_or_has_grown() {
+    let (_cluster, mut client) =
+        start(&["max_parallel_workers_per_gather = 0", "autovacuum = off"]);
+    client.run(
+        "CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+         COPY (SELECT generate_series(1, 5000)) TO PROGRAM 'cat > numbers';
+         CREATE FOREIGN TABLE numbers (n int) SERVER files OPTIONS (filename 'numbers');
+         CREATE TABLE orders AS SELECT i / 2 AS n FROM generate_series(1, 2000) i; ANALYZE numbers, orders;
+         INSERT INTO orders SELECT i / 2 FROM generate_series(2001, 20000) i",
+    );
+    for table in ["numbers", "orders"] {
+        assert_rows_near(&mut client, &format!("SELECT n FROM {table} GROUP BY 1"));
+    }
+}

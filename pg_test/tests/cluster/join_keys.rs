@@ -323,3 +323,43 @@ fn a_memoize_misses_once_for_each_row_that_its_keys_come_from() {
         assert!((0.8..1.25).contains(&(expected / actual)), "{tables}: {expected}, {actual}");
     }
 }
+
+#[test]
+fn a_key_that_only_some_rows_have_is_not_what_they_all_refer_to() {
+    let (_cluster, mut client) = start(&[]);
+    create_seasons(&mut client);
+    client.run(
+        "CREATE TABLE titles AS SELECT year, club FROM seasons WHERE (year + 7 * club) % 16 = 0;
+         ALTER TABLE titles ADD PRIMARY KEY (year, club); ANALYZE",
+    );
+    let query = "SELECT report FROM titles t, LATERAL (SELECT * FROM games WHERE (year, club) = (t.year, t.club) OFFSET 0) g";
+    Outcome::of(&mut client, query).assert_near();
+}
+
+#[test]
+fn an_anti_join_keeps_the_rows_that_its_key_alone_cannot_tell_of() {
+    let (_cluster, mut client) = start(&[]);
+    create_seasons(&mut client);
+    client.run(
+        "CREATE TABLE few AS SELECT year, club FROM seasons WHERE (year + 7 * club) % 16 = 0;
+         CREATE TABLE parted (LIKE wages INCLUDING INDEXES) PARTITION BY RANGE (goals);
+         CREATE TABLE low PARTITION OF parted FOR VALUES FROM (0) TO (13);
+         CREATE TABLE middle PARTITION OF parted FOR VALUES FROM (13) TO (26); CREATE TABLE high PARTITION OF parted DEFAULT;
+         INSERT INTO parted TABLE wages; ANALYZE",
+    );
+    let anti = |table: &str, filter: &str| {
+        format!(
+            "SELECT FROM seasons s WHERE NOT EXISTS (SELECT FROM {table} WHERE (year, club) = (s.year, s.club) AND {filter})"
+        )
+    };
+    assert_rows_near(&mut client, &anti("parted", "true"));
+    assert_rows_near(&mut client, &anti("few", "true"));
+    assert_eq!(top_rows(&mut client, &anti("games", "true")), (1.0, 0.0));
+    for (joins, filter) in [("off", "goals > s.place + 38"), ("on", "goals + 1 = s.place + 100")] {
+        client.run(&format!("SET enable_hashjoin = {joins}"));
+        let sample = measured(&mut client, &anti("games", filter));
+        let is_counted =
+            sample.plan.nodes.iter().any(|own| own.inferences.has(Inference::MatchableRows));
+        assert!(!is_counted, "{filter}");
+    }
+}

@@ -154,11 +154,20 @@ pub(super) fn leaf_entries(page: &Page, is_btree: bool) -> impl Iterator<Item = 
         .filter_map(move |at| entries(page.tuple(at)?, is_btree))
 }
 
-/// Samples a B-tree or a GiST index of `pages` pages. Also returns how many table pages the sample
-/// points to in all.
-pub fn sample_leaves(index: Relation, pages: f64) -> Option<(LeafSample, u32)> {
+/// What a few evenly spaced pages tell of an index.
+#[derive(Clone, Copy, Default)]
+pub struct IndexSample {
+    pub leaves: LeafSample,
+    /// The table pages that the sample points to in all.
+    pub table_pages: u32,
+    /// How often the key changes within a leaf, scaled up to the whole index.
+    pub key_changes: f32,
+}
+
+/// Samples a B-tree or a GiST index of `pages` pages.
+pub fn sample_leaves(index: Relation, pages: f64) -> Option<IndexSample> {
     thread_local! {
-        static SAMPLES: SampleCache<(LeafSample, u32)> = SampleCache::default();
+        static SAMPLES: SampleCache<IndexSample> = SampleCache::default();
     }
     let is_btree = match method(follow!(index, rd_rel)?.relam) {
         IndexMethod::Btree => true,
@@ -166,17 +175,20 @@ pub fn sample_leaves(index: Relation, pages: f64) -> Option<(LeafSample, u32)> {
         _ => return None,
     };
     let sample = || {
-        let (mut sample, mut table_pages) = (LeafSample::default(), HashSet::new());
+        let (mut sample, mut table_pages, mut read) = (IndexSample::default(), HashSet::new(), 0.0);
         for page in spaced_pages(index, pages, SAMPLED_PAGES) {
             table_pages.extend(add_leaf(&page, is_btree, &mut sample));
+            read += 1.0;
         }
-        (sample, table_pages.len() as u32)
+        let key_changes = sample.key_changes * ((pages - 1.0) / f64::max(read, 1.0)) as f32;
+        IndexSample { table_pages: table_pages.len() as u32, key_changes, ..sample }
     };
     SAMPLES.with(|cache| cache.get(index, pages, sample))
 }
 
 /// Adds the entries of a page to the sample. Returns the table pages that they point to.
-fn add_leaf(page: &Page, is_btree: bool, sample: &mut LeafSample) -> HashSet<u32> {
+fn add_leaf(page: &Page, is_btree: bool, sample: &mut IndexSample) -> HashSet<u32> {
+    let IndexSample { leaves: sample, key_changes, .. } = sample;
     let (mut seen, mut previous, mut equal_pairs) = (HashSet::new(), None, 0);
     for (key, tids) in leaf_entries(page, is_btree) {
         for block in tids.chunks_exact(TID_BYTES).filter_map(block_of) {
@@ -189,6 +201,7 @@ fn add_leaf(page: &Page, is_btree: bool, sample: &mut LeafSample) -> HashSet<u32
             sample.page_changes += has_moved;
             sample.new_pages += u32::from(is_new);
             equal_pairs = if key == previous_key { equal_pairs + 1 } else { 0 };
+            *key_changes += f32::from(equal_pairs == 0);
             if (1..=MAX_EQUAL_PAIRS).contains(&equal_pairs) {
                 sample.equal_pairs += 1;
                 sample.equal_page_changes += has_moved;

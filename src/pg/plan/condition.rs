@@ -35,9 +35,8 @@ pub fn index_condition<'a>(condition: Node<'a>, scope: &mut Scope<'_, 'a>) -> Ve
         let function = function.map(|function| scope.catalog.function(function));
         vec![Detail::IndexCondition { columns: columns(condition, scope), function }]
     };
-    if let Some((test, [_, value])) =
-        binary_operator(condition).filter(|_| !scope.sources.is_empty())
-        && descendants(value).take(MAX_SEARCHED_NODES).any(|own| is_outer(own, scope))
+    if let Some((test, [_, value])) = binary_operator(condition)
+        && uses_outer_value(value, scope)
     {
         details.push(Detail::OuterBound { function: scope.catalog.function(test.opfuncid) });
     }
@@ -94,6 +93,12 @@ impl<'a> Bound<'a> {
 /// Returns whether an operand of the condition comes from the outer side of a loop.
 pub fn has_outer_value<'a>(condition: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
     direct_operands(condition).into_iter().any(|side| is_outer(side, scope))
+}
+
+/// Returns whether any part of the expression does.
+pub fn uses_outer_value<'a>(expression: Node<'a>, scope: &Scope<'_, 'a>) -> bool {
+    !scope.sources.is_empty()
+        && descendants(expression).take(MAX_SEARCHED_NODES).any(|own| is_outer(own, scope))
 }
 
 fn is_outer<'a>(expression: Node<'a>, scope: &Scope<'_, 'a>) -> bool {

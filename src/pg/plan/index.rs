@@ -62,10 +62,13 @@ pub fn describe<'a>(
         let sample =
             (is_costly && range.is_none()).then(|| index::sample_leaves(open, pages)).flatten();
         reader.facts.details.extend(range);
-        leaves = sample.map(|(leaves, _)| leaves);
+        leaves = sample.map(|own| own.leaves);
+        if let Some(own) = sample.filter(|_| height.is_some() && conditions.len() > 1) {
+            reader.facts.details.push(Detail::IndexedKeys(own.key_changes));
+        }
         if let Some(form) = follow!(open, rd_rel).filter(|_| index::is_partial(open)) {
             let (rows, pages) = (form.reltuples, form.relpages as u32);
-            let sampled_table_pages = sample.map_or(0, |(_, pages)| pages);
+            let sampled_table_pages = sample.map_or(0, |own| own.table_pages);
             reader.facts.details.push(Detail::PartialIndex { rows, pages, sampled_table_pages });
         }
     });

@@ -80,7 +80,7 @@ pub struct Scope<'s, 'a> {
     pub search_budget: Budget,
     /// The position of each SubPlan's top node, by its `plan_id`.
     subplans: HashMap<i32, usize>,
-    /// The position of each table's scan, by its range table index. Only joins need it.
+    /// The position of each table's scan, by its range table index. It is filled on first use.
     scans: OnceCell<HashMap<u32, usize>>,
     first_members: OnceCell<HashMap<*mut pg_sys::Plan, Ref<'a, pg_sys::Plan>>>,
 }

@@ -151,10 +151,13 @@ impl<'a> Describer<'_, '_, 'a> {
             self.report([detail]);
             self.compared_values(own, Some(position));
             if self.reader.node.operator.reads_table()
-                && condition::has_outer_value(own, self.reader.scope)
+                && condition::uses_outer_value(own, self.reader.scope)
             {
-                let details = condition::join_clause(own, self.reader.scope);
-                self.report(details);
+                self.report([Detail::OuterFilter]);
+                if condition::has_outer_value(own, self.reader.scope) {
+                    let details = condition::join_clause(own, self.reader.scope);
+                    self.report(details);
+                }
             }
         }
         let output = if self.reader.node.has(Attribute::Projects) {
