@@ -19,7 +19,10 @@ impl Cardinality {
             RightSemi | RightAnti => (inner, outer),
             _ => return self,
         };
-        let Some(matched) = matched_share(tree, all, node, searched) else { return self };
+        let assumed = node.inferences.has(Inference::FindsNoMatch).then_some(0.0);
+        let Some(matched) = assumed.or_else(|| matched_share(tree, all, node, searched)) else {
+            return self;
+        };
         let rows = match node.join_kind() {
             Semi | RightSemi => all[kept].rows * matched,
             // No statistics prove that every row matches, and a count of zero could never be corrected.

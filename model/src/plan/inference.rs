@@ -50,6 +50,8 @@ named_enum! {
         MatchableShare = "matchable_share",
         RowsPerFoundKey = "rows_per_found_key",
         MatchableRows = "matchable_rows",
+        /// In the worst case of an assumption: an anti join finds no match for any row.
+        FindsNoMatch = "finds_no_match",
         /// On Triggers: the foreign key checks for each modified row that scan a table for lack of an index.
         ScanningChecks = "scanning_checks",
         /// The share of each page of the modified table that `fillfactor` keeps free for updates.

@@ -363,3 +363,17 @@ fn an_anti_join_keeps_the_rows_that_its_key_alone_cannot_tell_of() {
         assert!(!is_counted, "{filter}");
     }
 }
+
+#[test]
+fn the_range_of_a_delete_of_orphans_reaches_to_all_rows() {
+    let (_cluster, mut client) = start(&[]);
+    client.run(
+        "CREATE TABLE owners AS SELECT i AS id FROM generate_series(1, 9000) i;
+         CREATE TABLE pets AS SELECT i + 8000 AS owner FROM generate_series(1, 9000) i; ANALYZE",
+    );
+    let outcome = Outcome::of(
+        &mut client,
+        "DELETE FROM pets WHERE NOT EXISTS (SELECT FROM owners WHERE id = owner)",
+    );
+    assert!(outcome.range.contains(&outcome.actual) && outcome.confidence == "low", "{outcome:?}");
+}

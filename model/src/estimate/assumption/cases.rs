@@ -110,6 +110,9 @@ impl Assumption {
                 let factor = ratio(UNMATCHED_PATTERN_SHARE * flow.examined, flow.rows);
                 node.multiply(FilterFactor, factor.max(1.0));
             }
+            (WarningKind::UncertainRows, _) if node.operator.is_join() => {
+                node.inferences.flag(Inference::FindsNoMatch, true)
+            }
             _ => {}
         }
     }

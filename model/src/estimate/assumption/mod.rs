@@ -8,7 +8,7 @@ mod cases;
 
 use super::warning::WarningKind;
 use crate::flow::Flow;
-use crate::plan::{Attribute, Inference, Node, Operator, PlanTree, Role};
+use crate::plan::{Attribute, Inference, JoinKind, Node, Operator, PlanTree, Role};
 pub(super) use cases::Case;
 use cases::MERGE_OUTCOMES;
 
@@ -24,6 +24,8 @@ const MIN_EMPTY_PAGES: f64 = 10.0;
 const LARGE_GROUP_FACTOR: f64 = 3.0;
 /// A filter that is expected to keep no more rows than this may well keep none. Guessed.
 const FEW_ROWS: f64 = 1.5;
+/// An anti join that is expected to keep less than this share of its rows may keep any number. Guessed.
+const FEW_UNMATCHED_SHARE: f64 = 0.02;
 
 /// An assumption about the node at `at`.
 #[derive(Clone, Copy)]
@@ -64,7 +66,9 @@ impl Assumption {
                 (WarningKind::StaleStatistics, runs_once && node.has(MayMatchNewRows)),
                 (
                     WarningKind::UncertainRows,
-                    node.has(UnmatchedPattern) || (runs_once && may_be_empty(node, flow)),
+                    node.has(UnmatchedPattern)
+                        || (runs_once
+                            && (may_be_empty(node, flow) || may_keep_more(tree, flows, at))),
                 ),
                 (WarningKind::Recursion, node.operator == Operator::WorkTableScan),
                 (WarningKind::DependentColumns, may_have_dependent_columns(tree, node)),
@@ -106,6 +110,17 @@ fn may_be_empty(node: &Node, flow: Flow) -> bool {
     let is_filtered = node.operator.reads_table() && node.has(Attribute::Conditions);
     let is_doubtful = is_filtered && !node.inferences.has(Inference::HasKnownMatch);
     node.parent.is_some() && is_doubtful && rows > 0.0 && rows <= FEW_ROWS
+}
+
+/// Returns whether the node is an anti join that is expected to keep next to nothing, only because one side is taken to
+/// have all the keys of the other.
+fn may_keep_more(tree: &PlanTree, flows: &[Flow], at: usize) -> bool {
+    let kept = match tree.node(at).join_kind() {
+        JoinKind::Anti => tree.outer(at),
+        JoinKind::RightAnti => tree.inner(at),
+        _ => None,
+    };
+    kept.is_some_and(|own| flows[at].rows < FEW_UNMATCHED_SHARE * flows[own].rows)
 }
 
 /// Returns whether the node's parent takes only its first rows.
