@@ -5,7 +5,7 @@
 //! it repeats a row. So the count starts from the rows that each table has a part in.
 
 use crate::plan::{Attribute, Inference, JoinKind, KeyColumn, Operator, PlanTree, Role};
-use crate::stats::{bounded, ratio, share_hit};
+use crate::stats::{bounded, ratio, share_hit, values_drawn};
 
 /// A gamma distribution with all the skew of several columns together has too few rare combinations, so it gets this
 /// power of that skew. Measured: 0.5 to 0.75 did best on seven databases.
@@ -78,7 +78,7 @@ impl<F: Fn(usize) -> f64> KeyRows<'_, F> {
         if scan.get(Attribute::KeyMatches) == 1.0 && !(is_memoized && self.counts_misses) {
             // Look-ups of a unique key may find one row again and again.
             let passing = scan.get(Attribute::TableRows) * scan.factor(Attribute::TableShare);
-            passing * -(-ratio(rows, passing)).exp_m1()
+            values_drawn(passing, rows)
         } else {
             rows.min(scan.get(Attribute::TableRows))
         }
@@ -109,7 +109,7 @@ impl<F: Fn(usize) -> f64> KeyRows<'_, F> {
         let possible = lookup.map_or(1.0, |own| {
             own.factor(Attribute::SearchedShare).min(own.factor(Attribute::FoundShare))
         });
-        possible * -(-ratio(per_row, possible)).exp_m1()
+        values_drawn(possible, per_row)
     }
 }
 

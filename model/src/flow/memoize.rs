@@ -3,7 +3,7 @@
 use super::Flow;
 use crate::cardinality::distinct::{KeyRows, per_process};
 use crate::plan::{Attribute, Operator, PlanTree};
-use crate::stats::ratio;
+use crate::stats::{ratio, values_drawn};
 
 /// The planner's count of a Memoize's keys is taken to be capped by its count of lookups when it
 /// reaches this share of them. Guessed.
@@ -36,7 +36,7 @@ pub(super) fn expected_misses(tree: &PlanTree, flows: &[Flow], at: usize) -> f64
         Some(column) => rows.surviving_rows(column.scan),
         None => rows.distinct(&node.key_columns).map(|keys| keys.min(possible.unwrap_or(most))),
     };
-    let drawn = || possible.map(|keys| keys * -(-lookups / keys).exp_m1());
+    let drawn = || possible.map(|keys| values_drawn(keys, lookups));
     let Some(keys) = counted.or_else(drawn) else { return lookups };
     // Processes that divide up a table in key order meet different keys.
     let overlap = 1.0 - node.get(Attribute::LeadingKeyCorrelation).min(1.0).powi(2);

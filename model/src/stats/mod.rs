@@ -28,6 +28,11 @@ pub(crate) fn share_hit(chance: f64, size: f64) -> f64 {
     1.0 - (1.0 - chance.min(1.0)).powf(size.max(1.0))
 }
 
+/// Returns how many of `values` equally likely values turn up in this many `draws`.
+pub(crate) fn values_drawn(values: f64, draws: f64) -> f64 {
+    values * -(-ratio(draws, values)).exp_m1()
+}
+
 /// Returns the median, which for an even count is the lower of the two middle values.
 pub fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     let mut values: Vec<f64> = values.into_iter().collect();
