@@ -202,7 +202,7 @@ fn keys_keep_their_values_where_a_table_has_no_size_or_has_grown() {
         "CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
          COPY (SELECT generate_series(1, 5000)) TO PROGRAM 'cat > numbers';
          CREATE FOREIGN TABLE numbers (n int) SERVER files OPTIONS (filename 'numbers');
-         CREATE TABLE orders AS SELECT i / 2 AS n FROM generate_series(1, 2000) i; ANALYZE numbers, orders;
+         CREATE TABLE orders (n int); INSERT INTO orders SELECT i / 2 FROM generate_series(1, 2000) i; ANALYZE numbers, orders;
          INSERT INTO orders SELECT i / 2 FROM generate_series(2001, 20000) i",
     );
     for table in ["numbers", "orders"] {
