@@ -71,7 +71,7 @@ impl Comparison {
     }
 }
 
-fn not_null(column: ColumnId, catalog: &Catalog) -> f64 {
+pub fn not_null(column: ColumnId, catalog: &Catalog) -> f64 {
     1.0 - catalog[column].facts.get(ColumnFact::NullShare)
 }
 

@@ -62,6 +62,10 @@ impl<'a> Key<'a> {
         })
     }
 
+    pub fn has_column(&self, side: usize, column: ColumnId) -> bool {
+        self.clauses.iter().any(|sides| sides[side].column == column)
+    }
+
     /// Lists the columns of one side, in the same order for any join.
     fn columns(&self, side: usize) -> Vec<ColumnId> {
         let mut columns: Vec<ColumnId> =
@@ -110,8 +114,7 @@ impl<'a> Key<'a> {
 
     /// Returns the distinct keys of the index that a look-up searches, if it has the key's columns and no others.
     fn indexed_keys(&self) -> Option<f64> {
-        let is_joined =
-            |column: &ColumnId| self.clauses.iter().any(|sides| sides[1].column == *column);
+        let is_joined = |column: &ColumnId| self.has_column(1, *column);
         let has_only_key = |own: &Detail| matches!(own, Detail::ScannedIndex { keys, .. } if keys.iter().all(is_joined));
         self.details.iter().find_map(|detail| match *detail {
             Detail::IndexedKeys(keys) if self.details.iter().any(has_only_key) => {
@@ -131,8 +134,7 @@ impl<'a> Key<'a> {
     }
 
     pub fn is_unique(&self, side: usize, catalog: &Catalog) -> bool {
-        let is_joined =
-            |column: &ColumnId| self.clauses.iter().any(|sides| sides[side].column == *column);
+        let is_joined = |column: &ColumnId| self.has_column(side, *column);
         let is_fixed = |column: &ColumnId| {
             let mut compared = comparisons::all(self.scans[side]);
             self.fixed.is_some()

@@ -44,8 +44,9 @@ pub fn interpret(
     }
     if key.clauses.len() > 1 || key.fixed.is_some() {
         node.attributes.set(Attribute::PairSelectivity, 1.0 / values);
-        if let Some(share) =
-            index_share(&key, catalog).filter(|_| referenced.is_some() && key.fixed.is_none())
+        if referenced.is_some()
+            && key.fixed.is_none()
+            && let Some(share) = index_share(&key, catalog)
         {
             node.inferences.set(Inference::LookupEntries, carried * share * matches);
         }
@@ -83,7 +84,7 @@ fn note_carried_conditions(key: &Key, catalog: &Catalog, node: &mut Node) -> f64
             }
             _ => continue,
         };
-        if key.clauses.iter().any(|sides| sides[side].column == column) {
+        if key.has_column(side, column) {
             let factor = ratio(carried.target_share(catalog), carried.source.share(catalog));
             let is_filter = is_filter || node.operator == Operator::SeqScan;
             node.multiply(
@@ -124,11 +125,7 @@ fn note_matchable_rows(
     node: &mut Node,
 ) {
     let not_null = |side: usize| -> f64 {
-        let nulls = key
-            .clauses
-            .iter()
-            .map(|sides| catalog[sides[side].column].facts.get(ColumnFact::NullShare));
-        nulls.map(|own| 1.0 - own).product()
+        key.clauses.iter().map(|sides| comparisons::not_null(sides[side].column, catalog)).product()
     };
     // The values that the other side has beyond those of the searched one find nothing.
     let found = key.clauses.iter().filter_map(|sides| {
@@ -146,7 +143,7 @@ fn note_matchable_rows(
     // A condition on the key passes all the rows of a value, or none.
     let (mut rows, mut found) = (rows, found * not_null(1 - searched));
     for own in matches::carried(key.details) {
-        if key.clauses.iter().any(|sides| sides[searched].column == own.source.column) {
+        if key.has_column(searched, own.source.column) {
             (rows, found) = (rows * own.source.share(catalog), found * own.target_share(catalog));
         }
     }

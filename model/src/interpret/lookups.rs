@@ -1,7 +1,7 @@
 //! Says how many of the values that a nested loop looks up are searched for, and how many are found.
 
 use super::{comparisons, join_key, matches};
-use crate::facts::{Catalog, ColumnFact, ColumnId, Detail};
+use crate::facts::{Catalog, ColumnId, Detail};
 use crate::plan::{Attribute, Node};
 use crate::stats::ratio;
 
@@ -13,7 +13,7 @@ pub fn interpret(details: &[Detail], catalog: &Catalog, node: &mut Node) {
     for [outer, inner] in
         join_key::equalities(details, catalog).map(|sides| sides.map(|side| side.column))
     {
-        let not_null = 1.0 - catalog[outer].facts.get(ColumnFact::NullShare);
+        let not_null = comparisons::not_null(outer, catalog);
         if node.operator.is_seek() {
             node.multiply(
                 Attribute::SearchedShare,
