@@ -265,6 +265,13 @@ fn two_tables_that_refer_to_one_key_of_two_columns_are_joined_by_its_values() {
     }
 }
 
+/// Returns a query for the seasons that have no row in `table` that passes `filter`.
+fn seasons_without(table: &str, filter: &str) -> String {
+    format!(
+        "SELECT FROM seasons s WHERE NOT EXISTS (SELECT FROM {table} WHERE (year, club) = (s.year, s.club) AND {filter})"
+    )
+}
+
 #[test]
 fn a_key_matches_if_any_of_its_rows_passes() {
     let (_cluster, mut client) = start(&[]);
@@ -285,16 +292,10 @@ fn a_key_matches_if_any_of_its_rows_passes() {
             ("games", "year >= 40"),
             ("wages", "true"),
         ] {
-            let query = format!(
-                "SELECT FROM seasons s WHERE NOT EXISTS (SELECT FROM {table} WHERE (year, club) = (s.year, s.club) AND {filter})"
-            );
-            assert_rows_near(&mut client, &query);
+            assert_rows_near(&mut client, &seasons_without(table, filter));
         }
         if joins.ends_with("hashjoin = off") {
-            assert_rows_near(
-                &mut client,
-                "SELECT FROM seasons s WHERE NOT EXISTS (SELECT FROM parted WHERE (year, club) = (s.year, s.club) AND goals < 2)",
-            );
+            assert_rows_near(&mut client, &seasons_without("parted", "goals < 2"));
         }
     }
 }
@@ -347,17 +348,12 @@ fn an_anti_join_keeps_the_rows_that_its_key_alone_cannot_tell_of() {
          CREATE TABLE middle PARTITION OF parted FOR VALUES FROM (13) TO (26); CREATE TABLE high PARTITION OF parted DEFAULT;
          INSERT INTO parted TABLE wages; ANALYZE",
     );
-    let anti = |table: &str, filter: &str| {
-        format!(
-            "SELECT FROM seasons s WHERE NOT EXISTS (SELECT FROM {table} WHERE (year, club) = (s.year, s.club) AND {filter})"
-        )
-    };
-    assert_rows_near(&mut client, &anti("parted", "true"));
-    assert_rows_near(&mut client, &anti("few", "true"));
-    assert_eq!(top_rows(&mut client, &anti("games", "true")), (1.0, 0.0));
+    assert_rows_near(&mut client, &seasons_without("parted", "true"));
+    assert_rows_near(&mut client, &seasons_without("few", "true"));
+    assert_eq!(top_rows(&mut client, &seasons_without("games", "true")), (1.0, 0.0));
     for (joins, filter) in [("off", "goals > s.place + 38"), ("on", "goals + 1 = s.place + 100")] {
         client.run(&format!("SET enable_hashjoin = {joins}"));
-        let sample = measured(&mut client, &anti("games", filter));
+        let sample = measured(&mut client, &seasons_without("games", filter));
         let is_counted =
             sample.plan.nodes.iter().any(|own| own.inferences.has(Inference::MatchableRows));
         assert!(!is_counted, "{filter}");
